@@ -1,0 +1,90 @@
+"""The Jordan algebra of any product of cones."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcone.cones.base import Cone
+from jaxcone.cones.structure import Layout
+from jaxcone.core.inputs import expect_shape, working_dtype
+from jaxcone.core.pytrees import PyTree
+
+
+def read(cone: PyTree, *elements: PyTree) -> tuple[Layout, Any, list[tuple[Any, ...]]]:
+    """Check elements against a cone. Returns its layout, the real dtype, and `(cone, *symmetric parts)` by leaf."""
+    layout, dtype = Layout.of(cone), working_dtype(elements)
+    columns = [layout.arrays(name, element, dtype) for name, element in zip("xy", elements, strict=False)]
+    rows = []
+    for leaf, path, *arrays in zip(layout.cones, layout.paths, *columns, strict=True):
+        expect_shape("y" + path, arrays[-1], arrays[0].shape, "that of x")
+        common = max((array.dtype for array in arrays), key=lambda kind: kind.itemsize)
+        rows.append((leaf, *(leaf.symmetrize(array.astype(common)) for array in arrays)))
+    return layout, dtype, rows
+
+
+def leafwise(operation: Callable[..., Array], cone: PyTree, *elements: PyTree) -> PyTree:
+    """The element `operation(leaf cone, *arrays)`. Empty leaves pass through."""
+    layout, _, rows = read(cone, *elements)
+    return layout.join([operation(*row) if row[1].size else row[1] for row in rows])
+
+
+def inner(cone: PyTree, x: PyTree, y: PyTree) -> Array:
+    """The real dot product of the arrays. On cones with an interior it equals `trace(product(x, y))`."""
+    _, dtype, rows = read(cone, x, y)
+    return sum((jnp.sum(jnp.real(jnp.conj(a) * b)) for _, a, b in rows), jnp.zeros((), dtype))
+
+
+def product(cone: PyTree, x: PyTree, y: PyTree) -> PyTree:
+    """The Jordan product x∘y: entrywise on the orthant, (XY + YX)/2 for matrices."""
+    return leafwise(lambda leaf, a, b: leaf.product(a, b), cone, x, y)
+
+
+def quadratic(cone: PyTree, x: PyTree, y: PyTree) -> PyTree:
+    """The quadratic representation of `x` applied to `y`: 2x∘(x∘y) − (x∘x)∘y, which is XYX for matrices."""
+    return leafwise(lambda leaf, a, b: leaf.quadratic(a, b), cone, x, y)
+
+
+def identity(cone: PyTree, x: PyTree) -> PyTree:
+    """The identity of the algebra, in the shapes and dtypes of `x`."""
+    return leafwise(lambda leaf, a: leaf.identity(a), cone, x)
+
+
+def rank(cone: PyTree, x: PyTree) -> int:
+    """The number of eigenvalues of an element like `x`, as a Python integer. `Zero` has none."""
+    return sum(math.prod(leaf.spectrum_shape(a.shape)) for leaf, a in read(cone, x)[2])
+
+
+def trace(cone: PyTree, x: PyTree) -> Array:
+    """The sum of the eigenvalues."""
+    return inner(cone, identity(cone, x), x)
+
+
+def _spectrum(leaf: Cone, x: Array, dtype: Any) -> Array:
+    return leaf.eigenvalues(x) if x.size else jnp.zeros(leaf.spectrum_shape(x.shape), dtype)
+
+
+def eigenvalues(cone: PyTree, x: PyTree) -> PyTree:
+    """The eigenvalues of each leaf, ascending within a cone.
+
+    Their shape is that of the array on `Nonnegative`, `(..., 2)` on `SecondOrder` and `(..., k)` on `PSD`. On `Zero`
+    they are empty.
+    """
+    layout, dtype, rows = read(cone, x)
+    return layout.join([_spectrum(leaf, a, dtype) for leaf, a in rows])
+
+
+def min_eigenvalue(cone: PyTree, x: PyTree) -> Array:
+    """The smallest eigenvalue over the whole product, and +inf if there is none."""
+    _, dtype, rows = read(cone, x)
+    lowest = [jnp.min(_spectrum(leaf, a, dtype), initial=jnp.inf) for leaf, a in rows]
+    return functools.reduce(jnp.minimum, lowest) if lowest else jnp.full((), jnp.inf, dtype)
+
+
+def contains(cone: PyTree, x: PyTree, tol: Any = 0.0) -> Array:
+    """Whether no eigenvalue is below `-tol` and no entry of a `Zero` leaf is further than `tol` from 0."""
+    flags = [leaf.violation(a) <= tol for leaf, a in read(cone, x)[2] if a.size]
+    return functools.reduce(jnp.logical_and, flags, jnp.asarray(True))

@@ -1,0 +1,31 @@
+"""The nonnegative orthant."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcone.cones.base import Cone
+from jaxcone.core.pytrees import settings
+
+
+@settings
+class Nonnegative(Cone):
+    """Every entry is at least 0, in an array of any shape. The entries are the eigenvalues."""
+
+    axes: ClassVar[int] = 0
+
+    def spectrum_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        return shape
+
+    def identity(self, x: Array) -> Array:
+        return jnp.ones_like(x)
+
+    def product(self, x: Array, y: Array) -> Array:
+        return x * y
+
+    def decompose(self, x: Array) -> tuple[Array, Any]:
+        return x, None
+
+    def compose(self, eigenvalues: Array, frame: Any) -> Array:
+        return eigenvalues

@@ -1,0 +1,66 @@
+"""Match elements and linear maps to a product of cones, leaf by leaf."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcone.cones.base import Cone
+from jaxcone.core.inputs import as_array, with_precision
+from jaxcone.core.pytrees import PyTree
+
+
+def is_cone(node: Any) -> bool:
+    """The `is_leaf` of a product of cones."""
+    return isinstance(node, Cone)
+
+
+class Layout(NamedTuple):
+    """A product of cones, flattened. It is hashable, so it can be a static argument."""
+
+    cones: tuple[Cone, ...]
+    paths: tuple[str, ...]
+    treedef: Any
+
+    @classmethod
+    def of(cls, cone: PyTree) -> "Layout":
+        """Flatten `cone`, and raise if a leaf is not a cone."""
+        found, treedef = jax.tree_util.tree_flatten_with_path(cone, is_leaf=is_cone)
+        paths = tuple(jax.tree_util.keystr(path) for path, _ in found)
+        for path, (_, leaf) in zip(paths, found, strict=True):
+            if not is_cone(leaf):
+                got = f"the class {leaf.__name__}, not an instance" if isinstance(leaf, type) else repr(leaf)
+                raise TypeError(f"cone{path}: got {got}, expected Zero(), Nonnegative(), SecondOrder() or PSD()")
+        return cls(tuple(leaf for _, leaf in found), paths, treedef)
+
+    def split(self, name: str, tree: PyTree) -> list[Any]:
+        """What `tree` holds at each cone, unconverted."""
+        try:
+            return self.treedef.flatten_up_to(tree)
+        except (ValueError, TypeError):
+            got, expected = jax.tree.structure(tree), self.treedef
+            raise ValueError(f"{name}: got the structure {got}, expected that of the cone, {expected}") from None
+
+    def arrays(self, name: str, tree: PyTree, dtype: Any, *, linear_map: bool = False) -> list[Array]:
+        """The checked leaves of an element, or of a linear map with its one more last axis, in `dtype`'s precision."""
+        arrays = []
+        for cone, path, leaf in zip(self.cones, self.paths, self.split(name, tree), strict=True):
+            array = as_array(name + path, leaf, allow_complex=cone.allows_complex)
+            if linear_map and array.ndim == 0:
+                raise ValueError(f"{name}{path}: got a scalar, expected a last axis with one entry for each unknown")
+            expected = cone.shape_fault(array.shape[:-1] if linear_map else array.shape)
+            if expected is not None:
+                expected = expected[:-1] + ", n)" if linear_map else expected
+                raise ValueError(f"{name}{path}: got shape {array.shape}, expected {expected} for {cone}")
+            arrays.append(with_precision(array, dtype))
+        return arrays
+
+    def join(self, leaves: Any) -> PyTree:
+        """The pytree with these leaves."""
+        return jax.tree.unflatten(self.treedef, leaves)
+
+
+def symmetrize_map(cone: Cone, A: Array) -> Array:
+    """The part of a linear map's leaf that counts."""
+    return jnp.moveaxis(cone.symmetrize(jnp.moveaxis(A, -1, 0)), 0, -1) if cone.axes > 1 else A

@@ -1,0 +1,35 @@
+"""The zero cone: equalities."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcone.cones.base import Cone
+from jaxcone.core.pytrees import settings
+
+
+@settings
+class Zero(Cone):
+    """Every entry is 0, in an array of any shape. Its rank is 0: it has no eigenvalues, and its dual is free."""
+
+    axes: ClassVar[int] = 0
+    has_interior: ClassVar[bool] = False
+
+    def spectrum_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        return (*shape, 0)
+
+    def identity(self, x: Array) -> Array:
+        return jnp.zeros_like(x)
+
+    def product(self, x: Array, y: Array) -> Array:
+        return jnp.zeros_like(x)
+
+    def decompose(self, x: Array) -> tuple[Array, Any]:
+        return x[..., None][..., :0], None
+
+    def compose(self, eigenvalues: Array, frame: Any) -> Array:
+        return eigenvalues.sum(-1)
+
+    def violation(self, x: Array) -> Array:
+        return jnp.max(jnp.abs(x))

@@ -1,0 +1,52 @@
+"""Control flow that also works inside `shard_map`, where a carry must vary over the same mesh axes as its data."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxcone.core.pytrees import PyTree
+
+T = TypeVar("T")
+
+
+def _varying_axes(leaf: Any) -> frozenset[Any]:
+    return jax.typeof(leaf).manual_axis_type.varying
+
+
+def vary_like(tree: T, data: PyTree) -> T:
+    """Cast `tree` to vary over every mesh axis that a leaf of `data` varies over. No effect outside `shard_map`."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
+    axes = frozenset().union(*map(_varying_axes, jax.tree.leaves(data)))
+
+    def cast(leaf: Any) -> Any:
+        missing = tuple(axes - _varying_axes(leaf))
+        return lax.pcast(jnp.asarray(leaf), missing, to="varying") if missing else leaf
+
+    return jax.tree.map(cast, tree)
+
+
+def while_loop(go_on: Callable[[T], Any], body: Callable[[T], T], first: T) -> T:
+    """`lax.while_loop`, with the carry cast to vary over every mesh axis that a step's output does."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return lax.while_loop(go_on, body, first)
+    # One throwaway step shows which axes the closed-over data bring in. The compiler drops it.
+    first = vary_like(first, (first, body(first), go_on(first)))
+    return lax.while_loop(go_on, lambda carry: vary_like(body(carry), first), first)
+
+
+def repeat(count: Any, body: Callable[[T], T], first: T) -> T:
+    """Apply `body` `count` times."""
+    carry = while_loop(lambda c: c[0] < count, lambda c: (c[0] + 1, body(c[1])), (jnp.int32(0), first))
+    return carry[1]
+
+
+def only_if(condition: Any, change: Callable[[T], T], value: T) -> T:
+    """`change(value)` if `condition`, else `value`.
+
+    Under `vmap` a `lax.cond` always runs both branches. This runs `change` only when some instance needs it.
+    """
+    return while_loop(lambda c: c[0], lambda c: (jnp.zeros_like(c[0]), change(c[1])), (condition, value))[1]

@@ -1,0 +1,38 @@
+"""How a solve ended."""
+
+import enum
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+
+class Status(enum.IntEnum):
+    """The outcome of one instance. None is 0, the value that JAX fills in for an integer's tangent."""
+
+    SOLVED = 1
+    INFEASIBLE = 2
+    UNBOUNDED = 3
+    INACCURATE = 4
+    MAX_STEPS = 5
+    INVALID_INPUT = 6
+
+
+RUNNING = 0
+"""What a method's `done` returns to ask for another step. No result has this status."""
+
+
+def first_status(*cases: tuple[Any, Any], default: Any = RUNNING) -> Array:
+    """The status of the first `(condition, status)` whose condition holds, as an int32 array."""
+    status = jnp.asarray(default, jnp.int32)
+    for condition, value in reversed(cases):
+        status = jnp.where(condition, jnp.asarray(value, jnp.int32), status)
+    return status
+
+
+def has_status(status: Any, *among: Status) -> Array:
+    """Whether `status` is one of `among`, entry by entry."""
+    found = status == int(among[0])
+    for other in among[1:]:
+        found |= status == int(other)
+    return found

@@ -1,0 +1,1 @@
+"""Bridges to other libraries. Import the one that you need, such as `jaxcone.interop.optax`."""

@@ -1,0 +1,1 @@
+"""One module per public call: check the input, run a method, verify, attach derivatives."""
