@@ -1,0 +1,153 @@
+"""The methods that end with a point or a certificate.
+
+They are Algorithms 5 to 7 of Ramdas and Peña, "Margins, Kernels and Non-linear Smoothed Perceptrons", with the
+cone's trace-one slice for the simplex.
+"""
+
+import math
+import numbers
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcone.core.loops import while_loop
+from jaxcone.core.pytrees import PyTree, add_scaled, record, settings, where
+from jaxcone.core.status import Status, first_status
+from jaxcone.methods.feasibility.base import FeasibilityMethod, Trial
+from jaxcone.methods.feasibility.operator import Element
+from jaxcone.methods.feasibility.perceptrons import SmoothState, blend, extrapolate
+from jaxcone.methods.feasibility.problem import Feasibility
+
+__all__ = ["PerceptronVonNeumann", "VonNeumann"]
+
+
+def _verdict(problem: Feasibility, trial: Trial, residual: Array) -> Array:
+    # A point of tiny norm is a sum that has cancelled, whose margin may be rounding alone.
+    found = (trial.margin > problem.floor) & (trial.norm > problem.operator.noise)
+    return first_status((found, Status.SOLVED), (problem.is_certificate(residual), Status.INFEASIBLE))
+
+
+@record
+class VonNeumannState:
+    """Weights p of trace 1, and the point x = Aᵀp."""
+
+    trial: Trial
+    weights: Element
+
+
+@settings
+class VonNeumann(FeasibilityMethod):
+    """Move x = Aᵀp to the shortest point on its way to the most violated row.
+
+    It finds a point within 1/ρ² steps, or a certificate ‖Aᵀp‖ ≤ ε within 1/ε². Where the hull of the rows holds a
+    ball of radius r about the origin, 2·log(1/ε)/r² steps are enough.
+    """
+
+    def init(self, problem: Feasibility) -> VonNeumannState:
+        weights = problem.center()
+        return VonNeumannState(Trial.at(problem, problem.operator.adjoint(weights)), weights)
+
+    def step(self, problem: Feasibility, state: VonNeumannState) -> VonNeumannState:
+        x, inner = state.trial.x, problem.operator.inner
+        q, row = problem.worst(state.trial.spectrum)
+        way = add_scaled(x, -1, row)
+        length = inner(way, way)
+        theta = jnp.where(length > 0, jnp.clip(inner(x, way) / length, 0, 1), 0)
+        return VonNeumannState(Trial.at(problem, blend(theta, x, row), state.trial), blend(theta, state.weights, q))
+
+    def done(self, problem: Feasibility, state: VonNeumannState) -> Array:
+        return _verdict(problem, state.trial, state.trial.norm)
+
+    def observe(self, problem: Feasibility, state: VonNeumannState) -> dict[str, Array]:
+        return {"margin": state.trial.margin, "norm": state.trial.norm, "residual": state.trial.norm}
+
+    def point(self, problem: Feasibility, state: VonNeumannState) -> PyTree:
+        return state.trial.best
+
+    def certificate(self, problem: Feasibility, state: VonNeumannState) -> Element:
+        return state.weights
+
+
+@record
+class RestartedState(SmoothState):
+    """A smooth state, with its weights p, the round's centre q, and their residuals ‖Aᵀp‖ and ‖Aᵀq‖."""
+
+    weights: Element
+    residual: Array
+    center: Element
+    center_residual: Array
+    round: Array
+    level: Array
+
+
+@settings
+class PerceptronVonNeumann(FeasibilityMethod):
+    """The smooth perceptron with the prox-function ½‖p − q‖², restarted from q = p whenever ‖Aᵀp‖ falls by `gamma`.
+
+    A round takes at most 2√(2·rank)/ρ steps on a feasible system, and 2·gamma·√(2·rank)/r where the hull of the rows
+    holds a ball of radius r about the origin. It ends with a point, or with a certificate ‖Aᵀp‖ ≤ ε after at most
+    log(1/ε)/log(gamma) rounds. A restart counts as a step. Unlike the paper it tests for a certificate at every step,
+    and so also before the first round, which would never end if q were exact.
+
+    Attributes:
+        gamma: the factor, above 1.
+    """
+
+    gamma: float = 2.0
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.gamma, numbers.Real) and 1 < float(self.gamma) < math.inf):
+            raise ValueError(f"gamma: got {self.gamma!r}, expected a finite Python number above 1")
+
+    def init(self, problem: Feasibility) -> RestartedState:
+        q, mu = problem.center(), 2 * problem.rank
+        trial = Trial.at(problem, problem.operator.adjoint(q))
+        p, level = _prox(problem, q, trial.x, mu, -1 / problem.rank)
+        row, zero = problem.operator.adjoint(p), jnp.int32(0)
+        return RestartedState(trial, row, row, mu, zero, p, problem.norm(row), q, trial.norm, zero, level)
+
+    def step(self, problem: Feasibility, state: RestartedState) -> RestartedState:
+        theta, x = extrapolate(state)
+        restart = state.residual < state.center_residual / float(self.gamma)
+        theta, x, mu, k, q, q_residual = where(
+            restart,
+            (jnp.ones_like(theta), state.mean, 2 * problem.rank, jnp.int32(0), state.weights, state.residual),
+            (theta, x, (1 - theta) * state.mu, state.k + 1, state.center, state.center_residual),
+        )
+        trial = Trial.at(problem, x, state.trial)
+        p, level = _prox(problem, q, x, mu, state.level)
+        latest = problem.operator.adjoint(p)
+        mean, weights = blend(theta, (state.mean, state.weights), (latest, p))
+        rounds = state.round + restart.astype(jnp.int32)
+        return RestartedState(trial, mean, latest, mu, k, weights, problem.norm(mean), q, q_residual, rounds, level)
+
+    def done(self, problem: Feasibility, state: RestartedState) -> Array:
+        return _verdict(problem, state.trial, jnp.minimum(state.residual, state.center_residual))
+
+    def observe(self, problem: Feasibility, state: RestartedState) -> dict[str, Array]:
+        own = {"residual": state.residual, "mu": state.mu, "round": state.round}
+        return {"margin": state.trial.margin, "norm": state.trial.norm} | own
+
+    def point(self, problem: Feasibility, state: RestartedState) -> PyTree:
+        return state.trial.best
+
+    def certificate(self, problem: Feasibility, state: RestartedState) -> Element:
+        return where(state.residual <= state.center_residual, state.weights, state.center)
+
+
+def _prox(problem: Feasibility, q: Element, x: PyTree, mu: Array, guess: Array) -> tuple[Element, Array]:
+    """The projection of q − Ax/μ onto the trace-one slice, and the level at which it cuts the eigenvalues.
+
+    The level solves Σ max(λ − level, 0) = 1. Newton's method on that convex, piecewise linear equation ends exactly,
+    and from the last step's level it takes two or three passes where a sort would cost more than the products.
+    """
+    spectrum = problem.spectrum(add_scaled(add_scaled(q, -2, q), 1 / mu, problem.operator.apply(x)))
+    values = jnp.min(spectrum.values) - spectrum.values
+
+    def newton(level: Array) -> Array:
+        above = values > level
+        return (jnp.sum(jnp.where(above, values, 0)) - 1) / jnp.sum(above, dtype=values.dtype)
+
+    first = jnp.maximum(newton(guess), -1)
+    level, _ = while_loop(lambda c: c[1] > c[0], lambda c: (c[1], newton(c[1])), (first - 1, first))
+    return problem.compose(jnp.maximum(values - level, 0), spectrum), level
