@@ -1,0 +1,140 @@
+"""Between the flat rows that other solvers and file formats use and the leaves of a product of cones."""
+
+import math
+from collections.abc import Iterable
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+from jaxcone.cones import PSD, Nonnegative, SecondOrder, Zero
+from jaxcone.cones.structure import Layout
+from jaxcone.core.pytrees import PyTree
+
+Triangle = Literal["lower", "upper"]
+"""Which triangle of a symmetric matrix is listed, column by column."""
+
+CONES = {"zero": Zero(), "nonnegative": Nonnegative(), "second_order": SecondOrder(), "psd": PSD(), "hermitian": PSD()}
+ROOT_HALF = math.sqrt(0.5)
+
+
+class Block(NamedTuple):
+    """Consecutive rows in one cone. The `size` of a matrix cone is its order."""
+
+    kind: str
+    size: int
+
+    @property
+    def rows(self) -> int:
+        """How many flat rows it takes."""
+        return self.size * (self.size + 1) // 2 if self.kind == "psd" else self.entries
+
+    @property
+    def entries(self) -> int:
+        """How many entries it takes in a leaf."""
+        return self.size**2 if self.kind in ("psd", "hermitian") else self.size
+
+
+class Term(NamedTuple):
+    """A leaf is the sum of `weight * flat[index]` over its terms. Both arrays have the leaf's shape."""
+
+    index: np.ndarray
+    weight: np.ndarray
+
+
+class Packing(NamedTuple):
+    """A linear map from flat rows to the leaves of `cone`."""
+
+    blocks: list[Block]
+    cone: PyTree
+    leaves: list[list[Term]]
+
+    @classmethod
+    def of_blocks(cls, blocks: Iterable[Block], triangle: Triangle, off_diagonal: float = ROOT_HALF) -> "Packing":
+        """Gather the blocks into a dict of leaves: one for each linear kind, and a stack for each other kind and size.
+
+        A matrix entry off the diagonal is `off_diagonal` times its row.
+        """
+        blocks = list(blocks)
+        members: dict[Block, list[range]] = {}
+        start = 0
+        for block in blocks:
+            if block.kind == "zero":
+                group = Block("zero", 0)
+            else:
+                group = Block("nonnegative", 0) if block.kind == "nonnegative" or block.size == 1 else block
+            if block.size:
+                members.setdefault(group, []).append(range(start, start + block.rows))
+            start += block.rows
+
+        cone, leaves = {}, {}
+        for group, spans in members.items():
+            key = f"{group.kind}_{group.size}" if group.size else group.kind
+            cone[key] = CONES[group.kind]
+            if group.size:
+                starts = np.array([span.start for span in spans])
+                leaves[key] = _stack(starts, _pattern(group, triangle, off_diagonal))
+            else:
+                index = np.concatenate([np.arange(span.start, span.stop) for span in spans])
+                leaves[key] = [Term(index, np.ones(index.shape))]
+        return cls(blocks, cone, [leaves[key] for key in sorted(leaves)])
+
+    @property
+    def rows(self) -> int:
+        """The length of a flat vector."""
+        return sum(block.rows for block in self.blocks)
+
+    def unpack(self, flat: Any) -> PyTree:
+        """The element or linear map with these rows: dense NumPy arrays, or JAX arrays if `flat` is one."""
+        if scipy.sparse.issparse(flat):
+            leaves = [
+                (self._matrix(terms) @ flat).toarray().reshape(*terms[0].index.shape, flat.shape[1])
+                for terms in self.leaves
+            ]
+        else:
+            leaves = [sum(_gather(flat, term) for term in terms) for terms in self.leaves]
+        return Layout.of(self.cone).join(leaves)
+
+    def _matrix(self, terms: list[Term]) -> scipy.sparse.csr_array:
+        size = terms[0].index.size
+        weights = np.concatenate([term.weight.ravel() for term in terms])
+        places = np.tile(np.arange(size), len(terms)), np.concatenate([term.index.ravel() for term in terms])
+        matrix = scipy.sparse.csr_array((weights, places), shape=(size, self.rows))
+        matrix.eliminate_zeros()
+        return matrix
+
+
+def _gather(flat: Any, term: Term) -> Any:
+    dtype = np.result_type(flat.dtype, np.complex64) if np.iscomplexobj(term.weight) else flat.dtype
+    weight = term.weight.reshape(term.weight.shape + (1,) * (flat.ndim - 1)).astype(dtype)
+    return (jnp if isinstance(flat, jax.Array) else np).asarray(flat[term.index], dtype) * weight
+
+
+def _stack(starts: np.ndarray, pattern: list[Term]) -> list[Term]:
+    """The terms of cones whose rows begin at `starts`, from those of one cone that begins at 0."""
+    indices = [np.add.outer(starts, term.index) for term in pattern]
+    return [Term(i, np.broadcast_to(term.weight, i.shape)) for i, term in zip(indices, pattern, strict=True)]
+
+
+def _pattern(block: Block, triangle: Triangle, off_diagonal: float) -> list[Term]:
+    k = block.size
+    if block.kind == "second_order":
+        return [Term(np.arange(k), np.ones(k))]
+    i, j = np.indices((k, k))
+    high, low = np.maximum(i, j), np.minimum(i, j)
+    weight = np.where(i == j, 1.0, off_diagonal)
+    if block.kind == "hermitian":
+        # SCS's order: down each column, the real diagonal entry and then (real, imaginary) pairs.
+        imaginary = low * (2 * k - low) + 2 * (high - low)
+        return [Term(imaginary - (i != j), weight + 0j), Term(imaginary, 1j * np.sign(i - j) * weight)]
+    if triangle == "upper":
+        return [Term(triangle_index(i, j), weight)]
+    return [Term(low * (2 * k - low + 1) // 2 + high - low, weight)]
+
+
+def triangle_index(i: Any, j: Any) -> Any:
+    """Where entry (i, j) of a symmetric matrix stands in its upper triangle, listed by columns."""
+    high, low = (i + j + abs(i - j)) // 2, (i + j - abs(i - j)) // 2
+    return high * (high + 1) // 2 + low
