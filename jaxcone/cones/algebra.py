@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxcone.cones.base import Cone
 from jaxcone.cones.structure import Layout
-from jaxcone.core.inputs import expect_shape, working_dtype
+from jaxcone.core.inputs import as_scalar, expect_shape, working_dtype
 from jaxcone.core.pytrees import PyTree
 
 
@@ -21,7 +21,7 @@ def read(cone: PyTree, *elements: PyTree) -> tuple[Layout, Any, list[tuple[Any, 
     rows = []
     for leaf, path, *arrays in zip(layout.cones, layout.paths, *columns, strict=True):
         expect_shape("y" + path, arrays[-1], arrays[0].shape, "that of x")
-        common = max((array.dtype for array in arrays), key=lambda kind: kind.itemsize)
+        common = max((array.dtype for array in arrays), key=lambda kind: kind.itemsize)  # Complex, if either is.
         rows.append((leaf, *(leaf.symmetrize(array.astype(common)) for array in arrays)))
     return layout, dtype, rows
 
@@ -86,5 +86,7 @@ def min_eigenvalue(cone: PyTree, x: PyTree) -> Array:
 
 def contains(cone: PyTree, x: PyTree, tol: Any = 0.0) -> Array:
     """Whether no eigenvalue is below `-tol` and no entry of a `Zero` leaf is further than `tol` from 0."""
-    flags = [leaf.violation(a) <= tol for leaf, a in read(cone, x)[2] if a.size]
+    _, dtype, rows = read(cone, x)
+    tol = as_scalar("tol", tol, dtype)
+    flags = [leaf.violation(a) <= tol for leaf, a in rows if a.size]
     return functools.reduce(jnp.logical_and, flags, jnp.asarray(True))

@@ -1,11 +1,16 @@
 """What one kind of cone provides."""
 
 import abc
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jaxcone.cones.differences import hoist
+from jaxcone.core.graft import graft
 
 
 class Cone(abc.ABC):
@@ -48,20 +53,42 @@ class Cone(abc.ABC):
 
     @abc.abstractmethod
     def decompose(self, x: Array) -> tuple[Array, Any]:
-        """The eigenvalues and a Jordan frame. Not safe to differentiate."""
+        """The eigenvalues and a Jordan frame, which is None if the cone has only one. Not safe to differentiate."""
 
     @abc.abstractmethod
     def compose(self, eigenvalues: Array, frame: Any) -> Array:
         """The element with these eigenvalues in this frame."""
 
+    @abc.abstractmethod
+    def expand(self, function: Partial, x: Array, eigenvalues: Array, frame: Any) -> Array:
+        """A spectral map with two right derivatives in `x` and in the function's leaves, given `x`'s decomposition."""
+
+    @abc.abstractmethod
+    def expand_eigenvalues(self, x: Array, eigenvalues: Array, frame: Any) -> Array:
+        """The eigenvalues, with two derivatives in `x` that stay finite at ties, given `x`'s decomposition."""
+
+    def resolution(self, eigenvalues: Array) -> Array:
+        """The rounding error of computed eigenvalues. It broadcasts against them."""
+        if not self.axes:
+            return jnp.zeros((), eigenvalues.dtype)
+        rounding = 4 * math.sqrt(eigenvalues.shape[-1]) * float(jnp.finfo(eigenvalues.dtype).eps)
+        return rounding * jnp.max(jnp.abs(lax.stop_gradient(eigenvalues)), -1, keepdims=True)
+
     def eigenvalues(self, x: Array) -> Array:
         """The eigenvalues, ascending within each cone of the stack."""
-        return self.decompose(x)[0]
+        eigenvalues, frame = self.decompose(lax.stop_gradient(x))
+        if frame is None:
+            return self.expand_eigenvalues(x, eigenvalues, frame)
+        return graft(eigenvalues, self.expand_eigenvalues, x, eigenvalues, frame, orders=2)
 
     def spectral_map(self, function: Callable[[Array], Array], x: Array) -> Array:
         """Apply an entrywise `function` to the eigenvalues."""
-        eigenvalues, frame = self.decompose(x)
-        return self.compose(function(eigenvalues), frame)
+        eigenvalues, frame = self.decompose(lax.stop_gradient(x))
+        if frame is None:
+            return self.expand(Partial(function), x, eigenvalues, frame)
+        hoisted = hoist(function, eigenvalues)
+        value = self.compose(lax.stop_gradient(hoisted)(eigenvalues), frame)
+        return graft(value, self.expand, hoisted, x, eigenvalues, frame, orders=2)
 
     def violation(self, x: Array) -> Array:
         """How far `x` is outside: the most negative eigenvalue, negated."""

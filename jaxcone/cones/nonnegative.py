@@ -4,6 +4,7 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
 from jaxcone.cones.base import Cone
 from jaxcone.core.pytrees import settings
@@ -29,3 +30,9 @@ class Nonnegative(Cone):
 
     def compose(self, eigenvalues: Array, frame: Any) -> Array:
         return eigenvalues
+
+    def expand(self, function: Partial, x: Array, eigenvalues: Array, frame: Any) -> Array:
+        return function(x)
+
+    def expand_eigenvalues(self, x: Array, eigenvalues: Array, frame: Any) -> Array:
+        return x

@@ -4,6 +4,7 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
 from jaxcone.cones.base import Cone
 from jaxcone.core.pytrees import settings
@@ -33,3 +34,9 @@ class Zero(Cone):
 
     def violation(self, x: Array) -> Array:
         return jnp.max(jnp.abs(x))
+
+    def expand(self, function: Partial, x: Array, eigenvalues: Array, frame: Any) -> Array:
+        return jnp.zeros_like(x)
+
+    def expand_eigenvalues(self, x: Array, eigenvalues: Array, frame: Any) -> Array:
+        return eigenvalues

@@ -1,0 +1,193 @@
+"""A product of cones in real coordinates: one flat vector, whose dot product is the cone's inner product."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcone.cones import scalings
+from jaxcone.cones.base import Cone
+from jaxcone.core.pytrees import record, settings, static
+
+
+class Block(NamedTuple):
+    """A stack of `count` equal cones."""
+
+    cone: Cone
+    shape: tuple[int, ...]
+    is_complex: bool
+    stack: int
+
+    @property
+    def dimension(self) -> int:
+        """The real coordinates of one cone."""
+        return scalings.dimension(self.cone, self.shape, self.is_complex)
+
+
+@settings
+class Blocks:
+    """The layout of a flat vector. Equal cones share a block, so that the work does not grow with the leaves.
+
+    The vector is the last axis of an array. Any axes before it are carried along.
+    """
+
+    blocks: tuple[Block, ...]
+
+    @property
+    def cones(self) -> tuple[Cone, ...]:
+        """The product cone of what `split` returns."""
+        return tuple(block.cone for block in self.blocks)
+
+    @property
+    def rank(self) -> int:
+        """The number of eigenvalues."""
+        return sum(math.prod(block.cone.spectrum_shape((block.stack, *block.shape))) for block in self.blocks)
+
+    @property
+    def size(self) -> int:
+        """The length of the vector."""
+        return sum(block.stack * block.dimension for block in self.blocks)
+
+    def mask(self, test: Callable[[Cone], bool]) -> Array:
+        """Which coordinates belong to a cone that passes `test`."""
+        parts = [jnp.full(block.stack * block.dimension, test(block.cone)) for block in self.blocks]
+        return jnp.concatenate(parts)
+
+    @property
+    def has_equalities(self) -> bool:
+        """Whether some cone has no interior."""
+        return not all(cone.has_interior for cone in self.cones)
+
+    def coordinates(self, v: Array) -> list[Array]:
+        """Each block's part of `v`, with shape `(..., stack, dimension)`."""
+        parts, start = [], 0
+        for block in self.blocks:
+            stop = start + block.stack * block.dimension
+            parts.append(lax.slice_in_dim(v, start, stop, axis=-1).reshape(*v.shape[:-1], block.stack, block.dimension))
+            start = stop
+        return parts
+
+    def split(self, v: Array) -> tuple[Array, ...]:
+        """Each block's part of `v`, as a stack of the cone's own arrays."""
+        parts = zip(self.blocks, self.coordinates(v), strict=True)
+        return tuple(scalings.unpack(block.cone, part, block.shape, block.is_complex) for block, part in parts)
+
+    def join(self, arrays: Sequence[Array]) -> Array:
+        """The inverse of `split`. Only the symmetric part of a matrix counts."""
+        return _concatenate([scalings.pack(cone, array) for cone, array in zip(self.cones, arrays, strict=True)])
+
+    def each(self, operation: Callable[..., Array], *vectors: Array) -> Array:
+        """The vector of `operation(cone, *arrays)`."""
+        return self.join([operation(*row) for row in zip(self.cones, *map(self.split, vectors), strict=True)])
+
+    def identity(self, like: Array) -> Array:
+        """The identity of the algebra."""
+        return self.each(lambda cone, v: cone.identity(v), like)
+
+    def product(self, u: Array, v: Array) -> Array:
+        """The Jordan product."""
+        return self.each(lambda cone, a, b: cone.product(a, b), u, v)
+
+    def largest(self, v: Array) -> Array:
+        """For each coordinate, the largest entry of `v` within its own cone."""
+        parts = self.coordinates(v)
+        return _concatenate([jnp.broadcast_to(jnp.max(part, -1, keepdims=True), part.shape) for part in parts])
+
+    def violation(self, v: Array) -> Array:
+        """For each coordinate, how far its cone's part of `v` is outside: negative inside, and 0 for equalities."""
+        parts = []
+        for block, array, part in zip(self.blocks, self.split(v), self.coordinates(v), strict=True):
+            if block.cone.has_interior:
+                lowest = jnp.min(block.cone.decompose(array)[0].reshape(*part.shape[:-1], -1), -1, keepdims=True)
+                parts.append(jnp.broadcast_to(-lowest, part.shape))
+            else:
+                parts.append(jnp.zeros_like(part))
+        return _concatenate(parts)
+
+    def scaling(self, s: Array, y: Array) -> "ProductScaling":
+        """The Nesterov-Todd scaling of a pair inside the cone."""
+        rows = zip(self.cones, self.split(s), self.split(y), strict=True)
+        return ProductScaling(self, tuple(scalings.scaling(cone, a, b) for cone, a, b in rows))
+
+
+def _concatenate(parts: Sequence[Array]) -> Array:
+    return jnp.concatenate([part.reshape(*part.shape[:-2], part.shape[-2] * part.shape[-1]) for part in parts], -1)
+
+
+@record
+class ProductScaling:
+    """The `Scaling` of every block, acting on flat vectors."""
+
+    blocks: Blocks = static()
+    parts: tuple[Any, ...]
+
+    def _pairs(self, v: Array) -> Any:
+        return zip(self.parts, self.blocks.split(v), strict=True)
+
+    @property
+    def point(self) -> Array:
+        """λ = Ws = W⁻ᵀy."""
+        return self.blocks.join([part.point for part in self.parts])
+
+    def apply(self, v: Array) -> Array:
+        """Wv, which takes a slack to the scaled space."""
+        return self.blocks.join([part.apply(array) for part, array in self._pairs(v)])
+
+    def transpose(self, v: Array) -> Array:
+        """Wᵀv, which takes a scaled vector to a dual."""
+        return self.blocks.join([part.transpose(array) for part, array in self._pairs(v)])
+
+    def divide(self, v: Array) -> Array:
+        """The u with λ∘u = v."""
+        return self.blocks.join([part.divide(array) for part, array in self._pairs(v)])
+
+    def rates(self, v: Array) -> Array:
+        """The eigenvalues r of `v` relative to λ, all in one vector: λ + αv is in the cone while 1 + αr ≥ 0."""
+        return jnp.concatenate([part.rates(array).ravel() for part, array in self._pairs(v)])
+
+
+@settings
+class Packing:
+    """Where each leaf of a product of cones lies in the flat vector."""
+
+    blocks: Blocks
+    leaves: tuple[tuple[tuple[int, ...], bool, int | None], ...]
+    """The shape of each leaf, whether it is complex, and its block, which an empty leaf has not."""
+
+    @classmethod
+    def of(cls, cones: Sequence[Cone], element: Sequence[Array]) -> "Packing":
+        """The packing of elements like this one."""
+        stacks: dict[tuple[Cone, tuple[int, ...], bool], int] = {}
+        leaves = []
+        for cone, array in zip(cones, element, strict=True):
+            split = array.ndim - cone.axes
+            kind = (cone, array.shape[split:], bool(np.iscomplexobj(array)))
+            if array.size:
+                stacks[kind] = stacks.get(kind, 0) + math.prod(array.shape[:split])
+            leaves.append((array.shape, kind[2], list(stacks).index(kind) if array.size else None))
+        return cls(Blocks(tuple(Block(*kind, stack) for kind, stack in stacks.items())), tuple(leaves))
+
+    def pack(self, arrays: Sequence[Array], leading: tuple[int, ...] = ()) -> Array:
+        """The flat vector of these leaves, each of which starts with the axes `leading`."""
+        members: list[list[Array]] = [[] for _ in self.blocks.blocks]
+        for array, (shape, _, index) in zip(arrays, self.leaves, strict=True):
+            if index is not None:
+                one = self.blocks.blocks[index].shape
+                members[index].append(array.reshape(*leading, math.prod(shape) // math.prod(one), *one))
+        return self.blocks.join([jnp.concatenate(group, len(leading)) for group in members])
+
+    def unpack(self, v: Array) -> list[Array]:
+        """The leaves of a flat vector."""
+        stacks, used = self.blocks.split(v), [0] * len(self.blocks.blocks)
+        arrays = []
+        for shape, is_complex, index in self.leaves:
+            if index is None:
+                arrays.append(jnp.zeros(shape, np.result_type(v.dtype, np.complex64) if is_complex else v.dtype))
+                continue
+            count = math.prod(shape) // math.prod(self.blocks.blocks[index].shape)
+            arrays.append(stacks[index][used[index] : used[index] + count].reshape(shape))
+            used[index] += count
+        return arrays
