@@ -6,6 +6,7 @@ from jaxcone.core.history import History
 from jaxcone.core.result import SolveError
 from jaxcone.core.status import Status
 from jaxcone.problems.program import Program
+from jaxcone.problems.solve import Solution, solve
 
 __all__ = [
     "PSD",
@@ -13,9 +14,11 @@ __all__ = [
     "Nonnegative",
     "Program",
     "SecondOrder",
+    "Solution",
     "SolveError",
     "Status",
     "Zero",
     "cones",
     "methods",
+    "solve",
 ]

@@ -1,0 +1,127 @@
+"""How near a point is to solving a cone program, or to proving that nothing does."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcone.methods.conic import ConicProblem, Point
+
+
+class Units(NamedTuple):
+    """The yardsticks of the caller's problem, so that a rescaled copy is judged exactly as the original would be.
+
+    Attributes:
+        rows, columns, cost: the size of 1 in each primal equation, in each dual equation and in the objective.
+        primal_reach: how large the data let each unknown be expected to get.
+        dual_reach: the same for each dual.
+        curved_reach: the same for an unknown that only `P` holds back.
+    """
+
+    rows: Array
+    columns: Array
+    cost: Array
+    primal_reach: Array
+    dual_reach: Array
+    curved_reach: Array
+
+
+class Errors(NamedTuple):
+    """The relative errors of a point as a solution, and as either certificate."""
+
+    primal: Array
+    dual: Array
+    gap: Array
+    infeasibility: Array
+    unboundedness: Array
+
+    @property
+    def worst(self) -> Array:
+        """What `tol` bounds."""
+        return jnp.maximum(jnp.maximum(self.primal, self.dual), self.gap)
+
+
+class Assessment(NamedTuple):
+    """The residuals Px + Aᵀy + cτ and Ax + s − bτ, the product sᵀy, the objective without offset, and the errors."""
+
+    dual_residual: Array
+    primal_residual: Array
+    complementarity: Array
+    objective: Array
+    errors: Errors
+
+
+def certificate_tolerance(tol: Array) -> Array:
+    """A false certificate does more harm than a late one, so it answers to a tighter bound than `tol`."""
+    return jnp.minimum(tol, 1e-10 if jnp.finfo(tol.dtype).bits == 64 else 1e-5)
+
+
+def or_one(size: Array) -> Array:
+    """A size that is safe to divide by."""
+    return jnp.where(size > 0, size, 1)
+
+
+def demand(problem: ConicProblem) -> Array:
+    """The part of |b| that keeps x from being 0. A bound that x = 0 meets, however large, demands nothing."""
+    loose = problem.blocks.mask(lambda cone: cone.has_interior and cone.axes == 0)
+    return jnp.where(loose, jnp.maximum(-problem.b, 0), jnp.abs(problem.b))
+
+
+def units_of(problem: ConicProblem) -> Units:
+    """The yardsticks of an unscaled problem."""
+    entries = jnp.abs(problem.At)
+    rows = problem.blocks.largest(jnp.max(entries, 0))
+    per_row = jnp.where(rows > 0, 1 / rows, 0)
+    columns = or_one(jnp.max(entries * per_row[None], 1))
+    primal_reach = jnp.maximum(1, jnp.max(demand(problem) * per_row) / columns)
+    dual_reach = jnp.maximum(1, jnp.max(jnp.abs(problem.c) / columns) * per_row)
+    curved_reach = jnp.ones_like(problem.c)
+    if problem.P is not None:
+        curved_reach = jnp.maximum(1, jnp.max(jnp.abs(problem.c)) / or_one(jnp.max(jnp.abs(problem.P), 0)))
+    one = jnp.ones((), problem.c.dtype)
+    return Units(jnp.ones_like(problem.b), jnp.ones_like(problem.c), one, primal_reach, dual_reach, curved_reach)
+
+
+def assess(problem: ConicProblem, units: Units, point: Point, tau: Array) -> Assessment:
+    """Judge `point / tau` as a solution, and `point` as a certificate. Membership of the cone is not checked.
+
+    Each row, or cone of rows, is measured against 1 plus the largest of its terms. Terms that cancel within Ax, Aᵀy
+    or Px count only as far as they limit the precision: in full, they would let any x that is large enough pass.
+    """
+    P, c, At, b, blocks = problem.P, problem.c, problem.At, problem.b, problem.blocks
+    x, s, y = point
+    rounding = jnp.minimum(1, 32 * jnp.finfo(c.dtype).eps / problem.tol)
+
+    Ax, Aty = x @ At, At @ y
+    Px = jnp.zeros_like(x) if P is None else P @ x
+    primal_residual, dual_residual = Ax + s - tau * b, Px + Aty + tau * c
+
+    row_terms = jnp.maximum(jnp.maximum(jnp.abs(s), tau * jnp.abs(b)), jnp.abs(Ax))
+    row_size = tau * units.rows + blocks.largest(row_terms + rounding * (jnp.abs(x) @ jnp.abs(At)))
+    cancelled = jnp.abs(At) @ jnp.abs(y) + (0 if P is None else jnp.abs(P) @ jnp.abs(x))
+    column_terms = jnp.maximum(jnp.maximum(jnp.abs(Px), tau * jnp.abs(c)), jnp.abs(Aty))
+    column_size = tau * units.columns + column_terms + rounding * cancelled
+
+    curvature, cx, by, sy = x @ Px / tau, c @ x, b @ y, s @ y
+    objective = (curvature / 2 + cx) / tau
+    size = jnp.abs(objective)
+    gap_size = units.cost + jnp.minimum(size, jnp.abs(objective + problem.offset)) + rounding * size
+    gap = jnp.maximum(jnp.abs(curvature + cx + by), jnp.abs(sy) / tau) / (tau * gap_size)
+
+    loose = blocks.mask(lambda cone: cone.has_interior and cone.axes == 0)
+    escape = jnp.where(loose, jnp.maximum(Ax, 0), jnp.abs(Ax + s)) * units.dual_reach
+    by_row = jnp.max(jnp.stack([jnp.abs(primal_residual) / row_size, escape]), 1)
+    by_column = jnp.max(
+        jnp.stack(
+            [jnp.abs(dual_residual) / column_size, jnp.abs(Aty) * units.primal_reach, jnp.abs(Px) * units.curved_reach]
+        ),
+        1,
+    )
+    errors = Errors(
+        primal=by_row[0],
+        dual=by_column[0],
+        gap=gap,
+        infeasibility=jnp.where(by < 0, by_column[1] / -by, jnp.inf),
+        unboundedness=jnp.where(cx < 0, jnp.maximum(by_row[1], by_column[2]) / -cx, jnp.inf),
+    )
+    return Assessment(dual_residual, primal_residual, sy, objective, errors)
