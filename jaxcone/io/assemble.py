@@ -86,3 +86,8 @@ def _to_standard_cones(blocks: Sequence[Block]) -> tuple[scipy.sparse.csr_array,
     renamed = {"nonpositive": "nonnegative", "rotated": "second_order"}
     standard = [Block(renamed.get(kind, kind), size) for kind, size in blocks if kind != "free"]
     return change[np.flatnonzero(np.repeat(kinds != "free", sizes))], standard
+
+
+def triangle_names(matrix: str, order: int, base: int) -> list[str]:
+    """Names for the rows of a matrix block, with indices that count from `base`."""
+    return [f"{matrix}[{i + base},{j + base}]" for i in range(order) for j in range(i + 1)]

@@ -6,7 +6,6 @@ import gzip
 import io
 import lzma
 import math
-import numbers
 import os
 import warnings
 import zlib
@@ -14,8 +13,12 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO, Any
 
+import numpy as np
+
 MAX_BYTES = 2**30
 """The default limit on a file's unpacked size, and on the dense arrays that it describes."""
+
+COMPRESSORS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 
 _CHUNK = 2**20
 _UNPACKERS: dict[bytes, Callable[[Any], Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ\0": lzma.open}
@@ -42,16 +45,16 @@ class Source:
     """A file's unpacked bytes, with the line that is being read."""
 
     def __init__(self, path: str | os.PathLike[str], max_bytes: float, encoding: str | None = None) -> None:
-        if not isinstance(max_bytes, numbers.Real) or not float(max_bytes) > 0:
+        if not isinstance(max_bytes, int | float | np.number) or not max_bytes > 0:
             raise ValueError(f"max_bytes: got {max_bytes!r}, expected a positive number")
-        self.path = os.fsdecode(path)
-        self.max_bytes = max_bytes
-        self.encoding = encoding
-        self.line = 0
+        self.path: str = os.fsdecode(path)
+        self.max_bytes: float = max_bytes
+        self.encoding: str | None = encoding
+        self.line: int = 0
         self.notes: dict[str, str] = {}
         try:
             with open(self.path, "rb") as file:
-                self.data = self._unpack(file)
+                self.data: bytes = self._unpack(file)
         except FileNotFoundError:
             raise _MissingFileError(f"{self.path}: there is no such file") from None
         except EOFError:
@@ -64,7 +67,7 @@ class Source:
     def extension(self) -> str:
         """The extension in lower case, without that of a compressor."""
         path = Path(self.path.lower())
-        return Path(path.stem).suffix if path.suffix in (".gz", ".bz2", ".xz") else path.suffix
+        return Path(path.stem).suffix if path.suffix in COMPRESSORS else path.suffix
 
     def error(self, cause: str, line: int | None = None) -> FileError:
         """The error to raise for the current line, or for the one given."""

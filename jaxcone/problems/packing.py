@@ -81,6 +81,38 @@ class Packing(NamedTuple):
                 leaves[key] = [Term(index, np.ones(index.shape))]
         return cls(blocks, cone, [leaves[key] for key in sorted(leaves)])
 
+    @classmethod
+    def of_element(cls, cone: PyTree, b: PyTree, triangle: Triangle, off_diagonal: float = ROOT_HALF) -> "Packing":
+        """List the leaves of any product, with the shapes of the NumPy element `b`, in the order of `CONES`.
+
+        A `Nonnegative` entry where `b` is +inf gets no row. A complex matrix takes the rows of the real matrix
+        [[Re, −Im], [Im, Re]] / √2, which has the same norm and is semidefinite exactly when it is.
+        """
+        layout = Layout.of(cone)
+        kinds = [_kind(leaf, path) for leaf, path in zip(layout.cones, layout.paths, strict=True)]
+        arrays = layout.split("b", b)
+        blocks: list[Block] = []
+        leaves = {}
+        start = 0
+        for place in sorted(range(len(kinds)), key=lambda place: list(CONES).index(kinds[place])):
+            kind, array = kinds[place], arrays[place]
+            if kind in ("zero", "nonnegative") or array.size == 0:
+                kept = (array != np.inf) | (kind == "zero")
+                added = [Block(kind, int(kept.sum()))] if kept.any() else []
+                index = np.where(kept, start + np.cumsum(kept).reshape(array.shape) - 1, 0)
+                leaves[place] = [Term(index, np.asarray(kept, float))]
+            else:
+                embedded = np.iscomplexobj(array)
+                block = Block(kind, array.shape[-1] * (2 if embedded else 1))
+                stack = array.shape[: -CONES[kind].axes]
+                added = [block] * math.prod(stack)
+                pattern = _pattern(block, triangle, off_diagonal)
+                starts = (start + block.rows * np.arange(len(added))).reshape(stack)
+                leaves[place] = _stack(starts, _from_real_embedding(*pattern) if embedded else pattern)
+            blocks += added
+            start += sum(block.rows for block in added)
+        return cls(blocks, cone, [leaves[place] for place in sorted(leaves)])
+
     @property
     def rows(self) -> int:
         """The length of a flat vector."""
@@ -97,16 +129,44 @@ class Packing(NamedTuple):
             leaves = [sum(_gather(flat, term) for term in terms) for terms in self.leaves]
         return Layout.of(self.cone).join(leaves)
 
+    def pack(self, name: str, element: PyTree) -> np.ndarray:
+        """The rows of an element, by the adjoint of `unpack`. That is its inverse for the default `off_diagonal`."""
+        return self._pack(name, element, ()).toarray()[:, 0]
+
+    def pack_map(self, name: str, linear_map: PyTree, unknowns: int) -> scipy.sparse.csr_array:
+        """As `pack`, for a linear map."""
+        return self._pack(name, linear_map, (unknowns,))
+
+    def _pack(self, name: str, tree: PyTree, last: tuple[int, ...]) -> scipy.sparse.csr_array:
+        layout, width = Layout.of(self.cone), math.prod(last)
+        parts = [scipy.sparse.coo_array((self.rows, width))]
+        for path, leaf, terms in zip(layout.paths, layout.split(name, tree), self.leaves, strict=True):
+            array, index = np.asarray(leaf), terms[0].index
+            if array.shape != index.shape + last:
+                raise ValueError(f"{name}{path}: got shape {array.shape}, expected {index.shape + last}")
+            columns = scipy.sparse.csr_array(array.reshape(index.size, width))
+            parts.append((self._matrix(terms).conj().T @ columns).real.tocoo())
+        values, rows, cols = (np.concatenate([getattr(part, key) for part in parts]) for key in ("data", "row", "col"))
+        return scipy.sparse.csr_array((values, (rows, cols)), shape=(self.rows, width))
+
     def _matrix(self, terms: list[Term]) -> scipy.sparse.csr_array:
         size = terms[0].index.size
         weights = np.concatenate([term.weight.ravel() for term in terms])
-        places = np.tile(np.arange(size), len(terms)), np.concatenate([term.index.ravel() for term in terms])
-        matrix = scipy.sparse.csr_array((weights, places), shape=(size, self.rows))
-        matrix.eliminate_zeros()
-        return matrix
+        entries, rows = np.tile(np.arange(size), len(terms)), np.concatenate([term.index.ravel() for term in terms])
+        used = weights != 0
+        return scipy.sparse.csr_array((weights[used], (entries[used], rows[used])), shape=(size, self.rows))
+
+
+def _kind(cone: Any, path: str) -> str:
+    for kind, known in CONES.items():
+        if cone == known:
+            return kind
+    raise TypeError(f"cone{path}: got {cone}, which other solvers do not have")
 
 
 def _gather(flat: Any, term: Term) -> Any:
+    if not len(flat):
+        return np.zeros(term.index.shape + flat.shape[1:], flat.dtype)
     dtype = np.result_type(flat.dtype, np.complex64) if np.iscomplexobj(term.weight) else flat.dtype
     weight = term.weight.reshape(term.weight.shape + (1,) * (flat.ndim - 1)).astype(dtype)
     return (jnp if isinstance(flat, jax.Array) else np).asarray(flat[term.index], dtype) * weight
@@ -132,6 +192,13 @@ def _pattern(block: Block, triangle: Triangle, off_diagonal: float) -> list[Term
     if triangle == "upper":
         return [Term(triangle_index(i, j), weight)]
     return [Term(low * (2 * k - low + 1) // 2 + high - low, weight)]
+
+
+def _from_real_embedding(real: Term) -> list[Term]:
+    k = len(real.index) // 2
+    top, bottom = slice(k), slice(k, None)
+    quarters = [((top, top), 1), ((bottom, bottom), 1), ((bottom, top), 1j), ((top, bottom), -1j)]
+    return [Term(real.index[at], complex(unit) * ROOT_HALF * real.weight[at]) for at, unit in quarters]
 
 
 def triangle_index(i: Any, j: Any) -> Any:

@@ -1,0 +1,70 @@
+"""Convert problems and solutions to and from the data of Clarabel. Only `to_clarabel` needs the `clarabel` package.
+
+Clarabel takes its cones in any order, and lists the upper triangle of a matrix by columns, with √2 off the diagonal.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxcone.problems.flat import Point, flatten, pack_point, packing_of, unflatten, unpack_point
+from jaxcone.problems.packing import Block, Packing
+from jaxcone.problems.program import Program
+
+__all__ = ["from_clarabel", "solution_from_clarabel", "solution_to_clarabel", "to_clarabel"]
+
+_CLASSES = {
+    "zero": "ZeroConeT",
+    "nonnegative": "NonnegativeConeT",
+    "second_order": "SecondOrderConeT",
+    "psd": "PSDTriangleConeT",
+}
+_KINDS = {name: kind for kind, name in _CLASSES.items()}
+
+
+def from_clarabel(P: Any, q: Any, A: Any, b: Any, cones: Sequence[Any]) -> Program:
+    """The program that `clarabel.DefaultSolver(P, q, A, b, cones, settings)` solves.
+
+    Only the upper triangle of `P` is read, and it may be None. Matrices are dense or SciPy sparse. JAX arrays may be
+    traced, so the conversion works under `jit`, `vmap` and `grad`.
+    """
+    return unflatten(P, q, A, b, _packing(cones))
+
+
+def to_clarabel(program: Program) -> tuple[Any, np.ndarray, Any, np.ndarray, list[Any]]:
+    """`P, q, A, b, cones`, for `clarabel.DefaultSolver(*to_clarabel(program), settings)`.
+
+    Clarabel has no offset and only minimises. The program's value is its `obj_val`, negated for `maximize`, plus the
+    offset.
+    """
+    try:
+        import clarabel
+    except ImportError:
+        raise ImportError("to_clarabel needs the clarabel package: pip install clarabel") from None
+    P, q, A, b, packing = flatten(program, "upper")
+    return P, q, A, b, [getattr(clarabel, _CLASSES[kind])(size) for kind, size in packing.blocks]
+
+
+def solution_from_clarabel(solution: Any, origin: Program | Sequence[Any]) -> Point:
+    """Clarabel's `x`, `s` and `z` as the `x`, `s` and `y` of a result.
+
+    `origin` is where the conversion began: the program given to `to_clarabel`, or the cones given to `from_clarabel`.
+    """
+    return unpack_point(solution.x, solution.s, solution.z, _packing(origin))
+
+
+def solution_to_clarabel(result: Any, origin: Program | Sequence[Any]) -> dict[str, np.ndarray]:
+    """A result as Clarabel's flat vectors `x`, `s` and `z`. `origin` is as for `solution_from_clarabel`."""
+    return dict(zip("xsz", pack_point(result, _packing(origin)), strict=True))
+
+
+def _packing(origin: Program | Sequence[Any]) -> Packing:
+    if isinstance(origin, Program):
+        return packing_of(origin, "upper")
+    blocks = []
+    for place, cone in enumerate(origin):
+        if type(cone).__name__ not in _KINDS:
+            raise ValueError(f"cones[{place}]: got {cone!r}, expected one of Clarabel's {', '.join(_KINDS)}")
+        blocks.append(Block(_KINDS[type(cone).__name__], cone.dim))
+    return Packing.of_blocks(blocks, "upper")

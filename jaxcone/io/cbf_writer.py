@@ -1,0 +1,104 @@
+"""Write a `Program` in the Conic Benchmark Format."""
+
+import os
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from jaxcone.io.cbf import KINDS
+from jaxcone.io.source import COMPRESSORS
+from jaxcone.problems.flat import flatten
+from jaxcone.problems.packing import Block
+from jaxcone.problems.program import Program
+
+_CODES = {kind: code for code, kind in KINDS.items()}
+
+
+def write_cbf(path: str | os.PathLike[str], program: Program) -> None:
+    """Write one instance as a CBF file, compressed if the name ends in `.gz`, `.bz2` or `.xz`.
+
+    Numbers keep every digit. CBF has no quadratic objective, so a `P` adds one last variable t ≥ ½xᵀPx (with −P for
+    `maximize`) in a rotated cone. A Hermitian block becomes a real one of twice the order, and a row that is switched
+    off is left out.
+
+    Raises:
+        ValueError: for a batch, data that are not finite or a `P` that is not convex. No file is touched then.
+    """
+    text = "".join(f"{line}\n" for line in _lines(program))
+    with COMPRESSORS.get(Path(path).suffix.lower(), open)(path, "wb") as file:
+        file.write(text.encode("ascii"))
+
+
+def _lines(program: Program) -> Iterator[str]:
+    # At one half, packing takes the mean of the two mirror entries of a matrix.
+    P, c, A, b, packing = flatten(program, "upper", off_diagonal=0.5)
+    offset = np.asarray(0.0 if program.offset is None else program.offset, np.float64)
+    if offset.ndim:
+        raise ValueError(f"offset: got shape {offset.shape}, expected a scalar")
+    for name, values in {"P": P.data, "c": c, "A": A.data, "b": b, "offset": offset}.items():
+        if not np.isfinite(values).all():
+            raise ValueError(f"{name}: got a NaN or an infinity, which CBF cannot hold")
+
+    cones = [block for block in packing.blocks if block.kind != "psd"]
+    orders = [block.size for block in packing.blocks if block.kind == "psd"]
+    G, split = -scipy.sparse.csr_array(A), sum(block.size for block in cones)
+    scalars, constants = G[:split], b[:split]
+    if P.nnz:
+        root = scipy.sparse.csr_array(_square_root(P.toarray()))
+        head = scipy.sparse.csr_array([[1.0], [0.0]])
+        scalars = scipy.sparse.block_array([[scalars, None], [None, head], [root, None]])
+        constants = np.concatenate([constants, [0, 1], np.zeros(root.shape[0])])
+        c, cones = np.append(c, 1.0), [*cones, Block("rotated", 2 + root.shape[0])]
+
+    yield from (
+        "VER",
+        "2",
+        "",
+        "OBJSENSE",
+        "MAX" if program.maximize else "MIN",
+        "",
+        "VAR",
+        f"{len(c)} 1",
+        f"F {len(c)}",
+    )
+    yield from _section("PSDCON", map(str, orders))
+    yield from _section("CON", (f"{_CODES[kind]} {size}" for kind, size in cones), f"{len(constants)} ")
+    yield from _section("OBJACOORD", (f"{j} {value!r}" for j, _, value in _entries(-c if program.maximize else c)))
+    if offset:
+        yield from ("", "OBJBCOORD", repr(float(offset)))
+    # An empty section tells a reader that the coefficients are zero, not lost.
+    yield from _section("ACOORD", (f"{i} {j} {value!r}" for i, j, value in _entries(scalars)), keep=bool(cones))
+    yield from _section("BCOORD", (f"{i} {value!r}" for i, _, value in _entries(constants)))
+    places = [(block, f"{i} {j}") for block, order in enumerate(orders) for i in range(order) for j in range(i + 1)]
+    coefficients = (f"{places[row][0]} {j} {places[row][1]} {value!r}" for row, j, value in _entries(G[split:]))
+    yield from _section("HCOORD", coefficients, keep=bool(orders))
+    yield from _section(
+        "DCOORD", (f"{places[row][0]} {places[row][1]} {value!r}" for row, _, value in _entries(b[split:]))
+    )
+
+
+def _section(keyword: str, lines: Iterable[str], total: str = "", *, keep: bool = False) -> list[str]:
+    lines = list(lines)
+    return ["", keyword, f"{total}{len(lines)}", *lines] if lines or keep else []
+
+
+def _entries(array: Any) -> Iterator[tuple[int, int, float]]:
+    """The row, column and value of each entry that is not zero. A vector is one column."""
+    matrix = scipy.sparse.coo_array(array[:, None] if array.ndim == 1 else array)
+    matrix.eliminate_zeros()
+    return zip(matrix.row.tolist(), matrix.col.tolist(), matrix.data.tolist(), strict=True)
+
+
+def _square_root(upper: np.ndarray) -> np.ndarray:
+    """F with FᵀF = P. It is found at a unit diagonal, so that no curvature is lost beside a much larger one."""
+    scale = np.sqrt(np.abs(np.diag(upper)))
+    scale[scale == 0] = 1
+    eigenvalues, vectors = np.linalg.eigh(upper / np.outer(scale, scale), UPLO="U")
+    largest = np.abs(eigenvalues).max()
+    if eigenvalues[0] < -1e-5 * largest:
+        raise ValueError("P: the objective is not convex (or not concave, for maximize), so it has no conic form")
+    kept = eigenvalues > len(upper) * np.finfo(float).eps * largest
+    return np.sqrt(eigenvalues[kept])[:, None] * vectors[:, kept].T * scale

@@ -1,0 +1,118 @@
+"""Points, with or without labels, from a LIBSVM file or a table."""
+
+import itertools
+import os
+import re
+from array import array
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcone.io.libsvm import read_libsvm
+from jaxcone.io.source import MAX_BYTES, Source, parse_number, quote
+from jaxcone.io.table import Table
+
+_PAIR = re.compile(r"(^|\s)\d+:[^\s:]+($|\s)")
+
+
+class Points(NamedTuple):
+    """Points as the rows of `X`, their `labels` or None, and the header's `names` for the columns of `X` or None."""
+
+    X: np.ndarray
+    labels: np.ndarray | None
+    names: tuple[str, ...] | None
+
+
+def read_points(
+    path: str | os.PathLike[str],
+    *,
+    label: int | str | None = None,
+    format: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header: bool | None = None,
+    max_bytes: float = MAX_BYTES,
+    encoding: str | None = None,
+) -> Points:
+    """The points in a LIBSVM file, a CSV file or a table with blanks between its columns, in float64.
+
+    An option left at None is detected. Where a file can be read in two ways, the error names the option to pass.
+
+    Args:
+        path: the file, which may be compressed by gzip, bzip2 or xz.
+        label: a table's column of labels, by its name in the header or by its position from 0 (−1 is the last).
+            Labels are float64 if all are numbers, and strings otherwise. A LIBSVM file has its own, so it ignores this.
+        format: `"libsvm"` or `"table"`.
+        delimiter: one character, or `" "` for any run of blanks and tabs.
+        decimal: `"."` or `","`.
+        header: whether a line of names, or of the table's shape, stands above the data.
+        max_bytes: the limit on the unpacked file, and on `X`.
+        encoding: that of the text. By default UTF-8, UTF-16 or UTF-32 as detected, or else Windows-1252.
+
+    Raises:
+        ValueError: with the file, the line and the cause.
+    """
+    if format not in (None, "libsvm", "table"):
+        raise ValueError(f"format: got {format!r}, expected 'libsvm' or 'table'")
+    if decimal not in (None, ".", ","):
+        raise ValueError(f"decimal: got {decimal!r}, expected '.' or ','")
+    if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
+        raise ValueError(f"delimiter: got {delimiter!r}, expected one character other than a quote or a line end")
+    source = Source(path, max_bytes, encoding)
+    if format == "libsvm" or (format is None and _looks_like_libsvm(source)):
+        return Points(*read_libsvm(source), None)
+    return _read_table(Table(source, delimiter, decimal, header), label)
+
+
+def _looks_like_libsvm(source: Source) -> bool:
+    for line in itertools.islice(source.lines(), 100):
+        line = line.partition("#")[0]
+        if _PAIR.search(line) and all(":" in word for word in line.split()[1:]):
+            return parse_number(line.split()[0].partition(":")[0].replace(",", ".")) is not None
+    return False
+
+
+def _read_table(table: Table, label: int | str | None) -> Points:
+    source, names = table.source, table.names
+    place = None if label is None else _label_column(table, label)
+    # An unnamed first column is a data frame's index, or a spreadsheet's margin.
+    margin = int(bool(names and not names[0]))
+    columns = [k for k in range(margin, table.width) if k != place]
+    if not columns:
+        raise source.error("there is no column of coordinates", table.first.line)
+    values, labels = array("d"), []
+    for cells in table.rows():
+        source.reserve(8 * (len(values) + len(columns)))
+        try:
+            values.extend([table.number(cells[k]) for k in columns])
+        except ValueError:
+            if label is None and not values and (text := [k for k in columns if cells[k][:1].isalpha()]):
+                cause = f"got {quote(cells[text[0]])}, expected a finite number"
+                raise source.error(f"{cause}; if this column holds labels, pass label={text[0]}") from None
+            raise
+        if place is not None:
+            if table.is_missing(cells[place]):
+                raise source.error(f"got {quote(cells[place])}, a missing label; fill it in or remove the row")
+            labels.append(cells[place])
+    X = np.array(values).reshape(-1, len(columns))
+    return Points(X, None if place is None else _as_labels(table, labels), names and tuple(names[k] for k in columns))
+
+
+def _label_column(table: Table, label: int | str) -> int:
+    names, width = table.names or (), table.width
+    if isinstance(label, str):
+        if names.count(label) != 1:
+            known = f"the header has {', '.join(map(quote, names[:20]))}" if names else "the table has no header"
+            raise table.source.error(f"label={label!r} does not name one column: {known}", 0)
+        return names.index(label)
+    if not -width <= label < width:
+        raise table.source.error(f"label={label} is not among the table's {width} columns, counted from 0", 0)
+    return label % width
+
+
+def _as_labels(table: Table, labels: list[str]) -> np.ndarray:
+    try:
+        return np.array([table.number(label) for label in labels])
+    except ValueError:
+        table.source.reserve(4 * len(labels) * max(map(len, labels)), "its labels")
+        return np.array(labels)
