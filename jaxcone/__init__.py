@@ -1,16 +1,20 @@
 """Conic optimization as an ordinary JAX function."""
 
-from jaxcone import cones, methods
+from jaxcone import cones, io, kernels, methods
 from jaxcone.cones import PSD, Nonnegative, SecondOrder, Zero
 from jaxcone.core.history import History
+from jaxcone.core.operators import LinearMap
 from jaxcone.core.result import SolveError
 from jaxcone.core.status import Status
+from jaxcone.problems.find_feasible import FeasibilityResult, find_feasible
 from jaxcone.problems.program import Program
 from jaxcone.problems.solve import Solution, solve
 
 __all__ = [
     "PSD",
+    "FeasibilityResult",
     "History",
+    "LinearMap",
     "Nonnegative",
     "Program",
     "SecondOrder",
@@ -19,6 +23,9 @@ __all__ = [
     "Status",
     "Zero",
     "cones",
+    "find_feasible",
+    "io",
+    "kernels",
     "methods",
     "solve",
 ]
