@@ -107,7 +107,9 @@ def scaling(cone: Any, s: Array, y: Array) -> Any:
         size_s, size_y = jnp.sqrt(sums[0]), jnp.sqrt(sums[1])
         determinant = size_s * size_y
         middle = (_reflect(s) / size_s + y / size_y) * lax.rsqrt(2 + 2 * sums[2] / determinant)
-        axis = (middle + (lax.broadcasted_iota(jnp.int32, s.shape, s.ndim - 1) == 0).astype(s.dtype)) * lax.rsqrt(middle[..., :1] + 1)
+        axis = (middle + (lax.broadcasted_iota(jnp.int32, s.shape, s.ndim - 1) == 0).astype(s.dtype)) * lax.rsqrt(
+            middle[..., :1] + 1
+        )
         weight = jnp.sqrt(size_y / size_s)
         return _Boost(axis, weight, determinant, weight * (axis * _dot(axis, s) - _reflect(s)))
     root = jnp.linalg.cholesky(y, symmetrize_input=False)

@@ -1,6 +1,8 @@
 """The second-order cone."""
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -14,9 +16,16 @@ from jaxcone.core.pytrees import settings
 _ROOT2 = math.sqrt(2)
 
 
+def _fold(pairwise: Callable[[Array, Array], Array], reduction: Callable[..., Array], terms: Array) -> Array:
+    """Reduce nonnegative terms over the last axis, and keep it. A CPU is far faster if a short axis is unrolled."""
+    if 0 < terms.shape[-1] <= 8:
+        return functools.reduce(pairwise, (terms[..., i : i + 1] for i in range(terms.shape[-1])))
+    return reduction(terms, -1, keepdims=True, initial=0)
+
+
 def _safe_factor(vectors: Array) -> Array:
     """A power of two for each vector, so exact to apply, after which its squares neither overflow nor underflow."""
-    largest = jnp.max(jnp.abs(lax.stop_gradient(vectors)), -1, keepdims=True, initial=0)
+    largest = _fold(jnp.maximum, jnp.max, jnp.abs(lax.stop_gradient(vectors)))
     limit = 2.0 ** (jnp.finfo(vectors.dtype).maxexp // 3)
     return jnp.where(largest > limit, limit**-2, jnp.where(largest < 1 / limit, limit**2, jnp.ones_like(largest)))
 
@@ -48,7 +57,7 @@ class SecondOrder(Cone):
         head, tail = x[..., :1], x[..., 1:]
         factor = _safe_factor(tail)
         tail = tail * factor
-        length = jnp.sqrt(jnp.sum(tail * tail, -1, keepdims=True))
+        length = jnp.sqrt(_fold(jnp.add, jnp.sum, tail * tail))
         # On the axis any direction gives a frame.
         first = jnp.zeros_like(tail).at[..., :1].set(1)
         direction = jnp.where(length > 0, tail / jnp.where(length > 0, length, 1), first)

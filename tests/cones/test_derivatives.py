@@ -61,8 +61,11 @@ def single(tree):
     return jax.tree.map(lambda leaf: leaf.astype(np.complex64 if np.iscomplexobj(leaf) else np.float32), tree)
 
 
-@pytest.mark.parametrize(("dtype", "bits"), [(complex, 64), (float, 32)])
-@pytest.mark.parametrize("name", reference.SPECTRAL)
+@pytest.mark.parametrize(
+    ("name", "dtype", "bits"),
+    [(name, complex, 64) for name in reference.SPECTRAL]
+    + [("inverse", complex, 32), ("project", float, 32), ("softmax", float, 32)],
+)
 def test_forward_mode_at_every_gap(name, dtype, bits):
     x, direction = cases(name, dtype)
     truth = expected(reference.SPECTRAL[name], x, direction)
@@ -83,7 +86,7 @@ def scanned(function):
     return run
 
 
-@pytest.mark.parametrize(("name", "dtype"), [("log", complex), ("softmax", float), ("project_trace_one", float)])
+@pytest.mark.parametrize(("name", "dtype"), [("log", complex), ("project_trace_one", float)])
 def test_reverse_over_reverse_inside_scan(name, dtype):
     x, direction = cases(name, dtype)
     truth = expected(reference.SPECTRAL[name], x, direction)

@@ -12,12 +12,15 @@ from jaxcone import cones
 from tests.cones import reference
 
 
-@pytest.mark.parametrize(("dtype", "exponent"), [(np.float32, 30), (np.float64, 280)])
-def test_norms_and_derivatives_at_any_scale(dtype, exponent):
+@pytest.mark.parametrize(("dtype", "exponent", "padding"), [(np.float32, 30, 0), (np.float64, 280, 20)])
+def test_norms_and_derivatives_at_any_scale(dtype, exponent, padding):
+    def padded(*entries):
+        return np.pad(entries, (0, padding))
+
     scales = 10.0 ** np.linspace(-exponent, exponent, 21)[:, None]
-    x, direction = (scales * [0, 3, 4]).astype(dtype), np.tile([0, 4, -3], (21, 1)).astype(dtype)
+    x, direction = (scales * padded(0, 3, 4)).astype(dtype), np.tile(padded(0, 4, -3), (21, 1)).astype(dtype)
     image, slope = jax.jit(lambda x: jax.jvp(functools.partial(cones.project, jc.SecondOrder()), (x,), (direction,)))(x)
-    np.testing.assert_allclose(image, scales * [2.5, 1.5, 2], rtol=10 * np.finfo(dtype).eps)
+    np.testing.assert_allclose(image, scales * padded(2.5, 1.5, 2), rtol=10 * np.finfo(dtype).eps)
     np.testing.assert_allclose(slope, direction / 2, atol=1e-6)
 
 
