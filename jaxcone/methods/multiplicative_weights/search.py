@@ -1,0 +1,162 @@
+"""The α-feasibility test and the search over α, as methods for the driver. A step is one call of the oracle."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcone.core.pytrees import PyTree, record, settings, where
+from jaxcone.core.status import Status, first_status
+from jaxcone.methods.multiplicative_weights.game import Bounds, Constants, Game, relative_gap
+
+_GOOD_ENOUGH = 2e-3
+"""The proven error at which the adaptive schedule gives up on a tolerance that is out of its reach."""
+
+
+@record
+class Contest:
+    """A game, with the tolerance and the step limit of this run."""
+
+    game: Game
+    tol: Array
+    max_steps: Array
+
+
+@record
+class Trial:
+    """One α-feasibility test in progress. `slack` is the paper's εα, so α may have either sign."""
+
+    alpha: Array
+    slack: Array
+    mean: PyTree
+    count: Array
+    last_value: Array
+    calm_steps: Array
+
+
+@record
+class SearchState:
+    """`low` and `high` steer the search. Early stopping moves `high` without proof: only `best` is proven."""
+
+    trial: Trial
+    low: Array
+    high: Array
+    best: Bounds
+    tests: Array
+    separated: Array
+
+
+def theorem_schedule(constants: Constants, slack: Array) -> tuple[Array, Array]:
+    """Theorems 2 and 3: T = ⌈4R²ρ² ln r / (εα)²⌉ steps of size η = √(ln r / T). T is a float, as it can be vast."""
+    log_rank = _log_rank(constants)
+    steps = jnp.maximum(jnp.ceil((2 * constants.trace_bound * constants.width / slack) ** 2 * log_rank), 1)
+    return steps, jnp.sqrt(log_rank / steps)
+
+
+def _log_rank(constants: Constants) -> Array:
+    return jnp.log(jnp.maximum(constants.rank, 1).astype(constants.width.dtype))
+
+
+def _blend(mean: PyTree, point: PyTree, share: Array) -> PyTree:
+    return jax.tree.map(lambda old, new: old + share * (new - old), mean, point)
+
+
+def _next_trial(mean: PyTree, low: Array, high: Array) -> Trial:
+    """Test a third of the way up, to within a third: either answer leaves two thirds of the range."""
+    third = (high - low) / 3
+    return Trial(low + third, third, mean, jnp.int32(0), jnp.zeros_like(low), jnp.int32(0))
+
+
+class _Search:
+    def init(self, contest: Contest) -> SearchState:
+        mean, low, high = contest.game.opening()
+        trial = _next_trial(mean, low, high)
+        best = contest.game.play(mean, jnp.zeros_like(low), trial.alpha).bounds
+        return SearchState(trial, low, high, best, jnp.int32(0), jnp.asarray(False))
+
+    def observe(self, contest: Contest, state: SearchState) -> dict[str, Array]:
+        return {"lower": state.best.lower, "upper": state.best.upper, "alpha": state.trial.alpha}
+
+
+@settings
+class PaperSearch(_Search):
+    """The search of §3: each test starts afresh from uniform weights, with the theorem's step size and count."""
+
+    early_stopping: bool
+    stall: float
+    patience: int
+    step_scale: float
+
+    def step(self, contest: Contest, state: SearchState) -> SearchState:
+        trial, constants = state.trial, contest.game.constants()
+        count = trial.count.astype(state.low.dtype)
+        steps, rate = theorem_schedule(constants, trial.slack)
+        sharpness = self.step_scale * rate * count / constants.width
+        reply = contest.game.play(trial.mean, sharpness, trial.alpha)
+
+        value, started = reply.bounds.upper, trial.count > 0
+        calm = (trial.count > 1) & (jnp.abs(value - trial.last_value) < self.stall * jnp.abs(trial.last_value))
+        calm_steps = jnp.where(calm, trial.calm_steps + 1, 0)
+        beaten = self.early_stopping & started & (value < trial.alpha)
+        accepted = (count >= steps) | beaten | (self.early_stopping & (calm_steps >= self.patience))
+        separated = reply.separated
+        over = separated | accepted
+
+        low = jnp.where(separated, trial.alpha, state.low)
+        high = jnp.where(accepted & ~separated, jnp.minimum(trial.alpha + trial.slack, value), state.high)
+        mean = _blend(trial.mean, reply.point, 1 / (count + 1))
+        going = Trial(trial.alpha, trial.slack, mean, trial.count + 1, value, calm_steps)
+        trial = where(over, _next_trial(trial.mean, low, high), going)
+        return SearchState(
+            trial, low, high, state.best.tighten(reply.bounds), state.tests + over.astype(jnp.int32), separated
+        )
+
+    def done(self, contest: Contest, state: SearchState) -> Array:
+        # Without early stopping the range holds the optimum, and a narrower one always tightens the proven bounds.
+        floor = 8 * jnp.finfo(state.low.dtype).eps
+        floor = jnp.maximum(floor, contest.tol / 4) if self.early_stopping else floor
+        return first_status(
+            (contest.game.error(state.best) <= contest.tol, Status.SOLVED),
+            (~(relative_gap(state.low, state.high) > floor), Status.INACCURATE),
+        )
+
+
+@settings
+class SingleTest(PaperSearch):
+    """The first test of a search, alone. A range of (α − εα, α + 2εα) makes it the test of α to within εα."""
+
+    def done(self, contest: Contest, state: SearchState) -> Array:
+        return first_status((state.tests > 0, Status.SOLVED))
+
+
+@settings
+class AdaptiveSearch(_Search):
+    """One long test whose α follows the proven bounds, so that nothing learned is thrown away.
+
+    The t-th loss has weight t, and the step size falls as 1/√t, which needs no horizon. It is larger than the
+    theorem's, since the width is met only by a point that is aligned with a constraint: a typical loss is smaller
+    by about the root of the dimension.
+    """
+
+    early_stopping: bool
+    step_scale: float
+
+    def step(self, contest: Contest, state: SearchState) -> SearchState:
+        trial, constants = state.trial, contest.game.constants()
+        count = trial.count.astype(state.low.dtype)
+        sharpness = constants.boost * self.step_scale * jnp.sqrt(_log_rank(constants) * count)
+        reply = contest.game.play(trial.mean, sharpness / constants.width, trial.alpha)
+        best = state.best.tighten(reply.bounds)
+        low = jnp.maximum(jnp.where(reply.separated, trial.alpha, state.low), best.lower)
+        high = jnp.minimum(state.high, best.upper)
+        mean = _blend(trial.mean, reply.point, 2 / (count + 2))
+        trial = dataclasses.replace(_next_trial(mean, low, high), count=trial.count + 1)
+        return SearchState(trial, low, high, best, state.tests, reply.separated)
+
+    def done(self, contest: Contest, state: SearchState) -> Array:
+        error = contest.game.error(state.best)
+        # The error falls no faster than 1/t.
+        spent = state.trial.count.astype(error.dtype) / contest.max_steps.astype(error.dtype)
+        hopeless = self.early_stopping & (error <= _GOOD_ENOUGH) & (error * spent > contest.tol)
+        return first_status((error <= contest.tol, Status.SOLVED), (hopeless, Status.INACCURATE))

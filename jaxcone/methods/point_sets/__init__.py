@@ -1,0 +1,1 @@
+"""The exact methods for enclosing balls, hull distances and support vector machines."""

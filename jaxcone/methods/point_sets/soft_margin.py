@@ -1,0 +1,126 @@
+"""An interior-point method for the soft margin, with the slack of each point eliminated.
+
+The support of a soft margin is a fixed share of the points, so no small working set holds it. As a general program
+it has an unknown for each point. Here a step solves one system in (w, b) alone, and costs points × dimension².
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import cho_solve
+
+from jaxcone.core.loops import repeat
+from jaxcone.core.pytrees import add_scaled, all_finite, record, settings, where
+from jaxcone.core.status import Status, first_status
+from jaxcone.methods.multiplicative_weights.game import Bounds, relative_gap
+
+_PATIENCE = 8
+_TO_BOUNDARY = 0.99
+
+
+@record
+class Hinge:
+    """Minimise ½‖w‖²/C + Σ max(0, 1 − rows·(w, b)), where a row is sign · (point, 1), or zeros where masked."""
+
+    rows: Array
+    C: Array
+    tol: Array
+    valid: Array
+
+    @property
+    def signs(self) -> Array:
+        """+1, −1, or 0 where masked."""
+        return self.rows[:, -1]
+
+    def bounds(self, plane: Array, shares: Array) -> Bounds:
+        """The value of any `plane` (w, b), and the dual value of any `shares` of C, once the classes' totals agree."""
+        losses = jnp.where(self.signs != 0, jnp.maximum(1 - self.rows @ plane, 0), 0)
+        shares = jnp.where(self.signs != 0, jnp.clip(shares, 0, 1), 0)
+        plus, minus = (jnp.sum(jnp.where(side, shares, 0)) for side in (self.signs > 0, self.signs < 0))
+        shares = shares * jnp.minimum(jnp.where(self.signs > 0, minus / plus, plus / minus), 1)
+        pull = (shares @ self.rows)[:-1]
+        upper = plane[:-1] @ (plane[:-1] / self.C) / 2 + jnp.sum(losses)
+        return Bounds(upper, plane, jnp.sum(shares) - (self.C * pull) @ pull / 2, shares)
+
+
+class Iterate(NamedTuple):
+    """`primal` stacks each point's surplus over the margin and its loss. `dual` stacks its share of C and the rest."""
+
+    plane: Array
+    primal: Array
+    dual: Array
+
+
+@record
+class HingeState:
+    """`freedom` is each point's weight in the last Newton system, which is huge only for points on the margin."""
+
+    point: Iterate
+    best: Bounds
+    freedom: Array
+    idle_steps: Array
+
+
+@settings
+class SoftMargin:
+    """Mehrotra's predictor and corrector."""
+
+    def init(self, problem: Hinge) -> HingeState:
+        ones = jnp.ones_like(problem.signs)
+        point = Iterate(jnp.zeros_like(problem.rows[0]), jnp.stack([ones, 2 * ones]), jnp.stack([ones, ones]) / 2)
+        return HingeState(point, problem.bounds(point.plane, 0 * ones + jnp.finfo(ones.dtype).tiny), ones, jnp.int32(0))
+
+    def step(self, problem: Hinge, state: HingeState) -> HingeState:
+        rows, used, (plane, primal, dual) = problem.rows, problem.signs != 0, state.point
+        ridge = jnp.full_like(plane, 1 / problem.C).at[-1].set(0)
+        freedom = jnp.where(used, 1 / jnp.sum(primal / dual, 0), 0)
+        normal = (freedom[:, None] * rows).T @ rows + jnp.diag(ridge)
+        factor = jnp.linalg.cholesky(normal + jnp.diag(4 * jnp.finfo(rows.dtype).eps * jnp.diag(normal)))
+        shortfall = 1 + primal[0] - primal[1] - rows @ plane
+
+        def direction(target: Array) -> Iterate:
+            """Newton's step towards primal · dual = target, refined on the unreduced equation of the plane."""
+            relief = target / dual - primal
+
+            def refine(step: tuple[Array, Array]) -> tuple[Array, Array]:
+                move = cho_solve((factor, True), (dual[0] + step[1]) @ rows - ridge * (plane + step[0]))
+                return step[0] + move, step[1] - freedom * (rows @ move)
+
+            move, gain = repeat(2, refine, (jnp.zeros_like(plane), freedom * (shortfall + relief[0] - relief[1])))
+            change = jnp.stack([gain, -gain])
+            return Iterate(move, jnp.where(used[None], relief - primal / dual * change, 0), change)
+
+        def reach(step: Iterate) -> Array:
+            return 1 / jnp.maximum(jnp.max(jnp.maximum(-step.primal / primal, -step.dual / dual)), _TO_BOUNDARY)
+
+        def products(point: Iterate) -> Array:
+            return jnp.sum(jnp.where(used[None], point.primal * point.dual, 0))
+
+        guess = direction(jnp.zeros_like(primal))
+        total = products(state.point)
+        centring = (products(add_scaled(state.point, jnp.minimum(reach(guess), 1), guess)) / total) ** 3
+        step = direction(centring * total / (2 * jnp.sum(used).astype(total.dtype)) - guess.primal * guess.dual)
+        point = add_scaled(state.point, _TO_BOUNDARY * reach(step), step)
+
+        sound = all_finite(point)
+        best = state.best.tighten(problem.bounds(point.plane, point.dual[0]))
+        # Far from the optimum the bounds can stand still for long, while the products fall.
+        gap, old_gap = best.upper - best.lower, state.best.upper - state.best.lower
+        progress = (gap < 0.99 * old_gap) | (products(point) > 1e-3 * jnp.minimum(gap, jnp.abs(best.upper)))
+        idle_steps = jnp.where(sound, jnp.where(progress, 0, state.idle_steps + 1), _PATIENCE)
+        point, freedom = where(sound, (point, freedom), (state.point, state.freedom))
+        return HingeState(point, best, freedom, jax.lax.convert_element_type(idle_steps, jnp.int32))
+
+    def done(self, problem: Hinge, state: HingeState) -> Array:
+        error = relative_gap(state.best.lower, state.best.upper)
+        # The plane is less accurate than the value, so go on past the tolerance while that is easy.
+        return first_status(
+            (~problem.valid, Status.INVALID_INPUT),
+            ((error <= problem.tol / 100) | ((error <= problem.tol) & (state.idle_steps > 0)), Status.SOLVED),
+            (state.idle_steps >= _PATIENCE, Status.INACCURATE),
+        )
+
+    def observe(self, problem: Hinge, state: HingeState) -> dict[str, Array]:
+        return {"lower": state.best.lower, "upper": state.best.upper}

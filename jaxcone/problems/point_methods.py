@@ -1,0 +1,87 @@
+"""What `enclosing_ball`, `polytope_distance` and `svm` share in choosing a method and judging its run."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcone.core.driver import Run, iterate
+from jaxcone.core.history import History, as_history
+from jaxcone.core.inputs import as_step_limit, as_tolerance, expect_method
+from jaxcone.core.status import Status, first_status, has_status
+from jaxcone.methods.conic import ConicMethod
+from jaxcone.methods.interior_point import InteriorPoint
+from jaxcone.methods.multiplicative_weights import MultiplicativeWeights
+from jaxcone.methods.multiplicative_weights.game import Game
+from jaxcone.methods.multiplicative_weights.search import Contest
+from jaxcone.methods.point_sets.rounds import Geometry, Rounds
+from jaxcone.methods.working_set import WorkingSet
+from jaxcone.problems.program import Program
+from jaxcone.problems.solve import Solution, solve
+
+
+class Options(NamedTuple):
+    """The keywords that every call takes, checked."""
+
+    method: Any
+    tol: Array
+    max_steps: Array
+    history: History | None
+
+    @classmethod
+    def of(cls, call: str, dtype: Any, method: Any, tol: Any, max_steps: Any, history: Any) -> "Options":
+        """Check the keywords of `call`."""
+        method = WorkingSet() if method is None else method
+        if not isinstance(method, ConicMethod):
+            expect_method(call, method, (WorkingSet, InteriorPoint, MultiplicativeWeights))
+        limit = as_step_limit(max_steps, method.default_max_steps)
+        return cls(method, as_tolerance(tol, dtype), limit, as_history(history))
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the method is the active-set one, whose answer comes with its support."""
+        return isinstance(self.method, WorkingSet) and self.method.inner is None
+
+    def run_rounds(self, geometry: Geometry) -> Run:
+        """Run the exact method."""
+        return iterate(Rounds(self.method.size), (geometry, self.tol), max_steps=self.max_steps, history=self.history)
+
+    def run_game(self, game: Game, valid: Array) -> Run:
+        """Run multiplicative weights, to a little within `tol`, since the final bounds allow for rounding."""
+        contest = Contest(game, 0.99 * self.tol, self.max_steps)
+        return iterate(self.method.search, contest, max_steps=self._limit(valid), history=self.history)
+
+    def run_program(self, program: Program, valid: Array) -> Solution:
+        """Run a method of `solve`. Its errors are relative to 1 plus each term, and ours to the answer alone."""
+        tol = jnp.maximum(self.tol / 100, 8 * jnp.finfo(self.tol.dtype).eps)
+        return solve(program, method=self.method, tol=tol, max_steps=self._limit(valid), history=self.history)
+
+    def _limit(self, valid: Array) -> Array:
+        return jnp.where(valid, self.max_steps, 0)
+
+
+def exact_support(geometry: Geometry) -> Any:
+    """The estimate of the exact method at its defaults."""
+    return Options.of("", geometry.points.dtype, None, None, None, None).run_rounds(geometry).state.best
+
+
+def earned_status(valid: Array, error: Array, tol: Array, claim: Array) -> Array:
+    """`SOLVED` exactly if the verified bounds are within `tol`, whatever the method claimed."""
+    return first_status(
+        (~valid, Status.INVALID_INPUT),
+        (error <= tol, Status.SOLVED),
+        (has_status(claim, Status.MAX_STEPS), Status.MAX_STEPS),
+        default=Status.INACCURATE,
+    )
+
+
+def convex_weights(weights: Array, members: Array) -> Array:
+    """`weights` scaled to sum to 1 over `members`, and 0 elsewhere. Weights that are of no use become even."""
+    weights = jnp.where(members & jnp.isfinite(weights), jnp.maximum(weights, 0), 0)
+    weights = jnp.where(jnp.sum(weights) > 0, weights, members.astype(weights.dtype))
+    return weights / jnp.sum(weights)
+
+
+def finite_or_zero(array: Array, keep: Array) -> Array:
+    """`array` where `keep` holds and it is finite, and 0 elsewhere."""
+    return jnp.where(keep & jnp.isfinite(array), array, 0)
