@@ -7,18 +7,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcone.cones import Nonnegative
-from jaxcone.cones.base import Cone
 from jaxcone.core.batching import per_instance
-from jaxcone.core.driver import iterate
 from jaxcone.core.history import History, as_history
 from jaxcone.core.inputs import as_step_limit, as_tolerance
-from jaxcone.core.operators import Dense
 from jaxcone.core.pytrees import PyTree, all_finite, record, where, zeros_like
 from jaxcone.core.result import Result
 from jaxcone.core.status import Status, first_status, has_status
-from jaxcone.methods.feasibility.base import FeasibilityMethod, feasibility_methods
-from jaxcone.methods.feasibility.von_neumann import PerceptronVonNeumann
-from jaxcone.problems.homogeneous import Normalized, System, read_system
+from jaxcone.methods.feasibility.choice import check_method, stages_for
+from jaxcone.methods.feasibility.stages import run_stages
+from jaxcone.problems.homogeneous import System, read_system
+from jaxcone.problems.normalized import Normalized
 
 __all__ = ["FeasibilityResult", "find_feasible"]
 
@@ -81,28 +79,10 @@ def find_feasible(
     """
     system = read_system(A, cone, mask)
     cones = tuple(system.layout.cones[place] for place in system.places(interior=True))
-    method = PerceptronVonNeumann() if method is None else method
     check_method("find_feasible", method, cones, dense=system.is_dense)
     limit = None if max_steps is None else as_step_limit(max_steps, 0)
     tol = as_tolerance(tol, system.dtype)
-    return per_instance(_find_feasible, system, method, tol, limit, _as_key(method, key), as_history(history))
-
-
-def check_method(call: str, method: Any, cones: tuple[Cone, ...], *, dense: bool) -> None:
-    """Raise unless `method` solves a system on these cones, listing the methods that do."""
-    if isinstance(method, FeasibilityMethod):
-        if method.takes(cones, dense=dense):
-            return
-        if method.takes(cones, dense=True):
-            fault = f"cannot use {method!r} here, as it needs A as a dense matrix"
-        else:
-            refused = next(cone for cone in cones if not method.takes((cone,), dense=True))
-            fault = f"cannot use {method!r} on the cone {refused!r}"
-    else:
-        got = f"the class {method.__name__}, not an instance" if isinstance(method, type) else repr(method)
-        fault = f"cannot use {got}"
-    names = [kind.__name__ for kind in feasibility_methods() if kind.takes(cones, dense=dense)]
-    raise TypeError(f"method: {call} {fault}; it takes {', '.join(f'{name}()' for name in names)} from jaxcone.methods")
+    return _find_feasible(system, method, tol, limit, _as_key(method, key), as_history(history))
 
 
 def _as_key(method: Any, key: Any) -> Array | None:
@@ -119,30 +99,22 @@ def _as_key(method: Any, key: Any) -> Array | None:
     return key
 
 
-def with_a_cone(system: System) -> System:
-    """The system with one more row that is switched off, if it has no cone with an interior for a method to work on."""
-    if system.places(interior=True):
-        return system
-    layout = system.layout._replace(cones=(*system.layout.cones, Nonnegative()))
-    row = Dense(jnp.zeros((1, system.size), system.dtype))
-    return System((*system.maps, row), (*system.active, jnp.zeros(1, bool)), layout)
+@jax.jit
+def _find_feasible(*arguments: Any) -> FeasibilityResult:
+    return per_instance(solve_system, *arguments)
 
 
-def _find_feasible(
-    system: System, method: FeasibilityMethod, tol: Array, limit: Array | None, key: Any, history: History | None
+def solve_system(
+    system: System, method: Any, tol: Array, limit: Array | None, key: Any, history: History | None
 ) -> FeasibilityResult:
-    data = Normalized.of(with_a_cone(system), tol, key)
-    problem = data.problem
+    """`find_feasible` on the checked arguments of one instance."""
+    data = Normalized.of(system.with_a_cone(), tol, key)
     has_zero_block, on_zero_blocks = data.zero_blocks()
-    if limit is None:
-        limit = as_step_limit(None, method.default_max_steps(problem))
-    settled = ~data.valid | has_zero_block | (problem.rank == 0)
-    run = iterate(method, problem, max_steps=jnp.where(settled, 0, limit), history=history)
+    settled = ~data.valid | has_zero_block | (data.problem.rank == 0)
+    run = run_stages(stages_for(method, data.problem), data.problem, limit, settled, history)
 
-    x, margin, found = data.check_point(method.point(problem, run.state))
-    weights = method.certificate(problem, run.state)
-    weights = where(has_zero_block, on_zero_blocks, zeros_like(on_zero_blocks) if weights is None else weights)
-    y, size, terms = data.check_weights(weights)
+    x, margin, found = data.check_point(run.x)
+    y, size, terms = data.check_weights(where(has_zero_block, on_zero_blocks, run.weights))
     usable = jnp.isfinite(size) & all_finite(y)
     residual = jnp.where(usable, size / jnp.where(terms > 0, terms, 1), 1)
     status = first_status(

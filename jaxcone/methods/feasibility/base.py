@@ -25,6 +25,9 @@ class FeasibilityMethod(abc.ABC):
     only_cones: ClassVar[tuple[type[Cone], ...] | None] = None
     """The kinds of cone that it takes, or None for all. Equalities never reach a method."""
 
+    internal: ClassVar[bool] = False
+    """It is a stage of a default, which no error message should recommend."""
+
     def default_max_steps(self, problem: Feasibility) -> int:
         """The step limit when the caller gives none. It may depend on the problem's shapes."""
         return 100_000
@@ -60,11 +63,12 @@ class FeasibilityMethod(abc.ABC):
         return known and (dense or not cls.needs_matrix)
 
 
-def feasibility_methods(base: type = FeasibilityMethod) -> list[type[FeasibilityMethod]]:
+def feasibility_methods(base: Any = FeasibilityMethod) -> list[type[FeasibilityMethod]]:
     """The library's own public subclasses, in the order of their definition."""
     found: list[type[FeasibilityMethod]] = []
     for kind in base.__subclasses__():
-        if kind.__module__.startswith("jaxcone.") and not (inspect.isabstract(kind) or kind.__name__.startswith("_")):
+        hidden = inspect.isabstract(kind) or kind.__name__.startswith("_") or kind.internal
+        if kind.__module__.startswith("jaxcone.") and not hidden:
             found.append(kind)
         found += feasibility_methods(kind)
     return found
@@ -90,3 +94,7 @@ class Trial:
             return cls(x, spectrum, norm, margin, x, margin)
         best = where(margin >= previous.best_margin, (x, margin), (previous.best, previous.best_margin))
         return cls(x, spectrum, norm, margin, *best)
+
+    def is_inside(self, problem: Feasibility) -> Array:
+        """Whether Ax is inside the cone by more than rounding."""
+        return jnp.min(self.spectrum.values) > problem.floor * problem.operator.bulk(self.x)

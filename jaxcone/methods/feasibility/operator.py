@@ -39,6 +39,9 @@ class Operator(Protocol):
     def inner(self, x: PyTree, z: PyTree, /) -> Array:
         """The inner product of two points."""
 
+    def bulk(self, x: PyTree, /) -> Array:
+        """A bound on the size of the terms of an eigenvalue of Ax, which sets its rounding error."""
+
 
 @record
 class Rows:
@@ -85,6 +88,9 @@ class Rows:
 
     def inner(self, x: Array, z: Array) -> Array:
         return jnp.sum(x * z)
+
+    def bulk(self, x: Array) -> Array:
+        return jnp.sqrt(self.inner(x, x))
 
     def _sum(self, parts: list[Array]) -> Array:
         total = sum(parts[1:], parts[0])

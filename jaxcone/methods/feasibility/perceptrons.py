@@ -27,7 +27,7 @@ class _Primal(FeasibilityMethod):
     """A method whose state has a `trial`, and which stops when that is a solution."""
 
     def done(self, problem: Feasibility, state: Any) -> Array:
-        return first_status((state.trial.margin > problem.floor, Status.SOLVED))
+        return first_status((state.trial.is_inside(problem), Status.SOLVED))
 
     def observe(self, problem: Feasibility, state: Any) -> dict[str, Array]:
         return {"margin": state.trial.margin, "norm": state.trial.norm}

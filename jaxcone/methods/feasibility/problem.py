@@ -33,6 +33,8 @@ class Feasibility:
         tol: a certificate is a y in the cone with trace 1 and ‖Aᵀy‖ ≤ tol.
         floor: a point is an x with λ_min(Ax) > floor·‖x‖. Rounding could fake a smaller margin.
         key: for a random method, or None.
+        projected: whether there were equalities.
+        heights: for the widest margin only, the multiple of it that each cone of a stack must clear, or None for 1.
     """
 
     operator: Operator
@@ -41,6 +43,8 @@ class Feasibility:
     tol: Array
     floor: Array
     key: Array | None = None
+    projected: bool = static(default=False)
+    heights: tuple[Array, ...] | None = None
 
     @property
     def matrix(self) -> tuple[Array, ...]:

@@ -22,9 +22,9 @@ __all__ = ["PerceptronVonNeumann", "VonNeumann"]
 
 
 def _verdict(problem: Feasibility, trial: Trial, residual: Array) -> Array:
-    # A point of tiny norm is a sum that has cancelled, whose margin may be rounding alone.
-    found = (trial.margin > problem.floor) & (trial.norm > problem.operator.noise)
-    return first_status((found, Status.SOLVED), (problem.is_certificate(residual), Status.INFEASIBLE))
+    return first_status(
+        (trial.is_inside(problem), Status.SOLVED), (problem.is_certificate(residual), Status.INFEASIBLE)
+    )
 
 
 @record
@@ -70,14 +70,21 @@ class VonNeumann(FeasibilityMethod):
 
 @record
 class RestartedState(SmoothState):
-    """A smooth state, with its weights p, the round's centre q, and their residuals ‖Aᵀp‖ and ‖Aᵀq‖."""
+    """A smooth state, with its weights p, the round's centre q, and their residuals ‖Aᵀp‖ and ‖Aᵀq‖.
+
+    `prox` is p_μ(x) and `level` is where its projection cut. `curvature` is the L of μ₀ = 2L.
+    """
 
     weights: Element
     residual: Array
     center: Element
+    center_row: PyTree
     center_residual: Array
     round: Array
     level: Array
+    prox: Element
+    curvature: Array
+    too_flat: Array
 
 
 @settings
@@ -91,35 +98,54 @@ class PerceptronVonNeumann(FeasibilityMethod):
 
     Attributes:
         gamma: the factor, above 1.
+        adaptive: the paper starts a round at μ = 2L with L = rank, but its proof needs only ‖Aᵀd‖² ≤ L‖d‖² for the
+            difference d of two successive p_μ(x). This starts from L = 1, and restarts with at least twice the L
+            when that fails. It adds at most log₂(rank) rounds, and puts L in the place of the rank in the bounds.
     """
 
     gamma: float = 2.0
+    adaptive: bool = False
 
     def __post_init__(self) -> None:
         if not (isinstance(self.gamma, numbers.Real) and 1 < float(self.gamma) < math.inf):
             raise ValueError(f"gamma: got {self.gamma!r}, expected a finite Python number above 1")
 
     def init(self, problem: Feasibility) -> RestartedState:
-        q, mu = problem.center(), 2 * problem.rank
+        q, curvature = problem.center(), jnp.ones_like(problem.rank) if self.adaptive else problem.rank
         trial = Trial.at(problem, problem.operator.adjoint(q))
-        p, level = _prox(problem, q, trial.x, mu, -1 / problem.rank)
+        p, level = _prox(problem, q, trial.x, 2 * curvature, -1 / problem.rank)
         row, zero = problem.operator.adjoint(p), jnp.int32(0)
-        return RestartedState(trial, row, row, mu, zero, p, problem.norm(row), q, trial.norm, zero, level)
+        smooth = (trial, row, row, 2 * curvature, zero)
+        return RestartedState(
+            *smooth, p, problem.norm(row), q, trial.x, trial.norm, zero, level, p, curvature, zero > 0
+        )
 
     def step(self, problem: Feasibility, state: RestartedState) -> RestartedState:
         theta, x = extrapolate(state)
-        restart = state.residual < state.center_residual / float(self.gamma)
-        theta, x, mu, k, q, q_residual = where(
+        restart = (state.residual < state.center_residual / float(self.gamma)) | state.too_flat
+        q, q_row, q_residual = where(
+            restart & (state.residual < state.center_residual),
+            (state.weights, state.mean, state.residual),
+            (state.center, state.center_row, state.center_residual),
+        )
+        theta, x, mu, k = where(
             restart,
-            (jnp.ones_like(theta), state.mean, 2 * problem.rank, jnp.int32(0), state.weights, state.residual),
-            (theta, x, (1 - theta) * state.mu, state.k + 1, state.center, state.center_residual),
+            (jnp.ones_like(theta), q_row, 2 * state.curvature, jnp.int32(0)),
+            (theta, x, (1 - theta) * state.mu, state.k + 1),
         )
         trial = Trial.at(problem, x, state.trial)
         p, level = _prox(problem, q, x, mu, state.level)
         latest = problem.operator.adjoint(p)
         mean, weights = blend(theta, (state.mean, state.weights), (latest, p))
-        rounds = state.round + restart.astype(jnp.int32)
-        return RestartedState(trial, mean, latest, mu, k, weights, problem.norm(mean), q, q_residual, rounds, level)
+        curvature = state.curvature
+        if self.adaptive:
+            before = where(restart, (q, q_row), (state.prox, state.latest))
+            curvature = _curvature(problem, *add_scaled((p, latest), -1, before), curvature)
+        return RestartedState(
+            *(trial, mean, latest, mu, k),
+            *(weights, problem.norm(mean), q, q_row, q_residual),
+            *(state.round + restart.astype(jnp.int32), level, p, curvature, curvature > state.curvature),
+        )
 
     def done(self, problem: Feasibility, state: RestartedState) -> Array:
         return _verdict(problem, state.trial, jnp.minimum(state.residual, state.center_residual))
@@ -133,6 +159,14 @@ class PerceptronVonNeumann(FeasibilityMethod):
 
     def certificate(self, problem: Feasibility, state: RestartedState) -> Element:
         return where(state.residual <= state.center_residual, state.weights, state.center)
+
+
+def _curvature(problem: Feasibility, change: Element, row: PyTree, curvature: Array) -> Array:
+    """`curvature` if ‖Aᵀd‖² ≤ curvature·‖d‖² for d = `change` and Aᵀd = `row`, else a larger one that does it."""
+    moved = jnp.maximum(problem.norm(row) - problem.operator.noise, 0) ** 2
+    length = sum(jnp.sum(jnp.abs(leaf) ** 2) for leaf in change)
+    raised = jnp.minimum(jnp.maximum(2 * curvature, moved / length), problem.rank)
+    return jnp.where(moved > curvature * length, raised, curvature)
 
 
 def _prox(problem: Feasibility, q: Element, x: PyTree, mu: Array, guess: Array) -> tuple[Element, Array]:
