@@ -3,7 +3,9 @@
 import itertools
 import os
 import re
+import unicodedata
 from array import array
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +29,7 @@ def read_points(
     path: str | os.PathLike[str],
     *,
     label: int | str | None = None,
+    columns: Sequence[int | str] | None = None,
     format: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
@@ -42,6 +45,7 @@ def read_points(
         path: the file, which may be compressed by gzip, bzip2 or xz.
         label: a table's column of labels, by its name in the header or by its position from 0 (−1 is the last).
             Labels are float64 if all are numbers, and strings otherwise. A LIBSVM file has its own, so it ignores this.
+        columns: a table's columns of coordinates, given as `label` is. By default all the others.
         format: `"libsvm"` or `"table"`.
         delimiter: one character, or `" "` for any run of blanks and tabs.
         decimal: `"."` or `","`.
@@ -60,8 +64,10 @@ def read_points(
         raise ValueError(f"delimiter: got {delimiter!r}, expected one character other than a quote or a line end")
     source = Source(path, max_bytes, encoding)
     if format == "libsvm" or (format is None and _looks_like_libsvm(source)):
+        if columns is not None:
+            raise source.error("columns is for tables, and this is a LIBSVM file", 0)
         return Points(*read_libsvm(source), None)
-    return _read_table(Table(source, delimiter, decimal, header), label)
+    return _read_table(Table(source, delimiter, decimal, header), label, columns)
 
 
 def _looks_like_libsvm(source: Source) -> bool:
@@ -72,12 +78,14 @@ def _looks_like_libsvm(source: Source) -> bool:
     return False
 
 
-def _read_table(table: Table, label: int | str | None) -> Points:
+def _read_table(table: Table, label: int | str | None, chosen: Sequence[int | str] | None) -> Points:
     source, names = table.source, table.names
-    place = None if label is None else _label_column(table, label)
+    place = None if label is None else _find_column(table, label)
     # An unnamed first column is a data frame's index, or a spreadsheet's margin.
     margin = int(bool(names and not names[0]))
     columns = [k for k in range(margin, table.width) if k != place]
+    if chosen is not None:
+        columns = [_find_column(table, column) for column in ([chosen] if isinstance(chosen, str) else chosen)]
     if not columns:
         raise source.error("there is no column of coordinates", table.first.line)
     values, labels = array("d"), []
@@ -86,28 +94,29 @@ def _read_table(table: Table, label: int | str | None) -> Points:
         try:
             values.extend([table.number(cells[k]) for k in columns])
         except ValueError:
-            if label is None and not values and (text := [k for k in columns if cells[k][:1].isalpha()]):
-                cause = f"got {quote(cells[text[0]])}, expected a finite number"
-                raise source.error(f"{cause}; if this column holds labels, pass label={text[0]}") from None
+            text = [k for k in columns if cells[k][:1].isalpha() and not table.is_missing(cells[k])]
+            if text and not values and parse_number(cells[text[0]]) is None:
+                fix = f"pass label={text[0]} if this column holds labels, or choose others with columns"
+                raise source.error(f"got {quote(cells[text[0]])}, expected a number; {fix}") from None
             raise
         if place is not None:
             if table.is_missing(cells[place]):
                 raise source.error(f"got {quote(cells[place])}, a missing label; fill it in or remove the row")
-            labels.append(cells[place])
+            labels.append(unicodedata.normalize("NFC", cells[place]))
     X = np.array(values).reshape(-1, len(columns))
     return Points(X, None if place is None else _as_labels(table, labels), names and tuple(names[k] for k in columns))
 
 
-def _label_column(table: Table, label: int | str) -> int:
+def _find_column(table: Table, column: int | str) -> int:
     names, width = table.names or (), table.width
-    if isinstance(label, str):
-        if names.count(label) != 1:
+    if isinstance(column, str):
+        if names.count(column) != 1:
             known = f"the header has {', '.join(map(quote, names[:20]))}" if names else "the table has no header"
-            raise table.source.error(f"label={label!r} does not name one column: {known}", 0)
-        return names.index(label)
-    if not -width <= label < width:
-        raise table.source.error(f"label={label} is not among the table's {width} columns, counted from 0", 0)
-    return label % width
+            raise table.source.error(f"{column!r} does not name one column: {known}", 0)
+        return names.index(column)
+    if not -width <= column < width:
+        raise table.source.error(f"column {column} is not among the table's {width}, counted from 0", 0)
+    return column % width
 
 
 def _as_labels(table: Table, labels: list[str]) -> np.ndarray:

@@ -29,7 +29,7 @@ def read(
 
     Args:
         path: the file, which may be compressed by gzip, bzip2 or xz.
-        format: `"mps"`, `"qps"`, `"sdpa"`, `"cbf"` or `"sedumi"`. By default the extension decides, or else the content.
+        format: `"mps"`, `"qps"`, `"sdpa"`, `"cbf"` or `"sedumi"`. By default the extension or the content decides.
         max_bytes: the limit on the unpacked file, and on the dense arrays that it describes.
         encoding: that of the text. By default UTF-8, UTF-16 or UTF-32 as detected, or else Windows-1252.
         dual: for a SeDuMi file, return its dual, which often has far fewer unknowns.

@@ -28,6 +28,9 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+# Bytes that are not UTF-8 are read as Windows-1252. Whichever code page they came from, they touch only names and
+# comments, and different names stay different.
+_CODE_PAGE = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
 _SPELLINGS = str.maketrans("dD−", "eE-")
 
 
@@ -94,14 +97,15 @@ class Source:
         """The lines that are not blank, without their trailing space."""
         self.line = 0
         encoding = self.encoding or _guess_encoding(self.data)
-        # A code page touches only names and comments. Escapes keep names apart in whichever page they were written.
-        errors = "backslashreplace" if encoding == "cp1252" else "strict"
+        errors = "surrogateescape" if encoding == "utf-8" and not self.encoding else "strict"
         try:
             for text in io.TextIOWrapper(io.BytesIO(self.data), encoding, errors):
                 self.line += 1
                 if "\0" in text:
                     raise self.error("found binary data, expected text")
-                if text := text.lstrip("\ufeff").rstrip().rstrip("\x1a"):
+                if not text.isascii():
+                    text = text.lstrip("\ufeff").translate(_CODE_PAGE)
+                if text := text.rstrip().rstrip("\x1a"):
                     yield text
         except UnicodeError:
             raise self.error(f"the text after this point is cut off, or is not {encoding}") from None
@@ -193,8 +197,4 @@ def _guess_encoding(data: bytes) -> str:
     even, odd = data[:400:2].count(0), data[1:400:2].count(0)
     if abs(even - odd) > min(len(data), 400) / 4:
         return "utf-16-be" if even > odd else "utf-16-le"
-    try:
-        data.decode("utf-8")
-    except UnicodeDecodeError:
-        return "utf-8-sig" if data.startswith(codecs.BOM_UTF8) else "cp1252"
     return "utf-8"

@@ -8,11 +8,14 @@ from typing import NamedTuple
 
 from jaxcone.io.source import Source, parse_number, quote
 
-_COMMENTS = ("#", "//", "%")
+_SPREADSHEET_ERROR = r"#(N/A|NV|[A-Z/0]+[!?])"
+_COMMENT = re.compile(rf"\s*(?!{_SPREADSHEET_ERROR})(#|//|%|```)")
+_OPENING_QUOTE = re.compile(r'(^|[,;|\s])"')
 _SAMPLE = 100
-_MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "?")
+_MISSING = re.compile(rf"|na|n/a|nan|null|\?|{_SPREADSHEET_ERROR}", re.IGNORECASE)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-_DATA_LIKE = re.compile(r"[+-]?[.,]?\d\S*")
+_TELLING_COUNT = 100
+"""From this many rows on, a first line that gives their number is taken to be no coincidence."""
 
 
 class Row(NamedTuple):
@@ -20,6 +23,7 @@ class Row(NamedTuple):
 
     line: int
     cells: list[str]
+    text: str
 
 
 class Table:
@@ -45,7 +49,9 @@ class Table:
         count = 0
         for row in self._split(self._lines(self.first.line), self.delimiter):
             if len(row.cells) != self.width:
-                raise self.source.error(f"got {len(row.cells)} values, expected {self.width} as in the first row")
+                raise self.source.error(
+                    f"got {len(row.cells)} values, expected {self.width} as at the top of the table"
+                )
             count += 1
             yield row.cells
         if self.declared_rows not in (None, count):
@@ -53,25 +59,38 @@ class Table:
 
     def number(self, cell: str) -> float:
         """A cell's value."""
-        if self.is_missing(cell):
-            raise self.source.error(f"got {quote(cell)}, a missing value; fill it in or remove the row")
         if self.decimal == ",":
             if "." in cell:
                 raise self.source.error(f"got {quote(cell)} among decimal commas; use one mark and no other separator")
             if _is_number(cell):
                 cell = cell.replace(",", ".")
-        return self.source.number(cell)
+        try:
+            return self.source.number(cell)
+        except ValueError:
+            if self.is_missing(cell):
+                raise self.source.error(f"got {quote(cell)}, a missing value; fill it in or remove the row") from None
+            raise
 
     @staticmethod
     def is_missing(cell: str) -> bool:
         """Whether a cell is empty, or says that it is."""
-        return cell.lower() in _MISSING
+        return _MISSING.fullmatch(cell) is not None
 
     def _lines(self, start: int = 0) -> Iterator[tuple[int, str]]:
+        """The lines from `start` on, without comments. A line break inside quotes becomes a space."""
         source = self.source
-        for text in source.lines():
-            if source.line >= start and (not text.lstrip().startswith(_COMMENTS) or text.startswith("#N/A")):
-                yield source.line, text
+        lines = source.lines()
+        for text in lines:
+            if source.line < start or _COMMENT.match(text):
+                continue
+            line, parts = source.line, [text]
+            is_open = text.count('"') % 2 and _OPENING_QUOTE.search(text)
+            while is_open:
+                parts.append(next(lines, ""))
+                if not parts[-1]:
+                    raise source.error("a quote opens here and never closes", line)
+                is_open = not parts[-1].count('"') % 2
+            yield line, " ".join(parts)
 
     def _split(self, lines: Iterable[tuple[int, str]], delimiter: str) -> Iterator[Row]:
         for line, text in lines:
@@ -87,15 +106,16 @@ class Table:
             while cells and not cells[-1]:  # Spreadsheets pad their rows.
                 cells.pop()
             if cells:
-                yield Row(line, cells)
+                yield Row(line, cells, text)
 
     def _find_delimiter(self, sample: list[tuple[int, str]], decimal: str | None) -> str:
-        """The mark under which most lines look like data. A comma comes last, since it also stands inside numbers."""
+        """The mark that sets most numbers apart. A comma loses a tie, since it also stands inside numbers."""
 
         def score(delimiter: str) -> int:
             return sum(
-                len(cells) > 1 and _is_data(cells) and not (delimiter == " " and any(map(_ends_in_comma, cells)))
-                for _, cells in self._split(sample, delimiter)
+                sum(map(_is_number, cells))
+                for _, cells, _ in self._split(sample, delimiter)
+                if len(cells) > 1 and _is_data(cells) and not (delimiter == " " and any(map(_touches_comma, cells)))
             )
 
         scores = {delimiter: score(delimiter) for delimiter in ";\t| " + ("" if decimal == "," else ",")}
@@ -115,43 +135,45 @@ class Table:
         start = next((k for k, row in enumerate(rows) if _is_data(row.cells)), None)
         if start is None:
             raise error(f"got {quote(self.delimiter.join(rows[-1].cells))}, expected a row of numbers", rows[-1].line)
-        # A title may hold a number, as in `Survey 2024`, but it is not as wide as the table.
-        while start + 1 < len(rows) and _is_title(rows[start].cells, rows[start + 1 :]):
+        while _is_title(rows[start].cells, rows[start + 1 :]):
             start = next(k for k in range(start + 1, len(rows)) if _is_data(rows[k].cells))
         first, rest = rows[start], rows[start + 1 :]
-        if header is not False and rest and self._gives_shape(first, rest[0]):
-            if len(rest[0].cells) == 2 and header is None and self.delimiter != " ":
-                raise error(
-                    "this line is either a point or the shape of the table; pass header=True or False", first.line
-                )
+        if header is False:
+            return first
+        if rest and self._gives_shape(first, rest[0], header):
             self.declared_rows = int(first.cells[0])
             return rest[0]
-        above = rows[start - 1] if start else None
-        if above and len(above.cells) == len(first.cells) and header is not False:
-            self.names = tuple(above.cells)
-        elif above and (any(map(_is_number, above.cells)) and len(above.cells) == len(first.cells)):
-            return above
+        above, width = rows[start - 1].cells if start else [], len(first.cells)
+        padded = width if self.delimiter == " " else first.text.count(self.delimiter) + 1
+        if len(above) in (width, padded):
+            self.names = tuple(above)
+        elif above and len(above) == width - 1 and first.text.startswith('"') and rows[start - 1].text.startswith('"'):
+            self.names = ("", *above)  # R leaves the column of row names out of the header.
         elif header and rest:
             self.names = tuple(first.cells)
             return rest[0]
-        elif header is None and len(rest) > 1 and _counts_columns(first.cells) and not _is_whole(rest[0].cells):
-            raise error("this line is either a point or numbers the columns; pass header=True or False", first.line)
-        if self.names and header is None and sum(map(_is_number, self.names)) * 2 >= len(self.names):
-            raise error(
-                "this line is either a damaged point or a header; pass header=True for a header", rows[start - 1].line
-            )
+        elif len(rest) > 1 and _counts_columns(first.cells) and not any(_is_whole(row.cells) for row in rest):
+            raise self._point_or("numbers the columns", first)
         return first
 
-    def _gives_shape(self, row: Row, following: Row) -> bool:
+    def _point_or(self, other: str, row: Row) -> ValueError:
+        return self.source.error(f"this line either is a point or {other}; pass header=False or header=True", row.line)
+
+    def _gives_shape(self, row: Row, following: Row, header: bool | None) -> bool:
         """Whether `row` is `points dimension`. In the plane only the number of rows tells it from a point."""
         if len(row.cells) != 2 or not all(cell.isdecimal() and len(cell) < 19 for cell in row.cells):
             return False
-        if int(row.cells[1]) != len(following.cells):
+        declared, dimension = map(int, row.cells)
+        if dimension != len(following.cells):
             return False
-        count = int(row.cells[0])
-        return len(following.cells) != 2 or count == sum(
-            1 for _ in self._split(self._lines(following.line), self.delimiter)
-        )
+        if dimension != 2 or header:
+            return True
+        if self.delimiter != " ":
+            return False
+        count = sum(1 for _ in self._split(self._lines(following.line), self.delimiter))
+        if declared == count < _TELLING_COUNT or (declared > count and declared >= _TELLING_COUNT):
+            raise self._point_or(f"declares {declared} rows, of which {count} follow", row)
+        return declared == count
 
     def _find_decimal(self) -> str:
         """The mark in the first number that shows which it is. `1,234` does not, nor does `1.234` among semicolons."""
@@ -172,21 +194,23 @@ def _is_number(cell: str) -> bool:
     return parse_number(cell.replace(",", ".")) is not None
 
 
-def _ends_in_comma(cell: str) -> bool:
+def _touches_comma(cell: str) -> bool:
     return cell.startswith(",") or cell.endswith(",")
 
 
 def _is_data(cells: list[str]) -> bool:
-    """Numbers, but for at most one label."""
-    numbers = sum(map(_is_number, cells))
-    return numbers > 0 and sum(map(bool, cells)) - numbers <= 1
+    """Whether numbers, or gaps where they should be, are no fewer than words."""
+    words = sum(not _is_number(cell) and not Table.is_missing(cell) for cell in cells)
+    return words <= sum(map(_is_number, cells))
 
 
 def _is_title(cells: list[str], below: list[Row]) -> bool:
-    following = next((k for k, row in enumerate(below) if _is_data(row.cells)), None)
-    if following is None or all(_is_number(cell) or _DATA_LIKE.fullmatch(cell) for cell in cells):
+    """A title may hold a number, as in `Survey 2024`, but it does not match the data below it."""
+    gap = next((k for k, row in enumerate(below) if _is_data(row.cells)), None)
+    if gap is None or 2 * sum(cell[:1].isalpha() and not _is_number(cell) for cell in cells) < len(cells):
         return False
-    return following > 0 or (len(cells) != len(below[0].cells) and all(map(_is_number, below[0].cells)))
+    data = below[gap].cells
+    return (gap > 0) + (len(cells) != len(data)) + all(map(_is_number, data)) >= 2
 
 
 def _counts_columns(cells: list[str]) -> bool:
