@@ -1,0 +1,6 @@
+"""Methods that reshape a narrow system until a simple iteration solves it."""
+
+from jaxcone.methods.rescaling.deterministic import DeterministicRescaledPerceptron, RescaledVonNeumann
+from jaxcone.methods.rescaling.randomized import RescaledPerceptron
+
+__all__ = ["DeterministicRescaledPerceptron", "RescaledPerceptron", "RescaledVonNeumann"]

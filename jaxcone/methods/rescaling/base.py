@@ -1,0 +1,39 @@
+"""What the rescaling methods share: they work on a rescaled copy of the system, and are judged on the original."""
+
+import numbers
+from typing import Any, ClassVar
+
+from jax import Array
+
+from jaxcone.core.status import Status, first_status
+from jaxcone.methods.feasibility.base import FeasibilityMethod
+from jaxcone.methods.feasibility.problem import Feasibility
+
+_MISSES = 100
+
+
+class _Rescaling(FeasibilityMethod):
+    """A method whose state has a `trial` on the original system, and counts `misses`.
+
+    A miss is a point that solves the rescaled system but has no margin beyond rounding in the original. The iteration
+    goes on to deeper points, and after many misses the precision has run out.
+    """
+
+    needs_matrix: ClassVar[bool] = True
+
+    def default_max_steps(self, problem: Feasibility) -> int:
+        return 1_000_000
+
+    def done(self, problem: Feasibility, state: Any) -> Array:
+        solved = state.trial.margin > problem.floor
+        return first_status((solved, Status.SOLVED), (state.misses >= _MISSES, Status.INACCURATE))
+
+    def point(self, problem: Feasibility, state: Any) -> Array:
+        return state.trial.best
+
+
+def check_count(name: str, value: Any, least: int = 1) -> None:
+    """Raise unless the option is None or a Python integer from `least` up that fits a step counter."""
+    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if value is not None and not (whole and least <= value < 2**31):
+        raise ValueError(f"{name}: got {value!r}, expected None or a Python integer from {least} to 2**31 - 1")

@@ -1,0 +1,74 @@
+"""A deterministic deep oracle for any symmetric cone. It is not in the paper, which asks for one in Section 6.4."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from jaxcone.core.loops import while_loop
+from jaxcone.core.operators import Dense
+from jaxcone.core.pytrees import settings, times
+from jaxcone.methods.feasibility.problem import spread
+from jaxcone.methods.separation.answer import Separation, answer
+from jaxcone.methods.separation.blocks import Blocks, real_coordinates
+
+_NEWTON_STEPS = 100
+_LONGEST_STEP = 1.5
+_SHRINK = 0.4
+
+
+@settings
+class Direct:
+    """The default deep oracle for `PSD`: deterministic, never wrong, and separating to a depth of t/2.
+
+    It first tries the eigenvector of the smallest eigenvalue. If that is too shallow, it takes Newton steps on the
+    barrier problem for the projection of x onto F, until it holds either a point of F within t of x or a dual vector
+    that is deep enough. At a duality gap of t²/2 one of the two is certain.
+    """
+
+
+class _Path(NamedTuple):
+    root: Array  # r: the dual point is √μ P(r)(e + v) and the slack is √μ P(r)⁻¹(e − v), for the Newton step v
+    level: Array  # √μ
+    steps: Array
+    answer: Separation
+
+
+def deep_direct(blocks: Blocks, x: Array, t: Any) -> Separation:
+    """Accept the unit vector x or separate it to a depth of t/2, for all the blocks at once."""
+    cone = blocks.cone
+    lowest, shallow = blocks.worst(x)
+    # A zero block asks nothing of x and has no barrier: its e is zero, which keeps it out of the iteration.
+    e = cone.identity(shallow.weights)
+    e = jnp.where(spread((blocks.A != 0).reshape(len(e), -1).any(-1), e.shape), e, 0)
+    rank = real_coordinates(e) @ real_coordinates(e)
+    lowest_level = t / jnp.sqrt(4 * rank)
+
+    def newton(path: _Path) -> _Path:
+        G = jax.vmap(cone.quadratic, (None, -1), -1)(path.root, blocks.A)
+        # y minimises ‖Gy − 2√μ e‖² + ‖y − x‖². The normal equations would square a condition of 1/width.
+        tall = jnp.concatenate([real_coordinates(G, x.size), jnp.eye(x.size, dtype=x.dtype)])
+        target = jnp.concatenate([2 * path.level * real_coordinates(e), x])
+        triangle = jnp.linalg.qr(jnp.column_stack([tall, target]), mode="r")
+        y = solve_triangular(triangle[: x.size, :-1], triangle[: x.size, -1])
+        v, frame = cone.decompose(e - times(1 / path.level, G @ y.astype(G.dtype)))
+
+        weights = cone.quadratic(path.root, cone.compose(jnp.maximum(1 + v, 0), frame))
+        d = Dense(blocks.A).adjoint(weights)
+        separated = d @ x < -t / 2 * jnp.linalg.norm(d)
+        near = (v.max() <= 1) & (jnp.linalg.norm(y - x) <= t)
+
+        size = jnp.abs(v).max()
+        moved = cone.quadratic(path.root, cone.compose(jnp.exp(v * jnp.minimum(1, _LONGEST_STEP / size)), frame))
+        squares, frame = cone.decompose(moved)
+        root = cone.compose(jnp.sqrt(jnp.abs(squares)), frame)
+        level = jnp.maximum(jnp.where(size <= _LONGEST_STEP, _SHRINK, 1) * path.level, lowest_level)
+        return _Path(root, level, path.steps + 1, answer(near & ~separated, separated, d, weights))
+
+    def undecided(path: _Path) -> Array:
+        return ~path.answer.accepted & (path.answer.direction == 0).all() & (path.steps < _NEWTON_STEPS)
+
+    first = answer(lowest >= 0, shallow.direction @ x < -t / 2, shallow.direction, shallow.weights)
+    return while_loop(undecided, newton, _Path(e, 1 / jnp.sqrt(rank), jnp.int32(0), first)).answer

@@ -1,0 +1,106 @@
+"""The oracles of a product of cones: each leaf's own, combined as in Remark 6.1."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcone.cones import PSD, SecondOrder
+from jaxcone.core.pytrees import record, static
+from jaxcone.methods.separation.answer import Separation, combine
+from jaxcone.methods.separation.blocks import Blocks, real_coordinates
+from jaxcone.methods.separation.direct import Direct, deep_direct
+from jaxcone.methods.separation.probabilistic import Probabilistic, deep_probabilistic, failure_schedule
+from jaxcone.methods.separation.search import worst_of
+from jaxcone.methods.separation.second_order import Factors, deep_second_order, factorize
+
+
+def check_semidefinite(oracle: Any) -> None:
+    """Raise unless `oracle` names a deep oracle for `PSD`."""
+    if not isinstance(oracle, Direct | Probabilistic):
+        raise TypeError(f"semidefinite: got {oracle!r}, expected Direct() or Probabilistic() from jaxcone.oracles")
+
+
+@record
+class Product:
+    """The oracles of F = {x : Ax in K}, which follow the rescalings by rescaling A.
+
+    A cone with no oracle of its own gets the direct one.
+
+    Attributes:
+        factors: for each leaf, what its deep oracle prepares once for each rescaling.
+        span: orthonormal or zero rows that span those of A, or None. Random starts are projected onto them, since a
+            stretch along the null space of A gains nothing and spends precision.
+        condition: the probabilistic oracle's present L.
+    """
+
+    leaves: tuple[Blocks, ...]
+    factors: tuple[Factors | None, ...]
+    semidefinite: Direct | Probabilistic = static()
+    condition: Array
+    span: Array | None = None
+
+    @classmethod
+    def of(cls, leaves: Sequence[Blocks], semidefinite: Direct | Probabilistic) -> "Product":
+        """Prepare the oracles of these leaves."""
+        condition = float(semidefinite.condition) if isinstance(semidefinite, Probabilistic) else 1.0
+        return cls(tuple(leaves), _prepare(leaves), semidefinite, jnp.asarray(condition, leaves[0].norms.dtype))
+
+    def within_rows(self, negligible: Array) -> "Product":
+        """The same oracles with their `span`, in which singular values up to `negligible` count as zero."""
+        rows = jnp.concatenate([real_coordinates(leaf.A, leaf.A.shape[-1]) for leaf in self.leaves])
+        _, values, span = jnp.linalg.svd(jnp.linalg.qr(rows, mode="r"), full_matrices=False)
+        return dataclasses.replace(self, span=jnp.where(values[:, None] > negligible * values[0], span, 0))
+
+    @property
+    def alpha(self) -> float:
+        """The fraction of the depth asked for to which it separates."""
+        return 1.0 if all(leaf.cone.axes == 0 for leaf in self.leaves) else 0.5
+
+    @property
+    def random_leaves(self) -> list[int]:
+        """The leaves whose oracle may accept wrongly."""
+        random = isinstance(self.semidefinite, Probabilistic)
+        return [place for place, leaf in enumerate(self.leaves) if random and isinstance(leaf.cone, PSD)]
+
+    def separate(self, x: Array, t: Any, key: Any, failure: Any) -> Separation:
+        """Deep separation of the unit vector x, which accepts wrongly with probability at most `failure`."""
+        answers = []
+        for place, (leaf, factors) in enumerate(zip(self.leaves, self.factors, strict=True)):
+            if leaf.cone.axes == 0:
+                found = leaf.deep_by_rows(x, t)
+            elif factors is not None:
+                found = leaf.one_of(x, jax.vmap(deep_second_order, (0, 0, None, None))(leaf.A, factors, x, t))
+            elif isinstance(self.semidefinite, Probabilistic) and place in self.random_leaves:
+                own, share = jax.random.fold_in(key, place), failure / len(self.random_leaves)
+                paper = self.semidefinite.paper
+                found = deep_probabilistic(leaf, x, t, own, failure=share, condition=self.condition, paper=paper)
+            else:
+                found = deep_direct(leaf, x, t)
+            answers.append(found)
+        return combine(x, answers)
+
+    def interior(self, x: Array, B: Any = None) -> Separation:
+        return worst_of(self.leaves, x)
+
+    def deep(self, x: Array, t: float, B: Array, key: Array, visit: Array) -> Separation:
+        if not isinstance(self.semidefinite, Probabilistic):
+            return self.separate(x, t, None, None)
+        total = float(self.semidefinite.failure)
+        return self.separate(
+            x, t, key, failure_schedule(visit.astype(x.dtype), failure=total, sigma=t, unknowns=x.size)
+        )
+
+    def update(self, x: Array, t: float, B: Array) -> Array:
+        return x if self.span is None else (self.span @ x) @ self.span
+
+    def rescaled(self, direction: Array) -> "Product":
+        leaves = tuple(leaf.rescaled(direction) for leaf in self.leaves)
+        return dataclasses.replace(self, leaves=leaves, factors=_prepare(leaves))
+
+
+def _prepare(leaves: Sequence[Blocks]) -> tuple[Factors | None, ...]:
+    return tuple(jax.vmap(factorize)(leaf.A) if isinstance(leaf.cone, SecondOrder) else None for leaf in leaves)
