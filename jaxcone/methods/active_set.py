@@ -28,6 +28,10 @@ class Support(NamedTuple):
         return jnp.zeros(count, self.weights.dtype).at[self.rows].add(self.weights)
 
 
+def _best(scores: Array) -> Array:
+    return jnp.argmax(scores, -1).astype(jnp.int32)
+
+
 @record
 class _Span:
     """The space of the differences between tight rows of one group.
@@ -52,14 +56,14 @@ class _Span:
 
         To remove a slot, a reflection gathers all use of it into one basis vector, which is then dropped.
         """
-        places = jnp.arange(self.busy.size)
+        places = jnp.arange(self.busy.size, dtype=jnp.int32)
         use = leaving.astype(self.recipe.dtype) @ self.recipe
-        pivot = jnp.argmax(jnp.abs(use))
+        pivot = _best(jnp.abs(use))
         use = use / jnp.where(shrink, jnp.linalg.norm(use), 1)
         mirror = jnp.where(places == pivot, use + jnp.sign(use), use) / jnp.sqrt(1 + jnp.abs(use[pivot]))
         mirror = jnp.where(shrink, mirror, 0)
 
-        new = grow & (places == jnp.argmin(self.busy))
+        new = grow & (places == _best(~self.busy))
         busy = (self.busy | new) & ~(shrink & (places == pivot))
         basis = jnp.where(new[:, None], direction[None], self.basis - jnp.outer(mirror, mirror @ self.basis))
         recipe = jnp.where(new[None], making[:, None], self.recipe - jnp.outer(self.recipe @ mirror, mirror))
@@ -101,7 +105,7 @@ def minimize(z: Array, h: Array | None, members: Array) -> tuple[Array, Support]
 
     slots, groups = slot_count(count, dimension, len(members)), len(members)
     heights = jnp.zeros(count, z.dtype) if h is None else h
-    firsts = jnp.argmax(jnp.where(members, heights[None], -jnp.inf), 1).astype(jnp.int32)
+    firsts = _best(jnp.where(members, heights[None], -jnp.inf))
     tight, rank, zero = jnp.arange(slots) < groups, min(count, dimension), jnp.int32(0)
     span = _Span(jnp.zeros((rank, dimension), z.dtype), jnp.zeros((slots, rank), z.dtype), jnp.zeros(rank, bool))
     rows = jnp.pad(firsts, (0, slots - groups))
@@ -112,14 +116,15 @@ def minimize(z: Array, h: Array | None, members: Array) -> tuple[Array, Support]
         lambda state: _pivot(z, heights, members, lengths, _refine(z, heights, members, state)),
         state,
     )
-    own = members[:, state.rows]
-    totals = jnp.sum(jnp.where(own, state.weights[None], 0), 1, keepdims=True)
-    return state.x, Support(state.rows, jnp.sum(jnp.where(own, state.weights[None] / totals, 0), 0))
+    # A weight below the rounding of their sum is left over from refinement, and would blur a point that hulls share.
+    own = members[:, state.rows] & (state.weights > jnp.finfo(z.dtype).eps / 4)[None]
+    weights = jnp.where(own, state.weights[None], 0)
+    return state.x, Support(state.rows, jnp.sum(weights / jnp.sum(weights, 1, keepdims=True), 0))
 
 
 def _heaviest(members: Array, state: _State) -> Array:
     """The slot of the heaviest tight row of each group."""
-    return jnp.argmax(jnp.where(members[:, state.rows] & state.tight[None], state.weights[None], -1), 1)
+    return _best(jnp.where(members[:, state.rows] & state.tight[None], state.weights[None], -1))
 
 
 def _above(gains: Array, members: Array, levels: Array) -> Array:
@@ -142,13 +147,13 @@ def _refine(z: Array, h: Array, members: Array, state: _State) -> _State:
 
 def _pivot(z: Array, h: Array, members: Array, lengths: Array | None, state: _State) -> _State:
     """Move weight to the entering row until it is tight or another row has none left."""
-    slots, eps = jnp.arange(state.rows.size), jnp.finfo(z.dtype).eps
+    slots, eps = jnp.arange(state.rows.size, dtype=jnp.int32), jnp.finfo(z.dtype).eps
     gains, heaviest = h - z @ state.x, _heaviest(members, state)
     violations = _above(gains, members, gains[state.rows[heaviest]])
     fresh = state.entering < 0
-    slot = jnp.where(fresh, jnp.argmin(state.tight).astype(jnp.int32), state.entering)
-    row = jnp.where(fresh, jnp.argmax(violations).astype(jnp.int32), state.rows[slot])
-    group = jnp.argmax(members[:, row])
+    slot = jnp.where(fresh, _best(~state.tight), state.entering)
+    row = jnp.where(fresh, _best(violations), state.rows[slot])
+    group = _best(members[:, row])
     peer, violation = state.rows[heaviest[group]], violations[row]
 
     # Among ties, rounding alone makes rows look violated. A few such pivots are allowed, so that none can cycle.
@@ -165,7 +170,7 @@ def _pivot(z: Array, h: Array, members: Array, lengths: Array | None, state: _St
     cost = jnp.where(slots == heaviest[group], cost + 1, cost)
     square = rest @ rest
     ratios = jnp.where(state.tight & (cost > 0), state.weights / cost, jnp.inf)
-    blocker = jnp.argmin(ratios)
+    blocker = _best(-ratios)
     independent = (square > 0) & ~jnp.all(state.span.busy) & (jnp.sum(state.tight) < slots.size - 1)
     grow = active & independent & (jnp.maximum(violation, noise) <= ratios[blocker] * square)
     drop = active & ~grow

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxcone.cones import Nonnegative, SecondOrder
 from jaxcone.core.batching import per_instance
+from jaxcone.core.graft import graft
 from jaxcone.core.history import History
 from jaxcone.core.inputs import as_array, expect_shape, with_precision, working_dtype
 from jaxcone.core.pytrees import record
@@ -19,9 +20,17 @@ from jaxcone.methods.conic import ConicMethod
 from jaxcone.methods.multiplicative_weights import MultiplicativeWeights
 from jaxcone.methods.multiplicative_weights.ball_game import BallGame
 from jaxcone.methods.point_sets.ball import BallEstimate, Balls
-from jaxcone.problems.point_methods import Options, convex_weights, earned_status, finite_or_zero
+from jaxcone.problems.point_methods import (
+    Options,
+    convex_weights,
+    earned_status,
+    finite_or_zero,
+    has_derivative,
+    zero_unless,
+)
 from jaxcone.problems.points import as_mask, as_points, finite_rows
 from jaxcone.problems.program import Program
+from jaxcone.problems.support_equations import Root, ball_on_support
 
 __all__ = ["Ball", "enclosing_ball"]
 
@@ -86,8 +95,19 @@ def enclosing_ball(
 
 @jax.jit
 def _enclosing_ball(points: Array, radii: Array | None, mask: Array, options: Options) -> Ball:
-    ball, _ = per_instance(_solve_one, points, radii, mask, options)
-    return ball
+    ball, support = per_instance(_solve_one, points, radii, mask, options)
+    fields = {name: getattr(ball, name) for name in ("center", "radius", "lower_bound", "weights")}
+    return dataclasses.replace(ball, **graft(fields, _differentiable, points, radii, mask, ball, support))
+
+
+def _differentiable(points: Array, radii: Array | None, mask: Array, ball: Ball, support: Any) -> dict[str, Array]:
+    ok = has_derivative(ball.status)
+    if support is None:
+        ball, support = per_instance(_solve_one, points, radii, mask, Options.exact(points.dtype))
+    root = ball_on_support(points, radii, support.rows, Root(ball.center, ball.radius, support.weights), ok)
+    weights = Support(support.rows, root.weights).spread(len(points))
+    fields = {"center": root.vector, "radius": root.scalar, "lower_bound": root.scalar, "weights": weights}
+    return zero_unless(ok, fields)
 
 
 def _solve_one(points: Array, radii: Array | None, mask: Array, options: Options) -> tuple[Ball, Support | None]:

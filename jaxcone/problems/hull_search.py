@@ -13,7 +13,7 @@ from jaxcone.methods.active_set import Support
 from jaxcone.methods.multiplicative_weights import MultiplicativeWeights
 from jaxcone.methods.multiplicative_weights.hull_game import HullGame
 from jaxcone.methods.point_sets.hulls import HullEstimate, Hulls
-from jaxcone.problems.point_methods import Options, convex_weights, exact_support
+from jaxcone.problems.point_methods import Options, convex_weights
 from jaxcone.problems.points import finite_rows
 from jaxcone.problems.program import Program
 
@@ -53,7 +53,7 @@ def search_hulls(hulls: Hulls, options: Options) -> HullSearch:
 
     def settle(estimate: HullEstimate) -> HullEstimate:
         """A common point must hold to rounding, which these methods cannot reach. So the exact one looks for it."""
-        exact = exact_support(hulls)
+        exact = Options.exact(signs.dtype).run_rounds(hulls).state.best
         exact = dataclasses.replace(exact, support=Support(estimate.support.rows, exact.support.spread(signs.size)))
         return where(exact.touching, exact, estimate)
 

@@ -8,6 +8,7 @@ from jax import Array
 from jaxcone.core.driver import Run, iterate
 from jaxcone.core.history import History, as_history
 from jaxcone.core.inputs import as_step_limit, as_tolerance, expect_method
+from jaxcone.core.pytrees import where, zeros_like
 from jaxcone.core.status import Status, first_status, has_status
 from jaxcone.methods.conic import ConicMethod
 from jaxcone.methods.interior_point import InteriorPoint
@@ -42,6 +43,11 @@ class Options(NamedTuple):
         """Whether the method is the active-set one, whose answer comes with its support."""
         return isinstance(self.method, WorkingSet) and self.method.inner is None
 
+    @classmethod
+    def exact(cls, dtype: Any) -> "Options":
+        """The defaults. Every method's answer takes its derivatives from the support that these find."""
+        return cls.of("", dtype, None, None, None, None)
+
     def run_rounds(self, geometry: Geometry) -> Run:
         """Run the exact method."""
         return iterate(Rounds(self.method.size), (geometry, self.tol), max_steps=self.max_steps, history=self.history)
@@ -60,9 +66,14 @@ class Options(NamedTuple):
         return jnp.where(valid, self.max_steps, 0)
 
 
-def exact_support(geometry: Geometry) -> Any:
-    """The estimate of the exact method at its defaults."""
-    return Options.of("", geometry.points.dtype, None, None, None, None).run_rounds(geometry).state.best
+def has_derivative(status: Array) -> Array:
+    """Whether a result with this status carries a derivative."""
+    return has_status(status, Status.SOLVED, Status.INACCURATE)
+
+
+def zero_unless(ok: Array, fields: dict[str, Any]) -> dict[str, Any]:
+    """`fields`, with derivatives of 0 unless `ok`."""
+    return where(ok, fields, zeros_like(fields))
 
 
 def earned_status(valid: Array, error: Array, tol: Array, claim: Array) -> Array:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcone.core.batching import per_instance
+from jaxcone.core.graft import graft
 from jaxcone.core.history import History
 from jaxcone.core.inputs import working_dtype
 from jaxcone.core.pytrees import record
@@ -17,8 +18,9 @@ from jaxcone.methods.active_set import Support
 from jaxcone.methods.conic import ConicMethod
 from jaxcone.methods.point_sets.hulls import Hulls
 from jaxcone.problems.hull_search import search_hulls
-from jaxcone.problems.point_methods import Options, earned_status, finite_or_zero
+from jaxcone.problems.point_methods import Options, earned_status, finite_or_zero, has_derivative, zero_unless
 from jaxcone.problems.points import as_mask, as_points
+from jaxcone.problems.support_equations import Root, slab_on_support
 
 __all__ = ["Distance", "polytope_distance"]
 
@@ -88,9 +90,38 @@ def polytope_distance(
 def _polytope_distance(P: Array, Q: Array, masks: tuple[Array, Array], options: Options) -> Distance:
     points = jnp.concatenate([P, Q])
     signs = jnp.concatenate([masks[0].astype(P.dtype), -masks[1].astype(P.dtype)])
-    result, _ = per_instance(_solve_one, points, signs, options)
-    weights = result.weights[0]
-    return dataclasses.replace(result, weights=(weights[: len(P)], weights[len(P) :]))
+    result, support = per_instance(_solve_one, points, signs, options)
+    fields = {name: getattr(result, name) for name in ("distance", "lower_bound", "direction", "nearest", "weights")}
+    fields = graft(fields, _differentiable, points, signs, result, support)
+    weights = fields.pop("weights")[0]
+    return dataclasses.replace(result, **fields, weights=(weights[: len(P)], weights[len(P) :]))
+
+
+def _differentiable(points: Array, signs: Array, result: Distance, support: Any) -> dict[str, Any]:
+    """Every field in terms of the widest slab, whose w is twice the direction over the distance."""
+    ok = has_derivative(result.status)
+    if support is None:
+        result, support = per_instance(_solve_one, points, signs, Options.exact(points.dtype))
+    ok &= result.lower_bound > 0
+    # In units of the distance, so that the slab's weights neither overflow nor underflow.
+    unit = jnp.where(ok, result.distance, 1)
+    tight = ok & (support.weights > 0)
+    local = jnp.where(tight[:, None], points[support.rows] - result.nearest[1][None], 0) / unit
+    labels, slots = signs[support.rows], jnp.arange(tight.size)
+    root, total = slab_on_support(
+        local, labels, slots, Root(2 * result.direction, -jnp.ones_like(unit), 2 * support.weights), ok
+    )
+    length, shares = jnp.linalg.norm(root.vector), 2 * root.weights / jnp.where(ok, total, 1)
+    sides = (jnp.where(side, shares, 0) for side in (labels > 0, labels < 0))
+    weights = Support(support.rows, shares).spread(len(points))
+    fields = {
+        "distance": 2 * unit / length,
+        "lower_bound": 2 * unit / length,
+        "direction": root.vector / length,
+        "nearest": tuple(unit * jnp.matmul(side, local, precision="highest") for side in sides),
+        "weights": (weights, weights),
+    }
+    return zero_unless(ok, fields)
 
 
 def _solve_one(points: Array, signs: Array, options: Options) -> tuple[Distance, Support | None]:

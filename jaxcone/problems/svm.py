@@ -1,8 +1,10 @@
 """`svm`: the widest separating slab, and the soft margin."""
 
+import dataclasses
+import functools
 import math
 import numbers
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,74 +12,22 @@ import numpy as np
 from jax import Array
 
 from jaxcone.core.batching import per_instance
-from jaxcone.core.driver import iterate
+from jaxcone.core.graft import graft
 from jaxcone.core.history import History
-from jaxcone.core.inputs import as_array, as_scalar, working_dtype
-from jaxcone.core.loops import only_if
-from jaxcone.core.pytrees import record, zeros_like
-from jaxcone.core.result import Result
-from jaxcone.core.status import Status, first_status
+from jaxcone.core.inputs import as_scalar, working_dtype
+from jaxcone.core.pytrees import where
 from jaxcone.methods.active_set import Support
 from jaxcone.methods.conic import ConicMethod
 from jaxcone.methods.interior_point import InteriorPoint
-from jaxcone.methods.multiplicative_weights.game import relative_gap
-from jaxcone.methods.point_sets.frame import Frame
-from jaxcone.methods.point_sets.hulls import Hulls
-from jaxcone.methods.point_sets.soft_margin import Hinge, SoftMargin
 from jaxcone.methods.working_set import WorkingSet
-from jaxcone.problems.hull_search import search_hulls
-from jaxcone.problems.point_methods import Options, earned_status, finite_or_zero
-from jaxcone.problems.points import as_mask, as_points, as_signs, finite_rows
+from jaxcone.problems.classifier import Classifier, either_margin, hard_margin, soft_margin
+from jaxcone.problems.point_methods import Options, has_derivative, zero_unless
+from jaxcone.problems.points import as_mask, as_points, as_signs
+from jaxcone.problems.support_equations import Root, margin_rows, slab_on_support
 
 __all__ = ["Classifier", "svm"]
 
-
-@record
-class Classifier(Result):
-    """The result of `svm`. With y = +1 for the larger label and −1 for the smaller:
-
-    Attributes:
-        w, b: the classifier `X @ w + b`. For a hard margin `y * (X @ w + b) >= 1` whatever the status, unless no
-            slab was found, and then both are 0.
-        margin: `1 / norm(w)`, half the width of the slab. 0 if no slab was found, and NaN for invalid input.
-        margin_bound: the optimal margin is no larger.
-        value: ½‖w‖² + C Σ max(0, 1 − y * (X @ w + b)), and +inf if no slab was found.
-        lower_bound: the optimal value is no smaller.
-        weights: the dual solution, with `w = (weights * y) @ X` at the optimum. For `INFEASIBLE` they sum to 1 in
-            each class, and both classes' weighted means are `common_point`.
-        common_point: for `INFEASIBLE`, a point in the convex hulls of both classes. Otherwise zeros.
-    """
-
-    w: Array
-    b: Array
-    margin: Array
-    margin_bound: Array
-    value: Array
-    lower_bound: Array
-    weights: Array
-    common_point: Array
-
-    advice: ClassVar[dict[Status, str]] = {
-        **Result.advice,
-        Status.INFEASIBLE: "the classes overlap at common_point, so no slab separates them. Try a finite C",
-        Status.INACCURATE: "the two bounds are further apart than tol. Try the default method, float64, a larger tol, "
-        "or features that are centred and of even scale",
-        Status.INVALID_INPUT: "the labels in use do not have exactly two values, a point in use is not finite, or C "
-        "is not positive",
-    }
-
-    def decision(self, X: Any) -> Array:
-        """`X @ w + b` for points in the last axis: positive on the side of the larger label.
-
-        A batch of classifiers takes `(points, dimension)`, or one such array for each classifier.
-        """
-        X = as_array("X", X).astype(self.w.dtype)
-        if X.shape[-1:] != self.w.shape[-1:] or (self.w.ndim > 1 and X.ndim not in (2, self.w.ndim + 1)):
-            raise ValueError(f"X: got shape {X.shape}, expected (points, {self.w.shape[-1]})")
-        if self.w.ndim == 1:
-            return jnp.matmul(X, self.w, precision="highest") + self.b
-        product = "nd,...d->...n" if X.ndim == 2 else "...nd,...d->...n"
-        return jnp.einsum(product, X, self.w, precision="highest") + self.b[..., None]
+_DIFFERENTIABLE = ("w", "b", "margin", "margin_bound", "value", "lower_bound", "weights")
 
 
 def svm(
@@ -129,77 +79,29 @@ def svm(
 
 @jax.jit(static_argnums=(5, 6))
 def _svm(X: Array, signs: Array, valid: Array, C: Array, options: Options, hard: bool, soft: bool) -> Classifier:
-    solver = _either_margin if hard and soft else _hard_margin if hard else _soft_margin
-    result, _ = per_instance(solver, X, signs, valid, C, options)
-    return result
+    solver = either_margin if hard and soft else hard_margin if hard else soft_margin
+    result, support, freedom = per_instance(solver, X, signs, valid, C, options)
+    fields = {name: getattr(result, name) for name in _DIFFERENTIABLE}
+    surrogate = functools.partial(_differentiable, hard=hard)
+    return dataclasses.replace(result, **graft(fields, surrogate, X, signs, C, result, support, freedom))
 
 
-def _either_margin(*arguments: Any) -> Any:
-    is_hard = arguments[3] == jnp.inf
-    blank = zeros_like(jax.eval_shape(_soft_margin, *arguments)[0])
-    result = only_if(is_hard, lambda _: _hard_margin(*arguments)[0], blank)
-    return only_if(~is_hard, lambda _: _soft_margin(*arguments)[0], result), None
-
-
-def _hard_margin(X: Array, signs: Array, valid: Array, C: Array, options: Options) -> tuple[Classifier, Support | None]:
-    estimate, valid, claim, steps, history = search_hulls(Hulls.of(X, signs, valid), options)
-    # Far from the origin b is large, and the slab must hold after b is rounded.
-    direction, middle = estimate.direction, estimate.middle
-    width = estimate.lower - 4 * jnp.finfo(X.dtype).eps * (jnp.abs(middle) @ jnp.abs(direction))
-    separates, overlaps = valid & (width > 0), valid & estimate.touching
-    margin, bound = jnp.maximum(width, 0) / 2, jnp.where(overlaps, 0, estimate.upper / 2)
-    status = earned_status(valid, jnp.where(separates, relative_gap(margin, bound), jnp.inf), options.tol, claim)
-    weights = estimate.support.weights * jnp.where(overlaps, 1, 0.5 / bound / bound)
-    result = Classifier(
-        first_status((overlaps, Status.INFEASIBLE), default=status),
-        steps,
-        history,
-        w=finite_or_zero(direction / margin, separates),
-        b=finite_or_zero(-(middle @ direction + estimate.shift) / margin, separates),
-        margin=jnp.where(valid, margin, jnp.nan),
-        margin_bound=jnp.where(valid, bound, jnp.nan),
-        value=jnp.where(valid, 0.5 / margin / margin, jnp.nan),
-        lower_bound=jnp.where(valid, 0.5 / bound / bound, jnp.nan),
-        weights=Support(estimate.support.rows, finite_or_zero(weights, valid)).spread(len(X)),
-        common_point=finite_or_zero(middle, overlaps),
-    )
-    return result, estimate.support if options.is_exact else None
-
-
-def _soft_margin(X: Array, signs: Array, valid: Array, C: Array, options: Options) -> tuple[Classifier, Array]:
-    mask = signs != 0
-    valid &= finite_rows(X, mask) & (C > 0)
-    frame = Frame.of(X, mask)
-    local = frame.place(X, mask)
-
-    def hinge(points: Array) -> Hinge:
-        rows = signs[:, None] * jnp.pad(points, ((0, 0), (0, 1)), constant_values=1)
-        return Hinge(rows, C * frame.unit * frame.unit, options.tol, valid)
-
-    # w lies in the span of the points, which has no more dimensions than there are points.
-    basis, triangle = jnp.linalg.qr(local.T) if X.shape[1] > len(X) else (None, local.T)
-    run = iterate(SoftMargin(), hinge(triangle.T), max_steps=options.max_steps, history=options.history)
-    plane = run.state.best.point
-    plane = plane if basis is None else jnp.append(basis @ plane[:-1], plane[-1])
-    bounds = hinge(local).bounds(plane, run.state.best.weights)
-
-    w = finite_or_zero(plane[:-1] / frame.unit, valid)
-    b = finite_or_zero(plane[-1] - frame.origin @ w, valid)
-    value = w @ w / 2 + C * jnp.sum(jnp.where(mask, jnp.maximum(1 - signs * (X @ w + b), 0), 0))
-    lower, length = jnp.minimum(C * bounds.lower, value), jnp.linalg.norm(plane[:-1]) / frame.unit
-    history = run.history and {key: column if key == "step" else C * column for key, column in run.history.items()}
-    result = Classifier(
-        earned_status(valid, jnp.where(value > 0, relative_gap(lower, value), jnp.inf), options.tol, run.status),
-        run.steps,
-        history,
-        w=w,
-        b=b,
-        margin=jnp.where(valid, 1 / length, jnp.nan),
-        # The value exceeds the optimum by at least ½‖w − w*‖².
-        margin_bound=jnp.where(valid, 1 / jnp.maximum(length - jnp.sqrt(2 * (value - lower)), 0), jnp.nan),
-        value=jnp.where(valid, value, jnp.nan),
-        lower_bound=jnp.where(valid, lower, jnp.nan),
-        weights=finite_or_zero(C * bounds.weights, valid),
-        common_point=jnp.zeros_like(w),
-    )
-    return result, run.state.freedom
+def _differentiable(
+    X: Array, signs: Array, C: Array, result: Classifier, support: Any, freedom: Array | None, *, hard: bool
+) -> dict[str, Array]:
+    ok, fixed = has_derivative(result.status) & (result.margin > 0), None
+    if hard and support is None:
+        is_hard = jnp.inf == C
+        exact, support, _ = per_instance(hard_margin, X, signs, ok & is_hard, C, Options.exact(X.dtype))
+        result = where(is_hard, exact, dataclasses.replace(result, history=None))
+    if freedom is not None:
+        is_soft = ok & (jnp.inf > C)
+        on_margin, shares = per_instance(margin_rows, X, signs, result.weights, jnp.where(is_soft, freedom, 0), C)
+        support = on_margin if support is None else where(is_soft, on_margin, support)
+        fixed = jnp.where(is_soft, C, 0) * jnp.where(is_soft, shares, 0)
+    root, total = slab_on_support(X, signs, support.rows, Root(result.w, result.b, support.weights), ok, fixed)
+    square = jnp.sum(root.vector**2)
+    margin, value = jax.lax.rsqrt(jnp.where(square > 0, square, 1)), total - square / 2
+    weights = Support(support.rows, root.weights).spread(len(X)) + (0 if fixed is None else fixed)
+    values = (root.vector, root.scalar, margin, margin, value, value, weights)
+    return zero_unless(ok, dict(zip(_DIFFERENTIABLE, values, strict=True)))

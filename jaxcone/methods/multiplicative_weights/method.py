@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import numbers
-from typing import ClassVar, Literal
+from typing import Literal
 
 import jax.numpy as jnp
 from jax import Array
@@ -45,8 +45,6 @@ class MultiplicativeWeights(ConicMethod):
     x_bound: float | None = None
     trace_bound: float | None = None
 
-    default_max_steps: ClassVar[int] = 100_000
-
     def __post_init__(self) -> None:
         if self.schedule not in ("adaptive", "paper"):
             raise ValueError(f'schedule: got {self.schedule!r}, expected "adaptive" or "paper"')
@@ -61,6 +59,11 @@ class MultiplicativeWeights(ConicMethod):
             if not (isinstance(value, numbers.Real) and 0 < float(value) < math.inf):
                 raise ValueError(f"{name}: got {value!r}, expected a positive, finite Python number")
             object.__setattr__(self, name, float(value))
+
+    @property
+    def default_max_steps(self) -> int:  # type: ignore[override]
+        """The paper's schedule runs many tests, and each starts from nothing."""
+        return 100_000 if self.schedule == "adaptive" else 1_000_000
 
     @property
     def search(self) -> AdaptiveSearch | PaperSearch:

@@ -114,11 +114,11 @@ class PaperSearch(_Search):
 
     def done(self, contest: Contest, state: SearchState) -> Array:
         # Without early stopping the range holds the optimum, and a narrower one always tightens the proven bounds.
-        floor = 8 * jnp.finfo(state.low.dtype).eps
-        floor = jnp.maximum(floor, contest.tol / 4) if self.early_stopping else floor
+        floor = 8 * float(jnp.finfo(state.low.dtype).eps)
+        least = jnp.maximum(max(floor, self.stall), contest.tol / 4) if self.early_stopping else floor
         return first_status(
             (contest.game.error(state.best) <= contest.tol, Status.SOLVED),
-            (~(relative_gap(state.low, state.high) > floor), Status.INACCURATE),
+            (~(relative_gap(state.low, state.high) > least), Status.INACCURATE),
         )
 
 
