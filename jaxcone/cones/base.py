@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Protocol
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -11,6 +11,34 @@ from jax.tree_util import Partial
 
 from jaxcone.cones.differences import hoist
 from jaxcone.core.graft import graft
+
+
+class Scaling(Protocol):
+    """The Nesterov-Todd scaling W of a pair s, y inside a stack of cones: the one with Ws = W⁻ᵀy = λ.
+
+    `apply` and `rates` carry along any axes before those of the stack.
+    """
+
+    @property
+    def point(self) -> Array:
+        """λ."""
+
+    def apply(self, v: Array) -> Array:
+        """Wv, which takes a slack to the scaled space."""
+
+    def transpose(self, v: Array) -> Array:
+        """Wᵀv, which takes a scaled vector to a dual."""
+
+    def divide(self, v: Array) -> Array:
+        """The u with λ∘u = v."""
+
+    def rates(self, v: Array) -> Array:
+        """The eigenvalues r of `v` relative to λ: λ + αv is in the cone while every 1 + αr ≥ 0."""
+
+
+def along(array: Array, other: Array) -> Array:
+    """`array`, with axes put in front so that it broadcasts against `other`."""
+    return lax.broadcast_to_rank(array, other.ndim)
 
 
 class Cone(abc.ABC):
@@ -93,3 +121,31 @@ class Cone(abc.ABC):
     def violation(self, x: Array) -> Array:
         """How far `x` is outside: the most negative eigenvalue, negated."""
         return -jnp.min(self.eigenvalues(x))
+
+    def dimension(self, shape: tuple[int, ...], is_complex: bool) -> int:
+        """How many real coordinates one cone of this shape has."""
+        return math.prod(shape)
+
+    def pack(self, x: Array) -> Array:
+        """Each cone's orthonormal real coordinates, along the last axis."""
+        return x if self.axes else x[..., None]
+
+    def unpack(self, coordinates: Array, shape: tuple[int, ...], is_complex: bool) -> Array:
+        """The inverse of `pack`, for cones of this shape."""
+        return coordinates if self.axes else coordinates[..., 0]
+
+    @abc.abstractmethod
+    def scaling(self, s: Array, y: Array) -> Scaling:
+        """The Nesterov-Todd scaling of a pair inside the cone."""
+
+    def into_frame(self, v: Array, frame: Any) -> Array:
+        """Rotate `v` to coordinates in which the product with any element of this frame is entrywise."""
+        return v
+
+    def out_of_frame(self, v: Array, frame: Any) -> Array:
+        """The inverse of `into_frame`."""
+        return v
+
+    def multipliers(self, eigenvalues: Array, like: Array) -> Array:
+        """What the product with an element of these eigenvalues multiplies each entry by, in its frame."""
+        return eigenvalues

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcone.cones import scalings
-from jaxcone.cones.base import Cone
+from jaxcone.cones.base import Cone, Scaling
 from jaxcone.core.pytrees import record, settings, static
 
 
@@ -24,7 +23,7 @@ class Block(NamedTuple):
     @property
     def dimension(self) -> int:
         """The real coordinates of one cone."""
-        return scalings.dimension(self.cone, self.shape, self.is_complex)
+        return self.cone.dimension(self.shape, self.is_complex)
 
 
 @settings
@@ -53,8 +52,18 @@ class Blocks:
 
     def mask(self, test: Callable[[Cone], bool]) -> Array:
         """Which coordinates belong to a cone that passes `test`."""
-        parts = [jnp.full(block.stack * block.dimension, test(block.cone)) for block in self.blocks]
-        return jnp.concatenate(parts)
+        flags = [test(block.cone) for block in self.blocks]
+        return jnp.asarray(np.repeat(flags, [block.stack * block.dimension for block in self.blocks]))
+
+    @property
+    def equalities(self) -> Array:
+        """Which coordinates are equalities."""
+        return self.mask(lambda cone: not cone.has_interior)
+
+    @property
+    def inequalities(self) -> Array:
+        """Which coordinates are inequalities on their own."""
+        return self.mask(lambda cone: cone.has_interior and cone.axes == 0)
 
     @property
     def has_equalities(self) -> bool:
@@ -73,11 +82,11 @@ class Blocks:
     def split(self, v: Array) -> tuple[Array, ...]:
         """Each block's part of `v`, as a stack of the cone's own arrays."""
         parts = zip(self.blocks, self.coordinates(v), strict=True)
-        return tuple(scalings.unpack(block.cone, part, block.shape, block.is_complex) for block, part in parts)
+        return tuple(block.cone.unpack(part, block.shape, block.is_complex) for block, part in parts)
 
     def join(self, arrays: Sequence[Array]) -> Array:
         """The inverse of `split`. Only the symmetric part of a matrix counts."""
-        return _concatenate([scalings.pack(cone, array) for cone, array in zip(self.cones, arrays, strict=True)])
+        return _concatenate([cone.pack(array) for cone, array in zip(self.cones, arrays, strict=True)])
 
     def each(self, operation: Callable[..., Array], *vectors: Array) -> Array:
         """The vector of `operation(cone, *arrays)`."""
@@ -110,7 +119,7 @@ class Blocks:
     def scaling(self, s: Array, y: Array) -> "ProductScaling":
         """The Nesterov-Todd scaling of a pair inside the cone."""
         rows = zip(self.cones, self.split(s), self.split(y), strict=True)
-        return ProductScaling(self, tuple(scalings.scaling(cone, a, b) for cone, a, b in rows))
+        return ProductScaling(self, tuple(cone.scaling(a, b) for cone, a, b in rows))
 
 
 def _concatenate(parts: Sequence[Array]) -> Array:
@@ -122,7 +131,7 @@ class ProductScaling:
     """The `Scaling` of every block, acting on flat vectors."""
 
     blocks: Blocks = static()
-    parts: tuple[Any, ...]
+    parts: tuple[Scaling, ...]
 
     def _pairs(self, v: Array) -> Any:
         return zip(self.parts, self.blocks.split(v), strict=True)

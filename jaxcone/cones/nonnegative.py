@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxcone.cones.base import Cone
-from jaxcone.core.pytrees import settings
+from jaxcone.cones.base import Cone, Scaling, along
+from jaxcone.core.pytrees import record, settings
 
 
 @settings
@@ -36,3 +36,25 @@ class Nonnegative(Cone):
 
     def expand_eigenvalues(self, x: Array, eigenvalues: Array, frame: Any) -> Array:
         return x
+
+    def scaling(self, s: Array, y: Array) -> Scaling:
+        weight = jnp.sqrt(y / s)
+        return _Weights(weight, weight * s)
+
+
+@record
+class _Weights:
+    """W is diagonal."""
+
+    weight: Array
+    point: Array
+
+    def apply(self, v: Array) -> Array:
+        return along(self.weight, v) * v
+
+    transpose = apply
+
+    def divide(self, v: Array) -> Array:
+        return v / along(self.point, v)
+
+    rates = divide

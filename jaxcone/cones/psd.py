@@ -1,14 +1,16 @@
 """The cone of positive semidefinite matrices, real or Hermitian."""
 
+import math
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxcone.cones.base import Cone
+from jaxcone.cones.base import Cone, Scaling, along
 from jaxcone.cones.differences import divided_differences, gaps
-from jaxcone.core.pytrees import settings, times
+from jaxcone.core.pytrees import record, settings, times
 
 
 def adjoint(x: Array) -> Array:
@@ -87,3 +89,75 @@ class PSD(Cone):
     def _change(self, x: Array, frame: Array) -> Array:
         """Zero, with the derivative of `x` as seen in the frame."""
         return self.symmetrize(matmul(matmul(adjoint(frame), x - lax.stop_gradient(x)), frame))
+
+    def dimension(self, shape: tuple[int, ...], is_complex: bool) -> int:
+        return shape[-1] ** 2 if is_complex else shape[-1] * (shape[-1] + 1) // 2
+
+    def pack(self, x: Array) -> Array:
+        """A real matrix's triangle, with √2 off the diagonal. Of a Hermitian one, the real plus the imaginary part."""
+        k = x.shape[-1]
+        if jnp.iscomplexobj(x):
+            x = self.symmetrize(x).reshape(*x.shape[:-2], k * k)
+            return x.real + x.imag
+        i, j = np.tril_indices(k)
+        x = x.reshape(*x.shape[:-2], k * k)
+        both = _take(x, i * k + j) + _take(x, j * k + i)
+        return both * along(jnp.asarray(np.where(i == j, 0.5, math.sqrt(0.5)), x.dtype), both)
+
+    def unpack(self, coordinates: Array, shape: tuple[int, ...], is_complex: bool) -> Array:
+        if is_complex:
+            x = coordinates.reshape(*coordinates.shape[:-1], *shape)
+            return lax.complex(x + x.mT, x - x.mT) / 2
+        i, j = np.indices(shape)
+        low, high = np.minimum(i, j), np.maximum(i, j)
+        x = _take(coordinates, high * (high + 1) // 2 + low)
+        return x * along(jnp.asarray(np.where(i == j, 1, math.sqrt(0.5)), x.dtype), x)
+
+    def scaling(self, s: Array, y: Array) -> Scaling:
+        """With Y = LLᴴ and LᴴSL = VΛ²Vᴴ, the factor G = Λ^(−½)VᴴLᴴ has GSGᴴ = Λ and GᴴΛG = Y."""
+        root = lax.linalg.cholesky(y, symmetrize_input=False)
+        squares, vectors = jnp.linalg.eigh(matmul(matmul(adjoint(root), s), root))
+        values = jnp.sqrt(squares)
+        factor = times(lax.rsqrt(values)[..., None], adjoint(matmul(root, vectors)))
+        return _Congruence(factor, values, times(values[..., None], self.identity(s)))
+
+    def into_frame(self, v: Array, frame: Any) -> Array:
+        return _congruence(adjoint(frame), v)
+
+    def out_of_frame(self, v: Array, frame: Any) -> Array:
+        return _congruence(frame, v)
+
+    def multipliers(self, eigenvalues: Array, like: Array) -> Array:
+        return ((eigenvalues[..., :, None] + eigenvalues[..., None, :]) / 2).astype(like.dtype)
+
+
+def _take(v: Array, indices: np.ndarray) -> Array:
+    return v.at[..., indices.astype(np.int32)].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _congruence(factor: Array, v: Array) -> Array:
+    """G V Gᴴ, for a stack of factors G. However many axes `v` has in front, it takes two matrix products."""
+    half = jnp.einsum("...sij,skj->s...ik", v, jnp.conj(factor), precision="highest")
+    return jnp.einsum("s...ij,ski->...skj", half, factor, precision="highest")
+
+
+@record
+class _Congruence:
+    """W V = G V Gᴴ, where G is `factor`. λ is diagonal."""
+
+    factor: Array
+    eigenvalues: Array
+    point: Array
+
+    def apply(self, v: Array) -> Array:
+        return _congruence(self.factor, v)
+
+    def transpose(self, v: Array) -> Array:
+        return _congruence(adjoint(self.factor), v)
+
+    def divide(self, v: Array) -> Array:
+        return v / PSD().multipliers(self.eigenvalues, v)
+
+    def rates(self, v: Array) -> Array:
+        root = lax.rsqrt(self.eigenvalues)
+        return jnp.linalg.eigvalsh(times(along(root[..., :, None] * root[..., None, :], v), v), symmetrize_input=False)

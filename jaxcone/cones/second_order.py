@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxcone.cones.base import Cone
+from jaxcone.cones.base import Cone, Scaling, along
 from jaxcone.cones.differences import divided_differences, gaps
-from jaxcone.core.pytrees import settings
+from jaxcone.core.pytrees import record, settings
 
 _ROOT2 = math.sqrt(2)
 
@@ -28,6 +28,20 @@ def _safe_factor(vectors: Array) -> Array:
     largest = _fold(jnp.maximum, jnp.max, jnp.abs(lax.stop_gradient(vectors)))
     limit = 2.0 ** (jnp.finfo(vectors.dtype).maxexp // 3)
     return jnp.where(largest > limit, limit**-2, jnp.where(largest < 1 / limit, limit**2, jnp.ones_like(largest)))
+
+
+def _position(v: Array) -> Array:
+    """Each entry's index within its cone. A selection by it fuses with its neighbours, where a slice would not."""
+    return lax.broadcasted_iota(jnp.int32, v.shape, v.ndim - 1)
+
+
+def _reflect(v: Array) -> Array:
+    """Jv, for J = diag(1, −1, …, −1)."""
+    return jnp.where(_position(v) == 0, v, -v)
+
+
+def _dot(u: Array, v: Array) -> Array:
+    return jnp.sum(along(u, v) * v, -1, keepdims=True)
 
 
 @settings
@@ -47,11 +61,10 @@ class SecondOrder(Cone):
         return (*shape[:-1], 2 if shape[-1] else 0)
 
     def identity(self, x: Array) -> Array:
-        return jnp.zeros_like(x).at[..., 0].set(_ROOT2)
+        return jnp.where(_position(x) == 0, _ROOT2, jnp.zeros_like(x))
 
     def product(self, x: Array, y: Array) -> Array:
-        tail = x[..., :1] * y[..., 1:] + y[..., :1] * x[..., 1:]
-        return jnp.concatenate([jnp.sum(x * y, -1, keepdims=True), tail], -1) / _ROOT2
+        return jnp.where(_position(x) == 0, _dot(x, y), x[..., :1] * y + y[..., :1] * x) / _ROOT2
 
     def decompose(self, x: Array) -> tuple[Array, Any]:
         head, tail = x[..., :1], x[..., 1:]
@@ -59,7 +72,7 @@ class SecondOrder(Cone):
         tail = tail * factor
         length = jnp.sqrt(_fold(jnp.add, jnp.sum, tail * tail))
         # On the axis any direction gives a frame.
-        first = jnp.zeros_like(tail).at[..., :1].set(1)
+        first = (_position(tail) == 0).astype(tail.dtype)
         direction = jnp.where(length > 0, tail / jnp.where(length > 0, length, 1), first)
         radius = length / factor
         return jnp.concatenate([head - radius, head + radius], -1) / _ROOT2, direction
@@ -92,3 +105,68 @@ class SecondOrder(Cone):
         across = tail - radial * frame
         along = jnp.concatenate([head - radial, head + radial], -1) / _ROOT2
         return along, across, jnp.sum(across * across, -1, keepdims=True) / 2
+
+    def scaling(self, s: Array, y: Array) -> Scaling:
+        squares = jnp.sum(jnp.stack([_reflect(s) * s, _reflect(y) * y, s * y]), -1, keepdims=True)
+        size_s, size_y = jnp.sqrt(squares[:2])
+        determinant = size_s * size_y
+        # The scaling point, of determinant 1, lies midway between y and the inverse of s. `axis` is its square root.
+        middle = (_reflect(s) * size_y + y * size_s) * lax.rsqrt(2 * determinant * (determinant + squares[2]))
+        axis = jnp.where(_position(s) == 0, middle + 1, middle) * lax.rsqrt(middle[..., :1] + 1)
+        weight = jnp.sqrt(size_y / size_s)
+        return _Boost(axis, weight, determinant, weight * (axis * _dot(axis, s) - _reflect(s)))
+
+    def into_frame(self, v: Array, frame: Any) -> Array:
+        return _turn(_mirror(v, frame), back=False) if v.shape[-1] > 1 else v
+
+    def out_of_frame(self, v: Array, frame: Any) -> Array:
+        return _mirror(_turn(v, back=True), frame) if v.shape[-1] > 1 else v
+
+    def multipliers(self, eigenvalues: Array, like: Array) -> Array:
+        low, high = eigenvalues[..., :1], eigenvalues[..., 1:]
+        return jnp.where(_position(like) == 0, low, jnp.where(_position(like) == 1, high, (low + high) / 2))
+
+
+def _sign(direction: Array) -> Array:
+    return jnp.where(direction[..., :1] < 0, -1, 1).astype(direction.dtype)
+
+
+def _mirror(v: Array, direction: Array) -> Array:
+    """An orthogonal map of the tail, its own inverse, that swaps `direction` and the tail's first axis."""
+    sign, tail = _sign(direction), v[..., 1:]
+    normal = jnp.where(_position(direction) == 0, direction + sign, direction)
+    mirrored = tail - along(normal / (1 + jnp.abs(direction[..., :1])), v) * _dot(normal, tail)
+    return jnp.concatenate([v[..., :1], along(-sign, v) * mirrored], -1)
+
+
+def _turn(v: Array, back: bool) -> Array:
+    """Rotate the first two entries by 45°, to those along the two idempotents, or `back`."""
+    first, second = v[..., :1], -v[..., 1:2] if back else v[..., 1:2]
+    low, high = (first - second) / _ROOT2, (first + second) / _ROOT2
+    return jnp.where(_position(v) == 0, low, jnp.where(_position(v) == 1, -high if back else high, v))
+
+
+@record
+class _Boost:
+    """W = weight·(axis axisᵀ − J), a hyperbolic rotation. `determinant` is λᵀJλ."""
+
+    axis: Array
+    weight: Array
+    determinant: Array
+    point: Array
+
+    def apply(self, v: Array) -> Array:
+        return along(self.weight, v) * (along(self.axis, v) * _dot(self.axis, v) - _reflect(v))
+
+    transpose = apply
+
+    def divide(self, v: Array) -> Array:
+        head = _dot(_reflect(self.point), v) / self.determinant
+        return _ROOT2 * jnp.where(_position(v) == 0, head, (v - head * self.point) / self.point[..., :1])
+
+    def rates(self, v: Array) -> Array:
+        """The two roots of (v − rλ)ᵀJ(v − rλ) = 0."""
+        determinant = along(self.determinant, v)
+        mean, square = jnp.sum(jnp.stack([along(self.point, v) * v, v * v]) * _reflect(jnp.ones_like(v))[None], -1, keepdims=True)
+        spread = jnp.sqrt(jnp.maximum(mean**2 - determinant * square, 0))
+        return (mean + _reflect(jnp.broadcast_to(spread, (*v.shape[:-1], 2)))) / determinant

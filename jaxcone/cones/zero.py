@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxcone.cones.base import Cone
-from jaxcone.core.pytrees import settings
+from jaxcone.cones.base import Cone, Scaling
+from jaxcone.core.pytrees import record, settings
 
 
 @settings
@@ -40,3 +40,27 @@ class Zero(Cone):
 
     def expand_eigenvalues(self, x: Array, eigenvalues: Array, frame: Any) -> Array:
         return eigenvalues
+
+    def scaling(self, s: Array, y: Array) -> Scaling:
+        return _Unscaled(jnp.zeros_like(s))
+
+    def multipliers(self, eigenvalues: Array, like: Array) -> Array:
+        return jnp.zeros_like(like)
+
+
+@record
+class _Unscaled:
+    """Equalities have no slack to scale and no boundary to meet."""
+
+    point: Array
+
+    def apply(self, v: Array) -> Array:
+        return v
+
+    transpose = apply
+
+    def divide(self, v: Array) -> Array:
+        return jnp.zeros_like(v)
+
+    def rates(self, v: Array) -> Array:
+        return v[..., :0]

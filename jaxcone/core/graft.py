@@ -5,10 +5,9 @@ wrong. A primitive keeps its rule under every transformation.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
@@ -25,41 +24,64 @@ def graft(value: T, surrogate: Callable[..., T], *arguments: PyTree, orders: int
     `surrogate` must not close over traced values. If only its first `orders` derivatives are right, asking for more
     raises an error.
     """
+    return with_rule(value, lambda _, push: push(surrogate), *arguments, orders=orders)
+
+
+def with_rule(value: T, rule: Callable[..., T], *arguments: PyTree, orders: int | None = None) -> T:
+    """`value`, whose tangent is `rule(value, push)`, where `push(f)` is the tangent of `f(*arguments)`.
+
+    `push.arguments` are the arguments. Both they and the `value` that `rule` receives are differentiable in their
+    turn, so one right rule gives every order. `rule` must not close over traced values.
+    """
     values, out_structure = jax.tree.flatten(lax.stop_gradient(value))
     leaves, structure = jax.tree.flatten(arguments)
 
-    def flat(*leaves: Any) -> list[Any]:
-        return jax.tree.leaves(surrogate(*jax.tree.unflatten(structure, leaves)))
+    def flat(values: list[Any], leaves: list[Any], tangents: list[Any]) -> list[Any]:
+        return jax.tree.leaves(rule(jax.tree.unflatten(out_structure, values), Push(structure, leaves, tangents)))
 
-    out = _graft.bind(*values, *leaves, surrogate=flat, count=len(values), taken=0, orders=orders)
+    out = _graft.bind(*values, *leaves, rule=flat, count=len(values), taken=0, orders=orders)
     return jax.tree.unflatten(out_structure, out)
 
 
+class Push(NamedTuple):
+    """Pushes the tangents of some arguments through a function of them. A leaf that does not move has None."""
+
+    structure: Any
+    leaves: list[Any]
+    tangents: list[Any]
+
+    @property
+    def arguments(self) -> tuple[PyTree, ...]:
+        """The arguments themselves."""
+        return jax.tree.unflatten(self.structure, self.leaves)
+
+    def __call__(self, function: Callable[..., T]) -> T:
+        moving = [i for i, tangent in enumerate(self.tangents) if tangent is not None]
+
+        def along(*moved: Any) -> T:
+            replaced = dict(zip(moving, moved, strict=True))
+            return function(*jax.tree.unflatten(self.structure, [replaced.get(*pair) for pair in enumerate(self.leaves)]))
+
+        return jax.jvp(along, [self.leaves[i] for i in moving], [self.tangents[i] for i in moving])[1]
+
+
 def _jvp(
-    primals: Sequence[Any], tangents: Sequence[Any], *, surrogate: Flat, count: int, taken: int, orders: int | None
+    primals: Sequence[Any], tangents: Sequence[Any], *, rule: Flat, count: int, taken: int, orders: int | None
 ) -> tuple[list[Any], list[Any]]:
     if taken == orders:
         raise NotImplementedError(f"got a derivative of order {taken + 1}, but only the first {orders} are available")
-    out = _graft.bind(*primals, surrogate=surrogate, count=count, taken=taken + 1, orders=orders)
-    moving = [i for i in range(count, len(primals)) if not isinstance(tangents[i], ad.Zero)]
-
-    def along(*moved: Any) -> list[Any]:
-        replaced = dict(zip(moving, moved, strict=True))
-        return surrogate(*(replaced.get(i, primals[i]) for i in range(count, len(primals))))
-
-    return out, jax.jvp(along, [primals[i] for i in moving], [tangents[i] for i in moving])[1]
+    out = _graft.bind(*primals, rule=rule, count=count, taken=taken + 1, orders=orders)
+    moving = [None if isinstance(tangent, ad.Zero) else tangent for tangent in tangents[count:]]
+    return out, rule(list(out), list(primals[count:]), moving)
 
 
 def _batch(
-    operands: Sequence[Any], axes: Sequence[int | None], *, surrogate: Flat, count: int, **rest: Any
+    operands: Sequence[Any], axes: Sequence[int | None], *, rule: Flat, count: int, **rest: Any
 ) -> tuple[list[Any], list[int]]:
-    size = next(operand.shape[axis] for operand, axis in zip(operands, axes, strict=True) if axis is not None)
-    values = [
-        lax.broadcast(value, (size,)) if axis is None else jnp.moveaxis(value, axis, 0)
-        for value, axis in zip(operands[:count], axes[:count], strict=True)
-    ]
-    batched = jax.vmap(surrogate, tuple(axes[count:]), axis_size=size)
-    return _graft.bind(*values, *operands[count:], surrogate=batched, count=count, **rest), [0] * count
+    mapped = jax.vmap(lambda values, _: values, (list(axes[:count]), list(axes[count:])))
+    values = mapped(list(operands[:count]), list(operands[count:]))
+    batched = jax.vmap(rule, (0, list(axes[count:]), list(axes[count:])))
+    return _graft.bind(*values, *operands[count:], rule=batched, count=count, **rest), [0] * count
 
 
 def _values(*operands: Any, count: int, **_: Any) -> list[Any]:

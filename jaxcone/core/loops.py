@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxcone.core.pytrees import PyTree
+from jaxcone.core.pytrees import PyTree, where
 
 T = TypeVar("T")
 
@@ -49,4 +49,30 @@ def only_if(condition: Any, change: Callable[[T], T], value: T) -> T:
 
     Under `vmap` a `lax.cond` always runs both branches. This runs `change` only when some instance needs it.
     """
-    return while_loop(lambda c: c[0], lambda c: (jnp.zeros_like(c[0]), change(c[1])), (condition, value))[1]
+    traced, shapes = jax.make_jaxpr(change, return_shape=True)(value)
+
+    def explicit(value: T, constants: list[Any]) -> T:
+        leaves = jax.core.eval_jaxpr(traced.jaxpr, constants, *jax.tree.leaves(value))
+        return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
+
+    constants = list(traced.consts)
+    return _guarded(explicit)(condition, vary_like(value, (condition, value, constants)), constants)
+
+
+def _guarded(change: Callable[[T, PyTree], T]) -> Callable[[Any, T, PyTree], T]:
+    @jax.custom_batching.custom_vmap
+    def call(condition: Any, value: T, operands: PyTree) -> T:
+        return lax.cond(condition, lambda: vary_like(change(value, operands), value), lambda: value)
+
+    @call.def_vmap
+    def rule(size: int, batched: list[PyTree], condition: Any, value: T, operands: PyTree) -> tuple[T, PyTree]:
+        axes = jax.tree.map(lambda flag: 0 if flag else None, batched)
+        condition, value = jax.vmap(lambda c, v, _: (c, v), tuple(axes), axis_size=size)(condition, value, operands)
+
+        def one(needed: Any, value: T, operands: PyTree) -> T:
+            return where(needed, change(value, operands), value)
+
+        every = _guarded(lambda value, rest: jax.vmap(one, (0, 0, axes[2]))(rest[0], value, rest[1]))
+        return every(jnp.any(condition), value, (condition, operands)), jax.tree.map(lambda _: True, value)
+
+    return call

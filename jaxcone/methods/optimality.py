@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcone.core.reductions import largest, reduce_together
 from jaxcone.methods.conic import ConicProblem, Point
 
 
@@ -42,11 +43,10 @@ class Errors(NamedTuple):
 
 
 class Assessment(NamedTuple):
-    """The residuals Px + Aᵀy + cτ and Ax + s − bτ, the product sᵀy, the objective without offset, and the errors."""
+    """The residuals Px + Aᵀy + cτ and Ax + s − bτ, the objective without offset, and the errors."""
 
     dual_residual: Array
     primal_residual: Array
-    complementarity: Array
     objective: Array
     errors: Errors
 
@@ -63,21 +63,21 @@ def or_one(size: Array) -> Array:
 
 def demand(problem: ConicProblem) -> Array:
     """The part of |b| that keeps x from being 0. A bound that x = 0 meets, however large, demands nothing."""
-    loose = problem.blocks.mask(lambda cone: cone.has_interior and cone.axes == 0)
+    loose = problem.blocks.inequalities
     return jnp.where(loose, jnp.maximum(-problem.b, 0), jnp.abs(problem.b))
 
 
 def units_of(problem: ConicProblem) -> Units:
     """The yardsticks of an unscaled problem."""
     entries = jnp.abs(problem.At)
-    rows = problem.blocks.largest(jnp.max(entries, 0))
+    rows = problem.blocks.largest(largest(entries, 0))
     per_row = jnp.where(rows > 0, 1 / rows, 0)
-    columns = or_one(jnp.max(entries * per_row[None], 1))
-    primal_reach = jnp.maximum(1, jnp.max(demand(problem) * per_row) / columns)
-    dual_reach = jnp.maximum(1, jnp.max(jnp.abs(problem.c) / columns) * per_row)
+    columns = or_one(largest(entries * per_row[None], 1))
+    primal_reach = jnp.maximum(1, largest(demand(problem) * per_row) / columns)
+    dual_reach = jnp.maximum(1, largest(jnp.abs(problem.c) / columns) * per_row)
     curved_reach = jnp.ones_like(problem.c)
     if problem.P is not None:
-        curved_reach = jnp.maximum(1, jnp.max(jnp.abs(problem.c)) / or_one(jnp.max(jnp.abs(problem.P), 0)))
+        curved_reach = jnp.maximum(1, largest(jnp.abs(problem.c)) / or_one(jnp.abs(jnp.diagonal(problem.P))))
     one = jnp.ones((), problem.c.dtype)
     return Units(jnp.ones_like(problem.b), jnp.ones_like(problem.c), one, primal_reach, dual_reach, curved_reach)
 
@@ -102,26 +102,23 @@ def assess(problem: ConicProblem, units: Units, point: Point, tau: Array) -> Ass
     column_terms = jnp.maximum(jnp.maximum(jnp.abs(Px), tau * jnp.abs(c)), jnp.abs(Aty))
     column_size = tau * units.columns + column_terms + rounding * cancelled
 
-    curvature, cx, by, sy = x @ Px / tau, c @ x, b @ y, s @ y
-    objective = (curvature / 2 + cx) / tau
+    escape = jnp.where(blocks.inequalities, jnp.maximum(Ax, 0), jnp.abs(Ax + s)) * units.dual_reach
+    (by, sy), (primal, escape) = reduce_together([b * y, s * y], [jnp.abs(primal_residual) / row_size, escape])
+    (curvature, cx), (dual, leak, bend) = reduce_together(
+        [x * Px, c * x],
+        [jnp.abs(dual_residual) / column_size, jnp.abs(Aty) * units.primal_reach, jnp.abs(Px) * units.curved_reach],
+    )
+
+    objective = (curvature / (2 * tau) + cx) / tau
     size = jnp.abs(objective)
     gap_size = units.cost + jnp.minimum(size, jnp.abs(objective + problem.offset)) + rounding * size
-    gap = jnp.maximum(jnp.abs(curvature + cx + by), jnp.abs(sy) / tau) / (tau * gap_size)
+    gap = jnp.maximum(jnp.abs(curvature + tau * (cx + by)), jnp.abs(sy)) / (tau * tau * gap_size)
+    if problem.smoothing is not None:
+        # On the central path s∘y = μe takes the place of a zero gap.
+        mu = problem.smoothing * tau * tau
+        sizes = mu + rounding * blocks.largest(jnp.abs(s)) * blocks.largest(jnp.abs(y))
+        gap = jnp.where(mu > 0, jnp.max(jnp.abs(blocks.product(s, y) - mu * blocks.identity(s)) / sizes), gap)
 
-    loose = blocks.mask(lambda cone: cone.has_interior and cone.axes == 0)
-    escape = jnp.where(loose, jnp.maximum(Ax, 0), jnp.abs(Ax + s)) * units.dual_reach
-    by_row = jnp.max(jnp.stack([jnp.abs(primal_residual) / row_size, escape]), 1)
-    by_column = jnp.max(
-        jnp.stack(
-            [jnp.abs(dual_residual) / column_size, jnp.abs(Aty) * units.primal_reach, jnp.abs(Px) * units.curved_reach]
-        ),
-        1,
-    )
-    errors = Errors(
-        primal=by_row[0],
-        dual=by_column[0],
-        gap=gap,
-        infeasibility=jnp.where(by < 0, by_column[1] / -by, jnp.inf),
-        unboundedness=jnp.where(cx < 0, jnp.maximum(by_row[1], by_column[2]) / -cx, jnp.inf),
-    )
-    return Assessment(dual_residual, primal_residual, sy, objective, errors)
+    infeasibility = jnp.where(by < 0, leak / -by, jnp.inf)
+    unboundedness = jnp.where(cx < 0, jnp.maximum(escape, bend) / -cx, jnp.inf)
+    return Assessment(dual_residual, primal_residual, objective, Errors(primal, dual, gap, infeasibility, unboundedness))

@@ -9,14 +9,16 @@ from jax import Array
 
 from jaxcone.core.batching import per_instance
 from jaxcone.core.driver import iterate
+from jaxcone.core.graft import graft
 from jaxcone.core.history import History, as_history
 from jaxcone.core.inputs import as_scalar, as_step_limit, as_tolerance, expect_method
 from jaxcone.core.pytrees import PyTree, record
 from jaxcone.core.result import Result
-from jaxcone.core.status import Status, first_status
+from jaxcone.core.status import Status, first_status, has_status
 from jaxcone.methods.conic import ConicMethod
 from jaxcone.methods.interior_point import InteriorPoint
 from jaxcone.problems.program import Program
+from jaxcone.problems.sensitivity import differentiable
 from jaxcone.problems.standard_form import StandardForm, checked, checked_point
 from jaxcone.problems.verification import is_valid, verify
 
@@ -54,16 +56,19 @@ def solve(
     if smoothing is not None:
         smoothing = as_scalar("smoothing", smoothing, dtype)
     limit = as_step_limit(max_steps, method.default_max_steps)
-    return _solve(program, method, as_tolerance(tol, dtype), limit, start, smoothing, as_history(history))
+    return _solve(program, smoothing, method, as_tolerance(tol, dtype), limit, start, as_history(history))
 
 
 @jax.jit
-def _solve(*arguments: Any) -> Solution:
-    return per_instance(_solve_one, *arguments)
+def _solve(program: Program, smoothing: Array | None, *options: Any) -> Solution:
+    found = per_instance(_solve_one, program, smoothing, *options)
+    usable = has_status(found.status, Status.SOLVED, Status.INACCURATE)
+    x, s, y, value = graft((found.x, found.s, found.y, found.value), differentiable, program, (found.x, found.s, found.y), usable, smoothing)
+    return dataclasses.replace(found, x=x, s=s, y=y, value=value)
 
 
 def _solve_one(
-    program: Program, method: Any, tol: Array, max_steps: Array, start: Any, smoothing: Any, history: History | None
+    program: Program, smoothing: Any, method: Any, tol: Array, max_steps: Array, start: Any, history: History | None
 ) -> Solution:
     form = StandardForm.of(program, tol)
     problem = dataclasses.replace(form.problem, start=start and form.flatten(*start), smoothing=smoothing)

@@ -81,7 +81,7 @@ class StandardForm(NamedTuple):
             cones, A, b = [*cones, Nonnegative()], [*A, jnp.zeros((1, n), dtype)], [*b, jnp.full(1, jnp.inf, dtype)]
         packing = Packing.of(cones, b)
         At, right = packing.pack([jnp.moveaxis(leaf, -1, 0) for leaf in A], (n,)), packing.pack(b)
-        off = packing.blocks.mask(lambda cone: cone.has_interior and cone.axes == 0) & (right == jnp.inf)
+        off = packing.blocks.inequalities & (right == jnp.inf)
         # A product, not a selection: a NaN in a row that is off still marks the data as invalid.
         At, right = At * (~off).astype(dtype)[None], jnp.where(off, 1, right)
         sign = -1 if program.maximize else 1

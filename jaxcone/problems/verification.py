@@ -53,12 +53,12 @@ def verify(problem: ConicProblem, point: Point, claim: Array) -> Verdict:
     primal = jnp.where(infeasible, 0, jnp.where(unbounded, 1 / jnp.abs(problem.c @ point.x), 1))
     dual = jnp.where(unbounded, 0, jnp.where(infeasible, 1 / jnp.abs(problem.b @ point.y), 1))
     x, s, y = scaled(point.x, primal), scaled(point.s, primal), scaled(point.y, dual)
-    loose = blocks.mask(lambda cone: cone.has_interior and cone.axes == 0)
+    loose = blocks.inequalities
     s = jnp.where(unbounded & loose, jnp.maximum(-x @ problem.At, 0), s)
-    s = jnp.where(blocks.mask(lambda cone: cone.has_interior), s, 0)
+    s = jnp.where(blocks.equalities, 0, s)
     point = Point(x, s, y)
 
-    _, _, _, objective, errors = assess(problem, units_of(problem), point, jnp.ones((), x.dtype))
+    _, _, objective, errors = assess(problem, units_of(problem), point, jnp.ones((), x.dtype))
     pair = jnp.stack([s, y])
     inside = jnp.all(blocks.violation(pair) <= 64 * jnp.finfo(x.dtype).eps * blocks.largest(jnp.abs(pair)))
     strict = certificate_tolerance(tol)

@@ -4,11 +4,15 @@ import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxcone.core.loops import repeat
+from jaxcone.core.loops import while_loop
+from jaxcone.core.reductions import largest
 from jaxcone.methods.conic import ConicProblem, Point
 from jaxcone.methods.optimality import Units, demand, or_one, units_of
+
+_EVEN = 8.0
+"""Balancing stops once every row and column is within this factor of 1."""
 
 _LOOSEST = 10.0
 """A row whose b is further than this is shrunk, so that a bound like 1e20 does not set the scale of the start."""
@@ -30,23 +34,33 @@ class Equilibrated(NamedTuple):
         return Point(*(vector / factor for vector, factor in zip(point, self.factors, strict=True)))
 
 
-def equilibrate(problem: ConicProblem, passes: int) -> Equilibrated:
+class _Balance(NamedTuple):
+    columns: Array
+    rows: Array
+    passes: Array
+
+
+def equilibrate(problem: ConicProblem, passes: int = 10) -> Equilibrated:
     """Ruiz's iteration on [[P, Aᵀ], [A, 0]]. All rows of one cone share a factor, or the cone would change."""
     P, c, At, b, blocks = problem.P, problem.c, problem.At, problem.b, problem.blocks
 
-    def balance(factors: tuple[Array, Array]) -> tuple[Array, Array]:
-        columns, rows = factors
-        column_sizes = jnp.max(jnp.abs(At) * rows[None], 1)
+    def balance(now: _Balance) -> _Balance:
+        column_sizes = largest(jnp.abs(At) * now.rows[None], 1)
         if P is not None:
-            column_sizes = jnp.maximum(column_sizes, jnp.max(jnp.abs(P) * columns[:, None], 0))
-        row_sizes = blocks.largest(jnp.max(jnp.abs(At) * columns[:, None], 0))
-        return columns / jnp.sqrt(or_one(columns * column_sizes)), rows / jnp.sqrt(or_one(rows * row_sizes))
+            column_sizes = jnp.maximum(column_sizes, largest(jnp.abs(P) * now.columns[None], 1))
+        column_sizes = or_one(now.columns * column_sizes)
+        row_sizes = or_one(now.rows * blocks.largest(largest(jnp.abs(At) * now.columns[:, None], 0)))
+        sizes = jnp.concatenate([column_sizes, row_sizes])
+        even = largest(jnp.maximum(sizes, 1 / sizes)) < _EVEN
+        left = jnp.where(even, 0, now.passes - 1)
+        return _Balance(now.columns * lax.rsqrt(column_sizes), now.rows * lax.rsqrt(row_sizes), left)
 
-    columns, rows = repeat(passes, balance, (jnp.ones_like(c), jnp.ones_like(b)))
+    first = _Balance(jnp.ones_like(c), jnp.ones_like(b), jnp.int32(passes))
+    columns, rows, _ = while_loop(lambda now: now.passes > 0, balance, first)
 
-    length = jnp.maximum(1, jnp.max(rows * demand(problem)))
+    length = jnp.maximum(1, largest(rows * demand(problem)))
     rows = rows / jnp.maximum(1, blocks.largest(rows * jnp.abs(b)) / (_LOOSEST * length))
-    steepness = jnp.max(columns * jnp.abs(c))
+    steepness = largest(columns * jnp.abs(c))
     if P is not None:
         steepness = jnp.maximum(steepness, length * jnp.mean(columns**2 * jnp.abs(jnp.diagonal(P))))
     weight = 1 / or_one(steepness)

@@ -1,124 +1,160 @@
-"""The iteration: residuals, test, scale, predict, correct, step."""
+"""The method: when to step fast, when carefully, and when to stop."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcone.core.pytrees import settings, where
-from jaxcone.core.status import Status, first_status, has_status
+from jaxcone.core.loops import only_if
+from jaxcone.core.pytrees import all_finite, settings, where, zeros_like
+from jaxcone.core.reductions import reduce_together
+from jaxcone.core.status import RUNNING, Status, first_status, has_status
 from jaxcone.methods.conic import ConicMethod, ConicProblem, Point
-from jaxcone.methods.interior_point import newton
-from jaxcone.methods.interior_point.newton import K
+from jaxcone.methods.interior_point.embedding import Iterate, advance, first_iterate
 from jaxcone.methods.interior_point.equilibration import Equilibrated, equilibrate
-from jaxcone.methods.optimality import Assessment, assess, certificate_tolerance
+from jaxcone.methods.interior_point.newton import K
+from jaxcone.methods.interior_point.warm_start import Warm
+from jaxcone.methods.optimality import assess, certificate_tolerance
+
+_MARGIN = 0.9
+"""Stop a little inside the tolerance, so that rounding on the way back to the caller's units cannot undo the answer."""
+
+_PATIENCE = 20
+"""How many assessed steps may pass with no gain on a solution or a certificate."""
+
+
+class Progress(NamedTuple):
+    """The best point so far, as one vector, and the least errors as a solution and as either certificate."""
+
+    best: Array
+    errors: Array
+    idle: Array
+    status: Array
+    centering: Array | None
 
 
 class State(NamedTuple):
+    """All in the units of the equilibrated problem."""
+
     scaled: Equilibrated
-    point: Point
-    tau: Array
-    kappa: Array
-    assessment: Assessment
-    best: Point
-    best_error: Array
+    iterate: Iterate
+    progress: Progress
     careful: Array
-    stalls: Array
     step_length: Array
-    debug: Array
+    warm: Warm | None
 
 
 @settings
 class InteriorPoint(ConicMethod):
-    equilibration_passes: int = int(K("EQ", 4))
-    refinement_passes: int = int(K("REF", 8))
+    """A primal-dual interior-point method, with Nesterov-Todd scaling and Mehrotra's predictor-corrector.
+
+    A step costs about m·n² for m rows and n unknowns. It solves its linear system by Cholesky's method for as long as
+    that is accurate enough, and from then on by QR with iterative refinement.
+
+    Attributes:
+        equilibration_passes: the most passes of Ruiz's balancing of rows and columns.
+        refinement_passes: the most passes of iterative refinement in one solve.
+    """
+
+    equilibration_passes: int = 10
+    refinement_passes: int = int(K("REF", 10))
+
+    def __post_init__(self) -> None:
+        for name, value in dataclasses.asdict(self).items():
+            if not isinstance(value, int) or value < 0:
+                raise ValueError(f"{name}: got {value!r}, expected a Python integer that is not negative")
 
     def init(self, problem: ConicProblem) -> State:
+        """Equilibrate, and start from the centre or from `problem.start`."""
         scaled = equilibrate(problem, self.equilibration_passes)
-        p = scaled.problem
-        e = p.blocks.identity(p.b)
-        one = jnp.ones((), p.c.dtype)
-        point = Point(jnp.zeros_like(p.c), e, e)
-        assessment = assess(p, scaled.units, point, one)
-        return State(scaled, point, one, one, assessment, point, assessment.errors.worst, jnp.asarray(False), jnp.int32(0), one, one)
+        inner, warm, no = scaled.problem, None, jnp.asarray(False)
+        if problem.start is not None:
+            start = scaled.adopt(problem.start)
+            warm = Warm.at(scaled, where(all_finite(start), start, zeros_like(start)))
+            inner = dataclasses.replace(inner, start=warm.fallback(inner))
+        iterate = first_iterate(inner)
+        errors, zero = jnp.full(3, jnp.inf, problem.c.dtype), jnp.int32(0)
+        progress = Progress(jnp.concatenate(iterate.point), errors, zero, zero, None if problem.smoothing is None else no)
+        return State(scaled, iterate, progress, no, jnp.zeros_like(iterate.tau), warm)
 
     def step(self, problem: ConicProblem, state: State) -> State:
-        p, (x, s, y), tau, kappa = state.scaled.problem, state.point, state.tau, state.kappa
-        blocks, dtype = p.blocks, x.dtype
-        eps = float(jnp.finfo(dtype).eps)
-        rx, ry = state.assessment.dual_residual, state.assessment.primal_residual
-        total = state.assessment.complementarity + tau * kappa
-        mu = total / (blocks.rank + 1)
+        """One Newton step."""
+        if state.warm is None:
+            return self._interior_step(state)
+        trying = state.warm.trying
+        warm = only_if(trying, lambda warm: warm.step(state.scaled), state.warm)
+        moving = only_if(~trying, lambda _: self._interior_step(state)[1:5], state[1:5])
+        return State(state.scaled, *moving, warm)
 
-        scaling = blocks.scaling(s, y)
-        lam = scaling.point
-        equalities = blocks.mask(lambda cone: not cone.has_interior) if blocks.has_equalities else None
-        weight = newton.equality_weight(dtype, state.careful)
+    def _interior_step(self, state: State) -> State:
+        problem, progress = state.scaled.problem, state.progress
+        now, length = advance(problem, state.iterate, state.careful, progress.centering, self.refinement_passes + 1)
+        careful = state.careful | (length == 0)
 
-        def heavy(v):
-            return v if equalities is None else v * jnp.where(equalities, weight, 1).reshape((1,) * (v.ndim - 1) + (-1,))
-
-        def conic(v):
-            return v if equalities is None else jnp.where(equalities, 0, v)
-
-        system = newton.factorize(p.P, heavy(scaling.apply(p.At)), equalities, weight, state.careful)
-        size = jnp.maximum(jnp.max(jnp.abs(jnp.concatenate([rx, ry]))), K("MUF", 1e-3) * mu)
-        allowed = K("ALLOW", 1e-4) * size
-
-        shift = tau * K("SH", 1) > kappa
-        r, column = heavy(scaling.apply(jnp.stack([ry, jnp.where(shift, 2 * s - ry, tau * p.b)])))
-        u, v, error = newton.solve(system, jnp.stack([-rx, jnp.where(shift, -rx, -tau * p.c)]), jnp.stack([lam - r, column]), allowed, self.refinement_passes)
-        pivot = total + jnp.where(shift, 0, x @ rx - y @ ry) - rx @ u[1] + r @ v[1]
-        along = v[1] + jnp.where(shift, lam, 0)
-
-        t = (rx @ u[0] - r @ v[0]) / pivot
-        dy = conic(v[0] + t * along)
-        ds = -lam - dy
-        rates = jnp.concatenate([scaling.rates(dy), t[None]])
-        alpha = 1 / jnp.maximum(1, jnp.max(jnp.maximum(-rates, 1 + rates)))
-        sigma = (1 - alpha) ** 3
-        
-        second = tau * kappa * t * (-1 - t)
-        damp = 1
-        d = scaling.divide(sigma * mu * blocks.identity(s) - damp * blocks.product(ds, dy)) - lam
-        dk = (sigma * mu - damp * second) / (tau * kappa) - 1
-        uc, vc, error2 = newton.solve(system, ((sigma - 1) * rx)[None], ((sigma - 1) * r - d)[None], allowed, self.refinement_passes)
-        t = (rx @ uc[0] - r @ vc[0] - damp * (ds @ dy + second)) / pivot
-        dy = conic(vc[0] + t * along)
-        rates = jnp.concatenate([scaling.rates(jnp.stack([dy, d - dy])), jnp.stack([t, dk - t])])
-        fraction = 1 - jnp.clip(K("FM", 1) * (1 - alpha), K("FMIN", 1e-2), K("FMAX", 1e-2))
-        alpha = fraction / jnp.maximum(fraction, jnp.max(-rates))
-
-        carried = jnp.where(shift, t, 0)
-        dx = uc[0] + t * u[1] + carried * x
-        dy = scaling.transpose(heavy(vc[0] + t * v[1])) + carried * y
-        ds = conic((sigma - 1) * ry - dx @ p.At + (t * tau) * p.b)
-
-        error = jnp.maximum(error, error2) / size
-        rough = ~(error < K("ROUGH", 1e-2))
-        good = (alpha > 0) & (state.careful | ~rough)
-        moved = (Point(x + alpha * dx, s + alpha * ds, y + alpha * dy), tau * (1 + alpha * t), kappa * (1 + alpha * (dk - t)))
-        point, tau, kappa = where(good, moved, (state.point, tau, kappa))
-        assessment = assess(p, state.scaled.units, point, tau)
-        better = assessment.errors.worst < state.best_error
-        best = where(better, Point(*(vector / tau for vector in point)), state.best)
-        stalls = jnp.where(good & (alpha > 1e-3), 0, state.stalls + jnp.where(good, 1, 2))
-        return State(state.scaled, point, tau, kappa, assessment, best, jnp.where(better, assessment.errors.worst, state.best_error), state.careful | ~good, stalls, alpha, error)
+        # The full test costs a third of a step, so it starts only when a solution or a certificate may be near.
+        terms = jnp.concatenate([problem.c * now.x, -problem.b * now.y])
+        objective = reduce_together([terms], [terms])[0][0]
+        near_solution = now.sy <= problem.tol * now.tau * (now.tau * state.scaled.units.cost + jnp.abs(objective))
+        due = near_solution | (now.tau < 1e-3 * now.kappa) | careful | (progress.errors[0] < jnp.inf)
+        if problem.smoothing is not None:
+            due |= problem.smoothing > 0
+        stuck = state.careful & (length == 0)
+        rx, ry, progress = only_if(due, lambda old: _review(state.scaled, now, old[2], stuck), (now.rx, now.ry, progress))
+        return State(state.scaled, now._replace(rx=rx, ry=ry), progress, careful, length, state.warm)
 
     def done(self, problem: ConicProblem, state: State) -> Array:
-        errors, strict = state.assessment.errors, 0.9 * certificate_tolerance(problem.tol)
-        return first_status(
-            (errors.worst <= 0.9 * problem.tol, Status.SOLVED),
-            (errors.infeasibility <= strict, Status.INFEASIBLE),
-            (errors.unboundedness <= strict, Status.UNBOUNDED),
-            (state.stalls >= 4, Status.INACCURATE),
-        )
+        """`RUNNING`, or the status that the method claims."""
+        if state.warm is None:
+            return state.progress.status
+        return first_status((state.warm.error <= _MARGIN * problem.tol, Status.SOLVED), default=state.progress.status)
 
     def observe(self, problem: ConicProblem, state: State) -> dict[str, Array]:
-        errors = state.assessment.errors
-        return {"primal_residual": errors.primal, "dual_residual": errors.dual, "gap": errors.gap, "step_length": state.step_length,
-          "inf": errors.infeasibility, "unb": errors.unboundedness, "tau": state.tau, "kappa": state.kappa, "sy": state.assessment.complementarity, "careful": state.careful*1.0, "err": state.debug}
+        """The objective that is minimised, the relative residuals and gap, and the length of the last step."""
+        scaled, point, tau = state.scaled, state.iterate.point, state.iterate.tau
+        if state.warm is not None:
+            point, tau = where(state.step_length == 0, (state.warm.point, jnp.ones_like(tau)), (point, tau))
+        _, _, objective, errors = assess(scaled.problem, scaled.units, point, tau)
+        return {
+            "objective": objective / scaled.units.cost + problem.offset,
+            "primal_residual": errors.primal,
+            "dual_residual": errors.dual,
+            "gap": errors.gap,
+            "step_length": state.step_length,
+            "inf": errors.infeasibility, "unb": errors.unboundedness, "tau": tau, "kappa": state.iterate.kappa, "sy": state.iterate.sy, "careful": state.careful.astype(tau.dtype), "rx": jnp.abs(state.iterate.rx).max(), "ry": jnp.abs(state.iterate.ry).max(),  # DEBUG
+        }
 
     def answer(self, problem: ConicProblem, state: State, status: Array) -> Point:
+        """The best iterate, or the certificate, in the caller's units."""
+        now, progress = state.iterate, state.progress
+        n, m = len(now.x), len(now.s)
         proof = has_status(status, Status.INFEASIBLE, Status.UNBOUNDED)
-        return state.scaled.restore(where(proof, state.point, state.best))
+        latest = jnp.concatenate(now.point) / jnp.where(proof, 1, now.tau)
+        point = Point(*jnp.split(jnp.where(proof | (progress.errors[0] == jnp.inf), latest, progress.best), [n, n + m]))
+        if state.warm is not None:
+            unassessed = (progress.errors[0] == jnp.inf) & (state.step_length > 0)
+            point = where(~proof & ~unassessed & (state.warm.error < progress.errors[0]), state.warm.point, point)
+        return state.scaled.restore(point)
+
+
+def _review(scaled: Equilibrated, now: Iterate, old: Progress, stuck: Array) -> tuple[Array, Array, Progress]:
+    """Test an iterate. Also returns its true residuals, to replace those that the steps have been updating."""
+    problem = scaled.problem
+    rx, ry, _, errors = assess(problem, scaled.units, now.point, now.tau)
+    figures = jnp.stack([errors.worst, errors.infeasibility, errors.unboundedness])
+    best = jnp.where(errors.worst < old.errors[0], jnp.concatenate(now.point) / now.tau, old.best)
+    idle = jnp.where(jnp.any(figures < 0.95 * old.errors), 0, old.idle + 1)
+    centering = old.centering
+    if centering is not None and problem.smoothing is not None:
+        feasible = jnp.maximum(errors.primal, errors.dual) <= jnp.sqrt(problem.tol)
+        arrived = feasible & (now.sy <= 10 * problem.blocks.rank * problem.smoothing * now.tau**2) & (problem.smoothing > 0)
+        idle, centering = jnp.where(arrived & ~centering, 0, idle), centering | arrived
+    strict = _MARGIN * certificate_tolerance(problem.tol)
+    status = first_status(
+        (errors.worst <= _MARGIN * problem.tol, Status.SOLVED),
+        (errors.infeasibility <= strict, Status.INFEASIBLE),
+        (errors.unboundedness <= strict, Status.UNBOUNDED),
+        (stuck | (idle > _PATIENCE), Status.INACCURATE),
+        default=RUNNING,
+    )
+    return rx, ry, Progress(best, jnp.fmin(figures, old.errors), idle, status, centering)

@@ -1,13 +1,11 @@
-"""The linear system of one step, in the scaled space.
-
-With B = WA, it is
+"""The linear system of a Newton step on the optimality conditions, with each row scaled by its weight.
 
     P u + Bᵀv = f
     B u − D v = g
 
-where D is 1 on the rows of cones and 0 on equalities. It is factored with 1 for all of D, after the equalities'
-rows of B have been made heavy, and with a little added to the diagonal. That regularised system reduces to the
-matrix P + BᵀB. Iterative refinement against the true system removes what regularisation and rounding left.
+D is diagonal, between 0 (an equality, whose row of B has been made heavy) and 1. What is factored is a regularised
+system, with 1 for all of D and a little added to P, which reduces to the matrix P + BᵀB. Iterative refinement against
+the true system removes what regularisation and rounding left.
 """
 
 from typing import NamedTuple
@@ -15,93 +13,92 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcone.core.loops import only_if, while_loop
+from jaxcone.core.loops import while_loop
+from jaxcone.core.reductions import largest
 
 import os
 def K(name, default): return float(os.environ.get("K_" + name, default))
 
 
-def equality_weight(dtype: jnp.dtype, careful: Array) -> Array:
-    """How heavy an equality's row is: one over the root of its regularisation."""
-    eps = float(jnp.finfo(dtype).eps)
-    return jnp.where(careful, eps ** -K("WC", 0.375), eps ** -K("WF", 0.25)).astype(dtype)
+def heaviness(dtype: jnp.dtype, *, stable: bool) -> float:
+    """The weight of an equality's row, which is one over the root of its regularisation. A stable factor bears more."""
+    return float(jnp.finfo(dtype).eps) ** (-K("WC", 0.375) if stable else -0.25)
 
 
-class System(NamedTuple):
-    """The system, with a lower triangular `factor` of its regularised reduction."""
-
-    P: Array | None
-    Bt: Array
-    equalities: Array | None
-    weight: Array
-    factor: Array
-
-
-def factorize(P: Array | None, Bt: Array, equalities: Array | None, weight: Array, careful: Array) -> System:
-    """Cholesky's factor of P + BᵀB. When `careful`, it comes from a QR factorisation, which never forms the square."""
-    n, eps = len(Bt), float(jnp.finfo(Bt.dtype).eps)
-    eye = jnp.eye(n, dtype=Bt.dtype)
+def fast_factor(P: Array | None, Bt: Array) -> Array:
+    """The lower triangular factor of P + BᵀB, by Cholesky's method. It is NaN if rounding made the matrix indefinite."""
+    eps = float(jnp.finfo(Bt.dtype).eps)
     normal = Bt @ Bt.T if P is None else P + Bt @ Bt.T
-    factor = lax.linalg.cholesky(normal + eye * (4 * eps * normal + eps ** K("RF", 0.75)), symmetrize_input=False)
-
-    def by_qr(_: Array) -> Array:
-        floor = (K("RQ", 100) * eps) ** 2 * jnp.sum(Bt * Bt, 1) + eps ** K("RC", 1.25)
-        root = jnp.diag(jnp.sqrt(floor)) if P is None else semidefinite_root(P, floor)
-        return jnp.linalg.qr(jnp.concatenate([Bt, root], 1).T, mode="r").T
-
-    return System(P, Bt, equalities, weight, only_if(careful | jnp.isnan(factor[-1, -1]), by_qr, factor))
+    normal = jnp.where(jnp.eye(len(Bt), dtype=bool), (1 + 4 * eps) * normal + eps**0.75, normal)
+    return lax.linalg.cholesky(normal.T, symmetrize_input=False)
 
 
-def semidefinite_root(P: Array, floor: Array) -> Array:
-    """Cholesky's factor of P plus `floor` on the diagonal, plus as little more as it takes."""
-    sizes = jnp.sum(jnp.abs(P), 0)
+def stable_factor(P: Array | None, Bt: Array) -> Array:
+    """The same factor from a QR factorisation, which keeps twice the digits because it never forms the square."""
+    eps = float(jnp.finfo(Bt.dtype).eps)
+    floor = (K("RQ", 100) * eps) ** 2 * jnp.sum(Bt * Bt, 1) + eps ** K("RC", 1.25)
+    root = jnp.diag(jnp.sqrt(floor)) if P is None else _semidefinite_root(P, floor)
+    return jnp.linalg.qr(jnp.concatenate([Bt, root], 1).T, mode="r").T
+
+
+def _semidefinite_root(P: Array, floor: Array) -> Array:
+    """Cholesky's factor of P with `floor` added to its diagonal, and as little more as it takes."""
+    sizes, diagonal = jnp.sum(jnp.abs(P), 1, keepdims=True), jnp.eye(len(P), dtype=bool)
 
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        share = carry[0]
-        return 100 * share, lax.linalg.cholesky(P + jnp.diag(floor + share * sizes), symmetrize_input=False)
+        shifted = jnp.where(diagonal, P + floor[:, None] + carry[0] * sizes, P)
+        return 100 * carry[0], lax.linalg.cholesky(shifted, symmetrize_input=False)
 
     first = (jnp.asarray(4 * jnp.finfo(P.dtype).eps), jnp.full_like(P, jnp.nan))
     return while_loop(lambda carry: jnp.isnan(carry[1][-1, -1]) & (carry[0] < 200), attempt, first)[1]
 
 
-def _regularized(system: System, f: Array, g: Array) -> tuple[Array, Array]:
-    u = f + g @ system.Bt.T
-    u = lax.linalg.triangular_solve(system.factor, u.T, left_side=True, lower=True)
-    u = lax.linalg.triangular_solve(system.factor, u, left_side=True, lower=True, transpose_a=True).T
-    return u, u @ system.Bt - g
+class System(NamedTuple):
+    """The system, with the factor of its regularised reduction and the weight of an equality. `D` is None for all 1."""
+
+    P: Array | None
+    Bt: Array
+    D: Array | None
+    factor: Array
+    weight: Array
+
+    def apply(self, u: Array, v: Array) -> tuple[Array, Array]:
+        """The left-hand sides."""
+        top = self.Bt @ v if self.P is None else self.P @ u + self.Bt @ v
+        return top, u @ self.Bt - (v if self.D is None else self.D * v)
+
+    def estimate(self, *sides: tuple[Array, Array]) -> list[tuple[Array, Array]]:
+        """The regularised system's (u, v) for each (f, g)."""
+        # Products with one vector are compiled inline, and on a CPU cost far less than a product with two.
+        columns = jnp.stack([f + self.Bt @ g for f, g in sides]).T
+        columns = lax.linalg.triangular_solve(self.factor, columns, left_side=True, lower=True)
+        columns = lax.linalg.triangular_solve(self.factor, columns, left_side=True, lower=True, transpose_a=True)
+        return [(u, u @ self.Bt - g) for u, (_, g) in zip(columns.T, sides, strict=True)]
+
+    def refine(self, f: Array, g: Array, passes: int) -> "Refinement":
+        """Solve the true system, in at most `passes` passes and for as long as each halves the residual."""
+
+        def improve(old: Refinement) -> Refinement:
+            ((du, dv),) = self.estimate((old.f, old.g))
+            u, v = old.u + du, old.v + dv
+            top, bottom = self.apply(u, v)
+            left, right = f - top, g - bottom
+            error = largest(jnp.abs(jnp.concatenate([left, right / self.weight])))
+            better = error < old.error
+            u, v = jnp.where(better, u, old.u), jnp.where(better, v, old.v)
+            passes = jnp.where(error < K("STALL", 0.5) * old.error, old.passes - 1, 0)
+            return Refinement(u, v, left, right, jnp.where(better, error, old.error), passes)
+
+        first = Refinement(jnp.zeros_like(f), jnp.zeros_like(g), f, g, jnp.full((), jnp.inf, f.dtype), jnp.int32(passes))
+        return while_loop(lambda now: now.passes > 0, improve, first)
 
 
-class _Refinement(NamedTuple):
+class Refinement(NamedTuple):
+    """The best (u, v) so far with the size of its residual, the last residual (f, g), and the passes left."""
+
     u: Array
     v: Array
     f: Array
     g: Array
     error: Array
     passes: Array
-
-
-def solve(system: System, f: Array, g: Array, allowed: Array, passes: int) -> tuple[Array, Array, Array]:
-    """Solve for each row of `f` and `g`, refining while the error is above `allowed` and falls. Returns u, v, error."""
-
-    def with_residual(u: Array, v: Array, passes: Array) -> _Refinement:
-        left = f - v @ system.Bt.T if system.P is None else f - v @ system.Bt.T - u @ system.P
-        error = jnp.max(jnp.abs(left))
-        if system.equalities is None:
-            return _Refinement(u, v, left, jnp.zeros_like(g), error, passes)
-        right = jnp.where(system.equalities[None], g - u @ system.Bt, 0)
-        return _Refinement(u, v, left, right, jnp.maximum(error, jnp.max(jnp.abs(right)) / system.weight), passes)
-
-    def refine(old: _Refinement) -> _Refinement:
-        du, dv = _regularized(system, old.f, old.g)
-        new = with_residual(old.u + du, old.v + dv, old.passes - 1)
-        better = new.error < old.error
-        return new._replace(
-            u=jnp.where(better, new.u, old.u),
-            v=jnp.where(better, new.v, old.v),
-            error=jnp.where(better, new.error, old.error),
-            passes=jnp.where(new.error < K("STALL", 0.5) * old.error, new.passes, 0),
-        )
-
-    first = with_residual(*_regularized(system, f, g), jnp.int32(passes))
-    last = while_loop(lambda now: (now.error > allowed) & (now.passes > 0), refine, first)
-    return last.u, last.v, last.error
