@@ -1,20 +1,26 @@
 """Conic optimization as an ordinary JAX function."""
 
-from jaxcone import cones, geometry, instances, io, kernels, methods, oracles
+from jaxcone import cones, geometry, instances, io, kernels, methods, oracles, primal_dual
 from jaxcone.cones import PSD, Nonnegative, SecondOrder, Zero
 from jaxcone.core.history import History
 from jaxcone.core.operators import LinearMap
 from jaxcone.core.result import SolveError
 from jaxcone.core.status import Status
+from jaxcone.problems.enclosing_ball import Ball, enclosing_ball
 from jaxcone.problems.find_feasible import FeasibilityResult, find_feasible
 from jaxcone.problems.find_interior import InteriorResult, find_interior
 from jaxcone.problems.max_margin import MarginResult, max_margin
+from jaxcone.problems.polytope_distance import Distance, polytope_distance
 from jaxcone.problems.program import Program
 from jaxcone.problems.separate import SeparationResult, separate
 from jaxcone.problems.solve import Solution, solve
+from jaxcone.problems.svm import Classifier, svm
 
 __all__ = [
     "PSD",
+    "Ball",
+    "Classifier",
+    "Distance",
     "FeasibilityResult",
     "History",
     "InteriorResult",
@@ -29,6 +35,7 @@ __all__ = [
     "Status",
     "Zero",
     "cones",
+    "enclosing_ball",
     "find_feasible",
     "find_interior",
     "geometry",
@@ -38,6 +45,9 @@ __all__ = [
     "max_margin",
     "methods",
     "oracles",
+    "polytope_distance",
+    "primal_dual",
     "separate",
     "solve",
+    "svm",
 ]

@@ -6,6 +6,13 @@ from pathlib import Path
 import jax
 import pytest
 
+# Compiling is nearly all of the suite's time, and these settings make it four times faster. JAXCONE_OPTIMIZE=1 tests
+# the code as users compile it. XLA aborts on a flag that it does not know, hence the version.
+if not os.environ.get("JAXCONE_OPTIMIZE"):
+    jax.config.update("jax_disable_most_optimizations", True)
+    if jax.__version__.startswith("0.10."):
+        os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 

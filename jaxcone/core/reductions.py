@@ -18,8 +18,22 @@ def reduce_together(sums: Sequence[Array], maxima: Sequence[Array], axis: int = 
     return list(totals[:count]), list(totals[count:])
 
 
+def _folded(array: Array, axis: int, fill: float) -> tuple[Array, tuple[int, ...]]:
+    """A CPU takes three kernels to reduce an axis longer than 32, but one for the same entries on two shorter axes."""
+    length = array.shape[axis]
+    if length <= 32 or length > 32 * 32 or array.size >= 4096:
+        return array, (axis,)
+    rows = next((k for k in range(2, 33) if length % k == 0 and length <= 32 * k), -(-length // 32))
+    padding = [(0, -length % rows if k == axis else 0, 0) for k in range(array.ndim)]
+    padded = lax.pad(array, array.dtype.type(fill), padding)
+    return padded.reshape(*array.shape[:axis], rows, -1, *array.shape[axis + 1 :]), (axis, axis + 1)
+
+
 def largest(array: Array, axis: int = 0) -> Array:
-    """`jnp.max` along `axis`. On a CPU that splits an axis longer than 32 over three kernels."""
-    if array.shape[axis] <= 32 or array.size > 4096:
-        return jnp.max(array, axis)
-    return reduce_together([array], [array], axis)[1][0]
+    """The maximum along `axis`."""
+    return jnp.max(*_folded(array, axis, -jnp.inf))
+
+
+def total(array: Array, axis: int = 0) -> Array:
+    """The sum along `axis`."""
+    return jnp.sum(*_folded(array, axis, 0))

@@ -4,13 +4,16 @@ from jaxcone.core.driver import RUNNING, Method, Run, iterate
 from jaxcone.methods.feasibility.perceptrons import NormalizedPerceptron, Perceptron, SmoothPerceptron
 from jaxcone.methods.feasibility.von_neumann import PerceptronVonNeumann, VonNeumann
 from jaxcone.methods.interior_point import InteriorPoint
+from jaxcone.methods.multiplicative_weights import MultiplicativeWeights
 from jaxcone.methods.rescaling import DeterministicRescaledPerceptron, RescaledPerceptron, RescaledVonNeumann
+from jaxcone.methods.working_set import WorkingSet
 
 __all__ = [
     "RUNNING",
     "DeterministicRescaledPerceptron",
     "InteriorPoint",
     "Method",
+    "MultiplicativeWeights",
     "NormalizedPerceptron",
     "Perceptron",
     "PerceptronVonNeumann",
@@ -19,5 +22,6 @@ __all__ = [
     "Run",
     "SmoothPerceptron",
     "VonNeumann",
+    "WorkingSet",
     "iterate",
 ]

@@ -18,7 +18,7 @@ from jax import Array, lax
 
 from jaxcone.cones.base import along
 from jaxcone.core.loops import only_if
-from jaxcone.core.reductions import largest, reduce_together
+from jaxcone.core.reductions import largest, reduce_together, total
 from jaxcone.methods.conic import ConicProblem, Point
 from jaxcone.methods.interior_point.newton import K, System, fast_factor, heaviness, stable_factor
 
@@ -64,8 +64,8 @@ def advance(problem: ConicProblem, now: Iterate, careful: Array, centering: Arra
     """
     P, At, blocks = problem.P, problem.At, problem.blocks
     x, s, y, tau, kappa, rx, ry, sy = now
-    total = sy + tau * kappa
-    mu = total / (blocks.rank + 1)
+    products = sy + tau * kappa
+    mu = products / (blocks.rank + 1)
 
     # Scale. In the scaled space s and y are both λ.
     scaling = blocks.scaling(s, y)
@@ -101,7 +101,7 @@ def advance(problem: ConicProblem, now: Iterate, careful: Array, centering: Arra
     (top, bottom), (size,) = reduce_together(
         [against_residuals(u, v), jnp.where(near, 0, own) - against_residuals(ut, vt)], [jnp.abs(jnp.concatenate([rx, ry]))]
     )
-    pivot = total + bottom
+    pivot = products + bottom
     t = top / pivot
     with_tau = vt + jnp.where(near, lam, 0)
     dy = conic(v + t * with_tau)
@@ -117,8 +117,7 @@ def advance(problem: ConicProblem, now: Iterate, careful: Array, centering: Arra
         target, sigma, ds = jnp.where(centering, goal, target), jnp.where(centering, 0, sigma), jnp.where(centering, 0, ds)
     d = scaling.divide(target * blocks.identity(s) - blocks.product(ds, dy)) - lam
     ((u, v),) = solve(((sigma - 1) * rx, (sigma - 1) * r - d))
-    terms = jnp.concatenate([rx * u, -r * v - ds * dy])
-    t = (reduce_together([terms], [terms])[0][0] - second) / pivot
+    t = (total(jnp.concatenate([rx * u, -r * v - ds * dy])) - second) / pivot
     dkappa = (target - second) / (tau * kappa) - 1 - t
     if centering is not None:
         t, dkappa = jnp.where(centering, 0, t), jnp.where(centering, 0, dkappa)
@@ -141,6 +140,6 @@ def advance(problem: ConicProblem, now: Iterate, careful: Array, centering: Arra
         return jnp.where(good, old + alpha * change, old)
 
     s, y = step(s, ds), step(y, dy)
-    sy = reduce_together([s * y], [s])[0][0]
+    sy = total(s * y)
     moved_on = Iterate(step(x, dx), s, y, step(tau, t * tau), step(kappa, dkappa * kappa), step(rx, drx), step(ry, dry), sy)
     return moved_on, jnp.where(good, alpha, 0)

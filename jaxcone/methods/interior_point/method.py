@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxcone.core.loops import only_if
 from jaxcone.core.pytrees import all_finite, settings, where, zeros_like
-from jaxcone.core.reductions import reduce_together
+from jaxcone.core.reductions import total
 from jaxcone.core.status import RUNNING, Status, first_status, has_status
 from jaxcone.methods.conic import ConicMethod, ConicProblem, Point
 from jaxcone.methods.interior_point.embedding import Iterate, advance, first_iterate
@@ -93,8 +93,7 @@ class InteriorPoint(ConicMethod):
         careful = state.careful | (length == 0)
 
         # The full test costs a third of a step, so it starts only when a solution or a certificate may be near.
-        terms = jnp.concatenate([problem.c * now.x, -problem.b * now.y])
-        objective = reduce_together([terms], [terms])[0][0]
+        objective = total(jnp.concatenate([problem.c * now.x, -problem.b * now.y]))
         near_solution = now.sy <= problem.tol * now.tau * (now.tau * state.scaled.units.cost + jnp.abs(objective))
         due = near_solution | (now.tau < 1e-3 * now.kappa) | careful | (progress.errors[0] < jnp.inf)
         if problem.smoothing is not None:
