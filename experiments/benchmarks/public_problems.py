@@ -8,8 +8,8 @@ verdict on a file is one of:
     solved   SOLVED with a value right to 1e-6 or to the last published digit, or a certificate that holds in NumPy
     almost   the same answer, but the solver called it inaccurate, almost solved or out of steps
     miss     no answer: stopped short, out of time, out of memory, or a crash
-    off      SOLVED within 1e-4 of the listed value, but not within the tolerance
-    wrong    SOLVED with another value or on an infeasible problem, or a claim whose certificate fails
+    off      the right status, but a value that is right only to 1e-4, or a certificate that does not hold
+    wrong    a status that is not true of the problem, or SOLVED with another value
     refused  the reader refused the file
 """
 
@@ -51,12 +51,14 @@ def outside(cone: Any, leaf: np.ndarray, *, dual: bool) -> float:
 
 
 def infeasibility_error(program: Any, y: dict[str, np.ndarray]) -> float:
-    """The largest violation of Aᵀy = 0 and of y's cone, once y is scaled to bᵀy = −1."""
+    """The largest violation of Aᵀy = 0 and of y's cone, at bᵀy = −1. A sum counts against 1 plus its terms."""
     scale = -sum(np.vdot(program.b[key], y[key]) for key in y)
     if not 0 < scale < math.inf:
         return math.inf
     residual = sum(np.tensordot(y[key], program.A[key], y[key].ndim) for key in y)
-    return max(np.abs(residual).max(), *(outside(program.cone[key], y[key], dual=True) for key in y)) / scale
+    terms = sum(np.tensordot(np.abs(y[key]), np.abs(program.A[key]), y[key].ndim) for key in y)
+    distance = max(outside(program.cone[key], y[key], dual=True) for key in y)
+    return max((np.abs(residual) / (scale + terms)).max(), distance / scale)
 
 
 def unboundedness_error(program: Any, x: np.ndarray) -> float:
@@ -160,7 +162,8 @@ def judge(record: Record, row: Record) -> str:
     if "certificate_error" in record:
         holds = not feasible and record["certificate_error"] <= CERTIFICATE_TOLERANCE
         if status in ("INFEASIBLE", "UNBOUNDED"):
-            return "solved" if holds else "wrong"
+            listed = "INFEASIBLE" if row["expected_status"] == "primal_infeasible" else "UNBOUNDED"
+            return "solved" if holds else "off" if status == listed and not feasible else "wrong"
         return "almost" if holds else "miss"
     if not feasible:
         return "wrong" if status == "SOLVED" else "miss"
@@ -187,7 +190,8 @@ def collect(solver: str, folder: Path, rows: list[Record], options: argparse.Nam
     store = options.results / f"{solver}-{folder.resolve().name}.json" if options.results else None
     records = json.loads(store.read_text()) if store and store.exists() else {}
     for row in rows:
-        if row["file"] in records and solver in options.reuse:
+        saved = records.get(row["file"]) if solver in options.reuse else None
+        if saved and not (saved["status"] == "time limit" and saved["seconds"] < options.time_limit):
             continue
         record = records[row["file"]] = solve_in_subprocess(solver, folder / row["file"], options)
         print(f"{solver} {row['name']}: {judge(record, row)}, {describe(record)}", file=sys.stderr, flush=True)
@@ -223,7 +227,13 @@ def main() -> None:
     parser.add_argument("--time-limit", type=float, default=60, metavar="SECONDS", help="for each process (60)")
     parser.add_argument("--memory", type=float, default=8, metavar="GIB", help="for each process (8)")
     parser.add_argument("--results", type=Path, metavar="FOLDER", help="save each record in SOLVER-SET.json there")
-    parser.add_argument("--reuse", nargs="+", choices=SOLVERS, default=[], help="keep these solvers' saved records")
+    parser.add_argument(
+        "--reuse",
+        nargs="+",
+        choices=SOLVERS,
+        default=[],
+        help="keep these solvers' saved records, but for those that a shorter time limit ended",
+    )
     parser.add_argument("--worker", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.worker:

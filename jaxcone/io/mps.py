@@ -49,6 +49,7 @@ class _Parser:
         self.first_sets: dict[str, str] = {}
         self.objective_name: str | None = None
         self.last_column = ""
+        self.undeclared: dict[str, int] = {}
         self.integers = False
         self.awaits_value = False
         self.handlers: dict[str, Callable[[list[str]], None]] = {
@@ -78,6 +79,8 @@ class _Parser:
             raise source.error("the file is empty", 0)
         if self.section != "ENDATA":
             raise source.error("the file ends without ENDATA, so it may be cut off")
+        for name, number in self.undeclared.items():
+            raise source.error(f"{quote(name)} is not declared in COLUMNS", number)
         if not self.model.columns:
             raise source.error("the file has no variables; expected a COLUMNS section")
         if self.objective_name is not None and self.model.objective is None:
@@ -110,7 +113,7 @@ class _Parser:
         self.seen.add(keyword)
         self.section = _ALIASES.get(keyword, keyword)
         if keyword in _QUADRATIC:
-            if arguments and self.find(self.model.rows, arguments[0], "ROWS") != self.model.objective:
+            if arguments and self.find_row(arguments[0]) != self.model.objective:
                 raise error(f"{keyword} on a constraint is not supported: it holds {_UNSUPPORTED['QCMATRIX']}")
             if self.model.quadratic.rows:
                 raise error(f"{keyword} follows {self.model.quadratic_section}; expected one quadratic objective")
@@ -162,10 +165,16 @@ class _Parser:
         if len(words) not in counts:
             raise self.source.error(f"got {len(words)} fields in {self.section}, expected {form}")
 
-    def find(self, names: dict[str, int], name: str, section: str) -> int:
-        if name not in names:
-            raise self.source.error(f"{quote(name)} is not declared in {section}")
-        return names[name]
+    def find_row(self, name: str) -> int:
+        if name not in self.model.rows:
+            raise self.source.error(f"{quote(name)} is not declared in ROWS")
+        return self.model.rows[name]
+
+    def variable(self, name: str) -> int:
+        """HiGHS leaves a variable with no linear term out of COLUMNS. Without a square either, it is a misspelling."""
+        if name not in self.model.columns:
+            self.undeclared[name] = self.source.line
+        return self.model.columns.setdefault(name, len(self.model.columns))
 
     def limit(self, text: str) -> float:
         value = self.source.number(text, infinite=True)
@@ -211,11 +220,12 @@ class _Parser:
             return
         self.expect(words, (3, 5), "a column, then one or two pairs of a row and a number")
         self.last_column = words[0]
+        self.undeclared.pop(words[0], None)
         if self.integers:
             raise source.error(f"{quote(words[0])} is an integer variable; jaxcone solves continuous problems only")
         column = model.columns.setdefault(words[0], len(model.columns))
         for at in range(1, len(words), 2):
-            row = self.find(model.rows, words[at], "ROWS")
+            row = self.find_row(words[at])
             model.entries.add(row, column, source.number(words[at + 1]), source.line)
 
     def side(self, words: list[str]) -> None:
@@ -224,7 +234,7 @@ class _Parser:
         wanted = self.in_first_set(words[0] if named else "")
         values = model.sides if self.section == "RHS" else model.ranges
         for at in range(named, len(words), 2):
-            row = self.find(model.rows, words[at], "ROWS")
+            row = self.find_row(words[at])
             value = self.source.number(words[at + 1]) if row == model.objective else self.limit(words[at + 1])
             if not wanted:
                 continue
@@ -245,11 +255,12 @@ class _Parser:
             self.expect(words, (2, 3, 4), "a type, a set name and a column")
             value = math.inf if kind == "PL" else -math.inf
             # Some writers add a number that means nothing.
-            if len(words) == 4 or (words[-1] not in model.columns and words[-2] in model.columns):
+            unnamed = words[-1] not in model.columns and words[-2] in model.columns
+            if len(words) == 4 or (unnamed and parse_number(words[-1]) is not None):
                 self.limit(words.pop())
         else:
             raise source.error(f"got the bound type {quote(words[0])}, expected LO, UP, FX, FR, MI or PL")
-        column = self.find(model.columns, words[-1], "COLUMNS")
+        column = self.variable(words[-1])
         if not self.in_first_set(words[1] if len(words) == 3 else ""):
             return
         if kind in ("LO", "FX", "MI", "FR"):
@@ -263,7 +274,10 @@ class _Parser:
     def quadratic(self, words: list[str]) -> None:
         self.expect(words, (3, 5), "two columns and a number")
         model, source = self.model, self.source
-        first = self.find(model.columns, words[0], "COLUMNS")
+        first = self.variable(words[0])
         for at in range(1, len(words), 2):
-            second = self.find(model.columns, words[at], "COLUMNS")
+            second = self.variable(words[at])
+            if first == second and words[0] in self.undeclared:
+                del self.undeclared[words[0]]
+                source.note("undeclared", f"{quote(words[0])} is not in COLUMNS, and is read as one more variable")
             model.quadratic.add(first, second, source.number(words[at + 1]), source.line)

@@ -84,7 +84,7 @@ class Table:
             if source.line < start or _COMMENT.match(text):
                 continue
             line, parts = source.line, [text]
-            is_open = text.count('"') % 2 and _OPENING_QUOTE.search(text)
+            is_open = bool(text.count('"') % 2 and _OPENING_QUOTE.search(text))
             while is_open:
                 parts.append(next(lines, ""))
                 if not parts[-1]:
@@ -140,10 +140,11 @@ class Table:
         first, rest = rows[start], rows[start + 1 :]
         if header is False:
             return first
-        if rest and self._gives_shape(first, rest[0], header):
+        above, width = rows[start - 1].cells if start else [], len(first.cells)
+        named_pair = rest and len(above) == len(rest[0].cells) == 2
+        if rest and not named_pair and self._gives_shape(first, rest[0], header):
             self.declared_rows = int(first.cells[0])
             return rest[0]
-        above, width = rows[start - 1].cells if start else [], len(first.cells)
         padded = width if self.delimiter == " " else first.text.count(self.delimiter) + 1
         if len(above) in (width, padded):
             self.names = tuple(above)

@@ -38,9 +38,9 @@ class Block(NamedTuple):
 
 
 class Term(NamedTuple):
-    """A leaf is the sum of `weight * flat[index]` over its terms. Both arrays have the leaf's shape."""
+    """A leaf is the sum of `weight * flat[rows]` over its terms. Both arrays have the leaf's shape."""
 
-    index: np.ndarray
+    rows: np.ndarray
     weight: np.ndarray
 
 
@@ -122,7 +122,7 @@ class Packing(NamedTuple):
         """The element or linear map with these rows: dense NumPy arrays, or JAX arrays if `flat` is one."""
         if scipy.sparse.issparse(flat):
             leaves = [
-                (self._matrix(terms) @ flat).toarray().reshape(*terms[0].index.shape, flat.shape[1])
+                (self._matrix(terms) @ flat).toarray().reshape(*terms[0].rows.shape, flat.shape[1])
                 for terms in self.leaves
             ]
         else:
@@ -141,7 +141,7 @@ class Packing(NamedTuple):
         layout, width = Layout.of(self.cone), math.prod(last)
         parts = [scipy.sparse.coo_array((self.rows, width))]
         for path, leaf, terms in zip(layout.paths, layout.split(name, tree), self.leaves, strict=True):
-            array, index = np.asarray(leaf), terms[0].index
+            array, index = np.asarray(leaf), terms[0].rows
             if array.shape != index.shape + last:
                 raise ValueError(f"{name}{path}: got shape {array.shape}, expected {index.shape + last}")
             columns = scipy.sparse.csr_array(array.reshape(index.size, width))
@@ -150,9 +150,9 @@ class Packing(NamedTuple):
         return scipy.sparse.csr_array((values, (rows, cols)), shape=(self.rows, width))
 
     def _matrix(self, terms: list[Term]) -> scipy.sparse.csr_array:
-        size = terms[0].index.size
+        size = terms[0].rows.size
         weights = np.concatenate([term.weight.ravel() for term in terms])
-        entries, rows = np.tile(np.arange(size), len(terms)), np.concatenate([term.index.ravel() for term in terms])
+        entries, rows = np.tile(np.arange(size), len(terms)), np.concatenate([term.rows.ravel() for term in terms])
         used = weights != 0
         return scipy.sparse.csr_array((weights[used], (entries[used], rows[used])), shape=(size, self.rows))
 
@@ -166,15 +166,15 @@ def _kind(cone: Any, path: str) -> str:
 
 def _gather(flat: Any, term: Term) -> Any:
     if not len(flat):
-        return np.zeros(term.index.shape + flat.shape[1:], flat.dtype)
+        return np.zeros(term.rows.shape + flat.shape[1:], flat.dtype)
     dtype = np.result_type(flat.dtype, np.complex64) if np.iscomplexobj(term.weight) else flat.dtype
     weight = term.weight.reshape(term.weight.shape + (1,) * (flat.ndim - 1)).astype(dtype)
-    return (jnp if isinstance(flat, jax.Array) else np).asarray(flat[term.index], dtype) * weight
+    return (jnp if isinstance(flat, jax.Array) else np).asarray(flat[term.rows], dtype) * weight
 
 
 def _stack(starts: np.ndarray, pattern: list[Term]) -> list[Term]:
     """The terms of cones whose rows begin at `starts`, from those of one cone that begins at 0."""
-    indices = [np.add.outer(starts, term.index) for term in pattern]
+    indices = [np.add.outer(starts, term.rows) for term in pattern]
     return [Term(i, np.broadcast_to(term.weight, i.shape)) for i, term in zip(indices, pattern, strict=True)]
 
 
@@ -195,10 +195,10 @@ def _pattern(block: Block, triangle: Triangle, off_diagonal: float) -> list[Term
 
 
 def _from_real_embedding(real: Term) -> list[Term]:
-    k = len(real.index) // 2
+    k = len(real.rows) // 2
     top, bottom = slice(k), slice(k, None)
     quarters = [((top, top), 1), ((bottom, bottom), 1), ((bottom, top), 1j), ((top, bottom), -1j)]
-    return [Term(real.index[at], complex(unit) * ROOT_HALF * real.weight[at]) for at, unit in quarters]
+    return [Term(real.rows[at], complex(unit) * ROOT_HALF * real.weight[at]) for at, unit in quarters]
 
 
 def triangle_index(i: Any, j: Any) -> Any:

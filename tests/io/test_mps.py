@@ -158,6 +158,8 @@ def test_layouts(save, change):
         (" FR bnd ", " BV bnd ", "line 22: 'z' is a binary integer variable"),
         (" UP bnd ", " UI bnd ", "line 21: 'x' is an integer variable"),
         (" UP bnd ", " SC bnd ", "line 21: 'x' is a semi-continuous variable"),
+        (" FR bnd       z", " FR bnd       w", "line 22: 'w' is not declared in COLUMNS"),
+        ("ENDATA", "QUADOBJ\n x w 1\nENDATA", "line 24: 'w' is not declared in COLUMNS"),
         ("ENDATA", "SOS\nENDATA", "line 23: .*special ordered sets"),
         ("ENDATA", "QCMATRIX cap\n x x 1\nENDATA", "line 23: .*quadratic constraints"),
         ("ENDATA", "QSECTION cap\n x x 1\nENDATA", "line 23: .*quadratic constraints"),
@@ -168,6 +170,12 @@ def test_layouts(save, change):
 def test_faults(save, old, new, message):
     with pytest.raises(ValueError, match=rf"a\.mps, {message}"):
         read(save("a.mps", MPS.replace(old, new)))
+
+
+def test_a_variable_with_only_a_square(save):
+    with pytest.warns(UserWarning, match="'w' is not in COLUMNS"):
+        program, names = read_named(save("a.qps", one_variable(rest="BOUNDS\n LO b w 3\nQUADOBJ\n w w 2\n")))
+    assert names == ("x", "w") and clarabel_solve(program)[0] == pytest.approx(9)
 
 
 def test_every_cut_is_noticed(save):

@@ -73,7 +73,13 @@ def test_an_ambiguous_table_names_the_option(save, text, readings):
 
 @pytest.mark.parametrize(
     ("text", "expected"),
-    [("1\n2.5\n", [[1], [2.5]]), ("x\n1\n", [[1]]), ("3 4\n", [[3, 4]]), ("2,2\n0,0\n1,1\n", [[2, 2], [0, 0], [1, 1]])],
+    [
+        ("1\n2.5\n", [[1], [2.5]]),
+        ("x\n1\n", [[1]]),
+        ("x y\n500 2\n3 4\n", [[500, 2], [3, 4]]),
+        ("3 4\n", [[3, 4]]),
+        ("2,2\n0,0\n1,1\n", [[2, 2], [0, 0], [1, 1]]),
+    ],
 )
 def test_small_tables(save, text, expected):
     assert read_points(save("a.txt", text)).X.tolist() == expected
