@@ -50,9 +50,8 @@ class Dense:
 
     def row_norms(self) -> Array:
         """The norm of each row, without overflow or underflow. It is not finite where an entry is not."""
-        sizes = jnp.abs(self.array)
-        unit = _unit(jnp.max(sizes, -1, initial=0))
-        return unit * jnp.sqrt(jnp.sum((sizes / unit[..., None]) ** 2, -1))
+        unit = _unit(jnp.max(jnp.abs(self.array), -1, initial=0))
+        return unit * jnp.sqrt(jnp.sum(jnp.abs(self.array / unit[..., None].astype(self.dtype)) ** 2, -1))
 
 
 @record
@@ -206,7 +205,7 @@ def _unit(largest: Array) -> Array:
 
 
 def _take(array: Array, index: Array) -> Array:
-    return array.ravel().at[index].get(mode="promise_in_bounds")
+    return jnp.ravel(array).at[index].get(mode="promise_in_bounds")
 
 
 def is_sparse(value: Any) -> bool:
@@ -243,7 +242,7 @@ def _as_sparse(name: str, matrix: Any, dtype: Any, allow_complex: bool) -> Map:
         if not isinstance(matrix, sparse.BCOO):
             raise TypeError(f"{name}: got a {type(matrix).__name__}, expected a BCOO, BCSR or SciPy sparse matrix")
         if matrix.n_batch or matrix.n_dense:
-            matrix = matrix.update_layout(n_batch=0, n_dense=0, on_inefficient=None)
+            matrix = matrix.update_layout(n_batch=0, n_dense=0, on_inefficient=None)  # type: ignore[arg-type]
         index, values = [matrix.indices[:, axis] for axis in range(len(shape))], matrix.data
     if math.prod(shape[:-1]) >= 2**31:
         raise ValueError(f"{name}: got shape {shape}, expected fewer than 2**31 rows")

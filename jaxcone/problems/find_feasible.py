@@ -10,6 +10,7 @@ from jaxcone.cones import Nonnegative
 from jaxcone.core.batching import per_instance
 from jaxcone.core.history import History, as_history
 from jaxcone.core.inputs import as_step_limit, as_tolerance
+from jaxcone.core.loops import only_if
 from jaxcone.core.pytrees import PyTree, all_finite, record, where, zeros_like
 from jaxcone.core.result import Result
 from jaxcone.core.status import Status, first_status, has_status
@@ -114,7 +115,8 @@ def solve_system(
     run = run_stages(stages_for(method, data.problem), data.problem, limit, settled, history)
 
     x, margin, found = data.check_point(run.x)
-    y, size, terms = data.check_weights(where(has_zero_block, on_zero_blocks, run.weights))
+    weights, unchecked = where(has_zero_block, on_zero_blocks, run.weights), jnp.full_like(tol, jnp.inf)
+    y, size, terms = only_if(~found, lambda _: data.check_weights(weights), (data.system.zeros(), unchecked, unchecked))
     usable = jnp.isfinite(size) & all_finite(y)
     residual = jnp.where(usable, size / jnp.where(terms > 0, terms, 1), 1)
     status = first_status(

@@ -1,6 +1,5 @@
 """Read a caller's system "Ax inside the cone", and raise for a mistake of structure, shape or type."""
 
-import math
 from typing import Any
 
 import jax
@@ -37,7 +36,7 @@ class System:
     def places(self, *, interior: bool) -> list[int]:
         """The leaves that are not empty, either of the cones with an interior or of the equalities."""
         pairs = enumerate(zip(self.layout.cones, self.maps, strict=True))
-        return [place for place, (cone, leaf) in pairs if cone.has_interior == interior and math.prod(leaf.shape[:-1])]
+        return [place for place, (cone, leaf) in pairs if cone.has_interior == interior and 0 not in leaf.shape]
 
     def with_a_cone(self) -> "System":
         """The system with one more row, switched off, if it has no cone with an interior for a method to work on."""

@@ -1,6 +1,7 @@
 """Which methods a call runs: the caller's own, checked, or the stages of the default."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 from jaxcone.cones.base import Cone
@@ -15,43 +16,43 @@ from jaxcone.methods.feasibility.problem import Feasibility
 from jaxcone.methods.feasibility.stages import Stage
 from jaxcone.methods.feasibility.von_neumann import PerceptronVonNeumann, VonNeumann, VonNeumannState
 from jaxcone.methods.interior_point import InteriorPoint
+from jaxcone.methods.working_set import WorkingSet
 
-_MARGIN_METHODS = ("InteriorPoint", "WorkingSet")
+_MARGIN_METHODS = (InteriorPoint, WorkingSet)
 """The methods for cone programs that reach the accuracy of a certificate."""
 
-_ROUND_ROWS = 384
+_FEW_ROWS, _MANY_ROWS = 384, 2048
+"""The sizes of a round on a Gram matrix: a quick one, and one for a classifier that rests on many points."""
+
+_TALL = 32
+"""From this many rows for each unknown a working set is faster."""
 
 
-def is_margin_method(method: Any) -> bool:
-    """Whether `method` is one for cone programs that can bracket a width."""
-    return isinstance(method, ConicMethod) and any(kind.__name__ in _MARGIN_METHODS for kind in type(method).__mro__)
-
-
-def refusal(call: str, method: Any, names: list[str], why: str = "") -> TypeError:
+def refusal(call: str, method: Any, kinds: Sequence[type], why: str = "") -> TypeError:
     """The error for a method that `call` cannot use, which lists those that it can."""
     got = f"the class {method.__name__}, not an instance" if isinstance(method, type) else repr(method)
-    listed = ", ".join(f"{name}()" for name in names)
+    listed = ", ".join(f"{kind.__name__}()" for kind in kinds)
     return TypeError(f"method: {call} cannot use {got}{why}; it takes {listed} from jaxcone.methods, or None")
 
 
 def check_margin_method(call: str, method: Any) -> None:
     """Raise unless `method` finds the widest margin."""
-    if method is not None and not is_margin_method(method):
-        raise refusal(call, method, list(_MARGIN_METHODS))
+    if method is not None and not isinstance(method, _MARGIN_METHODS):
+        raise refusal(call, method, _MARGIN_METHODS)
 
 
 def check_method(call: str, method: Any, cones: tuple[Cone, ...], *, dense: bool) -> None:
     """Raise unless `method` solves a system on these cones, whose matrix may not be at hand."""
     own = isinstance(method, FeasibilityMethod)
-    if method is None or (own and method.takes(cones, dense=dense)) or (dense and is_margin_method(method)):
+    if method is None or (own and method.takes(cones, dense=dense)) or (dense and isinstance(method, _MARGIN_METHODS)):
         return
     why = ""
-    if is_margin_method(method) or (own and method.takes(cones, dense=True)):
+    if isinstance(method, _MARGIN_METHODS) or (own and method.takes(cones, dense=True)):
         why = ", which needs the constraints as a dense matrix"
     elif own:
         why = f" on the cone {next(cone for cone in cones if not method.takes((cone,), dense=True))!r}"
-    names = [kind.__name__ for kind in feasibility_methods() if kind.takes(cones, dense=dense)]
-    raise refusal(call, method, names + list(_MARGIN_METHODS if dense else ()), why)
+    kinds = [kind for kind in feasibility_methods() if kind.takes(cones, dense=dense)]
+    raise refusal(call, method, [*kinds, *(_MARGIN_METHODS if dense else ())], why)
 
 
 @settings
@@ -65,6 +66,16 @@ class _FromOneRow(VonNeumann):
         return VonNeumannState(Trial.at(problem, row), weights)
 
 
+def margin_method(problem: Feasibility) -> ConicMethod:
+    """The fastest method for the cone program of a dense system.
+
+    A working set needs no fallback here. The program's answer is unique and rests on at most one cone for each of its
+    unknowns, which the half of the set that is kept has room for, so that every round gains.
+    """
+    cones, n = sum(flags.size for flags in problem.active), problem.matrix[0].shape[-1]
+    return WorkingSet(fallback=False) if cones >= _TALL * max(n, 64) else InteriorPoint()
+
+
 def stages_for(method: Any, problem: Feasibility) -> list[Stage]:
     """The stages that run for the checked `method` argument.
 
@@ -72,15 +83,20 @@ def stages_for(method: Any, problem: Feasibility) -> list[Stage]:
     So it takes at most about twice as long as the better of the two.
     """
     if method is not None:
-        return [(FirstPoint(method) if is_margin_method(method) else method, None)]
+        return [(FirstPoint(method) if isinstance(method, _MARGIN_METHODS) else method, None)]
     operator, first_order = problem.operator, PerceptronVonNeumann(adaptive=True)
     count = sum(map(math.prod, operator.shapes))
     if isinstance(operator, Gram):
         opening: Stage = (_FromOneRow(), 2000)
         if operator.held is not None:
             opening = (first_order, 30 + min(2 * count, 10**9 // count**2))
-        closing: list[Stage] = [(first_order, None)] if count > _ROUND_ROWS else []
-        return [opening, (Corrective(_ROUND_ROWS), 100), *closing]
+        stages = [opening]
+        if count > 2 * _FEW_ROWS:
+            stages.append((Corrective(_FEW_ROWS, patient=False), 60))
+        stages.append((Corrective(_MANY_ROWS), 30))
+        return [*stages, (first_order, None)] if count > _MANY_ROWS else stages
     if isinstance(operator, Rows) and operator.is_dense:
-        return [(first_order, 30 + 2 * min(count, operator.maps[0].shape[-1])), (FirstPoint(InteriorPoint()), None)]
+        n = operator.maps[0].shape[-1]
+        budget = 30 + 2 * min(count, n, 10 + _TALL * n**2 // count)
+        return [(first_order, budget), (FirstPoint(margin_method(problem)), None)]
     return [(first_order, None)]

@@ -142,7 +142,7 @@ def finest(problem: Feasibility) -> Array:
 
 @settings
 class FirstPoint(_Conic):
-    """Stop at the first iterate that is a point or a certificate.
+    """Stop at the first iterate that is a certificate, or a point with a hundredth of the width at least.
 
     Short columns of A are stretched to the length of the longest. That only makes a certificate stronger, and keeps
     unknowns in small units from passing for a thin cone.
@@ -164,7 +164,7 @@ class FirstPoint(_Conic):
 
     def done(self, problem: Feasibility, state: ConicState) -> Array:
         return first_status(
-            (state.best.margin > 2 * problem.floor, Status.SOLVED),
+            (state.best.margin > jnp.maximum(2 * problem.floor, state.best.residual / 100), Status.SOLVED),
             (state.best.residual <= jnp.minimum(finest(problem), problem.tol / 2), Status.INFEASIBLE),
             (state.status != RUNNING, Status.INACCURATE),
         )
@@ -172,11 +172,14 @@ class FirstPoint(_Conic):
 
 @settings
 class Widest(_Conic):
-    """Stop when the bracket is within `tol` of the width itself, or as narrow as the precision allows."""
+    """Stop when the bracket is well within `tol` of the width itself, or as narrow as the precision allows.
+
+    The point and the weights are only about as accurate as the root of the bracket.
+    """
 
     internal: ClassVar[bool] = True
 
     def done(self, problem: Feasibility, state: ConicState) -> Array:
         width = jnp.maximum(state.best.margin, 0)
-        closed = state.best.residual - width <= jnp.maximum(problem.tol * width / 2, finest(problem))
+        closed = state.best.residual - width <= jnp.maximum(problem.tol * width / 100, finest(problem))
         return first_status((closed, Status.SOLVED), (state.status != RUNNING, Status.INACCURATE))

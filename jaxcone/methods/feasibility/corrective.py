@@ -4,8 +4,10 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
 
 from jaxcone.core.driver import iterate
+from jaxcone.core.loops import while_loop
 from jaxcone.core.operators import Dense
 from jaxcone.core.pytrees import add_scaled, record, settings, where
 from jaxcone.core.status import Status, first_status
@@ -38,12 +40,15 @@ class Corrective(FeasibilityMethod):
     Attributes:
         size: the rows of a round.
         widest: go on past the first classifier, to the one with the widest margin.
+        patient: go on while the rounds gain at all. Else give up when they gain under 5%, as they do if more rows
+            carry the answer than a round can keep.
     """
 
     internal: ClassVar[bool] = True
 
     size: int
     widest: bool = False
+    patient: bool = True
 
     def default_max_steps(self, problem: Feasibility) -> int:
         return 200
@@ -71,10 +76,7 @@ class Corrective(FeasibilityMethod):
         index, current = self._choose(problem, state), state.weights
         across = current.image[index]
         H = jnp.block([[gram.columns(index, index), across[:, None]], [across[None], state.residual[None, None] ** 2]])
-        values, vectors = jnp.linalg.eigh(H)
-        kept = values > jnp.finfo(H.dtype).eps * values[-1]
-        roots = jnp.sqrt(jnp.where(kept, values, 1))
-        features = vectors * jnp.where(kept, roots, 0)[None]
+        features, pivots = _pivoted_cholesky(H)
 
         live = jnp.append(problem.active[0][index], len(index) < len(current.alpha))
         tol = problem.tol * 1e-2 if self.widest else problem.tol
@@ -88,11 +90,12 @@ class Corrective(FeasibilityMethod):
         weights = combine(best.weights[0])
         residual = problem.norm(weights)
         # The weights are a classifier too, but a rough one on a thin margin: that comes from the primal point.
-        direction = jnp.where(live, vectors @ jnp.where(kept, best.x / roots, 0), 0)
+        direction = _in_rows(features, pivots, best.x)
         primal = Trial.at(problem, combine(best.residual * direction), state.trial)
         dual = Trial.at(problem, weights, primal)
         trial = where(primal.is_inside(problem) & (primal.margin > dual.margin), primal, dual)
-        stalls = jnp.where(residual < state.residual * (1 - tol * 1e-2), 0, state.stalls + 1)
+        gain = tol * 1e-2 if self.patient else 0.05
+        stalls = jnp.where(residual < state.residual * (1 - gain), 0, state.stalls + 1)
         return CorrectiveState(trial, weights, residual, stalls + (3 if len(index) == len(current.alpha) else 0))
 
     def done(self, problem: Feasibility, state: CorrectiveState) -> Array:
@@ -113,3 +116,32 @@ class Corrective(FeasibilityMethod):
 
     def certificate(self, problem: Feasibility, state: CorrectiveState) -> Element:
         return (state.weights.alpha,)
+
+
+def _pivoted_cholesky(H: Array) -> tuple[Array, Array]:
+    """F with FFᵀ = H, and the row that each of its columns pivots on, or −1 for the zero columns past H's rank.
+
+    Its error is a few roundings in each entry. That of an eigendecomposition is as many times the norm of H, which in
+    float32 hides that two rows are the same.
+    """
+    size, least = len(H), 2 * jnp.finfo(H.dtype).eps
+
+    def step(carry: Any) -> Any:
+        k, Ft, pivots, left = carry
+        pivot = jnp.argmax(left).astype(jnp.int32)
+        reach = jnp.sqrt(jnp.maximum(left + least, 0))
+        column = jnp.clip((H[pivot] - Ft[:, pivot] @ Ft) * lax.rsqrt(left[pivot]), -reach, reach)
+        column = column.at[pivot].set(jnp.sqrt(left[pivot]))
+        return k + 1, Ft.at[k].set(column), pivots.at[k].set(pivot), (left - column**2).at[pivot].set(-1)
+
+    first = (jnp.int32(0), jnp.zeros_like(H), jnp.full(size, -1, jnp.int32), jnp.diagonal(H))
+    _, Ft, pivots, _ = while_loop(lambda carry: jnp.max(carry[3]) > least, step, first)
+    return Ft.T, pivots
+
+
+def _in_rows(features: Array, pivots: Array, x: Array) -> Array:
+    """The α with Fᵀα = x that uses only the pivots' rows, which form a triangle."""
+    used = pivots >= 0
+    triangle = jnp.where(used[:, None], features[pivots], jnp.eye(len(x), dtype=x.dtype))
+    shares = solve_triangular(triangle, jnp.where(used, x, 0), lower=True, trans="T")
+    return jnp.zeros_like(x).at[pivots].add(shares)
