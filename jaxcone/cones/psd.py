@@ -11,16 +11,12 @@ from jax.tree_util import Partial
 from jaxcone.cones.base import Cone, Scaling, along
 from jaxcone.cones.differences import divided_differences, gaps
 from jaxcone.core.pytrees import record, settings, times
+from jaxcone.core.reductions import matmul
 
 
 def adjoint(x: Array) -> Array:
     """The conjugate transpose of each matrix."""
     return jnp.conj(jnp.swapaxes(x, -1, -2))
-
-
-def matmul(x: Array, y: Array) -> Array:
-    """A matrix product in full precision on every device."""
-    return jnp.matmul(x, y, precision="highest")
 
 
 @settings
@@ -137,6 +133,9 @@ def _take(v: Array, indices: np.ndarray) -> Array:
 
 def _congruence(factor: Array, v: Array) -> Array:
     """G V Gᴴ, for a stack of factors G. However many axes `v` has in front, it takes two matrix products."""
+    if v.size * v.shape[-1] < 4096:
+        factor = jnp.broadcast_to(factor, v.shape)
+        return matmul(matmul(factor, v), adjoint(factor))
     half = jnp.einsum("...sij,skj->s...ik", v, jnp.conj(factor), precision="highest")
     return jnp.einsum("s...ij,ski->...skj", half, factor, precision="highest")
 

@@ -45,34 +45,38 @@ def repeat(count: Any, body: Callable[[T], T], first: T) -> T:
 
 
 def only_if(condition: Any, change: Callable[[T], T], value: T) -> T:
-    """`change(value)` if `condition`, else `value`.
+    """`change(value)` if `condition`, else `value`. See `either`."""
+    return either(condition, lambda: change(value), lambda: value)
 
-    Under `vmap` a `lax.cond` always runs both branches. This runs `change` only when some instance needs it.
+
+def either(condition: Any, rare: Callable[[], T], usual: Callable[[], T]) -> T:
+    """`rare()` if `condition`, else `usual()`. Not differentiable.
+
+    Under `vmap` a `lax.cond` always runs both branches. This runs `rare` only when some instance needs it.
     """
-    traced, shapes = jax.make_jaxpr(change, return_shape=True)(value)
-
-    def explicit(value: T, constants: list[Any]) -> T:
-        leaves = jax.core.eval_jaxpr(traced.jaxpr, constants, *jax.tree.leaves(value))
-        return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
-
-    constants = list(traced.consts)
-    return _guarded(explicit)(condition, vary_like(value, (condition, value, constants)), constants)
+    branches, operands = zip(_closed(rare), _closed(usual), strict=True)
+    return _guarded(*branches)(condition, *operands)
 
 
-def _guarded(change: Callable[[T, PyTree], T]) -> Callable[[Any, T, PyTree], T]:
+def _closed(function: Callable[[], T]) -> tuple[Callable[[list[Any]], T], list[Any]]:
+    """`function` with what it closes over as an argument, which `custom_vmap` insists on."""
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)()
+    jaxpr, structure = traced.jaxpr, jax.tree.structure(shapes)
+    return lambda constants: jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, constants)), list(traced.consts)
+
+
+def _guarded(rare: Callable[[PyTree], T], usual: Callable[[PyTree], T]) -> Callable[[Any, PyTree, PyTree], T]:
     @jax.custom_batching.custom_vmap
-    def call(condition: Any, value: T, operands: PyTree) -> T:
-        return lax.cond(condition, lambda: vary_like(change(value, operands), value), lambda: value)
+    def call(*arguments: PyTree) -> T:
+        condition, first, second = arguments
+        return lax.cond(condition, lambda: vary_like(rare(first), arguments), lambda: vary_like(usual(second), arguments))
 
     @call.def_vmap
-    def rule(size: int, batched: list[PyTree], condition: Any, value: T, operands: PyTree) -> tuple[T, PyTree]:
-        axes = jax.tree.map(lambda flag: 0 if flag else None, batched)
-        condition, value = jax.vmap(lambda c, v, _: (c, v), tuple(axes), axis_size=size)(condition, value, operands)
-
-        def one(needed: Any, value: T, operands: PyTree) -> T:
-            return where(needed, change(value, operands), value)
-
-        every = _guarded(lambda value, rest: jax.vmap(one, (0, 0, axes[2]))(rest[0], value, rest[1]))
-        return every(jnp.any(condition), value, (condition, operands)), jax.tree.map(lambda _: True, value)
+    def rule(size: int, batched: list[PyTree], *arguments: PyTree) -> tuple[T, PyTree]:
+        axes = tuple(jax.tree.map(lambda flag: 0 if flag else None, batched))
+        value = jax.vmap(lambda _, __, second: usual(second), axes)(*arguments)
+        mend = jax.vmap(lambda condition, first, old: where(condition, rare(first), old), (*axes[:2], 0))
+        out = _guarded(lambda rest: mend(*rest), lambda old: old)(jnp.any(arguments[0]), (*arguments[:2], value), value)
+        return out, jax.tree.map(lambda _: True, out)
 
     return call

@@ -37,3 +37,11 @@ def largest(array: Array, axis: int = 0) -> Array:
 def total(array: Array, axis: int = 0) -> Array:
     """The sum along `axis`."""
     return jnp.sum(*_folded(array, axis, 0))
+
+
+def matmul(left: Array, right: Array) -> Array:
+    """The product of two matrices, or equal stacks of them, in full precision on every device."""
+    if left.size * right.shape[-1] < 4096:
+        # A CPU hands a product to a library, whose set-up takes longer than this little arithmetic.
+        return jnp.sum(left[..., :, :, None] * right[..., None, :, :], -2)
+    return jnp.matmul(left, right, precision="highest")

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcone.cones.base import along
-from jaxcone.core.loops import only_if
+from jaxcone.core.loops import either
 from jaxcone.core.reductions import largest, reduce_together, total
 from jaxcone.methods.conic import ConicProblem, Point
 from jaxcone.methods.interior_point.newton import K, System, fast_factor, heaviness, stable_factor
@@ -56,7 +56,7 @@ def first_iterate(problem: ConicProblem) -> Iterate:
     return Iterate(x, s, y, one, (s @ y + pull) / (problem.blocks.rank + 1), rx, x @ problem.At + s - problem.b, s @ y)
 
 
-def advance(problem: ConicProblem, now: Iterate, careful: Array, centering: Array | None, passes: int) -> tuple[Iterate, Array]:
+def advance(problem: ConicProblem, now: Iterate, careful: Array, centering: Array | None, passes: int, negligible: Array) -> tuple[Iterate, Array]:
     """The next iterate and the length of the step, which is 0 if the direction was too inexact to take.
 
     A `careful` step factors by QR and refines each solve up to `passes` times. A `centering` step holds τ and aims at
@@ -79,15 +79,15 @@ def advance(problem: ConicProblem, now: Iterate, careful: Array, centering: Arra
         return jnp.where(blocks.equalities, 0, v) if blocks.has_equalities else v
 
     Bt = heavy(scaling.apply(At))
-    factor = only_if(careful, lambda _: stable_factor(P, Bt).T, fast_factor(P, Bt).T).T
+    factor = either(careful, lambda: stable_factor(P, Bt).T, lambda: fast_factor(P, Bt).T).T
     system = System(P, Bt, conic(jnp.ones_like(s)) if blocks.has_equalities else None, factor, weight)
 
     def solve(*sides: tuple[Array, Array]) -> list[tuple[Array, Array]]:
-        def refined(_: Array) -> Array:
-            return lax.map(lambda side: jnp.concatenate(system.refine(*side, passes)[:2]), tuple(map(jnp.stack, zip(*sides, strict=True))))
+        def refined() -> list[tuple[Array, Array]]:
+            u, v = lax.map(lambda side: system.refine(*side, passes)[:2], tuple(map(jnp.stack, zip(*sides, strict=True))))
+            return list(zip(u, v, strict=True))
 
-        both = only_if(careful, refined, jnp.stack([jnp.concatenate(pair) for pair in system.estimate(*sides)]))
-        return [(row[: len(x)], row[len(x) :]) for row in both]
+        return either(careful, refined, lambda: system.estimate(*sides))
 
     # Predict. When τ falls behind κ no solution is near, and the plain column (−c, b) is the small one.
     near = tau * K("SH", 1) > kappa
@@ -123,7 +123,7 @@ def advance(problem: ConicProblem, now: Iterate, careful: Array, centering: Arra
         t, dkappa = jnp.where(centering, 0, t), jnp.where(centering, 0, dkappa)
     dy = conic(v + t * with_tau)
     rates = jnp.concatenate([scaling.rates(jnp.stack([dy, d - dy])), jnp.stack([t, dkappa])])
-    fraction = 1 - jnp.clip(K("FM", 1) * shortfall, K("FMIN", 1e-2), K("FMAX", 1e-2))
+    fraction = 1 - jnp.clip(K("FM", 1) * shortfall, K("FMIN", 1e-4), K("FMAX", 1e-2))
     alpha = fraction / jnp.maximum(fraction, largest(-rates))
 
     # Step, if the residuals would change as the equations promise.
@@ -134,7 +134,7 @@ def advance(problem: ConicProblem, now: Iterate, careful: Array, centering: Arra
     ds = conic((sigma - 1) * ry - moved)
     drx, dry = At @ dy + (t * tau) * problem.c + (0 if P is None else P @ dx), moved + ds
     drift = largest(jnp.abs(jnp.concatenate([drx + (1 - sigma) * rx, dry + (1 - sigma) * ry])))
-    good = (alpha > 0) & (drift < jnp.where(careful, jnp.inf, K("ROUGH", 1e-2) * jnp.maximum(size, 1e-3 * mu)))
+    good = (alpha > 0) & (drift < jnp.where(careful, jnp.inf, jnp.maximum(K("ROUGH", 1e-2) * jnp.maximum(size, mu), negligible * tau)))
 
     def step(old: Array, change: Array) -> Array:
         return jnp.where(good, old + alpha * change, old)

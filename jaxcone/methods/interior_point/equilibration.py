@@ -24,6 +24,8 @@ class Equilibrated(NamedTuple):
     problem: ConicProblem
     units: Units
     factors: Point
+    negligible: Array
+    """A residual this small is well within the tolerance in every equation."""
 
     def restore(self, point: Point) -> Point:
         """A point of the rescaled problem, in the caller's terms."""
@@ -86,4 +88,4 @@ def equilibrate(problem: ConicProblem, passes: int = 10) -> Equilibrated:
         dual_reach=own.dual_reach / (rows * weight),
         curved_reach=own.curved_reach / factors.x,
     )
-    return Equilibrated(scaled, units, factors)
+    return Equilibrated(scaled, units, factors, -0.1 * problem.tol * largest(-jnp.concatenate(units[:2])))

@@ -89,7 +89,7 @@ class InteriorPoint(ConicMethod):
 
     def _interior_step(self, state: State) -> State:
         problem, progress = state.scaled.problem, state.progress
-        now, length = advance(problem, state.iterate, state.careful, progress.centering, self.refinement_passes + 1)
+        now, length = advance(problem, state.iterate, state.careful, progress.centering, self.refinement_passes + 1, state.scaled.negligible)
         careful = state.careful | (length == 0)
 
         # The full test costs a third of a step, so it starts only when a solution or a certificate may be near.

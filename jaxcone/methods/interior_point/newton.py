@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcone.core.loops import while_loop
-from jaxcone.core.reductions import largest
+from jaxcone.core.reductions import largest, matmul
 
 import os
 def K(name, default): return float(os.environ.get("K_" + name, default))
@@ -28,7 +28,7 @@ def heaviness(dtype: jnp.dtype, *, stable: bool) -> float:
 def fast_factor(P: Array | None, Bt: Array) -> Array:
     """The lower triangular factor of P + BᵀB, by Cholesky's method. It is NaN if rounding made the matrix indefinite."""
     eps = float(jnp.finfo(Bt.dtype).eps)
-    normal = Bt @ Bt.T if P is None else P + Bt @ Bt.T
+    normal = matmul(Bt, Bt.T) if P is None else P + matmul(Bt, Bt.T)
     normal = jnp.where(jnp.eye(len(Bt), dtype=bool), (1 + 4 * eps) * normal + eps**0.75, normal)
     return lax.linalg.cholesky(normal.T, symmetrize_input=False)
 
