@@ -96,12 +96,17 @@ def find_interior(
         raise TypeError(f"dtype: got {dtype}, expected float32 or float64")
     as_tolerance(tol, dtype)
     constants = method.constants(int(unknowns), 0.5) if isinstance(method, RescaledPerceptron) else None
-    with jax.default_matmul_precision("highest"):
+
+    # Not cached between calls: the oracles may close over data that have changed.
+    @jax.jit
+    def solve(key: Array | None, limit: Array) -> InteriorResult:
         first = begin(_Callers(oracle, deep), int(unknowns), dtype, key)
         run = iterate(_ByOracle(constants), first, max_steps=limit, history=history)
-        x = run.state.point
-    x = jnp.where(jnp.isfinite(x).all(), x, 0)
-    return InteriorResult(status=run.status, steps=run.steps, history=run.history, x=x, rescalings=run.state.rescalings)
+        x = jnp.where(jnp.isfinite(run.state.point).all(), run.state.point, 0)
+        return InteriorResult(run.status, run.steps, run.history, x, run.state.rescalings)
+
+    with jax.default_matmul_precision("highest"):
+        return solve(key, limit)
 
 
 def _unpack(name: str, reply: Any, n: int) -> tuple[Array, Array]:

@@ -5,9 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxcone import Status, oracles
-from jaxcone.methods.rescaling import RescaledPerceptron, RescaledVonNeumann
-from jaxcone.problems.find_interior import find_interior
+from jaxcone import Status, find_interior, oracles
+from jaxcone.methods import RescaledPerceptron, RescaledVonNeumann
 from tests.rescaling.checks import needles
 
 KEY = jax.random.key(0)
@@ -42,8 +41,8 @@ def test_the_deep_oracle_receives_the_rescaling():
 
 
 def test_a_narrow_cone_that_is_not_symmetric_in_float32():
-    """‖(y₁, y₂, y₃)‖₃ < 0.001·y₀ in rotated coordinates, with no deep oracle."""
-    Q = np.linalg.qr(np.random.default_rng(2).normal(size=(4, 4)))[0].astype(np.float32)
+    """‖(y₁, y₂, y₃)‖₃ < 0.001·y₀ in sheared coordinates, with no deep oracle."""
+    Q = np.triu(np.ones((4, 4), np.float32))
 
     def oracle(x):
         y = jnp.asarray(Q) @ x
@@ -54,6 +53,7 @@ def test_a_narrow_cone_that_is_not_symmetric_in_float32():
     with jax.numpy_dtype_promotion("strict"):
         result = jax.jit(lambda key: find_interior(oracle, 4, key=key))(KEY)
     y = Q.astype(float) @ np.asarray(result.x)
+    assert result.rescalings > 3
     assert result.ok and result.x.dtype == np.float32 and np.linalg.norm(y[1:], 3) < 1e-3 * y[0]
 
 

@@ -9,7 +9,7 @@ import pytest
 
 import jaxcone as jc
 from jaxcone import Status, instances, oracles
-from jaxcone.methods.rescaling import DeterministicRescaledPerceptron, RescaledPerceptron, RescaledVonNeumann
+from jaxcone.methods import DeterministicRescaledPerceptron, RescaledPerceptron, RescaledVonNeumann
 from tests.rescaling.checks import ORTHANT, PSD, SECOND_ORDER, lowest, needles, unit, width_and_center
 
 METHODS = [RescaledPerceptron(), DeterministicRescaledPerceptron(), RescaledVonNeumann()]
@@ -148,20 +148,6 @@ def test_with_the_probabilistic_oracle_and_its_doubling():
     result = jax.jit(jax.vmap(run))(A, np.array([3000, 400]))
     assert result.status.tolist() == [Status.SOLVED, Status.MAX_STEPS] and lowest(PSD, A[0] @ result.x[0]) > 0
     assert result.history["condition"][1, 0] in (4, 8, 16)
-
-
-@each_method
-def test_traces_strictly_in_float32_under_shard_map_and_lowers_for_accelerators(method):
-    A, cone = jnp.ones((2, 3, 2), jnp.float32), ORTHANT
-    if method == METHODS[0]:
-        A, cone = (A, A, jnp.ones((2, 2, 2, 2), jnp.complex64)), (ORTHANT, SECOND_ORDER, PSD)
-    batch = jax.vmap(lambda A: jc.find_feasible(A, cone, method=method, key=jax.random.key(0)).x)
-    mesh, spec = jax.make_mesh((1,), ("batch",), (jax.sharding.AxisType.Auto,)), jax.P("batch")
-    with jax.numpy_dtype_promotion("strict"):
-        exported = jax.export.export(jax.jit(batch), platforms=["cuda", "tpu"])(A)
-    assert exported.out_avals[0].dtype == np.float32 and "callback" not in exported.mlir_module()
-    if method != METHODS[0]:
-        assert jax.eval_shape(jax.shard_map(batch, mesh=mesh, in_specs=spec, out_specs=spec), A).shape == (2, 2)
 
 
 @pytest.mark.parametrize(

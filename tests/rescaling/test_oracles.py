@@ -152,6 +152,7 @@ def test_update_algorithm_enters_the_cone_and_keeps_the_potential(sigma):
         u = unit(np.linalg.lstsq(B.reshape(9, 6), np.outer(v, v).ravel())[0])
         B = B + (B @ u)[..., None] * u
     factors = rng.normal(size=(20, 3, 3))
+    assert all(lowest(PSD, B @ transpose(B, np.outer(v, v))) >= -1e-12 for v in factors[:, 0])  # the lemma itself
     inside = np.linalg.lstsq(B.reshape(9, 6), (factors @ factors.swapaxes(1, 2)).reshape(20, 9).T)[0]
     x = rng.normal(size=(50, 6))
     run = jax.jit(jax.vmap(lambda x, limit: oracles.update(B, x, sigma=sigma, max_steps=limit), (0, None)))

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxcone as jc
-from jaxcone.methods.rescaling import DeterministicRescaledPerceptron, RescaledPerceptron
+from jaxcone.methods import DeterministicRescaledPerceptron, RescaledPerceptron
 from jaxcone.methods.separation.blocks import Blocks
 from jaxcone.methods.separation.direct import Direct
 from jaxcone.methods.separation.product import Product

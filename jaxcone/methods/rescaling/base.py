@@ -1,5 +1,6 @@
 """What the rescaling methods share: they work on a rescaled copy of the system, and are judged on the original."""
 
+import abc
 import numbers
 from typing import Any, ClassVar
 
@@ -21,8 +22,12 @@ class _Rescaling(FeasibilityMethod):
 
     needs_matrix: ClassVar[bool] = True
 
+    @abc.abstractmethod
+    def _budget(self, problem: Feasibility, n: int) -> int:
+        """Steps enough for the smallest width that float64 can hold, with n unknowns."""
+
     def default_max_steps(self, problem: Feasibility) -> int:
-        return 1_000_000
+        return max(super().default_max_steps(problem), self._budget(problem, problem.matrix[0].shape[-1]))
 
     def done(self, problem: Feasibility, state: Any) -> Array:
         solved = state.trial.margin > problem.floor

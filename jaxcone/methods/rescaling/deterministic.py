@@ -89,6 +89,10 @@ class _ByHeaviestRow(_Rescaling):
     def _short_phase(self, n: int) -> int:
         """The measured length of the first phases."""
 
+    def _budget(self, problem: Feasibility, n: int) -> int:
+        rows = sum(active.size for active in problem.active)
+        return 64 * n * (self.phase_steps or (6 * n * rows**2 if self.paper else 4 * self._short_phase(n)))
+
     def _phase_length(self, problem: Feasibility, state: PhaseState) -> Any:
         n = len(state.rescaling)
         if self.phase_steps is not None:

@@ -94,6 +94,10 @@ class RescaledPerceptron(_Rescaling):
             row["condition"] = state.search.oracles.condition
         return row
 
+    def _budget(self, problem: Feasibility, n: int) -> int:
+        _, perceptron_steps, improvement_steps = self.constants(n, 0.5)
+        return 20 * n * (perceptron_steps + improvement_steps)
+
     def _oracles(self, problem: Feasibility) -> Product:
         leaves = zip(problem.cone, problem.matrix, problem.active, strict=True)
         blocks = [Blocks.of(*leaf, problem.floor) for leaf in leaves]

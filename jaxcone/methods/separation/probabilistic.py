@@ -37,8 +37,8 @@ class Probabilistic:
             out by `failure_schedule`.
         condition: L, an upper bound on the condition measure of A. `RescaledPerceptron` starts from it, and doubles
             it whenever a run outlasts the bound of Theorem 5.1.
-        paper: use the constants of the proof, with which one acceptance takes over 10⁷ steps. The default ones are
-            measured, not proved.
+        paper: use the constants of the proof, with which an acceptance takes 4096 ln(1/δ) visits or more. The
+            default ones are measured, not proved.
     """
 
     needs_key: ClassVar[bool] = True

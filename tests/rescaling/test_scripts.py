@@ -1,0 +1,48 @@
+"""The papers' scripts at their quick size, and the figures of Li and Terlaky's counterexamples."""
+
+import pytest
+
+pytest.importorskip("matplotlib")
+
+from experiments.papers import belloni_freund_vempala, li_terlaky
+
+
+def rows(path):
+    lines = path.read_text(encoding="utf-8").splitlines()
+    return [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines if line]
+
+
+@pytest.fixture(scope="module")
+def li_terlaky_rows(tmp_path_factory):
+    out = tmp_path_factory.mktemp("li_terlaky")
+    li_terlaky.main(["--quick", "--out", str(out)])
+    assert len(list(out.glob("*.png"))) == 2
+    return rows(out / "li_terlaky.md")
+
+
+def test_a_rescaling_can_shrink_the_width(li_terlaky_rows):
+    ours = {row[0]: row[2] for row in li_terlaky_rows}
+    assert ours["Perceptron example: width"] == "0.00999988"
+    assert ours["after row 1, not normalised"] == "0.00961856"
+    after = [ours[f"after unit row {row}"] for row in (1, 2, 3, 5)]
+    assert after == ["0.01988709", "0.00846616", "0.00799213", "0.00706633"]
+    assert ours["most used row"] == "9 (495 times; row 1: 491)"
+
+
+def test_a_rescaling_can_shrink_the_ball_inside_the_hull(li_terlaky_rows):
+    before, after, heaviest, _, _, heaviest_if_swapped = (row[2] for row in li_terlaky_rows[10:16])
+    assert (round(float(before), 7), round(float(after), 7)) == (0.0100005, 0.0050015)
+    assert (heaviest, heaviest_if_swapped) == ("9", "7 and 8")
+
+
+def test_rescaling_saves_updates_on_tubes(li_terlaky_rows):
+    plain, rescaled = li_terlaky_rows[-2:]
+    assert plain[2] == rescaled[2] == "3 of 3"
+    assert float(rescaled[4].split()[0]) < float(plain[4].split()[0]) and float(rescaled[6].split()[0]) > 1
+
+
+def test_belloni_freund_vempala(tmp_path):
+    belloni_freund_vempala.main(["--quick", "--out", str(tmp_path)])
+    bounds, ours = rows(tmp_path / "belloni_freund_vempala.md")[2:]
+    assert ours[2] == "8 of 8" and 5 < float(ours[3]) < float(bounds[3]) and float(ours[5]) > float(bounds[5])
+    assert len(list(tmp_path.glob("*.png"))) == 2
