@@ -37,7 +37,8 @@ def test_known_widths_with_the_gradient_of_the_envelope_theorem():
         np.testing.assert_allclose([result.margin, result.upper_bound], rho, rtol=1e-8, atol=1e-11)
         np.testing.assert_allclose(result.x, turn[0], atol=1e-5)
         systems.assert_weights(jc.Nonnegative(), A, result.weights)
-        np.testing.assert_allclose(result.weights @ A, rho * turn[0], atol=1e-5 * rho + 1e-11)
+        # A bracket of δ places the hull's nearest point within √(2ρδ).
+        assert np.linalg.norm(result.weights @ A - rho * turn[0]) <= np.sqrt(2 * rho * (1e-8 * rho + 1e-11))
         np.testing.assert_allclose(slope, np.outer(result.weights, result.x), atol=1e-4)
 
 

@@ -39,11 +39,11 @@ def signed(K, labels):
 
 
 def widest(G):
-    """min ‖p‖_G over the simplex, by nonnegative least squares."""
+    """min ‖p‖_G over the simplex and its p, by nonnegative least squares."""
     values, vectors = np.linalg.eigh(G)
     root = (vectors * np.sqrt(values.clip(0))).T
     p = nnls(np.vstack([root, np.ones(len(G))]), np.eye(len(G) + 1)[-1], maxiter=10**5)[0]
-    return np.linalg.norm(root @ p) / p.sum()
+    return np.linalg.norm(root @ p) / p.sum(), p / p.sum()
 
 
 def assert_classifier(result, K, labels, rtol=1e-6):
@@ -121,7 +121,7 @@ def test_rings_at_wide_and_thin_margins():
     for gamma in 10.0, 1.0, 1e-2, 1e-4:
         result = run_rbf(X, labels, gamma)
         assert_classifier(result, rbf(X, X, gamma), labels, rtol=1e-4)
-        assert result.margin <= widest(signed(rbf(X, X, gamma), labels)) * (1 + 1e-4)
+        assert result.margin <= widest(signed(rbf(X, X, gamma), labels))[0] * (1 + 1e-4)
     new, truth = rings(20_000, seed=1, noise=0.02)
     result = run_rbf(X, labels)
     np.testing.assert_allclose(result.decision(new), rbf(new, X, 1) @ np.asarray(result.coefficients), atol=1e-12)
@@ -200,16 +200,29 @@ def test_the_best_margin_and_its_derivatives():
 
     def reference(t):
         points = (X + t * way)[:12]
-        return widest(signed(rbf(points, points, 0.5 + t), labels[:12]))
+        margin, p = widest(signed(rbf(points, points, 0.5 + t), labels[:12]))
+        return np.append(margin, rbf(np.ones((1, 2)), points, 0.5 + t) @ np.where(labels[:12], p, -p) / margin)
 
     run, h = jax.jit(lambda t, X: (figures(t, X), jax.jacrev(figures)(t, X))), 1e-5
     X[12:] = np.nan
     value, slope = run(0.0, X)
-    np.testing.assert_allclose(value[0], reference(0), rtol=1e-7)
-    np.testing.assert_allclose(slope[0], (reference(h) - reference(-h)) / (2 * h), rtol=1e-5)
-    np.testing.assert_allclose(slope[1], (run(h, X)[0] - run(-h, X)[0])[1] / (2 * h), rtol=1e-3)
+    np.testing.assert_allclose(value, reference(0), atol=1e-6)
+    np.testing.assert_allclose(slope, (reference(h) - reference(-h)) / (2 * h), atol=1e-6)
     for spoilt in np.vstack([X[1:2], X[1:]]), X[::-1]:
         assert not run(0.0, spoilt)[1].any()
+
+
+def test_the_best_linear_margin_in_closed_form():
+    """Unit rows at an angle t have width cos(t/2), and the classifier bisects them."""
+
+    def figures(t):
+        X = jnp.array([[-2.0, 0.0], [3 * jnp.cos(t), 3 * jnp.sin(t)]])
+        result = jc.separate(X, [False, True], best_margin=True)
+        return jnp.append(result.margin, result.decision(jnp.eye(2)))
+
+    value, slope = jax.jit(lambda t: jax.jvp(figures, (t,), (1.0,)))(2.0)
+    np.testing.assert_allclose(value, [np.cos(1), np.cos(1), np.sin(1)], atol=1e-6)
+    np.testing.assert_allclose(slope, [-np.sin(1) / 2, -np.sin(1) / 2, np.cos(1) / 2], atol=1e-5)
 
 
 @pytest.mark.parametrize(

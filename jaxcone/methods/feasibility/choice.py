@@ -21,7 +21,7 @@ from jaxcone.methods.working_set import WorkingSet
 _MARGIN_METHODS = (InteriorPoint, WorkingSet)
 """The methods for cone programs that reach the accuracy of a certificate."""
 
-_FEW_ROWS, _MANY_ROWS = 384, 2048
+_FEW_ROWS, _MANY_ROWS = 384, 1536
 """The sizes of a round on a Gram matrix: a quick one, and one for a classifier that rests on many points."""
 
 _TALL = 32

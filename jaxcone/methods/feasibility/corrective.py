@@ -34,14 +34,13 @@ class Corrective(FeasibilityMethod):
     """Von Neumann's algorithm with a whole set of rows in the place of the worst one, for a `Gram` operator.
 
     A round finds the shortest vector in the hull of the current one and of `size` rows: those that carry it and those
-    that it scores lowest. So it gains at least what von Neumann's step does, and is exact once the rows that carry
+    that it scores too low. So it gains at least what von Neumann's step does, and is exact once the rows that carry
     the answer are among them.
 
     Attributes:
         size: the rows of a round.
         widest: go on past the first classifier, to the one with the widest margin.
-        patient: go on while the rounds gain at all. Else give up when they gain under 5%, as they do if more rows
-            carry the answer than a round can keep.
+        patient: go on although more rows carry the weights than a round can keep, which makes progress slow.
     """
 
     internal: ClassVar[bool] = True
@@ -58,18 +57,23 @@ class Corrective(FeasibilityMethod):
         first = problem.worst(problem.spectrum((jnp.zeros(live.shape, problem.dtype),)))[1]
         return CorrectiveState(Trial.at(problem, problem.operator.origin()), first, problem.norm(first), jnp.int32(0))
 
+    @property
+    def _kept(self) -> int:
+        return 3 * self.size // 4
+
     def _choose(self, problem: Feasibility, state: CorrectiveState) -> Array:
         weights, count = state.weights.alpha, len(state.weights.alpha)
         if count <= self.size:
             return jnp.arange(count)
-        heaviest, places = lax.top_k(weights, 3 * self.size // 4)
-        carries = heaviest > jnp.finfo(problem.dtype).eps ** 0.5 * heaviest[0]
-        # Before the first round every score is 0, and multiples of the golden ratio pick an even sample.
-        sample = (jnp.arange(count, dtype=problem.dtype) * 0.6180339887498949) % 1
-        urgency = jnp.where(state.trial.norm > 0, 0, sample) - state.trial.spectrum.values
-        return lax.top_k(
-            urgency.at[places].max(jnp.where(carries, jnp.inf, -jnp.inf).astype(problem.dtype)), self.size
-        )[1]
+        heaviest, places = lax.top_k(weights, self._kept)
+        carries = _carries(heaviest)
+        # The worst rows tend to be neighbours, which say the same thing. So draw rows in proportion to their shortfall,
+        # with multiples of the golden ratio for random numbers, and make sure of the very worst.
+        shortfall = state.residual**2 - state.trial.spectrum.values
+        uniform = (jnp.arange(count, dtype=problem.dtype) * 0.6180339887498949) % 1
+        urgency = jnp.where(shortfall > 0, shortfall / (1e-3 - jnp.log(uniform)), shortfall)
+        urgency = urgency.at[places].set(jnp.where(carries, jnp.inf, urgency[places]))
+        return lax.top_k(urgency.at[jnp.argmax(shortfall)].set(jnp.inf), self.size)[1]
 
     def step(self, problem: Feasibility, state: CorrectiveState) -> CorrectiveState:
         gram: Any = problem.operator
@@ -94,8 +98,10 @@ class Corrective(FeasibilityMethod):
         primal = Trial.at(problem, combine(best.residual * direction), state.trial)
         dual = Trial.at(problem, weights, primal)
         trial = where(primal.is_inside(problem) & (primal.margin > dual.margin), primal, dual)
-        gain = tol * 1e-2 if self.patient else 0.05
-        stalls = jnp.where(residual < state.residual * (1 - gain), 0, state.stalls + 1)
+        gained = residual < state.residual * (1 - tol * 1e-2)
+        if not self.patient:
+            gained &= jnp.sum(_carries(weights.alpha)) <= self._kept
+        stalls = jnp.where(gained, 0, state.stalls + 1)
         return CorrectiveState(trial, weights, residual, stalls + (3 if len(index) == len(current.alpha) else 0))
 
     def done(self, problem: Feasibility, state: CorrectiveState) -> Array:
@@ -116,6 +122,11 @@ class Corrective(FeasibilityMethod):
 
     def certificate(self, problem: Feasibility, state: CorrectiveState) -> Element:
         return (state.weights.alpha,)
+
+
+def _carries(weights: Array) -> Array:
+    """Which weights are more than the trace that an interior point leaves on every row."""
+    return weights > jnp.finfo(weights.dtype).eps ** (1 / 3) * jnp.max(weights)
 
 
 def _pivoted_cholesky(H: Array) -> tuple[Array, Array]:
