@@ -111,8 +111,10 @@ def minimize(z: Array, h: Array | None, members: Array) -> tuple[Array, Support]
     rows = jnp.pad(firsts, (0, slots - groups))
     state = _State(jnp.sum(z[firsts], 0), rows, tight.astype(z.dtype), tight, span, jnp.int32(-1), zero, zero, zero)
     lengths = jnp.linalg.norm(z, axis=1) if h is None else None
+    # Without heights x can be tiny beside the rows, and needs a second refinement once no row is left to enter.
+    settling = 2 if h is None else 1
     state = while_loop(
-        lambda state: (state.idle_steps < 2) & (state.steps < 50 * slots + 500),
+        lambda state: (state.idle_steps < settling) & (state.steps < 50 * slots + 500),
         lambda state: _pivot(z, heights, members, lengths, _refine(z, heights, members, state)),
         state,
     )

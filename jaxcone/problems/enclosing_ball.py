@@ -136,7 +136,8 @@ def _solve_one(points: Array, radii: Array | None, mask: Array, options: Options
 
 def _by_game(balls: Balls, valid: Array, options: Options) -> tuple[BallEstimate, Any]:
     origin, unit = balls.frame
-    local, radii = balls.frame.place(balls.points, balls.mask), balls.largest / unit - balls.deficits
+    local = balls.frame.place(balls.points, balls.mask)
+    radii = jnp.broadcast_to(balls.largest / unit - balls.deficits, balls.mask.shape)
     run = options.run_game(BallGame.of(local, radii, balls.mask, far_anchor=options.method.schedule != "paper"), valid)
     best = run.state.best
     estimate, _ = balls.judge(origin + unit * best.point, convex_weights(best.weights, balls.mask), None)

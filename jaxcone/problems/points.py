@@ -7,11 +7,17 @@ Mistakes of shape or type raise while tracing. Bad values come back as a flag, w
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcone.core.inputs import as_array, expect_shape, with_precision
+from jaxcone.methods.selection import first_true, row_of
 
 __all__ = ["as_mask", "as_points", "as_signs", "finite_rows"]
+
+
+def _opaque(array: Array) -> Array:
+    """Hide a constant from the compiler, whose folding of one reduction over a million points takes half a minute."""
+    return lax.optimization_barrier(array)
 
 
 def as_points(name: str, value: Any, dtype: Any) -> Array:
@@ -28,12 +34,12 @@ def as_points(name: str, value: Any, dtype: Any) -> Array:
 def as_mask(name: str, value: Any, count: int) -> Array:
     """Which of `count` points are in use, as booleans. None means all, and integers count where they are not 0."""
     if value is None:
-        return jnp.ones(count, bool)
+        return _opaque(jnp.ones(count, bool))
     mask = as_array(name, value)
     if jnp.issubdtype(mask.dtype, jnp.inexact):
         raise TypeError(f"{name}: got dtype {mask.dtype}, expected booleans; a mask does not weight the points")
     expect_shape(name, mask, (count,), "one entry for each point")
-    return mask.astype(bool)
+    return _opaque(mask.astype(bool))
 
 
 def as_signs(name: str, value: Any, mask: Array, dtype: Any) -> tuple[Array, Array]:
@@ -42,11 +48,11 @@ def as_signs(name: str, value: Any, mask: Array, dtype: Any) -> tuple[Array, Arr
     So {0, 1}, {−1, +1} and booleans all give the same signs. They are valid if the points in use have exactly two
     distinct labels, both finite.
     """
-    labels = as_array(name, value)
+    labels = _opaque(as_array(name, value))
     expect_shape(name, labels, mask.shape, "one label for each point")
     if labels.dtype == bool:
         labels = labels.astype(jnp.int32)
-    filled = jnp.where(mask, labels, labels[jnp.argmax(mask)])
+    filled = jnp.where(mask, labels, row_of(labels, first_true(mask)))
     low, high = jnp.min(filled), jnp.max(filled)
     valid = (low < high) & jnp.all(jnp.isfinite(filled) & ((filled == low) | (filled == high)))
     signs = jnp.where(filled == high, jnp.ones((), dtype), -jnp.ones((), dtype))

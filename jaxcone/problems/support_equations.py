@@ -16,6 +16,7 @@ from jaxcone.core.loops import while_loop
 from jaxcone.core.pytrees import PyTree
 from jaxcone.methods.active_set import Support, slot_count
 from jaxcone.methods.point_sets.frame import Frame
+from jaxcone.methods.selection import row_of
 
 
 class Root(NamedTuple):
@@ -140,7 +141,7 @@ def margin_rows(points: Array, signs: Array, weights: Array, freedom: Array, C: 
         """One step of Gram-Schmidt with pivoting."""
         count, rows, rest = state
         row = jnp.argmax(scores(rest)).astype(jnp.int32)
-        direction = rest[row] / jnp.linalg.norm(rest[row])
+        direction = row_of(rest, row) / jnp.linalg.norm(row_of(rest, row))
         return count + 1, rows.at[count].set(row), (rest - jnp.outer(rest @ direction, direction)).at[row].set(0)
 
     count, rows, _ = while_loop(

@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxcone.core.pytrees import record
 from jaxcone.methods.multiplicative_weights.game import Bounds, Constants, Reply, relative_gap
+from jaxcone.methods.selection import row_of
 
 _ROOT2 = math.sqrt(2)
 
@@ -35,7 +36,7 @@ class BallGame:
         """
         squares = jnp.sum(points**2, 1)
         anchor = jnp.argmax(jnp.where(mask, jnp.sqrt(squares) + radii, -1) if far_anchor else mask)
-        spans = jnp.linalg.norm(points - points[anchor][None], axis=1) + radii + radii[anchor]
+        spans = jnp.linalg.norm(points - row_of(points, anchor)[None], axis=1) + radii + row_of(radii, anchor)
         return cls(points, squares, radii, mask, anchor, jnp.max(jnp.where(mask, spans, 0)))
 
     def constants(self) -> Constants:
@@ -45,7 +46,7 @@ class BallGame:
 
     def opening(self) -> tuple[Array, Array, Array]:
         largest = jnp.max(jnp.where(self.mask, self.radii, 0))
-        return self.points[self.anchor], jnp.maximum(self.reach / 2, largest), self.reach
+        return row_of(self.points, self.anchor), jnp.maximum(self.reach / 2, largest), self.reach
 
     def play(self, mean: Array, sharpness: Array, alpha: Array) -> Reply:
         is_anchor = jnp.arange(self.mask.size) == self.anchor
@@ -63,7 +64,7 @@ class BallGame:
 
         # Formula 20 is linear over the ball of radius α − γ₁ about the anchor. Its value is linear in α, and 0 at
         # `root`, which is therefore the value of the primal solution that these weights give.
-        centre, own, strength = self.points[self.anchor], self.radii[self.anchor], jnp.linalg.norm(pull)
+        centre, own, strength = row_of(self.points, self.anchor), row_of(self.radii, self.anchor), jnp.linalg.norm(pull)
         point = centre + (alpha - own) * pull / jnp.where(strength > 0, strength, 1)
         fixed = heads @ self.radii + pulls @ distances**2 - pull @ (centre - mean) + own * strength
         root = fixed / (1 / _ROOT2 + strength)
@@ -83,9 +84,9 @@ class BallGame:
         total, empty = jnp.where(total > 0, total, 1), ~(total > 0)
         weights, shift = pulls / total, pull / total
         variance = weights @ distances**2 - shift @ shift
-        apart = jnp.sum((mean + shift - self.points[self.anchor]) ** 2)
+        apart = jnp.sum((mean + shift - row_of(self.points, self.anchor)) ** 2)
         room = (alpha - self.radii) ** 2
-        slope = apart - variance + weights @ room - room[self.anchor]
+        slope = apart - variance + weights @ room - row_of(room, self.anchor)
         share = jnp.where(empty, 1, jnp.clip(slope / jnp.where(apart > 0, 2 * apart, 1), 0, 1))
         weights = jnp.where(is_anchor, share, (1 - share) * weights)
         average = weights @ self.radii

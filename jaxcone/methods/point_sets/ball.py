@@ -11,6 +11,7 @@ from jaxcone.methods.active_set import Support
 from jaxcone.methods.multiplicative_weights.game import relative_gap
 from jaxcone.methods.point_sets.frame import Frame
 from jaxcone.methods.point_sets.rounds import take
+from jaxcone.methods.selection import first_true
 
 
 @record
@@ -34,7 +35,10 @@ class BallEstimate:
 
 @record
 class Balls:
-    """The caller's data. `deficits` is how much smaller each ball is than the largest, in the frame's unit."""
+    """The caller's data. `deficits` is how much smaller each ball is than the largest, in the frame's unit.
+
+    For points it is the scalar 0, which spares every pass an array.
+    """
 
     points: Array
     mask: Array
@@ -46,12 +50,18 @@ class Balls:
     @classmethod
     def of(cls, points: Array, radii: Array | None, mask: Array) -> "Balls":
         """Frame the data. `valid` leaves out whether the points are finite, which the first pass shows."""
-        radii = jnp.zeros(mask.shape, points.dtype) if radii is None else jnp.where(mask, radii, 0)
+        zero = jnp.zeros((), points.dtype)
+        if radii is None:
+            return cls(points, mask, zero, zero, Frame.of(points, mask), jnp.any(mask))
+        radii = jnp.where(mask, radii, 0)
         largest = jnp.max(radii)
         deficits = jnp.where(mask, largest - radii, 0)
         frame = Frame.of(points, mask, jnp.max(deficits))
         valid = jnp.any(mask) & jnp.all(jnp.isfinite(radii) & (radii >= 0))
         return cls(points, mask, deficits / frame.unit, largest, frame, valid)
+
+    def _deficits(self, rows: Array | None) -> Array:
+        return take(jnp.broadcast_to(self.deficits, self.mask.shape), rows)
 
     def judge(self, center: Array, weights: Array, rows: Array | None) -> tuple[BallEstimate, Array]:
         """Both bounds, from any centre and any convex weights on `rows`, and how far out each ball reaches.
@@ -65,7 +75,7 @@ class Balls:
         excess = jnp.max(reaches)
         upper = jnp.where(excess > 0, (self.largest + frame.unit * excess) * (1 + rounding), self.largest)
 
-        local, deficits = frame.place(take(self.points, rows), weights > 0), take(self.deficits, rows)
+        local, deficits = frame.place(take(self.points, rows), weights > 0), self._deficits(rows)
         variance = weights @ jnp.sum((local - (weights @ local)[None]) ** 2, 1)
         average = weights @ deficits
         room = variance * (1 - 2 * rounding) - weights @ (deficits - average) ** 2
@@ -76,7 +86,7 @@ class Balls:
 
     def first(self) -> tuple[BallEstimate, Array, Array]:
         slots = active_set.slot_count(len(self.points), self.points.shape[1], 1)
-        rows = jnp.full(slots, jnp.argmax(self.mask & (self.deficits == 0)), jnp.int32)
+        rows = jnp.full(slots, first_true(self.mask & (self.deficits == 0)), jnp.int32)
         estimate, reaches = self.judge(self.frame.origin, jnp.zeros(slots, self.points.dtype).at[0].set(1), rows)
         return estimate, reaches, self.valid & jnp.all(jnp.isfinite(reaches) | ~self.mask)
 
@@ -88,7 +98,7 @@ class Balls:
         """
         frame, used = self.frame._replace(origin=estimate.center), take(self.mask, rows)
         local = frame.place(take(self.points, rows), used)
-        heights = (jnp.sum(local**2, 1) - (estimate.dual + take(self.deficits, rows)) ** 2) / 2
+        heights = (jnp.sum(local**2, 1) - (estimate.dual + self._deficits(rows)) ** 2) / 2
         # The difference hides the size of its terms from the method's estimate of rounding, so put that back.
         heights = heights + estimate.dual**2 / 2
         shift, support = active_set.minimize(local, heights, used[None])

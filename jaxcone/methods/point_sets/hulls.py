@@ -9,6 +9,7 @@ from jaxcone.methods.active_set import Support
 from jaxcone.methods.multiplicative_weights.game import relative_gap
 from jaxcone.methods.point_sets.frame import Frame
 from jaxcone.methods.point_sets.rounds import take
+from jaxcone.methods.selection import first_true, row_of
 
 _TOUCHING = 8
 """Two points of the hulls count as one if they differ by this many roundings. No tolerance has a say in that."""
@@ -66,7 +67,7 @@ class Hulls:
         eps, unit = jnp.finfo(weights.dtype).eps, self.frame.unit
         own, signs, used = take(self.points, rows), take(self.signs, rows), weights > 0
         # Measured from a point of the support, so that neither a far origin nor an outlier costs digits.
-        anchor = Frame(own[jnp.argmax(weights)], unit)
+        anchor = Frame(row_of(own, jnp.argmax(weights)), unit)
         frame = Frame(anchor.origin + unit * (weights @ anchor.place(own, used)) / 2, unit)
         local = anchor.place(own, used)
         difference, sizes = (weights * signs) @ local, weights @ jnp.abs(local)
@@ -98,8 +99,8 @@ class Hulls:
 
     def first(self) -> tuple[HullEstimate, Array, Array]:
         slots = active_set.slot_count(len(self.points), self.points.shape[1], 2)
-        pair = jnp.stack([jnp.argmax(self.signs), jnp.argmin(self.signs)]).astype(jnp.int32)
-        normal = (self.points[pair[0]] - self.points[pair[1]]) / self.frame.unit
+        pair = jnp.stack([first_true(self.signs > 0), first_true(self.signs < 0)])
+        normal = jnp.subtract(*self.points[pair]) / self.frame.unit
         weights = (jnp.arange(slots) < 2).astype(normal.dtype)
         estimate, depths = self.judge(normal, weights, jnp.pad(pair, (0, slots - 2)))
         return estimate, depths, self.valid & jnp.all(jnp.isfinite(depths) | (self.signs == 0))
