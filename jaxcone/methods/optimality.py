@@ -53,7 +53,18 @@ class Assessment(NamedTuple):
 
 def certificate_tolerance(tol: Array) -> Array:
     """A false certificate does more harm than a late one, so it answers to a tighter bound than `tol`."""
-    return jnp.minimum(tol, 1e-10 if jnp.finfo(tol.dtype).bits == 64 else 1e-5)
+    return jnp.minimum(tol, 1e-10 if jnp.finfo(tol.dtype).bits == 64 else 1e-6)
+
+
+def _certificate_error(residual: Array, terms: Array, gain: Array) -> Array:
+    """The residual of a certificate over what it gains, which is −bᵀy or −cᵀx.
+
+    A residual that is no more than the rounding error of its `terms` makes an exact certificate for data that differ
+    from the caller's in the last digits. It cannot get smaller, so it is allowed a looser bound.
+    """
+    info = jnp.finfo(residual.dtype)
+    rounding, allowance = (500 * info.eps, 1e4) if info.bits == 64 else (8 * info.eps, 1e2)
+    return jnp.where(gain > 0, jnp.where(residual <= rounding * terms, residual / allowance, residual) / gain, jnp.inf)
 
 
 def or_one(size: Array) -> Array:
@@ -96,17 +107,20 @@ def assess(problem: ConicProblem, units: Units, point: Point, tau: Array) -> Ass
     Px = jnp.zeros_like(x) if P is None else P @ x
     primal_residual, dual_residual = Ax + s - tau * b, Px + Aty + tau * c
 
+    in_rows, in_columns = jnp.abs(x) @ jnp.abs(At), jnp.abs(At) @ jnp.abs(y)
+    in_curvature = jnp.zeros_like(x) if P is None else jnp.abs(P) @ jnp.abs(x)
     row_terms = jnp.maximum(jnp.maximum(jnp.abs(s), tau * jnp.abs(b)), jnp.abs(Ax))
-    row_size = tau * units.rows + blocks.largest(row_terms + rounding * (jnp.abs(x) @ jnp.abs(At)))
-    cancelled = jnp.abs(At) @ jnp.abs(y) + (0 if P is None else jnp.abs(P) @ jnp.abs(x))
+    row_size = tau * units.rows + blocks.largest(row_terms + rounding * in_rows)
     column_terms = jnp.maximum(jnp.maximum(jnp.abs(Px), tau * jnp.abs(c)), jnp.abs(Aty))
-    column_size = tau * units.columns + column_terms + rounding * cancelled
+    column_size = tau * units.columns + column_terms + rounding * (in_columns + in_curvature)
 
-    escape = jnp.where(blocks.inequalities, jnp.maximum(Ax, 0), jnp.abs(Ax + s)) * units.dual_reach
-    (by, sy), (primal, escape) = reduce_together([b * y, s * y], [jnp.abs(primal_residual) / row_size, escape])
-    (curvature, cx), (dual, leak, bend) = reduce_together(
-        [x * Px, c * x],
-        [jnp.abs(dual_residual) / column_size, jnp.abs(Aty) * units.primal_reach, jnp.abs(Px) * units.curved_reach],
+    escape = jnp.where(blocks.inequalities, jnp.maximum(Ax, 0), jnp.abs(Ax + s))
+    (by, sy), (primal, escape, escape_terms) = reduce_together(
+        [b * y, s * y], [jnp.abs(primal_residual) / row_size, escape * units.dual_reach, in_rows * units.dual_reach]
+    )
+    leaks = [jnp.abs(Aty) * units.primal_reach, in_columns * units.primal_reach]
+    (curvature, cx), (dual, bend, leak, leak_terms) = reduce_together(
+        [x * Px, c * x], [jnp.abs(dual_residual) / column_size, jnp.abs(Px) * units.curved_reach, *leaks]
     )
 
     objective = (curvature / (2 * tau) + cx) / tau
@@ -119,6 +133,6 @@ def assess(problem: ConicProblem, units: Units, point: Point, tau: Array) -> Ass
         sizes = mu + rounding * blocks.largest(jnp.abs(s)) * blocks.largest(jnp.abs(y))
         gap = jnp.where(mu > 0, jnp.max(jnp.abs(blocks.product(s, y) - mu * blocks.identity(s)) / sizes), gap)
 
-    infeasibility = jnp.where(by < 0, leak / -by, jnp.inf)
-    unboundedness = jnp.where(cx < 0, jnp.maximum(escape, bend) / -cx, jnp.inf)
+    infeasibility = _certificate_error(leak, leak_terms, -by)
+    unboundedness = _certificate_error(jnp.maximum(escape, bend), escape_terms, -cx)
     return Assessment(dual_residual, primal_residual, objective, Errors(primal, dual, gap, infeasibility, unboundedness))

@@ -123,7 +123,7 @@ def test_gradients_inside_shard_map():
 def test_values_and_gradients_lower_for_accelerators():
     cone = (jc.PSD(), jc.SecondOrder())
     function = jax.value_and_grad(lambda x: cones.min_eigenvalue(cone, cones.project_trace_one(cone, x)))
-    x = (np.eye(3, dtype=np.float32), np.ones(3, np.float32))
+    x = (np.eye(16, dtype=np.float32), np.ones(3, np.float32))
     text = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(x).mlir_module()
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products and all("HIGHEST" in line for line in products) and "callback" not in text

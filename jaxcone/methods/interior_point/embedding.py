@@ -112,12 +112,14 @@ def advance(problem: ConicProblem, now: Iterate, careful: Array, centering: Arra
     # Correct, with Mehrotra's choice of centring and his second-order term.
     sigma = shortfall ** int(K("POW", 3))
     target, ds, second = sigma * mu, -lam - dy, -tau * kappa * t * (1 + t)
+    # P slows the gap but not the residuals. If they ran far ahead of it, x would run off along any ray of no cost.
+    kept = sigma if P is None else jnp.maximum(sigma, jnp.minimum(1, K("LEAD", 1e-4) * mu / size))
     if centering is not None and problem.smoothing is not None:
         goal = jnp.minimum(problem.smoothing * tau**2, K("GROW", 10) * sy / max(blocks.rank, 1))
-        target, sigma, ds = jnp.where(centering, goal, target), jnp.where(centering, 0, sigma), jnp.where(centering, 0, ds)
+        target, kept, ds = jnp.where(centering, goal, target), jnp.where(centering, 0, kept), jnp.where(centering, 0, ds)
     d = scaling.divide(target * blocks.identity(s) - blocks.product(ds, dy)) - lam
-    ((u, v),) = solve(((sigma - 1) * rx, (sigma - 1) * r - d))
-    t = (total(jnp.concatenate([rx * u, -r * v - ds * dy])) - second) / pivot
+    ((u, v),) = solve(((kept - 1) * rx, (kept - 1) * r - d))
+    t = (total(jnp.concatenate([rx * u, -r * v - ds * dy]) + (kept - sigma) * own) - second) / pivot
     dkappa = (target - second) / (tau * kappa) - 1 - t
     if centering is not None:
         t, dkappa = jnp.where(centering, 0, t), jnp.where(centering, 0, dkappa)
@@ -131,9 +133,9 @@ def advance(problem: ConicProblem, now: Iterate, careful: Array, centering: Arra
     dx = u + t * ut + carried * x
     dy = scaling.transpose(heavy(v + t * vt)) + carried * y
     moved = dx @ At - (t * tau) * problem.b
-    ds = conic((sigma - 1) * ry - moved)
+    ds = conic((kept - 1) * ry - moved)
     drx, dry = At @ dy + (t * tau) * problem.c + (0 if P is None else P @ dx), moved + ds
-    drift = largest(jnp.abs(jnp.concatenate([drx + (1 - sigma) * rx, dry + (1 - sigma) * ry])))
+    drift = largest(jnp.abs(jnp.concatenate([drx + (1 - kept) * rx, dry + (1 - kept) * ry])))
     good = (alpha > 0) & (drift < jnp.where(careful, jnp.inf, jnp.maximum(K("ROUGH", 1e-2) * jnp.maximum(size, mu), negligible * tau)))
 
     def step(old: Array, change: Array) -> Array:

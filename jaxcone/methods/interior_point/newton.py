@@ -81,6 +81,9 @@ class System(NamedTuple):
         def improve(old: Refinement) -> Refinement:
             ((du, dv),) = self.estimate((old.f, old.g))
             u, v = old.u + du, old.v + dv
+            # Heavy rows magnify the rounding of du into the first equation. Mending that alone takes a tiny step.
+            ((du, dv),) = self.estimate((f - self.apply(u, v)[0], jnp.zeros_like(g)))
+            u, v = u + du, v + dv
             top, bottom = self.apply(u, v)
             left, right = f - top, g - bottom
             error = largest(jnp.abs(jnp.concatenate([left, right / self.weight])))
