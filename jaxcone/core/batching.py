@@ -1,11 +1,22 @@
-"""Run a batch the way that the device likes, under the caller's plain `vmap`."""
+"""Run a batch the way that the device likes, under the caller's plain `vmap`.
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+A solve is traced once, for one instance, and becomes a primitive that takes note of each `vmap` around it. How to run
+the batch is settled when the platform is known. `lax.platform_dependent` would trace both ways at every first call.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import lax
+from jax.extend.core import Jaxpr, Primitive
+from jax.interpreters import batching, mlir
 
+from jaxcone.core.instance_loop import Flat, Levels, in_turn, together
+from jaxcone.core.meshes import Placement, batch_axes, retyped, uniform
+from jaxcone.core.progress import reporting
 from jaxcone.core.pytrees import PyTree
 
 T = TypeVar("T")
@@ -15,31 +26,84 @@ def per_instance(function: Callable[..., T], *arguments: PyTree) -> T:
     """`function(*arguments)`, without derivatives and with products in full precision.
 
     Under `vmap` a CPU takes the instances in turn, so that each stays in cache and waits for no other, and an
-    accelerator gets batched linear algebra. `function` must not close over traced values.
+    accelerator gets batched linear algebra. A batch sharded on an `Explicit` mesh is solved where it lies. A
+    module-level `function` is traced once for each type of its arguments.
     """
-    with jax.default_matmul_precision("highest"):
-        return _batchable(jax.jit(function))(*lax.stop_gradient(arguments))
+    leaves, structure = jax.tree.flatten(lax.stop_gradient(arguments))
+    placement = Placement.of(leaves)
+    kinds = jax.tree.unflatten(structure, [placement.inner_type(jax.typeof(leaf)) for leaf in leaves])
+    with jax.default_matmul_precision("highest"), placement.entered():
+        traced, shapes = jax.make_jaxpr(function, return_shape=True)(*kinds)
+        constants, quiet = list(traced.consts), None
+        if reporting.value and traced.effects:
+            with reporting(False):
+                silent = jax.make_jaxpr(function)(*kinds)
+            constants, quiet = constants + list(silent.consts), silent.jaxpr
+    operands = (*lax.stop_gradient(constants), *leaves)
+    out = _solve.bind(*operands, jaxpr=traced.jaxpr, quiet=quiet, placement=placement, levels=())
+    return jax.tree.unflatten(jax.tree.structure(shapes), out)
 
 
-def _batchable(function: Callable[..., T]) -> Callable[..., T]:
-    call = jax.custom_batching.custom_vmap(function)
+class _Solve(NamedTuple):
+    """The primitive's parameters. Its operands are the constants of `jaxpr`, those of `quiet`, and the leaves.
 
-    @call.def_vmap
-    def rule(size: int, batched: list[PyTree], *arguments: PyTree) -> tuple[PyTree, PyTree]:
-        leaves, structure = jax.tree.flatten(arguments)
-        flags = jax.tree.leaves(batched)
+    `quiet` is `jaxpr` without its reports of progress, if it makes any.
+    """
 
-        def run(*leaves: Any) -> PyTree:
-            def one(own: list[Any]) -> PyTree:
-                remaining = iter(own)
-                merged = [next(remaining) if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)]
-                return function(*jax.tree.unflatten(structure, merged))
+    jaxpr: Jaxpr
+    quiet: Jaxpr | None
+    placement: Placement
+    levels: Levels
 
-            own = [leaf for leaf, flag in zip(leaves, flags, strict=True) if flag]
-            return lax.platform_dependent(own, cpu=lambda own: lax.map(one, own), default=jax.vmap(one))
+    def _one(self, jaxpr: Jaxpr, first: int) -> Flat:
+        def run(*operands: Any) -> list[Any]:
+            constants = operands[first : first + len(jaxpr.constvars)]
+            return jax.core.eval_jaxpr(jaxpr, constants, *operands[len(operands) - len(jaxpr.invars) :])
 
-        # The rule wraps itself, or an outer `vmap` would batch the loop over instances.
-        out = _batchable(run)(*leaves)
-        return out, jax.tree.map(lambda _: True, out)
+        return run
 
-    return call
+    def on_accelerator(self) -> Flat:
+        return together(self._one(self.jaxpr, 0), self.levels)
+
+    def on_cpu(self) -> Flat:
+        if self.quiet is None or not self.levels:
+            return in_turn(self._one(self.jaxpr, 0), self.levels)
+        return in_turn(self._one(self.quiet, len(self.jaxpr.constvars)), self.levels, count_aloud=True)
+
+
+def _lower(platform: str, context: Any, *operands: Any, **params: Any) -> Any:
+    solve = _Solve(**params)
+    function = solve.placement.around(solve.on_cpu() if platform == "cpu" else solve.on_accelerator(), solve.levels)
+    context = context.replace(avals_in=[uniform(kind) for kind in context.avals_in])
+    return mlir.lower_fun(function)(context, *operands)
+
+
+def _result_types(*kinds: Any, jaxpr: Jaxpr, placement: Placement, levels: Levels, **_: Any) -> tuple[list[Any], Any]:
+    sizes, entries = batch_axes(kinds, levels)
+    varying = [axis for kind in kinds for axis in kind.manual_axis_type.varying]
+    return [retyped(out.aval, placement.mesh, sizes, entries, varying) for out in jaxpr.outvars], jaxpr.effects
+
+
+def _batch(operands: Sequence[Any], axes: Sequence[int | None], *, levels: Levels, **rest: Any) -> tuple[Any, Any]:
+    moved = [x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(operands, axes, strict=True)]
+    out = _solve.bind(*moved, levels=(tuple(axis is not None for axis in axes), *levels), **rest)
+    return out, [0] * len(out)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _compiled(solve: _Solve, *operands: Any) -> list[Any]:
+    return _solve.bind(*operands, **solve._asdict())
+
+
+def _eager(*operands: Any, **params: Any) -> list[Any]:
+    with jax.disable_jit(False):
+        return _compiled(_Solve(**params), *operands)
+
+
+_solve = Primitive("jaxcone_solve")
+_solve.multiple_results = True
+_solve.def_impl(_eager)
+_solve.def_effectful_abstract_eval(_result_types)
+batching.primitive_batchers[_solve] = _batch
+mlir.register_lowering(_solve, functools.partial(_lower, "accelerator"))
+mlir.register_lowering(_solve, functools.partial(_lower, "cpu"), platform="cpu")

@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxcone.core.history import History, as_history
 from jaxcone.core.loops import while_loop
+from jaxcone.core.progress import report_step, reporting
 from jaxcone.core.pytrees import PyTree, record
 from jaxcone.core.status import RUNNING, Status, first_status
 
@@ -41,6 +42,7 @@ def iterate(method: Method, problem: PyTree, *, max_steps: Any, history: int | H
     """Step `method` until it is done, or end with `MAX_STEPS` after `max_steps` steps, which may be traced."""
     recorder = as_history(history)
     limit = jnp.asarray(max_steps).astype(jnp.int32)
+    reports = reporting.value
 
     def arrive(state: PyTree, steps: Array, table: dict[str, Array] | None) -> Run:
         if recorder is not None:
@@ -48,10 +50,17 @@ def iterate(method: Method, problem: PyTree, *, max_steps: Any, history: int | H
             table = recorder.write(recorder.blank(row) if table is None else table, row)
         return Run(state, jnp.asarray(method.done(problem, state), jnp.int32), steps, table)
 
-    run = while_loop(
-        lambda run: (run.status == RUNNING) & (run.steps < limit),
-        lambda run: arrive(method.step(problem, run.state), run.steps + 1, run.history),
-        arrive(method.init(problem), jnp.int32(0), None),
-    )
+    def go_on(run: Run) -> Array:
+        return (run.status == RUNNING) & (run.steps < limit)
+
+    def advance(run: Run) -> Run:
+        run = arrive(method.step(problem, run.state), run.steps + 1, run.history)
+        if reports:
+            report_step(type(method).__name__, run.steps, ~go_on(run), lambda: method.observe(problem, run.state))
+        return run
+
+    # Only the outermost loop reports: a method's step may run another method.
+    with reporting(False):
+        run = while_loop(go_on, advance, arrive(method.init(problem), jnp.int32(0), None))
     status = first_status((run.status == RUNNING, Status.MAX_STEPS), default=run.status)
     return Run(run.state, status, run.steps, run.history)

@@ -60,7 +60,9 @@ class Push(NamedTuple):
 
         def along(*moved: Any) -> T:
             replaced = dict(zip(moving, moved, strict=True))
-            return function(*jax.tree.unflatten(self.structure, [replaced.get(*pair) for pair in enumerate(self.leaves)]))
+            return function(
+                *jax.tree.unflatten(self.structure, [replaced.get(*pair) for pair in enumerate(self.leaves)])
+            )
 
         return jax.jvp(along, [self.leaves[i] for i in moving], [self.tangents[i] for i in moving])[1]
 

@@ -13,7 +13,8 @@ T = TypeVar("T")
 
 
 def _varying_axes(leaf: Any) -> frozenset[Any]:
-    return jax.typeof(leaf).manual_axis_type.varying
+    kind = leaf if isinstance(leaf, jax.core.ShapedArray) else jax.typeof(leaf)
+    return kind.manual_axis_type.varying
 
 
 def vary_like(tree: T, data: PyTree) -> T:
@@ -33,9 +34,10 @@ def while_loop(go_on: Callable[[T], Any], body: Callable[[T], T], first: T) -> T
     """`lax.while_loop`, with the carry cast to vary over every mesh axis that a step's output does."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return lax.while_loop(go_on, body, first)
-    # One throwaway step shows which axes the closed-over data bring in. The compiler drops it.
-    first = vary_like(first, (first, body(first), go_on(first)))
-    return lax.while_loop(go_on, lambda carry: vary_like(body(carry), first), first)
+    # A trial trace shows which axes the closed-over data bring in. If they bring none, the loop reuses it.
+    step = jax.jit(lambda carry: body(carry))
+    first = vary_like(first, (first, step.trace(first).jaxpr.out_avals, go_on(first)))
+    return lax.while_loop(go_on, lambda carry: vary_like(step(carry), first), first)
 
 
 def repeat(count: Any, body: Callable[[T], T], first: T) -> T:
@@ -69,7 +71,9 @@ def _guarded(rare: Callable[[PyTree], T], usual: Callable[[PyTree], T]) -> Calla
     @jax.custom_batching.custom_vmap
     def call(*arguments: PyTree) -> T:
         condition, first, second = arguments
-        return lax.cond(condition, lambda: vary_like(rare(first), arguments), lambda: vary_like(usual(second), arguments))
+        return lax.cond(
+            condition, lambda: vary_like(rare(first), arguments), lambda: vary_like(usual(second), arguments)
+        )
 
     @call.def_vmap
     def rule(size: int, batched: list[PyTree], *arguments: PyTree) -> tuple[T, PyTree]:
