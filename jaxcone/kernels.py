@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcone.core.inputs import as_array, as_scalar, with_precision, working_dtype
+from jaxcone.core.operators import evaluate, vary_everywhere
 from jaxcone.core.pytrees import all_finite, record, static
 
 __all__ = ["RBF", "Linear", "Polynomial", "Precomputed"]
@@ -147,7 +148,7 @@ class _Function(Kernel):
 
     def _block(self, X: Array, Z: Array) -> Array:
         def one(x: Array, z: Array) -> Array:
-            return jax.core.eval_jaxpr(self.jaxpr, self.constants, x, z)[0]
+            return evaluate(self.jaxpr, self.constants, x, z)[0]
 
         return jax.vmap(jax.vmap(one, (None, 0)), (0, None))(X, Z).astype(X.dtype)
 
@@ -166,7 +167,7 @@ def as_kernel(kernel: Kernel | Callable[[Array, Array], Array] | str | None, dim
             f"kernel: got {got}, expected Linear(), Polynomial(degree, offset), RBF(gamma) or Precomputed() "
             "from jaxcone.kernels, or a function of two points"
         )
-    point = jax.ShapeDtypeStruct((dimension,), dtype)
+    point = vary_everywhere(jnp.zeros(dimension, dtype))
     with jax.default_matmul_precision("highest"):
         traced, value = jax.make_jaxpr(kernel, return_shape=True)(point, point)
     if getattr(value, "shape", None) != () or jnp.issubdtype(value.dtype, jnp.complexfloating):

@@ -80,7 +80,7 @@ def speed(rng: np.random.Generator, quick: bool) -> None:
         for kind in "flat", "spread":
             A = system(rng, m, n, rho, kind)
             solve, compile_time = compiled(A.shape)
-            ours, result = best_time(solve, jnp.asarray(A))
+            ours, result = best_time(solve, jnp.asarray(A), runs=10)
             theirs, solved = highs(A, 30.0)
             ratio = f"{theirs / ours:.0f}×" if result.ok and (A @ np.asarray(result.x) > 0).all() else "failed"
             peer = f"{theirs:.2f} s" + ("" if solved else ", no point")
@@ -106,7 +106,7 @@ def steps(rng: np.random.Generator, quick: bool) -> None:
     """A step beside a bare loop of its own products: Ax alone for the methods that take one row, else Aᵀ(Ax)."""
     names = ["Perceptron", "NormalizedPerceptron", "VonNeumann", "SmoothPerceptron", "PerceptronVonNeumann"]
     print(f"| Step over its products | {' | '.join(names)} |\n" + "| --- " * 6 + "|")
-    for m, n, count in [(200, 20, 200)] if quick else [(1000, 200, 1000), (20_000, 100, 200)]:
+    for m, n, count in [(200, 20, 200)] if quick else [(1000, 200, 500), (20_000, 100, 60)]:
         A, cells = jnp.asarray(system(rng, m, n, 1e-9, "spread")), []
 
         def loop(A: jax.Array, both: bool, count: int = count, n: int = n) -> jax.Array:

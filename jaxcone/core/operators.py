@@ -134,7 +134,7 @@ class LinearMap:
         dtype = jax.dtypes.canonicalize_dtype(float if dtype is None else dtype)
         if dtype not in (np.float32, np.float64):
             raise TypeError(f"dtype: got {dtype}, expected float32 or float64")
-        unknowns = jax.ShapeDtypeStruct((int(size),), dtype)
+        unknowns = vary_everywhere(jnp.zeros(int(size), dtype))
         with jax.default_matmul_precision("highest"):
             traced, value = jax.make_jaxpr(function, return_shape=True)(unknowns)
         if not hasattr(value, "shape") or not jnp.issubdtype(value.dtype, jnp.inexact):
@@ -147,7 +147,7 @@ class LinearMap:
         fields = {"constants": list(traced.consts), "norms": norms, "factors": None, "jaxpr": traced.jaxpr}
         self.__dict__.update(fields, shape=(*value.shape, int(size)), dtype=value.dtype)
         try:
-            jax.eval_shape(self.adjoint, jax.ShapeDtypeStruct(value.shape, value.dtype))
+            jax.eval_shape(lambda: self.adjoint(jnp.zeros(value.shape, value.dtype)))
         except (NotImplementedError, AssertionError, ValueError, TypeError) as error:
             raise TypeError(f"function: JAX cannot transpose it, expected a linear function ({error})") from None
 
@@ -157,14 +157,14 @@ class LinearMap:
 
     def apply(self, x: Array) -> Array:
         """The product with `x`."""
-        (value,) = jax.core.eval_jaxpr(self.jaxpr, self.constants, x.astype(self._origin.dtype))
+        (value,) = evaluate(self.jaxpr, self.constants, x.astype(self._origin.dtype))
         if self.factors is None:
             return value
         return jnp.where(self.factors != 0, value * self.factors.astype(self.dtype), 0)
 
     def adjoint(self, y: Array) -> Array:
         """The transpose's product with `y`."""
-        return jax.linear_transpose(self.apply, self._origin)(jnp.conj(y))[0]
+        return jax.linear_transpose(self.apply, vary_everywhere(self._origin))(vary_everywhere(jnp.conj(y)))[0]
 
     def magnitude(self, x: Array) -> Array:
         """A bound on the size of the terms of each entry of `apply(x)`."""
@@ -198,6 +198,23 @@ class LinearMap:
 
 
 Map: TypeAlias = Dense | Sparse | LinearMap
+
+
+def vary_everywhere(array: Array) -> Array:
+    """Inside `shard_map`, `array` as one that differs on every device, which a function traced once must expect."""
+    return _vary(array, jax.sharding.get_abstract_mesh().manual_axes)
+
+
+def _vary(array: Array, axes: Any) -> Array:
+    missing = tuple(axis for axis in axes if axis not in jax.typeof(array).manual_axis_type.varying)
+    return lax.pcast(array, missing, to="varying") if missing else array
+
+
+def evaluate(jaxpr: Any, constants: list[Array], *arguments: Array) -> list[Array]:
+    """Run a traced function, on values that vary over the mesh as they did when it was traced."""
+    pairs = zip((*constants, *arguments), (*jaxpr.constvars, *jaxpr.invars), strict=True)
+    values = [_vary(value, variable.aval.manual_axis_type.varying) for value, variable in pairs]
+    return jax.core.eval_jaxpr(jaxpr, values[: len(constants)], *values[len(constants) :])
 
 
 def _unit(largest: Array) -> Array:

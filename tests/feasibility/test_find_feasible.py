@@ -107,7 +107,7 @@ def test_bad_values_are_a_status(bad):
         result.raise_if_failed()
 
 
-@pytest.mark.parametrize("limit", [0, 10, 48])
+@pytest.mark.parametrize("limit", [0, 10, 50])
 def test_the_step_limit_covers_both_stages(limit):
     A = systems.of_width(np.random.default_rng(7), M, N, 1e-7)
     result = default(A, max_steps=limit)

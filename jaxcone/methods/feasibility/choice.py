@@ -79,8 +79,8 @@ def margin_method(problem: Feasibility) -> ConicMethod:
 def stages_for(method: Any, problem: Feasibility) -> list[Stage]:
     """The stages that run for the checked `method` argument.
 
-    The default gives a first-order method about the time that an interior point would take, and then turns to one.
-    So it takes at most about twice as long as the better of the two.
+    The default gives a first-order method a part of the time that an interior point would take, and then turns to
+    one. So it is never more than a few times slower than the better of the two.
     """
     if method is not None:
         return [(FirstPoint(method) if isinstance(method, _MARGIN_METHODS) else method, None)]
@@ -97,6 +97,6 @@ def stages_for(method: Any, problem: Feasibility) -> list[Stage]:
         return [*stages, (first_order, None)] if count > _MANY_ROWS else stages
     if isinstance(operator, Rows) and operator.is_dense:
         n = operator.maps[0].shape[-1]
-        budget = 30 + 2 * min(count, n, 10 + _TALL * n**2 // count)
+        budget = 40 + min(count, n, 10 + 2 * _TALL * n**2 // count)
         return [(first_order, budget), (FirstPoint(margin_method(problem)), None)]
     return [(first_order, None)]
