@@ -4,7 +4,9 @@ from jaxcone import cones, geometry, instances, io, kernels, methods, oracles, p
 from jaxcone.cones import PSD, Nonnegative, SecondOrder, Zero
 from jaxcone.core.history import History
 from jaxcone.core.operators import LinearMap
+from jaxcone.core.progress import progress
 from jaxcone.core.result import SolveError
+from jaxcone.core.spread import spread
 from jaxcone.core.status import Status
 from jaxcone.problems.enclosing_ball import Ball, enclosing_ball
 from jaxcone.problems.find_feasible import FeasibilityResult, find_feasible
@@ -13,7 +15,7 @@ from jaxcone.problems.max_margin import MarginResult, max_margin
 from jaxcone.problems.polytope_distance import Distance, polytope_distance
 from jaxcone.problems.program import Program
 from jaxcone.problems.separate import SeparationResult, separate
-from jaxcone.problems.solve import Solution, solve
+from jaxcone.problems.solve import Solution, prepare, solve
 from jaxcone.problems.svm import Classifier, svm
 
 __all__ = [
@@ -46,8 +48,11 @@ __all__ = [
     "methods",
     "oracles",
     "polytope_distance",
+    "prepare",
     "primal_dual",
+    "progress",
     "separate",
     "solve",
+    "spread",
     "svm",
 ]

@@ -167,6 +167,8 @@ class _Boost:
     def rates(self, v: Array) -> Array:
         """The two roots of (v − rλ)ᵀJ(v − rλ) = 0."""
         determinant = along(self.determinant, v)
-        mean, square = jnp.sum(jnp.stack([along(self.point, v) * v, v * v]) * _reflect(jnp.ones_like(v))[None], -1, keepdims=True)
+        mean, square = jnp.sum(
+            jnp.stack([along(self.point, v) * v, v * v]) * _reflect(jnp.ones_like(v))[None], -1, keepdims=True
+        )
         spread = jnp.sqrt(jnp.maximum(mean**2 - determinant * square, 0))
         return (mean + _reflect(jnp.broadcast_to(spread, (*v.shape[:-1], 2)))) / determinant

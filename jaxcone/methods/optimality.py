@@ -59,12 +59,12 @@ def certificate_tolerance(tol: Array) -> Array:
 def _certificate_error(residual: Array, terms: Array, gain: Array) -> Array:
     """The residual of a certificate over what it gains, which is −bᵀy or −cᵀx.
 
-    A residual that is no more than the rounding error of its `terms` makes an exact certificate for data that differ
-    from the caller's in the last digits. It cannot get smaller, so it is allowed a looser bound.
+    A residual that is tiny beside its `terms` makes an exact certificate for data that differ from the caller's in
+    the last few digits. Rounding may not let it get smaller, so it is allowed a looser bound.
     """
-    info = jnp.finfo(residual.dtype)
-    rounding, allowance = (500 * info.eps, 1e4) if info.bits == 64 else (8 * info.eps, 1e2)
-    return jnp.where(gain > 0, jnp.where(residual <= rounding * terms, residual / allowance, residual) / gain, jnp.inf)
+    strictness, allowance = (10, 1e4) if jnp.finfo(residual.dtype).bits == 64 else (1, 1e2)
+    plain = residual / gain
+    return jnp.where(gain > 0, jnp.clip(strictness * residual / or_one(terms), plain / allowance, plain), jnp.inf)
 
 
 def or_one(size: Array) -> Array:
@@ -135,4 +135,6 @@ def assess(problem: ConicProblem, units: Units, point: Point, tau: Array) -> Ass
 
     infeasibility = _certificate_error(leak, leak_terms, -by)
     unboundedness = _certificate_error(jnp.maximum(escape, bend), escape_terms, -cx)
-    return Assessment(dual_residual, primal_residual, objective, Errors(primal, dual, gap, infeasibility, unboundedness))
+    return Assessment(
+        dual_residual, primal_residual, objective, Errors(primal, dual, gap, infeasibility, unboundedness)
+    )

@@ -70,7 +70,9 @@ def _residual(problem: ConicProblem, point: Point) -> Point:
 
 def _factorize(problem: ConicProblem, root: Point) -> tuple[Solver, Solver]:
     factored = per_instance(_linearize, problem, root)
-    return lambda side: per_instance(_solve, *factored, side), lambda side: per_instance(_solve_transposed, *factored, side)
+    return lambda side: per_instance(_solve, *factored, side), lambda side: per_instance(
+        _solve_transposed, *factored, side
+    )
 
 
 def _linearize(problem: ConicProblem, root: Point) -> tuple[Linearization, Point, Point]:

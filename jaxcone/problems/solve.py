@@ -1,6 +1,8 @@
 """`solve`: cone programs."""
 
 import dataclasses
+import math
+import numbers
 from typing import Any
 
 import jax
@@ -15,8 +17,10 @@ from jaxcone.core.inputs import as_scalar, as_step_limit, as_tolerance, expect_m
 from jaxcone.core.pytrees import PyTree, record
 from jaxcone.core.result import Result
 from jaxcone.core.status import Status, first_status, has_status
-from jaxcone.methods.conic import ConicMethod
+from jaxcone.methods.conic import ConicMethod, ConicProblem
 from jaxcone.methods.interior_point import InteriorPoint
+from jaxcone.methods.multiplicative_weights import MultiplicativeWeights
+from jaxcone.methods.working_set import WorkingSet
 from jaxcone.problems.program import Program
 from jaxcone.problems.sensitivity import differentiable
 from jaxcone.problems.standard_form import StandardForm, checked, checked_point
@@ -25,7 +29,18 @@ from jaxcone.problems.verification import is_valid, verify
 
 @record
 class Solution(Result):
-    """The result of `solve`."""
+    """The result of `solve`.
+
+    Attributes:
+        value: the objective. It is +inf if infeasible and −inf if unbounded (the reverse when maximising), and NaN for
+            invalid input.
+        x: shape `(n,)`. When `UNBOUNDED` it is a ray with cᵀx = −1 (+1 when maximising).
+        s: the slack b − Ax, an element of the cone.
+        y: the dual, with Px + c + Aᵀy = 0 (Px + c − Aᵀy = 0 when maximising). When `INFEASIBLE` it is a certificate,
+            with Aᵀy = 0 and bᵀy = −1.
+        primal_residual, dual_residual, gap: the relative errors that `tol` bounds. Of a certificate, the error of its
+            one equation, with inf for the others.
+    """
 
     value: Array
     x: Array
@@ -46,24 +61,53 @@ def solve(
     smoothing: Any = None,
     history: int | History | None = None,
 ) -> Solution:
-    """Solve a cone program."""
+    """Minimise ½xᵀPx + cᵀx + offset subject to Ax + s = b, with s in the cone.
+
+    A pure function: it composes with `jit`, `vmap`, `scan` and differentiation. `x`, `s`, `y` and `value` are
+    differentiable in the program's arrays and in `smoothing`. A numerical failure comes back as a status, and a mistake
+    of shape, structure or type raises while tracing.
+
+    Args:
+        program: the data.
+        method: `InteriorPoint()`, the default, `WorkingSet()` or `MultiplicativeWeights(...)`.
+        tol: the bound on the relative residuals and gap: 1e-8 in float64 and 1e-4 in float32. May be traced.
+        max_steps: the step limit, by default the method's own. May be traced.
+        start: an earlier `Solution` of a program of the same shapes, or anything with its `x`, `s` and `y`.
+        smoothing: if positive, find the point of the central path with s∘y = smoothing·e instead. May be traced.
+        history: how many steps to record in the result's `history`, or a `History`.
+    """
     program = checked(program)
     dtype = program.c.dtype
     method = InteriorPoint() if method is None else method
-    expect_method("solve", method, tuple(ConicMethod.__subclasses__()))
+    expect_method("solve", method, (InteriorPoint, WorkingSet, MultiplicativeWeights))
     if start is not None:
+        if not all(hasattr(start, field) for field in "xsy"):
+            raise TypeError(f"start: got {type(start).__name__}, expected an earlier result, with x, s and y")
         start = checked_point("start", program, start.x, start.s, start.y)
     if smoothing is not None:
+        expect_method("solve with smoothing", method, (InteriorPoint,))
+        if isinstance(smoothing, numbers.Real) and not 0 <= float(smoothing) < math.inf:
+            raise ValueError(f"smoothing: got {smoothing!r}, expected a finite number that is not negative")
         smoothing = as_scalar("smoothing", smoothing, dtype)
     limit = as_step_limit(max_steps, method.default_max_steps)
     return _solve(program, smoothing, method, as_tolerance(tol, dtype), limit, start, as_history(history))
+
+
+def prepare(program: Program, *, tol: Any = None) -> ConicProblem:
+    """`program` as the problem that a method's `init`, `step` and `done` take, for a loop of your own.
+
+    Nothing that such a loop finds is verified.
+    """
+    program = checked(program)
+    return StandardForm.of(program, as_tolerance(tol, program.c.dtype)).problem
 
 
 @jax.jit
 def _solve(program: Program, smoothing: Array | None, *options: Any) -> Solution:
     found = per_instance(_solve_one, program, smoothing, *options)
     usable = has_status(found.status, Status.SOLVED, Status.INACCURATE)
-    x, s, y, value = graft((found.x, found.s, found.y, found.value), differentiable, program, (found.x, found.s, found.y), usable, smoothing)
+    point = (found.x, found.s, found.y)
+    x, s, y, value = graft((*point, found.value), differentiable, program, point, usable, smoothing)
     return dataclasses.replace(found, x=x, s=s, y=y, value=value)
 
 
@@ -76,4 +120,6 @@ def _solve_one(
     run = iterate(method, problem, max_steps=jnp.where(valid, max_steps, 0), history=history)
     claim = first_status((~valid, Status.INVALID_INPUT), default=run.status)
     point, status, value, *errors = verify(problem, method.answer(problem, run.state, claim), claim)
-    return Solution(status, run.steps, run.history, -value if program.maximize else value, *form.unflatten(point), *errors)
+    return Solution(
+        status, run.steps, run.history, -value if program.maximize else value, *form.unflatten(point), *errors
+    )

@@ -73,7 +73,9 @@ def verify(problem: ConicProblem, point: Point, claim: Array) -> Verdict:
     infeasible, unbounded = has_status(status, Status.INFEASIBLE), has_status(status, Status.UNBOUNDED)
 
     def figure(usual: Array, if_infeasible: Array | float, if_unbounded: Array | float) -> Array:
-        return jnp.where(invalid, jnp.nan, jnp.where(infeasible, if_infeasible, jnp.where(unbounded, if_unbounded, usual)))
+        return jnp.where(
+            invalid, jnp.nan, jnp.where(infeasible, if_infeasible, jnp.where(unbounded, if_unbounded, usual))
+        )
 
     return Verdict(
         point,

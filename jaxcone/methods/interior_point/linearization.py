@@ -14,11 +14,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcone.cones.blocks import Blocks
-from jaxcone.core.loops import only_if, repeat
+from jaxcone.core.loops import repeat
 from jaxcone.core.pytrees import record, static
 from jaxcone.core.reductions import largest
 from jaxcone.methods.conic import ConicProblem, Point
-from jaxcone.methods.interior_point.newton import System, heaviness, stable_factor
+from jaxcone.methods.interior_point.newton import System, qr_factor
 
 _PASSES = 12
 
@@ -82,11 +82,11 @@ class Linearization:
     @classmethod
     def at(cls, problem: ConicProblem, pair: Pair) -> "Linearization":
         """Factor the system of an equilibrated problem."""
-        heavy = jnp.asarray(heaviness(pair.s.dtype, stable=True), pair.s.dtype)
+        heavy = jnp.asarray(float(jnp.finfo(pair.s.dtype).eps) ** -0.375, pair.s.dtype)
         give = pair.share + (1 - pair.share) / heavy**2
         weights = jnp.sqrt(jnp.maximum(1 - pair.share, 0) / give)
         Bt = pair.into_frame(problem.At) * weights[None]
-        return cls(pair, problem.At, weights, System(problem.P, Bt, pair.share / give, stable_factor(problem.P, Bt), heavy))
+        return cls(pair, problem.At, weights, System(problem.P, Bt, pair.share / give, heavy, qr_factor(problem.P, Bt)))
 
     def solve_homogeneous(self, f: Array, g: Array) -> Point:
         """The solution for h = 0."""

@@ -13,7 +13,6 @@ from jaxcone.core.status import RUNNING, Status, first_status, has_status
 from jaxcone.methods.conic import ConicMethod, ConicProblem, Point
 from jaxcone.methods.interior_point.embedding import Iterate, advance, first_iterate
 from jaxcone.methods.interior_point.equilibration import Equilibrated, equilibrate
-from jaxcone.methods.interior_point.newton import K
 from jaxcone.methods.interior_point.warm_start import Warm
 from jaxcone.methods.optimality import assess, certificate_tolerance
 
@@ -58,7 +57,7 @@ class InteriorPoint(ConicMethod):
     """
 
     equilibration_passes: int = 10
-    refinement_passes: int = int(K("REF", 10))
+    refinement_passes: int = 10
 
     def __post_init__(self) -> None:
         for name, value in dataclasses.asdict(self).items():
@@ -75,7 +74,9 @@ class InteriorPoint(ConicMethod):
             inner = dataclasses.replace(inner, start=warm.fallback(inner))
         iterate = first_iterate(inner)
         errors, zero = jnp.full(3, jnp.inf, problem.c.dtype), jnp.int32(0)
-        progress = Progress(jnp.concatenate(iterate.point), errors, zero, zero, None if problem.smoothing is None else no)
+        progress = Progress(
+            jnp.concatenate(iterate.point), errors, zero, zero, None if problem.smoothing is None else no
+        )
         return State(scaled, iterate, progress, no, jnp.zeros_like(iterate.tau), warm)
 
     def step(self, problem: ConicProblem, state: State) -> State:
@@ -89,7 +90,14 @@ class InteriorPoint(ConicMethod):
 
     def _interior_step(self, state: State) -> State:
         problem, progress = state.scaled.problem, state.progress
-        now, length = advance(problem, state.iterate, state.careful, progress.centering, self.refinement_passes + 1, state.scaled.negligible)
+        now, length = advance(
+            problem,
+            state.iterate,
+            state.careful,
+            progress.centering,
+            self.refinement_passes + 1,
+            state.scaled.negligible,
+        )
         careful = state.careful | (length == 0)
 
         # The full test costs a third of a step, so it starts only when a solution or a certificate may be near.
@@ -99,7 +107,9 @@ class InteriorPoint(ConicMethod):
         if problem.smoothing is not None:
             due |= problem.smoothing > 0
         stuck = state.careful & (length == 0)
-        rx, ry, progress = only_if(due, lambda old: _review(state.scaled, now, old[2], stuck), (now.rx, now.ry, progress))
+        rx, ry, progress = only_if(
+            due, lambda old: _review(state.scaled, now, old[2], stuck), (now.rx, now.ry, progress)
+        )
         return State(state.scaled, now._replace(rx=rx, ry=ry), progress, careful, length, state.warm)
 
     def done(self, problem: ConicProblem, state: State) -> Array:
@@ -120,7 +130,6 @@ class InteriorPoint(ConicMethod):
             "dual_residual": errors.dual,
             "gap": errors.gap,
             "step_length": state.step_length,
-            "inf": errors.infeasibility, "unb": errors.unboundedness, "tau": tau, "kappa": state.iterate.kappa, "sy": state.iterate.sy, "careful": state.careful.astype(tau.dtype), "rx": jnp.abs(state.iterate.rx).max(), "ry": jnp.abs(state.iterate.ry).max(),  # DEBUG
         }
 
     def answer(self, problem: ConicProblem, state: State, status: Array) -> Point:
@@ -146,7 +155,9 @@ def _review(scaled: Equilibrated, now: Iterate, old: Progress, stuck: Array) -> 
     centering = old.centering
     if centering is not None and problem.smoothing is not None:
         feasible = jnp.maximum(errors.primal, errors.dual) <= jnp.sqrt(problem.tol)
-        arrived = feasible & (now.sy <= 10 * problem.blocks.rank * problem.smoothing * now.tau**2) & (problem.smoothing > 0)
+        arrived = (
+            feasible & (now.sy <= 10 * problem.blocks.rank * problem.smoothing * now.tau**2) & (problem.smoothing > 0)
+        )
         idle, centering = jnp.where(arrived & ~centering, 0, idle), centering | arrived
     strict = _MARGIN * certificate_tolerance(problem.tol)
     status = first_status(

@@ -16,29 +16,32 @@ from jax import Array, lax
 from jaxcone.core.loops import while_loop
 from jaxcone.core.reductions import largest, matmul
 
-import os
-def K(name, default): return float(os.environ.get("K_" + name, default))
 
-
-def heaviness(dtype: jnp.dtype, *, stable: bool) -> float:
-    """The weight of an equality's row, which is one over the root of its regularisation. A stable factor bears more."""
-    return float(jnp.finfo(dtype).eps) ** (-K("WC", 0.375) if stable else -0.25)
-
-
-def fast_factor(P: Array | None, Bt: Array) -> Array:
-    """The lower triangular factor of P + BᵀB, by Cholesky's method. It is NaN if rounding made the matrix indefinite."""
+def cholesky_factor(P: Array | None, Bt: Array) -> Array:
+    """The upper triangular R with RᵀR = P + BᵀB. It is NaN if rounding made that matrix indefinite."""
     eps = float(jnp.finfo(Bt.dtype).eps)
     normal = matmul(Bt, Bt.T) if P is None else P + matmul(Bt, Bt.T)
     normal = jnp.where(jnp.eye(len(Bt), dtype=bool), (1 + 4 * eps) * normal + eps**0.75, normal)
-    return lax.linalg.cholesky(normal.T, symmetrize_input=False)
+    return lax.linalg.cholesky(normal.T, symmetrize_input=False).T
 
 
-def stable_factor(P: Array | None, Bt: Array) -> Array:
-    """The same factor from a QR factorisation, which keeps twice the digits because it never forms the square."""
+def qr_factors(P: Array | None, Bt: Array) -> tuple[Array, Array]:
+    """The same R, and the transpose of the Q with B = QR. They keep twice the digits, as no square is formed."""
+    Q, R = jnp.linalg.qr(_stacked(P, Bt))
+    return R, Q[: Bt.shape[1]].T
+
+
+def qr_factor(P: Array | None, Bt: Array) -> Array:
+    """The R of `qr_factors`, at half the cost."""
+    return jnp.linalg.qr(_stacked(P, Bt), mode="r")
+
+
+def _stacked(P: Array | None, Bt: Array) -> Array:
+    """B above a root of P, which is regularised so that no column is lost in the rounding of the others."""
     eps = float(jnp.finfo(Bt.dtype).eps)
-    floor = (K("RQ", 100) * eps) ** 2 * jnp.sum(Bt * Bt, 1) + eps ** K("RC", 1.25)
+    floor = eps**1.5 * jnp.sum(Bt * Bt, 1) + eps**1.25
     root = jnp.diag(jnp.sqrt(floor)) if P is None else _semidefinite_root(P, floor)
-    return jnp.linalg.qr(jnp.concatenate([Bt, root], 1).T, mode="r").T
+    return jnp.concatenate([Bt, root], 1).T
 
 
 def _semidefinite_root(P: Array, floor: Array) -> Array:
@@ -53,51 +56,8 @@ def _semidefinite_root(P: Array, floor: Array) -> Array:
     return while_loop(lambda carry: jnp.isnan(carry[1][-1, -1]) & (carry[0] < 200), attempt, first)[1]
 
 
-class System(NamedTuple):
-    """The system, with the factor of its regularised reduction and the weight of an equality. `D` is None for all 1."""
-
-    P: Array | None
-    Bt: Array
-    D: Array | None
-    factor: Array
-    weight: Array
-
-    def apply(self, u: Array, v: Array) -> tuple[Array, Array]:
-        """The left-hand sides."""
-        top = self.Bt @ v if self.P is None else self.P @ u + self.Bt @ v
-        return top, u @ self.Bt - (v if self.D is None else self.D * v)
-
-    def estimate(self, *sides: tuple[Array, Array]) -> list[tuple[Array, Array]]:
-        """The regularised system's (u, v) for each (f, g)."""
-        # Products with one vector are compiled inline, and on a CPU cost far less than a product with two.
-        columns = jnp.stack([f + self.Bt @ g for f, g in sides]).T
-        columns = lax.linalg.triangular_solve(self.factor, columns, left_side=True, lower=True)
-        columns = lax.linalg.triangular_solve(self.factor, columns, left_side=True, lower=True, transpose_a=True)
-        return [(u, u @ self.Bt - g) for u, (_, g) in zip(columns.T, sides, strict=True)]
-
-    def refine(self, f: Array, g: Array, passes: int) -> "Refinement":
-        """Solve the true system, in at most `passes` passes and for as long as each halves the residual."""
-
-        def improve(old: Refinement) -> Refinement:
-            ((du, dv),) = self.estimate((old.f, old.g))
-            u, v = old.u + du, old.v + dv
-            # Heavy rows magnify the rounding of du into the first equation. Mending that alone takes a tiny step.
-            ((du, dv),) = self.estimate((f - self.apply(u, v)[0], jnp.zeros_like(g)))
-            u, v = u + du, v + dv
-            top, bottom = self.apply(u, v)
-            left, right = f - top, g - bottom
-            error = largest(jnp.abs(jnp.concatenate([left, right / self.weight])))
-            better = error < old.error
-            u, v = jnp.where(better, u, old.u), jnp.where(better, v, old.v)
-            passes = jnp.where(error < K("STALL", 0.5) * old.error, old.passes - 1, 0)
-            return Refinement(u, v, left, right, jnp.where(better, error, old.error), passes)
-
-        first = Refinement(jnp.zeros_like(f), jnp.zeros_like(g), f, g, jnp.full((), jnp.inf, f.dtype), jnp.int32(passes))
-        return while_loop(lambda now: now.passes > 0, improve, first)
-
-
 class Refinement(NamedTuple):
-    """The best (u, v) so far with the size of its residual, the last residual (f, g), and the passes left."""
+    """The best (u, v) so far, the last residual (f, g), the size of the best residual, and the passes left."""
 
     u: Array
     v: Array
@@ -105,3 +65,57 @@ class Refinement(NamedTuple):
     g: Array
     error: Array
     passes: Array
+
+
+class System(NamedTuple):
+    """The system, the weight of an equality, and the factors. `D` is None if it is all 1, and `Qt` is optional."""
+
+    P: Array | None
+    Bt: Array
+    D: Array | None
+    weight: Array
+    R: Array
+    Qt: Array | None = None
+
+    def apply(self, u: Array, v: Array) -> tuple[Array, Array]:
+        """The left-hand sides."""
+        top = self.Bt @ v if self.P is None else self.P @ u + self.Bt @ v
+        return top, u @ self.Bt - (v if self.D is None else self.D * v)
+
+    def _divide(self, columns: Array, *, transposed: bool) -> Array:
+        return lax.linalg.triangular_solve(self.R.T, columns, left_side=True, lower=True, transpose_a=not transposed)
+
+    def estimate(self, *sides: tuple[Array, Array]) -> list[tuple[Array, Array]]:
+        """The regularised system's (u, v) for each (f, g)."""
+        if self.Qt is not None:
+            # Bu − g would magnify the rounding of u by the heaviest row. Through Q, v never sees u.
+            halves = [self._divide(f, transposed=True) + self.Qt @ g for f, g in sides]
+            return [
+                (self._divide(w, transposed=False), w @ self.Qt - g) for w, (_, g) in zip(halves, sides, strict=True)
+            ]
+        # Products with one vector are compiled inline, and on a CPU cost far less than a product with two.
+        columns = jnp.stack([f + self.Bt @ g for f, g in sides]).T
+        columns = self._divide(self._divide(columns, transposed=True), transposed=False)
+        return [(u, u @ self.Bt - g) for u, (_, g) in zip(columns.T, sides, strict=True)]
+
+    def refine(self, f: Array, g: Array, passes: int) -> Refinement:
+        """Solve the true system, in at most `passes` passes and for as long as each halves the residual."""
+        eps = float(jnp.finfo(f.dtype).eps)
+        enough = eps**0.75 * largest(jnp.abs(jnp.concatenate([f, g / self.weight])))
+
+        def improve(old: Refinement) -> Refinement:
+            ((du, dv),) = self.estimate((old.f, old.g))
+            u, v = old.u + du, old.v + dv
+            top, bottom = self.apply(u, v)
+            # A row that is not regularised is left with rounding alone, which another pass could only stir.
+            left, right = f - top, jnp.zeros_like(g) if self.D is None else jnp.where(self.D < 1, g - bottom, 0)
+            error = largest(jnp.abs(jnp.concatenate([left, right / self.weight])))
+            better = error < old.error
+            u, v = jnp.where(better, u, old.u), jnp.where(better, v, old.v)
+            passes = jnp.where((error < old.error / 2) & (error > enough), old.passes - 1, 0)
+            return Refinement(u, v, left, right, jnp.where(better, error, old.error), passes)
+
+        first = Refinement(
+            jnp.zeros_like(f), jnp.zeros_like(g), f, g, jnp.full_like(enough, jnp.inf), jnp.int32(passes)
+        )
+        return while_loop(lambda now: now.passes > 0, improve, first)
