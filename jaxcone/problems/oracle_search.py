@@ -155,11 +155,16 @@ def _run(
     method: Any, game: OracleGame, tol: Array, max_steps: Array, history: Any
 ) -> tuple[Run, Array, dict[str, Any]]:
     """Play the game. Returns the run, whether the input is valid, and the verified fields of a `Bracket`."""
+    # One compiled program instead of many small ones. The oracle need not be hashable, so it is closed over.
+    return jax.jit(lambda: _play(method, game, tol, max_steps, history))()
+
+
+def _play(method: Any, game: OracleGame, tol: Array, max_steps: Array, history: Any) -> Any:
     program, sign = game.program, sense(game.program)
     game, tol = jax.lax.stop_gradient((game, tol))
     with jax.default_matmul_precision("highest"):
         valid = is_sound(program) & all_finite(game) & (game.width > 0) & (game.low < game.high)
-        run = iterate(method, Contest(game, tol, max_steps), max_steps=jnp.where(valid, max_steps, 0), history=history)
+        run = iterate(method, Contest(game, tol), max_steps=jnp.where(valid, max_steps, 0), history=history)
         best = run.state.best
         feasible = valid & all_finite(best.point) & is_easy(program, best.point)
         x, easy_x, primal_value = recover_primal(program, best.weights)

@@ -54,7 +54,7 @@ class Options(NamedTuple):
 
     def run_game(self, game: Game, valid: Array) -> Run:
         """Run multiplicative weights, to a little within `tol`, since the final bounds allow for rounding."""
-        contest = Contest(game, 0.99 * self.tol, self.max_steps)
+        contest = Contest(game, 0.99 * self.tol)
         return iterate(self.method.search, contest, max_steps=self._limit(valid), history=self.history)
 
     def run_program(self, program: Program, valid: Array) -> Solution:

@@ -105,3 +105,9 @@ def test_bad_values_are_invalid_input():
 def test_mistakes_raise(arguments, keywords, error, message):
     with pytest.raises(error, match=message):
         jc.enclosing_ball(*arguments, **keywords)
+
+
+def test_a_large_cloud_is_not_copied():
+    points = jax.ShapeDtypeStruct((2**20, 64), np.float64)
+    memory = jax.jit(jc.enclosing_ball).lower(points).compile().memory_analysis()
+    assert memory.temp_size_in_bytes + memory.output_size_in_bytes < points.size * 8 / 4

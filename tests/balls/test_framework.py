@@ -81,6 +81,7 @@ def test_the_feasibility_test_keeps_its_theorem(optimum, sign):
             assert optimum - 1e-7 <= sign * result.dual_value <= (1 + epsilon) * alpha and result.steps == count + 1
     # A width that is far too small voids the theorem, and the result says so.
     assert test(0.01, sign * 0.94 * optimum, 0.05).status == jc.Status.INACCURATE
+    assert jax.eval_shape(jax.vmap(test, (None, 0, None)), WIDTH, np.ones(2), 0.05).y.shape == (2, 3)
     assert test(-1.0, sign * optimum, 0.05).status == jc.Status.INVALID_INPUT
 
 

@@ -58,7 +58,7 @@ def test_the_defaults_reach_the_size_of_the_papers_errors():
 def test_the_papers_ball_method(early_stopping):
     rng = np.random.default_rng(0)
     arguments = stack([pad(X, rng.random(len(X))) for X in awkward_clouds(0, 1)])
-    method = MultiplicativeWeights(schedule="paper", early_stopping=early_stopping)
+    method = MultiplicativeWeights(schedule="paper", early_stopping=early_stopping, stall=1e-3)
     tol = 1e-8 if early_stopping else 0.05
     call = jax.vmap(lambda X, radii, mask: jc.enclosing_ball(X, radii, mask=mask, method=method, tol=tol))
     for ball, X, radii, mask in zip(unstack(call(*arguments)), *arguments, strict=True):

@@ -12,7 +12,7 @@ from tests.balls.cases import check_ball, check_slab, pad, unstack
 def test_tall_linear_programs_of_every_outcome():
     rng = np.random.default_rng(0)
     A, c, b = rng.normal(size=(1500, 6)), rng.normal(size=6), 1 + rng.random(1500)
-    open_A, far = np.c_[-np.abs(A[:, 0]), A[:, 1:]], A @ (5 * rng.normal(size=6))
+    open_A, far = np.c_[-np.abs(A[:, 0]), A[:, 1:]], A @ (5 * rng.normal(size=6) * [1, 0, 0, 1, 1, 1])
     cases = [
         (c, A, b),
         (c, A, b + far),
@@ -23,22 +23,26 @@ def test_tall_linear_programs_of_every_outcome():
         (-np.eye(6)[0], open_A, b),
     ]
 
+    equality = np.array([[0, 1, 1, 0, 0, 0.0]])
+
     def call(c, A, b):
-        return jc.solve(jc.Program(c, A, b, jc.Nonnegative()), method=WorkingSet(size=24))
+        return jc.solve(
+            jc.Program(c, (A, equality), (b, np.zeros(1)), (jc.Nonnegative(), jc.Zero())), method=WorkingSet(size=24)
+        )
 
     solutions = unstack(jax.vmap(call)(*map(np.stack, zip(*cases, strict=True))))
     for solution, (c, A, b) in zip(solutions, cases, strict=True):
-        peer = linprog(c, A[b < np.inf], b[b < np.inf], bounds=(None, None))
+        peer = linprog(c, A[b < np.inf], b[b < np.inf], equality, [0], bounds=(None, None))
         assert solution.status == {0: jc.Status.SOLVED, 2: jc.Status.INFEASIBLE, 3: jc.Status.UNBOUNDED}[peer.status]
         if peer.status == 0:
             np.testing.assert_allclose(solution.value, peer.fun, atol=1e-6)
             assert np.all(A @ solution.x <= b + 1e-6)
-    assert np.count_nonzero(solutions[0].y) <= 24 and solutions[0].steps > 1
+    assert np.count_nonzero(solutions[0].y[0]) <= 24 and solutions[0].steps > 1
 
 
 def test_a_stack_of_second_order_cones():
     rng = np.random.default_rng(0)
-    instance = pad(rng.normal(size=(140, 6)), rng.random(140))
+    instance = pad(rng.normal(size=(140, 6)) + 9.0 * (np.arange(140) < 30)[:, None], rng.random(140))
     method = WorkingSet(InteriorPoint(), size=16, fallback=False)
     ball = jc.enclosing_ball(*instance[:2], mask=instance[2], method=method)
     assert ball.ok and ball.steps > 1

@@ -27,7 +27,7 @@ class MultiplicativeWeights(ConicMethod):
             one test whose α follows the proven bounds, with larger steps that shrink as 1/√t.
         early_stopping: with "paper", the two rules of §5: a test ends once its mean beats α, or once its objective
             has changed by less than `stall`, relatively, for `patience` steps in a row. With "adaptive", the run
-            ends at a proven error of 0.2% if `tol` is out of reach.
+            ends at a proven error of 0.2% if `tol` is below 2e-4.
         stall: the paper's δ.
         patience: see `early_stopping`.
         step_scale: a factor on the schedule's step size.
@@ -83,7 +83,7 @@ class MultiplicativeWeights(ConicMethod):
         return ProgramGame(problem, *(jnp.full_like(problem.tol, bound) for bound in (self.x_bound, self.trace_bound)))
 
     def _contest(self, problem: ConicProblem) -> Contest:
-        return Contest(self._game(problem), problem.tol, jnp.int32(self.default_max_steps))
+        return Contest(self._game(problem), problem.tol)
 
     def init(self, problem: ConicProblem) -> SearchState:
         return self.search.init(self._contest(problem))

@@ -13,14 +13,16 @@ from jaxcone.methods.multiplicative_weights.game import Bounds, Constants, Game,
 _GOOD_ENOUGH = 2e-3
 """The proven error at which the adaptive schedule gives up on a tolerance that is out of its reach."""
 
+_OUT_OF_REACH = 2e-4
+"""A tenth of that error takes up to a hundred times the steps."""
+
 
 @record
 class Contest:
-    """A game, with the tolerance and the step limit of this run."""
+    """A game, with the tolerance of this run."""
 
     game: Game
     tol: Array
-    max_steps: Array
 
 
 @record
@@ -156,7 +158,5 @@ class AdaptiveSearch(_Search):
 
     def done(self, contest: Contest, state: SearchState) -> Array:
         error = contest.game.error(state.best)
-        # The error falls no faster than 1/t.
-        spent = state.trial.count.astype(error.dtype) / contest.max_steps.astype(error.dtype)
-        hopeless = self.early_stopping & (error <= _GOOD_ENOUGH) & (error * spent > contest.tol)
+        hopeless = self.early_stopping & (error <= _GOOD_ENOUGH) & (contest.tol < _OUT_OF_REACH)
         return first_status((error <= contest.tol, Status.SOLVED), (hopeless, Status.INACCURATE))
