@@ -197,7 +197,7 @@ def _widest(A: PyTree, cone: PyTree, dtype: Any) -> MarginResult:
 
 
 def _is_nested_list(node: Any) -> bool:
-    return isinstance(node, list) and all(isinstance(entry, int | float) or _is_nested_list(entry) for entry in node)
+    return isinstance(node, list | tuple) and all(isinstance(e, int | float) or _is_nested_list(e) for e in node)
 
 
 def _matrix(name: str, value: Any) -> Array:

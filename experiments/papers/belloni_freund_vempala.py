@@ -128,14 +128,14 @@ def main(arguments: list[str] | None = None) -> None:
     if options.quick:
         names, widths, repeats = ["second-order, size 6"], 10.0 ** -np.arange(1, 5), 2
     else:
-        names, widths, repeats = list(CONES), 10.0 ** -np.arange(1, 9), 5
+        names, widths, repeats = list(CONES), 10.0 ** -np.arange(2, 9, 2), 5
         methods["paper's constants"] = jc.methods.RescaledPerceptron(paper=True)
     runs: dict[str, dict[str, Runs]] = {name: {} for name in names}
     with jax.enable_x64():
         for name in names:
             for label, method in methods.items():
                 print(f"{name}: {label}", file=sys.stderr, flush=True)
-                runs[name][label] = measure(*CONES[name], method, widths, repeats)
+                runs[name][label] = measure(*CONES[name], method, widths, 2 if method.paper else repeats)
     draw_widths(options.out / "belloni_freund_vempala_width.png", runs, widths[-1])
     draw_work(options.out / "belloni_freund_vempala_work.png", runs, widths)
     text = summary(runs, widths)

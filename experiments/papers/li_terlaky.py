@@ -159,8 +159,9 @@ def radius_bounds(points: np.ndarray) -> tuple[float, float]:
 def growth(before: np.ndarray, after: np.ndarray) -> str:
     """The mean ratio of the inscribed radii, exactly where that is within reach."""
     if before.shape[-1] <= 10:
-        radius = jax.jit(geometry.inscribed_radius)
-        return f"{np.mean([radius(new) / radius(old) for old, new in zip(before, after, strict=True)]):.1f}"
+        # Qhull visits only the facets, where `geometry.inscribed_radius` would try 184,756 planes.
+        old, new = ([-scipy.spatial.ConvexHull(A).equations[:, -1].max() for A in stack] for stack in (before, after))
+        return f"{np.mean(np.divide(new, old)):.1f}"
     (low, high), (new_low, new_high) = (np.array([radius_bounds(A) for A in stack]).T for stack in (before, after))
     return f"{np.mean(new_low / high):.1f} to {np.mean(new_high / low):.1f}"
 

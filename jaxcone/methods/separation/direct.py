@@ -9,12 +9,13 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxcone.core.loops import while_loop
 from jaxcone.core.operators import Dense
-from jaxcone.core.pytrees import settings, times
+from jaxcone.core.pytrees import settings, times, where
 from jaxcone.methods.feasibility.problem import spread
 from jaxcone.methods.separation.answer import Separation, answer
 from jaxcone.methods.separation.blocks import Blocks, real_coordinates
 
 _NEWTON_STEPS = 100
+_DEEPENING_STEPS = 30
 _LONGEST_STEP = 1.5
 _SHRINK = 0.4
 
@@ -25,7 +26,8 @@ class Direct:
 
     It first tries the eigenvector of the smallest eigenvalue. If that is too shallow, it takes Newton steps on the
     barrier problem for the projection of x onto F, until it holds either a point of F within t of x or a dual vector
-    that is deep enough. At a duality gap of t²/2 one of the two is certain.
+    that is deep enough. At a duality gap of t²/2 one of the two is certain. It then goes on a little for a cut of
+    half the best possible depth, since shallow ones make a bad start of the improvement phase last long.
     """
 
 
@@ -33,6 +35,7 @@ class _Path(NamedTuple):
     root: Array  # r: the dual point is √μ P(r)(e + v) and the slack is √μ P(r)⁻¹(e − v), for the Newton step v
     level: Array  # √μ
     steps: Array
+    distance: Array  # from x to the nearest point of F seen so far, which no cut is deeper than
     answer: Separation
 
 
@@ -58,17 +61,21 @@ def deep_direct(blocks: Blocks, x: Array, t: Any) -> Separation:
         weights = cone.quadratic(path.root, cone.compose(jnp.maximum(1 + v, 0), frame))
         d = Dense(blocks.A).adjoint(weights)
         separated = d @ x < -t / 2 * jnp.linalg.norm(d)
-        near = (v.max() <= 1) & (jnp.linalg.norm(y - x) <= t)
+        distance = jnp.where(v.max() <= 1, jnp.minimum(jnp.linalg.norm(y - x), path.distance), path.distance)
+        found = answer((distance <= t) & ~separated, separated, d, weights)
+        found = where(path.answer.direction @ x < found.direction @ x, path.answer, found)
 
         size = jnp.abs(v).max()
         moved = cone.quadratic(path.root, cone.compose(jnp.exp(v * jnp.minimum(1, _LONGEST_STEP / size)), frame))
         squares, frame = cone.decompose(moved)
         root = cone.compose(jnp.sqrt(jnp.abs(squares)), frame)
         level = jnp.maximum(jnp.where(size <= _LONGEST_STEP, _SHRINK, 1) * path.level, lowest_level)
-        return _Path(root, level, path.steps + 1, answer(near & ~separated, separated, d, weights))
+        return _Path(root, level, path.steps + 1, distance, found)
 
     def undecided(path: _Path) -> Array:
-        return ~path.answer.accepted & (path.answer.direction == 0).all() & (path.steps < _NEWTON_STEPS)
+        depth = -path.answer.direction @ x
+        deepen = (depth < path.distance / 2) & (0 < path.steps) & (path.steps < _DEEPENING_STEPS)
+        return ~path.answer.accepted & jnp.where(depth > 0, deepen, path.steps < _NEWTON_STEPS)
 
     first = answer(lowest >= 0, shallow.direction @ x < -t / 2, shallow.direction, shallow.weights)
-    return while_loop(undecided, newton, _Path(e, 1 / jnp.sqrt(rank), jnp.int32(0), first)).answer
+    return while_loop(undecided, newton, _Path(e, 1 / jnp.sqrt(rank), jnp.int32(0), jnp.linalg.norm(x), first)).answer

@@ -15,6 +15,8 @@ from jaxcone.methods.separation.answer import Separation, unit
 from jaxcone.methods.separation.blocks import Blocks, dilate
 
 _LONGEST_PHASE = 2**31 - 1
+# Step 4 restarts "if x = 0". A start that Lemma 5.1 counts on never gets shorter than 1/√n, so this much of that is 0.
+_VANISHED = 0.01
 
 
 class Oracles(Protocol):
@@ -77,6 +79,7 @@ class Search:
         oracles: those of the rescaled cone.
         rescaling: B, divided by a scalar so that it cannot overflow.
         x: the iterate, in the rescaled coordinates. The caller's point is Bx.
+        length: in Step 4, where x is kept at length 1, how long it would be.
         cut: the interior oracle's answer at x.
         improving: whether this is Step 4 rather than Step 2.
         count: the steps of this phase so far.
@@ -87,6 +90,7 @@ class Search:
     oracles: Any
     rescaling: Array
     x: Array
+    length: Array
     cut: Separation
     improving: Array
     count: Array
@@ -118,7 +122,7 @@ class Search:
 def begin(oracles: Oracles, n: int, dtype: Any, key: Any) -> Search:
     """Step 1."""
     B, x, zero = jnp.eye(n, dtype=dtype), jnp.zeros(n, dtype), jnp.int32(0)
-    return Search(oracles, B, x, _cut(oracles, x, B), jnp.asarray(False), zero, zero, zero, key)
+    return Search(oracles, B, x, jnp.ones((), dtype), _cut(oracles, x, B), jnp.asarray(False), zero, zero, zero, key)
 
 
 def advance(search: Search, constants: Constants) -> Search:
@@ -130,8 +134,9 @@ def advance(search: Search, constants: Constants) -> Search:
         x = unit(search.oracles.update(search.x, sigma, search.rescaling))[0]
         d = search.oracles.deep(x, sigma, search.rescaling, own, search.visits).direction
         x, length = unit(x - (d @ x) * d)
-        vanished = length <= 16 * jnp.finfo(x.dtype).eps
-        search = search.replace(x=x, count=jnp.where(vanished, improvement_steps, search.count))
+        length *= search.length
+        vanished = length <= _VANISHED / math.sqrt(x.size)
+        search = search.replace(x=x, length=length, count=jnp.where(vanished, improvement_steps, search.count))
         # An oracle that cannot decide ends the phase too: a poor rescaling costs time, never a wrong answer.
         return only_if((d == 0).all() & ~vanished, rescale, search)
 
@@ -151,6 +156,7 @@ def advance(search: Search, constants: Constants) -> Search:
         x = unit(jax.random.normal(own, search.x.shape, search.x.dtype))[0]
         return search.replace(
             x=x,
+            length=jnp.ones_like(search.length),
             improving=jnp.ones_like(search.improving),
             count=jnp.zeros_like(search.count),
             visits=search.visits + 1,
