@@ -74,7 +74,7 @@ def deep_direct(blocks: Blocks, x: Array, t: Any) -> Separation:
 
     def undecided(path: _Path) -> Array:
         depth = -path.answer.direction @ x
-        deepen = (depth < path.distance / 2) & (0 < path.steps) & (path.steps < _DEEPENING_STEPS)
+        deepen = (depth < path.distance / 2) & (path.steps > 0) & (path.steps < _DEEPENING_STEPS)
         return ~path.answer.accepted & jnp.where(depth > 0, deepen, path.steps < _NEWTON_STEPS)
 
     first = answer(lowest >= 0, shallow.direction @ x < -t / 2, shallow.direction, shallow.weights)
