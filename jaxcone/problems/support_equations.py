@@ -137,7 +137,7 @@ def margin_rows(points: Array, signs: Array, weights: Array, freedom: Array, C: 
         squares = jnp.sum(rest**2, 1)
         return jnp.where(on_margin & (squares > floor), freedom * squares, 0)
 
-    def choose(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def choose(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         """One step of Gram-Schmidt with pivoting."""
         count, rows, rest = state
         row = jnp.argmax(scores(rest)).astype(jnp.int32)
