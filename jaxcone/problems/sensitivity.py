@@ -1,6 +1,7 @@
 """The derivatives of a cone program's solution. Every problem that is a cone program gets its own from here."""
 
 import dataclasses
+from functools import partial
 from typing import Any
 
 import jax
@@ -70,9 +71,7 @@ def _residual(problem: ConicProblem, point: Point) -> Point:
 
 def _factorize(problem: ConicProblem, root: Point) -> tuple[Solver, Solver]:
     factored = per_instance(_linearize, problem, root)
-    return lambda side: per_instance(_solve, *factored, side), lambda side: per_instance(
-        _solve_transposed, *factored, side
-    )
+    return partial(per_instance, _solve, *factored), partial(per_instance, _solve_transposed, *factored)
 
 
 def _linearize(problem: ConicProblem, root: Point) -> tuple[Linearization, Point, Point]:

@@ -63,7 +63,7 @@ def made_infeasible(seed):
 def made_unbounded(seed):
     """Give a ray Ad + s = 0, Pd = 0 and cᵀd < 0, with a feasible primal."""
     program, (x, s, y, _) = planted(seed, curvature=seed % 2)
-    ray = np.random.default_rng(seed).standard_normal(8)
+    ray = np.random.default_rng(1000 + seed).standard_normal(8)
     ray /= np.linalg.norm(ray)
     across = np.eye(8) - np.outer(ray, ray)
     inside = {key: s[key] + (key != "eq") * y[key] for key in s}

@@ -54,64 +54,77 @@ def first_iterate(problem: ConicProblem) -> Iterate:
     return Iterate(x, s, y, one, (s @ y + pull) / (problem.blocks.rank + 1), rx, x @ problem.At + s - problem.b, s @ y)
 
 
+class _Newton:
+    """The Newton equations of one iterate, factored in the scaled space, where s and y are both λ."""
+
+    def __init__(self, problem: ConicProblem, now: Iterate, careful: Array, passes: int) -> None:
+        self.blocks, self.careful, self.passes = problem.blocks, careful, passes
+        self.scaling = problem.blocks.scaling(now.s, now.y)
+        # An equality's regularisation is 1/weight². QR bears twice the digits that Cholesky's method does.
+        eps = float(jnp.finfo(now.x.dtype).eps)
+        self.weight = jnp.where(careful, eps**-0.5, eps**-0.25).astype(now.x.dtype)
+        P, Bt = problem.P, self.scaled(problem.At)
+        R, self.Qt = either(careful, lambda: qr_factors(P, Bt)[:2], lambda: (cholesky_factor(P, Bt), Bt))
+        D = self.conic(jnp.ones_like(now.s)) if self.blocks.has_equalities else None
+        self.system = System(P, Bt, D, self.weight, R)
+
+    def _heavy(self, v: Array) -> Array:
+        return v * along(jnp.where(self.blocks.equalities, self.weight, 1), v) if self.blocks.has_equalities else v
+
+    def scaled(self, v: Array) -> Array:
+        """A change of the primal rows, in the scaled space."""
+        return self._heavy(self.scaling.apply(v))
+
+    def unscaled(self, v: Array) -> Array:
+        """The change of y that a scaled `v` stands for."""
+        return self.scaling.transpose(self._heavy(v))
+
+    def conic(self, v: Array) -> Array:
+        """`v` without its equalities."""
+        return jnp.where(self.blocks.equalities, 0, v) if self.blocks.has_equalities else v
+
+    def solve(self, *sides: tuple[Array, Array]) -> list[tuple[Array, Array]]:
+        """(u, v) for each (f, g)."""
+
+        def refined() -> list[tuple[Array, Array]]:
+            system, stacks = self.system._replace(Qt=self.Qt), tuple(map(jnp.stack, zip(*sides, strict=True)))
+            u, v = lax.map(lambda side: system.refine(side[0], side[1], self.passes)[:2], stacks)
+            return list(zip(u, v, strict=True))
+
+        return either(self.careful, refined, lambda: self.system.estimate(*sides))
+
+
 def advance(
     problem: ConicProblem, now: Iterate, careful: Array, centering: Array | None, passes: int, negligible: Array
 ) -> tuple[Iterate, Array]:
     """The next iterate and the length of the step, which is 0 if the direction was too inexact to take.
 
-    A `careful` step factors by QR and refines each solve up to `passes` times. A `centering` step holds τ and aims at
-    the point of the central path that `problem.smoothing` names.
+    A `careful` step factors by QR and refines each solve up to `passes` times. Any other must err by less than a
+    hundredth of the residuals, or by less than `negligible`. A `centering` step holds τ and aims at the point of the
+    central path that `problem.smoothing` names.
     """
-    P, At, blocks = problem.P, problem.At, problem.blocks
-    x, s, y, tau, kappa, rx, ry, sy = now
+    blocks, (x, s, y, tau, kappa, rx, ry, sy) = problem.blocks, now
     products = sy + tau * kappa
     mu = products / (blocks.rank + 1)
-
-    # Scale. In the scaled space s and y are both λ.
-    scaling = blocks.scaling(s, y)
+    newton = _Newton(problem, now, careful, passes)
+    scaling = newton.scaling
     lam = scaling.point
-    # An equality is regularised by one over its weight squared. QR bears twice the digits that Cholesky's method does.
-    eps = float(jnp.finfo(x.dtype).eps)
-    weight = jnp.where(careful, eps**-0.5, eps**-0.25).astype(x.dtype)
 
-    def heavy(v: Array) -> Array:
-        return v * along(jnp.where(blocks.equalities, weight, 1), v) if blocks.has_equalities else v
-
-    def conic(v: Array) -> Array:
-        return jnp.where(blocks.equalities, 0, v) if blocks.has_equalities else v
-
-    Bt = heavy(scaling.apply(At))
-    R, Qt = either(careful, lambda: qr_factors(P, Bt), lambda: (cholesky_factor(P, Bt), Bt))
-    system = System(P, Bt, conic(jnp.ones_like(s)) if blocks.has_equalities else None, weight, R)
-
-    def solve(*sides: tuple[Array, Array]) -> list[tuple[Array, Array]]:
-        def refined() -> list[tuple[Array, Array]]:
-            u, v = lax.map(
-                lambda side: system._replace(Qt=Qt).refine(*side, passes)[:2],
-                tuple(map(jnp.stack, zip(*sides, strict=True))),
-            )
-            return list(zip(u, v, strict=True))
-
-        return either(careful, refined, lambda: system.estimate(*sides))
-
-    # Predict. When τ falls behind κ no solution is near, and the plain column (−c, b) is the small one.
+    # Predict, and solve for the part (ut, vt) that goes with t. Once τ falls behind κ no solution is near, and that
+    # part is small as it stands, with the right-hand side τ(−c, b).
     near = tau > kappa
-    r, column = heavy(scaling.apply(jnp.stack([ry, jnp.where(near, 2 * s - ry, tau * problem.b)])))
+    r, column = newton.scaled(jnp.stack([ry, jnp.where(near, 2 * s - ry, tau * problem.b)]))
     slope = jnp.where(near, -rx, -tau * problem.c)
-    (u, v), (ut, vt) = solve((-rx, lam - r), (slope, column))
-
-    def against_residuals(u: Array, v: Array) -> Array:
-        return jnp.concatenate([rx * u, -r * v])
-
+    (u, v), (ut, vt) = newton.solve((-rx, lam - r), (slope, column))
     own = jnp.concatenate([rx * x, -ry * y])
     (top, bottom), (size,) = reduce_together(
-        [against_residuals(u, v), jnp.where(near, 0, own) - against_residuals(ut, vt)],
+        [jnp.concatenate([rx * u, -r * v]), jnp.where(near, 0, own) - jnp.concatenate([rx * ut, -r * vt])],
         [jnp.abs(jnp.concatenate([rx, ry]))],
     )
     pivot = products + bottom
     t = top / pivot
     with_tau = vt + jnp.where(near, lam, 0)
-    dy = conic(v + t * with_tau)
+    dy = newton.conic(v + t * with_tau)
     # The predictor has ds = −λ − dy and dκ/κ = −1 − t, so the rates of dy and τ give those of ds and κ.
     rates = jnp.concatenate([scaling.rates(dy), t[None]])
     shortfall = 1 - 1 / jnp.maximum(1, largest(jnp.maximum(-rates, 1 + rates)))
@@ -120,46 +133,35 @@ def advance(
     sigma = shortfall**3
     target, ds, second = sigma * mu, -lam - dy, -tau * kappa * t * (1 + t)
     # P slows the gap but not the residuals. If they ran far ahead of it, x would run off along any ray of no cost.
-    kept = sigma if P is None else jnp.maximum(sigma, jnp.minimum(1, 1e-4 * mu / size))
+    kept = sigma if problem.P is None else jnp.maximum(sigma, jnp.minimum(1, 1e-4 * mu / size))
     if centering is not None and problem.smoothing is not None:
         goal = jnp.minimum(problem.smoothing * tau**2, 10 * sy / max(blocks.rank, 1))
-        target, kept, ds = (
-            jnp.where(centering, goal, target),
-            jnp.where(centering, 0, kept),
-            jnp.where(centering, 0, ds),
-        )
+        target = jnp.where(centering, goal, target)
+        kept, ds = jnp.where(centering, 0, kept), jnp.where(centering, 0, ds)
     d = scaling.divide(target * blocks.identity(s) - blocks.product(ds, dy)) - lam
     # Toward a certificate the step is a small difference of two large solutions, so solve for it with t guessed.
     guess = jnp.where(near, 0, (1 - sigma) * t)
-    ((u, v),) = solve(((kept - 1) * rx + guess * slope, (kept - 1) * r - d + guess * column))
+    ((u, v),) = newton.solve(((kept - 1) * rx + guess * slope, (kept - 1) * r - d + guess * column))
     u, v = u - guess * ut, v - guess * vt
     t = (total(jnp.concatenate([rx * u, -r * v - ds * dy]) + (kept - sigma) * own) - second) / pivot
     dkappa = (target - second) / (tau * kappa) - 1 - t
     if centering is not None:
         t, dkappa = jnp.where(centering, 0, t), jnp.where(centering, 0, dkappa)
-    dy = conic(v + t * with_tau)
+    dy = newton.conic(v + t * with_tau)
     rates = jnp.concatenate([scaling.rates(jnp.stack([dy, d - dy])), jnp.stack([t, dkappa])])
     fraction = 1 - jnp.clip(shortfall, 1e-4, 1e-2)
     alpha = fraction / jnp.maximum(fraction, largest(-rates))
 
     # Step, if the residuals would change as the equations promise.
     carried = jnp.where(near, t, 0)
-    dx = u + t * ut + carried * x
-    dy = scaling.transpose(heavy(v + t * vt)) + carried * y
-    moved = dx @ At - (t * tau) * problem.b
-    ds = conic((kept - 1) * ry - moved)
-    drx, dry = At @ dy + (t * tau) * problem.c + (0 if P is None else P @ dx), moved + ds
-    drift = largest(jnp.abs(jnp.concatenate([drx + (1 - kept) * rx, dry + (1 - kept) * ry])))
-    good = (alpha > 0) & (
-        drift < jnp.where(careful, jnp.inf, jnp.maximum(1e-2 * jnp.maximum(size, mu), negligible * tau))
-    )
+    dx, dy = u + t * ut + carried * x, newton.unscaled(v + t * vt) + carried * y
+    moved = dx @ problem.At - (t * tau) * problem.b
+    ds = newton.conic((kept - 1) * ry - moved)
+    drx = problem.At @ dy + (t * tau) * problem.c + (0 if problem.P is None else problem.P @ dx)
+    drift = largest(jnp.abs(jnp.concatenate([drx + (1 - kept) * rx, moved + ds + (1 - kept) * ry])))
+    allowed = jnp.where(careful, jnp.inf, jnp.maximum(1e-2 * jnp.maximum(size, mu), negligible * tau))
+    good = (alpha > 0) & (drift < allowed)
 
-    def step(old: Array, change: Array) -> Array:
-        return jnp.where(good, old + alpha * change, old)
-
-    s, y = step(s, ds), step(y, dy)
-    sy = total(s * y)
-    moved_on = Iterate(
-        step(x, dx), s, y, step(tau, t * tau), step(kappa, dkappa * kappa), step(rx, drx), step(ry, dry), sy
-    )
-    return moved_on, jnp.where(good, alpha, 0)
+    changes = (dx, ds, dy, t * tau, dkappa * kappa, drx, moved + ds)
+    new = [jnp.where(good, old + alpha * change, old) for old, change in zip(now[:-1], changes, strict=True)]
+    return Iterate._make([*new, total(new[1] * new[2])]), jnp.where(good, alpha, 0)

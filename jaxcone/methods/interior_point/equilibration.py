@@ -85,7 +85,7 @@ def equilibrate(problem: ConicProblem, passes: int = 10) -> Equilibrated:
         columns=weight * columns,
         cost=cost,
         primal_reach=own.primal_reach / factors.x,
-        dual_reach=own.dual_reach / (rows * weight),
+        dual_reach=own.dual_reach / factors.y,
         curved_reach=own.curved_reach / factors.x,
     )
     return Equilibrated(scaled, units, factors, -0.1 * problem.tol * largest(-jnp.concatenate(units[:2])))

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcone.cones.blocks import Blocks
-from jaxcone.core.loops import repeat
+from jaxcone.core.loops import only_if, repeat
 from jaxcone.core.pytrees import record, static
 from jaxcone.core.reductions import largest
 from jaxcone.methods.conic import ConicProblem, Point
-from jaxcone.methods.interior_point.newton import System, qr_factor
+from jaxcone.methods.interior_point.newton import System, qr_factors
 
 _PASSES = 12
 
@@ -72,12 +72,13 @@ class Pair:
 
 @record
 class Linearization:
-    """The factored system. Where it is singular, its solves give the least-squares solution of least norm."""
+    """The factored system. Where it has no solution, its solves drop the part of the right-hand side to blame."""
 
     pair: Pair
     At: Array
     weights: Array
     system: System
+    added: Array
 
     @classmethod
     def at(cls, problem: ConicProblem, pair: Pair) -> "Linearization":
@@ -86,18 +87,30 @@ class Linearization:
         give = pair.share + (1 - pair.share) / heavy**2
         weights = jnp.sqrt(jnp.maximum(1 - pair.share, 0) / give)
         Bt = pair.into_frame(problem.At) * weights[None]
-        return cls(pair, problem.At, weights, System(problem.P, Bt, pair.share / give, heavy, qr_factor(problem.P, Bt)))
+        R, Qt, added = qr_factors(problem.P, Bt)
+        system = System(problem.P, Bt, pair.share / give, heavy, R, Qt)
+        return cls(pair, problem.At, weights, system, added)
 
     def solve_homogeneous(self, f: Array, g: Array) -> Point:
         """The solution for h = 0."""
         system, scaled = self.system, self.weights * self.pair.into_frame(g)
-        u, v, _, _, error, _ = system.refine(f, scaled, _PASSES)
-        # With no exact solution, the regularised one is huge along the null space. Applying the true system and
-        # solving again removes that part.
         size = largest(jnp.abs(jnp.concatenate([f, scaled / system.weight])))
-        singular = error > float(jnp.finfo(f.dtype).eps) ** 0.4 * size
-        u, v = repeat(jnp.where(singular, 6, 0), lambda pair: system.estimate(system.apply(*pair))[0], (u, v))
+        found = system.refine(f, scaled, _PASSES)
+        singular = found.error > float(jnp.finfo(f.dtype).eps) ** 0.4 * size
+        u, v = only_if(singular, lambda _: self._least_squares(f, scaled), (found.u, found.v))
         return Point(u, g - u @ self.At, self.pair.out_of_frame(self.weights * v))
+
+    def _least_squares(self, f: Array, g: Array) -> tuple[Array, Array]:
+        """For a right-hand side that no solution meets, where the regularised one is huge along the null space."""
+        system = self.system
+
+        def consistent(sides: tuple[Array, Array]) -> tuple[Array, Array]:
+            # What the regularisation takes up is the part that the true system cannot.
+            ((u, v),) = system.estimate(sides)
+            return sides[0] - self.added * u, sides[1] + (self.weights / system.weight) ** 2 * v
+
+        f, g = repeat(_PASSES, consistent, (f, g))
+        return system.refine(f, g, _PASSES)[:2]
 
     def solve(self, f: Array, g: Array, h: Array) -> Point:
         """(dx, ds, dy)."""

@@ -25,35 +25,30 @@ def cholesky_factor(P: Array | None, Bt: Array) -> Array:
     return lax.linalg.cholesky(normal.T, symmetrize_input=False).T
 
 
-def qr_factors(P: Array | None, Bt: Array) -> tuple[Array, Array]:
-    """The same R, and the transpose of the Q with B = QR. They keep twice the digits, as no square is formed."""
-    Q, R = jnp.linalg.qr(_stacked(P, Bt))
-    return R, Q[: Bt.shape[1]].T
+def qr_factors(P: Array | None, Bt: Array) -> tuple[Array, Array, Array]:
+    """The same R, the transpose of the Q with B = QR, and what was added to P's diagonal to keep R regular.
 
-
-def qr_factor(P: Array | None, Bt: Array) -> Array:
-    """The R of `qr_factors`, at half the cost."""
-    return jnp.linalg.qr(_stacked(P, Bt), mode="r")
-
-
-def _stacked(P: Array | None, Bt: Array) -> Array:
-    """B above a root of P, which is regularised so that no column is lost in the rounding of the others."""
+    No square is formed, so these keep twice the digits.
+    """
     eps = float(jnp.finfo(Bt.dtype).eps)
-    floor = eps**1.5 * jnp.sum(Bt * Bt, 1) + eps**1.25
-    root = jnp.diag(jnp.sqrt(floor)) if P is None else _semidefinite_root(P, floor)
-    return jnp.concatenate([Bt, root], 1).T
+    added = eps**1.5 * jnp.sum(Bt * Bt, 1) + eps**1.25
+    added, root = (added, jnp.diag(jnp.sqrt(added))) if P is None else _semidefinite_root(P, added)
+    Q, R = jnp.linalg.qr(jnp.concatenate([Bt, root], 1).T)
+    return R, Q[: Bt.shape[1]].T, added
 
 
-def _semidefinite_root(P: Array, floor: Array) -> Array:
-    """Cholesky's factor of P with `floor` added to its diagonal, and as little more as it takes."""
-    sizes, diagonal = jnp.sum(jnp.abs(P), 1, keepdims=True), jnp.eye(len(P), dtype=bool)
+def _semidefinite_root(P: Array, floor: Array) -> tuple[Array, Array]:
+    """As little more than `floor` as P's diagonal needs for Cholesky's method to succeed, and the factor."""
+    sizes, diagonal = jnp.sum(jnp.abs(P), 1), jnp.eye(len(P), dtype=bool)
 
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        shifted = jnp.where(diagonal, P + floor[:, None] + carry[0] * sizes, P)
-        return 100 * carry[0], lax.linalg.cholesky(shifted, symmetrize_input=False)
+        share = 100 * carry[0]
+        shifted = jnp.where(diagonal, P + (floor + share * sizes)[:, None], P)
+        return share, lax.linalg.cholesky(shifted, symmetrize_input=False)
 
-    first = (jnp.asarray(4 * jnp.finfo(P.dtype).eps), jnp.full_like(P, jnp.nan))
-    return while_loop(lambda carry: jnp.isnan(carry[1][-1, -1]) & (carry[0] < 200), attempt, first)[1]
+    first = (jnp.asarray(jnp.finfo(P.dtype).eps / 10, P.dtype), jnp.full_like(P, jnp.nan))
+    share, root = while_loop(lambda carry: jnp.isnan(carry[1][-1, -1]) & (carry[0] < 2), attempt, first)
+    return floor + share * sizes, root
 
 
 class Refinement(NamedTuple):

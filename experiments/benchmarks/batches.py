@@ -1,0 +1,154 @@
+"""Batches of random programs under a plain `vmap`, beside Moreau, Clarabel and qpax.
+
+Run as `python -m experiments.benchmarks.batches`. Every answer is checked against the peers' before its time counts.
+"""
+
+import argparse
+import time
+from collections.abc import Callable
+from importlib.metadata import version
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxcone as jc
+from experiments.benchmarks import peers
+from experiments.benchmarks.workloads import WORKLOADS, random_batch
+
+AGREEMENT = 1e-6
+"""How closely, relative to 1 plus its size, the objective at each of our points must match that at a peer's."""
+
+
+def best_time(run: Callable[[], Any], repeats: int) -> tuple[float, Any]:
+    """The least of several wall times, in seconds, and the last result."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = jax.block_until_ready(run())
+        times.append(time.perf_counter() - start)
+    return min(times), result
+
+
+def compiled(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
+    """`jit(vmap(function))` on data that are already on the device, after its first call."""
+    call, arguments = jax.jit(jax.vmap(function)), jax.device_put(arguments)
+    jax.block_until_ready(call(*arguments))
+    return lambda: call(*arguments)
+
+
+def objective(batch: jc.Program, x: np.ndarray) -> np.ndarray:
+    """The objective of each instance at its own x."""
+    return np.einsum("bi,bij,bj->b", x, batch.P, x) / 2 + np.sum(batch.c * x, 1)
+
+
+def speed_row(name: str, batch: jc.Program, repeats: int) -> str:
+    """One workload, with the solvers taking turns so that a slow spell of the machine falls on all of them."""
+    runners = {"Moreau": peers.moreau_runner(batch), "Clarabel": peers.clarabel_runner(batch)}
+    if len(batch.b) == 1:
+        runners |= {"qpax": peers.qpax_runner(batch), "active set": peers.moreau_runner(batch, "active_set")}
+    runners["ours"] = compiled(jc.solve, batch)
+    times, answers = dict.fromkeys(runners, np.inf), {}
+    for _ in range(repeats):
+        for solver, run in runners.items():
+            seconds, answers[solver] = best_time(run, 3 if solver == "ours" or times[solver] < 1 else 1)
+            times[solver] = min(times[solver], seconds)
+    ours = answers.pop("ours")
+    value = objective(batch, np.asarray(ours.x))
+    agreed = all(
+        np.all(np.abs(objective(batch, x) - value)[solved] <= AGREEMENT * (1 + np.abs(value))[solved])
+        for x, solved in answers.values()
+    )
+    ratio = min(times["Moreau"], times["Clarabel"]) / times["ours"]
+    cells = [f"{1e6 * times[s] / len(value):,.0f}" if s in times else "" for s in ("ours", "Moreau", "Clarabel")]
+    cells.append(f"{ratio:.1f}×" if agreed and ours.ok.all() else "FAILED")
+    cells += [f"{1e6 * times[s] / len(value):,.0f}" if s in times else "" for s in ("qpax", "active set")]
+    unsolved = ", ".join(f"{solver} {np.sum(~ok)}" for solver, (_, ok) in answers.items() if not ok.all())
+    return f"| {name} | {' | '.join(cells)} | {ours.steps.mean():.1f} | {unsolved} |"
+
+
+def first_call(batch: jc.Program) -> float:
+    """Seconds to trace and compile, with nothing cached."""
+    jax.clear_caches()
+    return best_time(lambda: jax.jit(jax.vmap(jc.solve)).lower(batch).compile() and None, 1)[0]
+
+
+def memory(batch: jc.Program) -> int:
+    """The bytes of the arguments, results and working space of the compiled call."""
+    sizes = jax.jit(jax.vmap(jc.solve)).lower(batch).compile().memory_analysis()
+    return sizes.argument_size_in_bytes + sizes.output_size_in_bytes + sizes.temp_size_in_bytes
+
+
+def other_rows(size: int, seed: int, repeats: int) -> None:
+    """Compile time, scaling, warm starts and the cost of a gradient, all on socp30."""
+    batch, tenfold = random_batch("socp30", seed, size), random_batch("socp30", seed, 10 * size)
+
+    def longer(leaves: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        return {**leaves, "soc": np.repeat(leaves["soc"], 10, 1)}
+
+    stacked = jc.Program(batch.c, longer(batch.A), longer(batch.b), batch.cone, batch.P)
+    print("\n| socp30 | Result |\n| --- | --- |")
+    seconds = [first_call(case) for case in (batch, tenfold, stacked)]
+    print(
+        "| First call; with ten times the batch; with ten times the cones | {:.1f} s; {:.1f} s; {:.1f} s |".format(
+            *seconds
+        )
+    )
+
+    runs = [compiled(jc.solve, case) for case in (batch, tenfold)]
+    runs.append(compiled(jax.value_and_grad(lambda program: jnp.sum(jc.solve(program).x ** 2)), batch))
+    # The small batch runs ten times over, so that both sizes meet the same share of the machine's noise.
+    rounds = [
+        [best_time(lambda r=r, k=k: [r() for _ in range(k)], 1)[0] / k for r, k in zip(runs, (10, 1, 10), strict=True)]
+        for _ in range(repeats)
+    ]
+    alone, large, gradient = np.min(rounds, 0)
+    print(f"| Ten times the batch | {large / alone:.1f}× the time, {memory(tenfold) / memory(batch):.1f}× the memory |")
+    print(f"| `value_and_grad` in all the data, over the solve alone | {gradient / alone:.2f}× |")
+
+    rng = np.random.default_rng(seed)
+    moved = jax.tree.map(lambda leaf: leaf * (1 + 0.01 * rng.standard_normal(leaf.shape)), batch)
+    cold = compiled(jc.solve, moved)()
+    warm_time, warm = best_time(compiled(lambda program, start: jc.solve(program, start=start), moved, runs[0]()), 5)
+    agreed = warm.ok.all() and np.allclose(warm.value, cold.value, AGREEMENT, AGREEMENT)
+    steps = f"{warm.steps.mean():.1f} steps for {cold.steps.mean():.1f}, {warm_time / alone:.2f}× the time"
+    print(f"| `start` from the solution of data 1% away | {steps if agreed else 'FAILED'} |")
+
+
+def float32_row(name: str, batch: jc.Program) -> str:
+    """The share that is solved in float32, and the worst relative error of a value among those."""
+    wide, narrow = compiled(jc.solve, batch)(), compiled(jc.solve, jax.tree.map(np.float32, batch))()
+    errors = np.abs(narrow.value - wide.value) / np.maximum(1, np.abs(wide.value))
+    return f"| {name} | {100 * narrow.ok.mean():.1f}% | {errors[narrow.ok].max():.0e} |"
+
+
+def main() -> None:
+    """Print the tables."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="an eighth of each batch, and one round")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--only", nargs="+", choices=[*WORKLOADS, "other", "float32"], default=[])
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    share, repeats = (8, 1) if options.quick else (1, 3)
+    names = [name for name in WORKLOADS if name in options.only or not options.only]
+
+    def batch(name: str) -> jc.Program:
+        return random_batch(name, options.seed, WORKLOADS[name].batch // share)
+
+    print(jax.devices()[0].device_kind, *(f"{p} {version(p)}" for p in ("jax", "moreau", "clarabel", "qpax")), sep=", ")
+    print("\n| µs an instance | jaxcone | Moreau | Clarabel | Speed | qpax | Moreau's active set | Steps | Unsolved |")
+    print("| --- " * 9 + "|")
+    for name in names:
+        print(speed_row(name, batch(name), repeats), flush=True)
+    if "float32" in options.only or not options.only:
+        print("\n| float32 | Solved | Worst error of a value |\n| --- | --- | --- |")
+        for name in names or WORKLOADS:
+            print(float32_row(name, batch(name)), flush=True)
+    if "other" in options.only or not options.only:
+        other_rows(WORKLOADS["socp30"].batch // share, options.seed, repeats)
+
+
+if __name__ == "__main__":
+    main()
