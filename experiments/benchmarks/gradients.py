@@ -1,12 +1,14 @@
 """Gradients of a loss on x in all the data, beside Moreau's: how well they agree, and how long both take.
 
-Run as `python -m experiments.benchmarks.gradients`. The times are at each solver's default tolerance of 1e-8. The
-gradients are compared at 1e-12, since on a second-order cone a gap of 1e-8 leaves an error of about 1e-5 in x itself.
+Run as `python -m experiments.benchmarks.gradients`. The times are at each interior-point solver's defaults. The
+gradients are compared in each solver's most accurate form: ours at a tolerance of 1e-10, and Moreau's by its active-set
+method on QPs and without equilibration elsewhere. Central differences along a random direction say whose the rest is.
 """
 
 import argparse
 from collections.abc import Callable
 from importlib.metadata import version
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -29,12 +31,11 @@ def ours(batch: jc.Program, weights: np.ndarray, tol: float) -> Callable[[], tup
     return compiled(jax.grad(loss, has_aux=True), batch, weights, np.full(len(weights), tol))
 
 
-def theirs(batch: jc.Program, weights: np.ndarray, tol: float) -> Callable[[], tuple[np.ndarray, np.ndarray]]:
+def theirs(batch: jc.Program, weights: np.ndarray, **options: Any) -> Callable[[], tuple[np.ndarray, np.ndarray]]:
     """The same from Moreau, with the gradients in c, b, A and P side by side."""
     A, b = peers.flat_rows(batch)
     size = len(b)
-    accuracy = moreau.IPMSettings(tol_gap_abs=tol, tol_gap_rel=tol, tol_feas=tol)
-    solver = peers.moreau_solver(batch, solver="ipm", enable_grad=True, ipm_settings=accuracy)
+    solver = peers.moreau_solver(batch, enable_grad=True, **options)
 
     def run() -> tuple[np.ndarray, np.ndarray]:
         solver.setup(batch.P.reshape(size, -1), A.reshape(size, -1))
@@ -46,6 +47,23 @@ def theirs(batch: jc.Program, weights: np.ndarray, tol: float) -> Callable[[], t
     return run
 
 
+def side_by_side(tree: jc.Program) -> np.ndarray:
+    """Each instance's c, b, A and P in one row, as Moreau orders them."""
+    A, b = peers.flat_rows(tree)
+    return np.hstack([tree.c, b, A.reshape(len(b), -1), tree.P.reshape(len(b), -1)])
+
+
+def differences(batch: jc.Program, direction: jc.Program, weights: np.ndarray, step: float = 1e-6) -> np.ndarray:
+    """The slope of the loss along `direction`, from solves that a warm start makes accurate to rounding."""
+
+    def loss(program: jc.Program, weights: jax.Array) -> jax.Array:
+        return jnp.sum(weights * jc.solve(program, start=jc.solve(program), tol=1e-13).x)
+
+    both = jax.tree.map(lambda leaf, way: np.concatenate([leaf + step * way, leaf - step * way]), batch, direction)
+    ahead, behind = np.split(np.asarray(compiled(loss, both, np.tile(weights, (2, 1)))()), 2)
+    return (ahead - behind) / (2 * step)
+
+
 def main() -> None:
     """Print the table."""
     parser = argparse.ArgumentParser(description=__doc__)
@@ -55,18 +73,30 @@ def main() -> None:
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     print(jax.devices()[0].device_kind, *(f"{p} {version(p)}" for p in ("jax", "moreau")), sep=", ")
-    print("\n| Workload | jaxcone, µs | Moreau, µs | Compared | Median difference | Within 1e-5 | Largest |")
+    print("\nDifferences are relative, as median / largest.\n")
+    print(
+        "| Workload | jaxcone, µs | Moreau, µs | Within 1e-5 | Between the two | jaxcone to differences | Moreau to them |"
+    )
     print("| --- " * 7 + "|")
     for name in options.only:
         batch = random_batch(name, options.seed, WORKLOADS[name].batch // (8 if options.quick else 1))
         size, weights = len(batch.c), np.random.default_rng(options.seed).standard_normal(batch.c.shape)
-        times = [1e6 * best_time(solver(batch, weights, 1e-8), 4)[0] / size for solver in (ours, theirs)]
-        (gradient, ok), (expected, solved) = ours(batch, weights, 1e-12)(), theirs(batch, weights, 1e-12)()
-        A, b = peers.flat_rows(jax.device_get(gradient))
-        got = np.hstack([gradient.c, b, A.reshape(size, -1), gradient.P.reshape(size, -1)])
-        errors = (np.linalg.norm(got - expected, axis=1) / np.linalg.norm(expected, axis=1))[np.asarray(ok) & solved]
-        agreement = f"{np.median(errors):.0e} | {np.sum(errors <= 1e-5)} | {errors.max():.0e}"
-        print(f"| {name} | {times[0]:,.0f} | {times[1]:,.0f} | {len(errors)} of {size} | {agreement} |", flush=True)
+        runs = ours(batch, weights, 1e-8), theirs(batch, weights, solver="ipm")
+        cells = [f"{1e6 * best_time(run, 4)[0] / size:,.0f}" for run in runs]
+
+        plain = {"solver": "ipm", "ipm_settings": moreau.IPMSettings(equilibrate_enable=False)}
+        expected, solved = theirs(batch, weights, **({"solver": "active_set"} if len(batch.b) == 1 else plain))()
+        gradient, ok = jax.device_get(ours(batch, weights, 1e-10)())
+        got, both = side_by_side(gradient), ok & solved
+        direction = random_batch(name, options.seed + 1, size)
+        slopes, way = differences(batch, direction, weights), side_by_side(direction)
+        errors = [np.linalg.norm(got - expected, axis=1) / np.linalg.norm(expected, axis=1)]
+        errors += [
+            np.abs(np.sum(each * way, 1) - slopes) / np.linalg.norm(each * way, axis=1) for each in (got, expected)
+        ]
+        cells.append(f"{np.sum(errors[0][both] <= 1e-5)} of {np.sum(both)}")
+        cells += [f"{np.median(error[both]):.0e} / {error[both].max():.0e}" for error in errors]
+        print(f"| {name} | {' | '.join(cells)} |", flush=True)
 
 
 if __name__ == "__main__":
