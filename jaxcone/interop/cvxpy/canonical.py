@@ -1,0 +1,124 @@
+"""From CVXPY's cone program to a `Program`, and back to CVXPY's vectors.
+
+CVXPY writes ‖Fx − g‖² as ‖t‖² with Fx − g = t: one more unknown and one more equality for each row of F. A sparse
+solver hardly notices them, but a dense one pays for the cube of their number. So they are substituted away, which
+leaves FᵀF in P.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcone.core.pytrees import all_finite, where, zeros_like
+from jaxcone.interop.cvxpy.affine import CONSTANT, Affine
+from jaxcone.problems.packing import Block, Packing
+from jaxcone.problems.program import Program
+
+_ONLY = np.zeros(1, int)
+
+
+class Squares(NamedTuple):
+    """The unknowns t = h − Gx that were substituted away, whose part of the objective is ½tᵀQt + qᵀt.
+
+    Vectors are single columns, and so is a diagonal Q.
+    """
+
+    G: Any
+    h: Any
+    Q: Any
+    q: Any
+
+    def curved(self, matrix: Any) -> Any:
+        """Q times a matrix."""
+        return self.Q * matrix if self.Q.shape[1] == 1 else product(self.Q, matrix)
+
+
+class Canonical:
+    """Minimise ½xᵀPx + cᵀx + offset with Ax + s = b, for s in CVXPY's cones `dims`, as a function of parameters.
+
+    `c` and `offset` come as one column and `[A b]` as one matrix. A matrix cone lists its upper triangle by columns.
+    """
+
+    def __init__(self, P: Affine, cost: Affine, Ab: Affine, dims: Any, *, substitute: bool) -> None:
+        m, n = Ab.shape[0], P.shape[0]
+        rows, columns, self._pivots = substitutions(P, Ab, dims.zero if substitute else 0)
+        kept_rows, kept = np.setdiff1d(np.arange(m), rows), np.setdiff1d(np.arange(n), columns)
+        self._row_order = np.argsort(np.concatenate([kept_rows, rows]))
+        self._column_order = np.argsort(np.concatenate([kept, columns]))
+
+        last = np.array([n])
+        self._P = P.take(kept, kept) if P.weights.size else None
+        self._c, self._offset = cost.take(kept, _ONLY), cost.take(last, _ONLY)
+        self._A, self._b = Ab.take(kept_rows, kept), Ab.take(kept_rows, last)
+        G, h = (Ab.take(rows, part).times_rows(1 / self._pivots) for part in (kept, last))
+        Q = P.take(columns, columns)
+        self._squares = Squares(G, h, Q.diagonal() if np.all(Q.rows == Q.columns) else Q, cost.take(columns, _ONLY))
+
+        blocks = [Block("zero", dims.zero - len(rows)), Block("nonnegative", dims.nonneg)]
+        blocks += [Block("second_order", size) for size in dims.soc] + [Block("psd", size) for size in dims.psd]
+        self.packing = Packing.of_blocks(blocks, "upper")
+        self.shape = (sum(block.entries for block in blocks), len(kept))
+
+    @property
+    def dense_bytes(self) -> int:
+        """The size in float64 of the dense matrices, and of the square system that a solver forms from them."""
+        (m, n), (count, width) = self.shape, self._squares.Q.shape
+        return 8 * (n * (m + n + count) + count * width)
+
+    def program(self, parameters: Any) -> tuple[Program, Squares]:
+        """The program at these parameters, and what `expand` needs to undo the substitution."""
+        P, c, offset = self._P and self._P(parameters), self._c(parameters), self._offset(parameters)
+        squares = Squares(*(part(parameters) for part in self._squares))
+        if self._pivots.size:
+            if any(isinstance(part, jax.Array) for part in squares):
+                # A NaN in one factor of a product would reach the other's derivative, which a batch may share.
+                finite = all_finite(squares)
+                squares, offset = where(finite, squares, zeros_like(squares)), jnp.where(finite, offset, jnp.nan)
+            G, h, _, q = squares
+            Qh = squares.curved(h)
+            P = P + product(G.T, squares.curved(G))
+            c, offset = c - product(G.T, Qh + q), offset + product(h.T, Qh / 2 + q)
+        A, b = self.packing.unpack(self._A(parameters)), self.packing.unpack(self._b(parameters)[:, 0])
+        return Program(c[:, 0], A, b, self.packing.cone, P, offset[0, 0]), squares
+
+    def expand(self, squares: Squares, x: Any, y: Any, is_point: Any) -> tuple[Any, Any]:
+        """CVXPY's primal and dual vectors, from those of the program. A certificate is 0 in the rows left out."""
+        if not self._pivots.size:
+            return x, y
+        xp = jnp if isinstance(x, jax.Array) else np
+        t = squares.h - product(squares.G, x[:, None])
+        duals = -(squares.curved(t) + squares.q)[:, 0] / self._pivots.astype(x.dtype)
+        x, y = xp.concatenate([x, t[:, 0]]), xp.concatenate([y, xp.where(is_point, duals, 0)])
+        return x[self._column_order], y[self._row_order]
+
+    def objective(self, parameters: Any, squares: Squares, x: Any) -> Any:
+        """The objective with the squares taken last. In the program's own, ‖Fx‖² − 2gᵀFx + ‖g‖² cancels digits."""
+        x = x[:, None]
+        t = squares.h - product(squares.G, x)
+        slope = self._c(parameters) + (0 if self._P is None else product(self._P(parameters), x) / 2)
+        return (self._offset(parameters) + product(x.T, slope) + product(t.T, squares.curved(t) / 2 + squares.q))[0, 0]
+
+
+def substitutions(P: Affine, Ab: Affine, equalities: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The rows, columns and coefficients (±1) of squared unknowns that one equality defines and no other row has."""
+    n = P.shape[0]
+    free = np.append(np.bincount(P.rows, minlength=n) > 0, False) & (np.bincount(Ab.columns, minlength=n + 1) == 1)
+    usable = (Ab.rows < equalities) & (Ab.sources == CONSTANT) & (np.abs(Ab.weights) == 1)
+    terms = np.flatnonzero(free[Ab.columns] & usable)
+    # A row with several candidates is a constraint among them, such as Σx = 1, and not a definition.
+    terms = terms[np.bincount(Ab.rows[terms], minlength=1)[Ab.rows[terms]] == 1]
+    chosen = np.zeros(n, bool)
+    chosen[Ab.columns[terms]] = True
+    while (crossing := chosen[P.rows] != chosen[P.columns]).any():
+        chosen[P.rows[crossing]] = chosen[P.columns[crossing]] = False
+    terms = terms[chosen[Ab.columns[terms]]]
+    return Ab.rows[terms], Ab.columns[terms], Ab.weights[terms]
+
+
+def product(left: Any, right: Any) -> Any:
+    """A matrix product in full precision, which stays a NumPy constant if both factors are."""
+    if isinstance(left, np.ndarray) and isinstance(right, np.ndarray):
+        return left @ right
+    return jnp.matmul(left, right, precision="highest")

@@ -1,0 +1,215 @@
+"""A CVXPY problem as a pure JAX function of its parameters."""
+
+import dataclasses
+from collections.abc import Iterable, Sequence
+from typing import Any, ClassVar
+
+import cvxpy as cp
+import cvxpy.settings as keys
+import jax
+import jax.numpy as jnp
+import numpy as np
+from cvxpy.reductions.solution import Solution as CvxpySolution
+from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
+from jax import Array, lax
+
+from jaxcone.core.history import History, as_history
+from jaxcone.core.inputs import as_scalar, as_step_limit, as_tolerance, working_dtype
+from jaxcone.core.pytrees import record, where, zeros_like
+from jaxcone.core.result import Result
+from jaxcone.core.status import Status, has_status
+from jaxcone.interop.cvxpy.affine import Affine
+from jaxcone.interop.cvxpy.canonical import Canonical, Squares
+from jaxcone.interop.cvxpy.leaves import (
+    Selection,
+    checked_values,
+    flat_parameters,
+    parameter_selection,
+    selections,
+    variable_selections,
+)
+from jaxcone.interop.cvxpy.rules import admitted
+from jaxcone.interop.cvxpy.solver import JaxconeSolver
+from jaxcone.problems.program import Program
+from jaxcone.problems.solve import Solution, solve
+
+
+@record
+class LayerResult(Result):
+    """What a `layer` returns.
+
+    Attributes:
+        variables: the values of the layer's variables, in order. They are 0 if the status leaves no point.
+        duals: those of the layer's constraints, in order and with CVXPY's signs. For `INFEASIBLE`, a certificate.
+        value: the objective. It is ±inf for `INFEASIBLE` and `UNBOUNDED`, as in CVXPY, and NaN for `INVALID_INPUT`.
+        solution: the result of `solve` on the layer's `program`, with the residuals.
+    """
+
+    value: Array
+    variables: tuple[Array, ...]
+    duals: tuple[Array, ...]
+    solution: Solution = dataclasses.field(repr=False)
+
+    advice: ClassVar[dict[Status, str]] = Result.advice | {
+        Status.INFEASIBLE: "no point meets the constraints. Their duals show which of them conflict",
+        Status.UNBOUNDED: "the objective improves without limit. Look for a missing constraint",
+        Status.INVALID_INPUT: "a parameter is not finite, or lacks the sign, bounds or definiteness that it declares",
+    }
+
+
+class _Symbolic(JaxconeSolver):
+    """The end of a chain of reductions that needs no parameter's value."""
+
+    def apply(self, problem: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+        return {keys.PARAM_PROB: self.format_constraints(problem, self.EXP_CONE_ORDER)}, {}
+
+
+class Layer:
+    """A canonicalised problem, made by `layer`. Call it with one array for each of its parameters."""
+
+    def __init__(
+        self,
+        problem: cp.Problem,
+        parameters: Iterable[cp.Parameter] | None,
+        variables: Iterable[cp.Variable] | None,
+        constraints: Iterable[cp.Constraint],
+        substitute: bool,
+    ) -> None:
+        prepared = admitted(problem)
+        self._parameters = _members("parameters", parameters, problem.parameters())
+        variables = _members("variables", variables, problem.variables())
+        constraints = _members("constraints", constraints, problem.constraints)
+        listed = [parameter.id for parameter in self._parameters]
+        for parameter in problem.parameters():
+            if (count := listed.count(parameter.id)) != 1:
+                raise ValueError(
+                    f"parameters: got {parameter.name()} {count} times, expected each of the problem's once"
+                )
+
+        data, chain, inverse_data = prepared.get_problem_data(_Symbolic(), enforce_dpp=True)
+        stuffed = data[keys.PARAM_PROB]
+        m, n = stuffed.constr_size, stuffed.x.size
+        # CVXPY's rows say Ax + b is in the cone.
+        Ab = Affine.of_tensor(stuffed.A, (m, n + 1))
+        Ab = Ab._replace(weights=np.where(Ab.columns < n, -Ab.weights, Ab.weights))
+        P, cost = Affine.of_tensor(stuffed.P, (n, n)), Affine.of_tensor(stuffed.q, (n + 1, 1))
+        self._canonical = Canonical(P, cost, Ab, stuffed.cone_dims, substitute=substitute)
+        self._sign = -1 if isinstance(problem.objective, cp.Maximize) else 1
+        self._lower = parameter_selection(self._parameters, chain, stuffed)
+        self._variables = variable_selections(variables, chain, stuffed)
+        self._duals = _dual_selections(constraints, chain, inverse_data, stuffed)
+        self._compiled = jax.jit(self._solve, static_argnums=0)
+
+    def __call__(
+        self,
+        *values: Any,
+        method: Any = None,
+        tol: Any = None,
+        max_steps: Any = None,
+        start: LayerResult | None = None,
+        smoothing: Any = None,
+        history: int | History | None = None,
+    ) -> LayerResult:
+        """Solve at these values. The keywords are those of `jaxcone.solve`, and `start` is an earlier result."""
+        arrays, dtype = self._arrays(values)
+        if not (start is None or isinstance(start, LayerResult)):
+            raise TypeError(f"start: got {type(start).__name__}, expected an earlier result of this layer")
+        options = {
+            "tol": as_tolerance(tol, dtype),
+            "max_steps": None if max_steps is None else as_step_limit(max_steps, 0),
+            "start": start and start.solution,
+            "smoothing": None if smoothing is None else as_scalar("smoothing", smoothing, dtype),
+            "history": as_history(history),
+        }
+        return self._compiled(method, arrays, options)
+
+    def program(self, *values: Any) -> Program:
+        """The program that `solve` gets at these values. It is a minimisation, also for `cp.Maximize`."""
+        return self._program(*self._arrays(values))[0]
+
+    def _arrays(self, values: Sequence[Any]) -> tuple[list[Array], np.dtype]:
+        dtype = working_dtype(values)
+        return checked_values(self._parameters, values, dtype), dtype
+
+    def _program(self, values: Sequence[Array], dtype: Any) -> tuple[Program, Squares, Array]:
+        entries, valid = flat_parameters(self._parameters, values, dtype)
+        vector = self._lower(entries)
+        program, squares = self._canonical.program(vector)
+        return dataclasses.replace(program, offset=jnp.where(valid, program.offset, jnp.nan)), squares, vector
+
+    def _solve(self, method: Any, values: Sequence[Array], options: dict[str, Any]) -> LayerResult:
+        program, squares, vector = self._program(values, options["tol"].dtype)
+        found = solve(program, method=method, **options)
+        has_point = has_status(found.status, Status.SOLVED, Status.INACCURATE, Status.MAX_STEPS)
+        # The substituted unknowns depend on the parameters directly, and a failure has no derivative.
+        squares = where(has_status(found.status, Status.SOLVED, Status.INACCURATE), squares, lax.stop_gradient(squares))
+
+        packing = self._canonical.packing
+        (y,) = jax.linear_transpose(packing.unpack, jnp.zeros(packing.rows, vector.dtype))(found.y)
+        x, y = self._canonical.expand(squares, found.x, y, has_point)
+        variables = tuple(select(x) for select in self._variables)
+
+        # The same value with fewer digits lost. Its derivative stays that of `solve`, which needs no linear system.
+        direct = self._canonical.objective(*lax.stop_gradient((vector, squares, found.x)))
+        value = jnp.where(has_point, direct + (found.value - lax.stop_gradient(found.value)), found.value)
+        return LayerResult(
+            found.status,
+            found.steps,
+            found.history,
+            value=self._sign * value,
+            variables=where(has_point, variables, zeros_like(variables)),
+            duals=tuple(select(y) for select in self._duals),
+            solution=found,
+        )
+
+
+def layer(
+    problem: cp.Problem,
+    parameters: Iterable[cp.Parameter] | None = None,
+    variables: Iterable[cp.Variable] | None = None,
+    *,
+    constraints: Iterable[cp.Constraint] = (),
+    substitute: bool = True,
+) -> Layer:
+    """Canonicalise a DPP problem once, and return its solution as a function of its parameters.
+
+    The function has no host callback, so `jit`, `vmap` and derivatives in both modes and of second order work on it,
+    and each instance has its own status. It solves in the precision of its arguments.
+
+    Args:
+        problem: a linear, quadratic, second-order or semidefinite problem that follows the rules of DPP.
+        parameters: all of its parameters, in the order of the function's arguments. By default `problem.parameters()`.
+        variables: those to return. By default `problem.variables()`.
+        constraints: those whose duals to return.
+        substitute: whether ‖Fx − g‖² is solved through FᵀF. Otherwise each row of F keeps an unknown and an equality,
+            which is slower and does not square the condition number.
+
+    Raises:
+        cvxpy.error.DCPError, cvxpy.error.DPPError: with the expression that breaks the rules.
+        cvxpy.error.SolverError: for an integer variable, or an exponential or power cone.
+    """
+    return Layer(problem, parameters, variables, constraints, substitute)
+
+
+def _members(name: str, chosen: Iterable[Any] | None, present: list[Any]) -> list[Any]:
+    if isinstance(chosen, cp.Expression | cp.Constraint):
+        raise TypeError(f"{name}: got one {type(chosen).__name__}, expected a list")
+    members, known = list(present if chosen is None else chosen), {id(member) for member in present}
+    for place, member in enumerate(members):
+        if id(member) not in known:
+            raise ValueError(f"{name}[{place}]: got {str(member)[:60]}, expected one of the problem's {name}")
+    return members
+
+
+def _dual_selections(constraints: list[cp.Constraint], chain: Any, inverse_data: Any, stuffed: Any) -> list[Selection]:
+    """The map from the duals of the `stuffed` program to those of each constraint."""
+
+    def lift(y: np.ndarray) -> list[Any]:
+        duals = get_dual_values(y, extract_dual_value, stuffed.constraints)
+        solution = CvxpySolution(keys.OPTIMAL, 0.0, {stuffed.x.id: np.zeros(stuffed.x.size)}, duals, {})
+        for reduction, inverse in zip(chain.reductions[-2::-1], inverse_data[-2::-1], strict=True):
+            solution = reduction.invert(solution, inverse)
+        return [np.asarray(solution.dual_vars[constraint.id]) for constraint in constraints]
+
+    names = [f"constraints[{place}]" for place in range(len(constraints))]
+    return selections(lift, stuffed.constr_size, names) if constraints else []

@@ -1,0 +1,184 @@
+"""jaxcone as one of CVXPY's conic solvers."""
+
+import functools
+import time
+from typing import Any, NamedTuple
+
+import cvxpy.settings as keys
+import jax
+import numpy as np
+import scipy.sparse
+from cvxpy.constraints import SOC, ExpCone, PowCone3D, PowConeND, SvecPSD
+from cvxpy.error import SolverError
+from cvxpy.reductions.solution import Solution, failure_solution
+from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
+from cvxpy.reductions.solvers.solver import expand_cones
+from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
+from cvxpy.utilities.psd_utils import TriangleKind
+
+from jaxcone.core.progress import progress
+from jaxcone.core.status import Status
+from jaxcone.interop.cvxpy.affine import Affine
+from jaxcone.interop.cvxpy.canonical import Canonical, substitutions
+from jaxcone.problems.program import Program
+from jaxcone.problems.solve import solve
+
+_STATUSES = {
+    Status.SOLVED: keys.OPTIMAL,
+    Status.INFEASIBLE: keys.INFEASIBLE,
+    Status.UNBOUNDED: keys.UNBOUNDED,
+    Status.INACCURATE: keys.OPTIMAL_INACCURATE,
+    Status.MAX_STEPS: keys.USER_LIMIT,
+}
+_POWER = "a power cone (from PowCone3D, PowConeND, or an atom with approx=False)"
+_OTHER_CONES = {
+    ExpCone: "an exponential cone (from an atom such as exp, log, entr, logistic or log_det)",
+    PowCone3D: _POWER,
+    PowConeND: _POWER,
+}
+_NEARLY_SOLVED = 1e-4
+"""CVXPY counts `optimal_inaccurate` as a solution, so a run that stalls further off than this is an error."""
+_FEW_SQUARES = 256
+_NO_PARAMETERS = np.zeros(0)
+
+
+class _Answer(NamedTuple):
+    result: Any
+    x: np.ndarray
+    y: np.ndarray
+    value: float
+    setup_seconds: float
+    seconds: float
+
+
+class JaxconeSolver(ConicSolver):
+    """For `problem.solve(solver=JaxconeSolver())`: LP, QP, SOCP and SDP, in float64 whatever JAX's own setting.
+
+    All options but `method`, a name that CVXPY keeps for itself, may also be given to `problem.solve`.
+
+    Args:
+        method, tol, max_steps: as for `jaxcone.solve`.
+        substitute: whether ‖Fx − g‖² is solved through FᵀF, with no unknown for each row of F. That is much faster for
+            a tall F, and squares its condition number. By default it is done for more than 256 rows.
+        max_bytes: the limit on the dense matrices, 1 GiB by default.
+    """
+
+    SUPPORTED_CONSTRAINTS: list[Any] = [*ConicSolver.SUPPORTED_CONSTRAINTS, SOC, SvecPSD]  # noqa: RUF012
+    PSD_TRIANGLE_KIND: Any = TriangleKind.UPPER
+    PSD_SQRT2_SCALING: Any = True
+
+    def __init__(
+        self,
+        *,
+        method: Any = None,
+        tol: float | None = None,
+        max_steps: int | None = None,
+        substitute: bool | None = None,
+        max_bytes: float = 2**30,
+    ) -> None:
+        super().__init__()
+        self._options = dict(method=method, tol=tol, max_steps=max_steps, substitute=substitute, max_bytes=max_bytes)
+
+    def __eq__(self, other: object) -> bool:
+        """CVXPY keeps a problem's canonical form for as long as the solver stays equal."""
+        return isinstance(other, JaxconeSolver) and type(other) is type(self) and other._options == self._options
+
+    def __hash__(self) -> int:
+        return hash(self.name())
+
+    def name(self) -> str:
+        return "JAXCONE"
+
+    def import_solver(self) -> None:
+        """Whoever has this class has the solver."""
+
+    def cite(self, data: Any) -> str:
+        return "@misc{jaxcone,\n  title = {jaxcone: conic optimization as an ordinary {JAX} function}\n}"
+
+    def supports_quad_obj(self) -> bool:
+        return True
+
+    def can_solve(self, problem_form: Any) -> bool:
+        """True, or a `SolverError` that names the cause, which CVXPY's own message for False would not."""
+        if super().can_solve(problem_form):
+            return True
+        if problem_form.is_mixed_integer():
+            raise SolverError("jaxcone cannot solve a problem with an integer or boolean variable")
+        supported = frozenset(self.SUPPORTED_CONSTRAINTS)
+        cones = expand_cones(problem_form.cones(quad_obj=problem_form.has_quadratic_objective()).copy(), supported)[0]
+        needs = " and ".join(sorted({_OTHER_CONES.get(cone, cone.__name__) for cone in cones - supported}))
+        raise SolverError(f"the problem needs {needs}; jaxcone has linear, second-order and semidefinite cones")
+
+    def apply(self, problem: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+        data, inverse_data = super().apply(problem)
+        # The gap is relative to the objective, so the solver has to know the constant.
+        return data | {keys.OFFSET: inverse_data[keys.OFFSET]}, inverse_data
+
+    def solve_via_data(
+        self, data: dict[str, Any], warm_start: bool, verbose: bool, solver_opts: Any, solver_cache: Any = None
+    ) -> _Answer:
+        started = time.perf_counter()
+        given = {key: value for key, value in (solver_opts or {}).items() if key != "use_quad_obj"}
+        if unknown := sorted(given.keys() - self._options.keys()):
+            raise TypeError(f"JaxconeSolver got the option {unknown[0]!r}, expected one of {', '.join(self._options)}")
+        options = self._options | given
+        canonical = _canonical(data, options.pop("substitute"))
+        if canonical.dense_bytes > options.pop("max_bytes"):
+            (m, n), size = canonical.shape, canonical.dense_bytes / 2**30
+            raise SolverError(
+                f"jaxcone is dense, and {m} rows by {n} unknowns take {size:.3g} GiB; raise max_bytes, or use a sparse "
+                "solver"
+            )
+        program, squares = canonical.program(_NO_PARAMETERS)
+        cache, ready = {} if solver_cache is None else solver_cache, time.perf_counter()
+
+        with jax.enable_x64(True), progress(bool(verbose)):
+            result = _solve(program, cache.get(self.name()) if warm_start else None, options)
+        if result.status == Status.INVALID_INPUT:
+            raise SolverError("jaxcone got an objective that is not convex, or an infinity that is no upper limit")
+        cache[self.name()] = result if result.ok else None
+        y = canonical.packing.pack("y", result.y)
+        x, y = canonical.expand(squares, result.x, y, result.status != Status.INFEASIBLE)
+        value = canonical.objective(_NO_PARAMETERS, squares, result.x)
+        return _Answer(result, x, y, float(value), ready - started, time.perf_counter() - ready)
+
+    def invert(self, solution: _Answer, inverse_data: Any) -> Solution:
+        result = solution.result
+        status = _STATUSES[Status(int(result.status))]
+        error = max(result.primal_residual, result.dual_residual, result.gap)
+        if status == keys.OPTIMAL_INACCURATE and not error <= _NEARLY_SOLVED:
+            raise SolverError(
+                f"jaxcone made no more progress at a relative error of {error:.1e}. Try data of more even scale, or "
+                "accept that error with tol"
+            )
+        statistics = {
+            keys.SETUP_TIME: solution.setup_seconds,
+            keys.SOLVE_TIME: solution.seconds,
+            keys.NUM_ITERS: int(result.steps),
+            keys.EXTRA_STATS: result,
+        }
+        constraints = inverse_data[self.EQ_CONSTR] + inverse_data[self.NEQ_CONSTR]
+        duals = {} if status == keys.UNBOUNDED else get_dual_values(solution.y, extract_dual_value, constraints)
+        if status not in keys.SOLUTION_PRESENT:
+            return failure_solution(status, statistics, duals)
+        return Solution(status, solution.value, {inverse_data[self.VAR_ID]: solution.x}, duals, statistics)
+
+
+def _canonical(data: dict[str, Any], substitute: bool | None) -> Canonical:
+    n, dims = len(data[keys.C]), data[ConicSolver.DIMS]
+    P = Affine.constant(data.get(keys.P, (n, n)))
+    cost = Affine.constant(np.append(data[keys.C], data[keys.OFFSET])[:, None])
+    Ab = Affine.constant(scipy.sparse.hstack([data[keys.A], scipy.sparse.coo_array(data[keys.B][:, None])]))
+    if substitute is None:
+        substitute = len(substitutions(P, Ab, dims.zero)[0]) > _FEW_SQUARES
+    return Canonical(P, cost, Ab, dims, substitute=substitute)
+
+
+def _solve(program: Program, start: Any, options: dict[str, Any]) -> Any:
+    """The result as NumPy arrays. CVXPY warm-starts unless told not to, so that must never cost an answer."""
+    shapes = functools.partial(jax.tree.map, np.shape)
+    if start is not None and shapes((start.x, start.s)) == shapes((program.c, program.b)):
+        result = jax.device_get(solve(program, start=start, **options))
+        if result.status not in (Status.INACCURATE, Status.MAX_STEPS):
+            return result
+    return jax.device_get(solve(program, **options))

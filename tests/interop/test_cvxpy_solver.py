@@ -1,0 +1,128 @@
+"""The CVXPY plug-in, on the problems that CVXPY ships for its own solvers."""
+
+import importlib
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import jaxcone as jc
+
+pytest.importorskip("cvxpy")
+
+import cvxpy as cp
+from cvxpy.tests import solver_test_helpers as helpers
+
+from jaxcone.interop.cvxpy import JaxconeSolver
+
+STANDARD = [
+    getattr(group, name)
+    for group in (helpers.StandardTestLPs, helpers.StandardTestQPs, helpers.StandardTestSOCPs, helpers.StandardTestSDPs)
+    for name in vars(group)
+    # `bound_attr` asserts that bounds do not become rows, and `lp_7` imports SDPA. Their problems are solved below.
+    if name.startswith("test_") and not name.startswith("test_mi_") and not name.endswith(("bound_attr", "lp_7"))
+]
+INFEASIBLE = ["lp_ineq_constraints", "lp_eq_constraints", "soc", "psd_cone"]
+STANDARD += [getattr(helpers.StandardTestInfeasibleProblems, f"test_{name}") for name in INFEASIBLE]
+
+
+@pytest.fixture(autouse=True)
+def _jax_as_users_have_it():
+    with jax.enable_x64(False):
+        yield
+        assert not jax.config.jax_enable_x64
+
+
+@pytest.mark.parametrize("check", STANDARD, ids=lambda check: check.__name__)
+def test_cvxpys_standard_problems(check):
+    check(solver=JaxconeSolver())
+
+
+@pytest.mark.parametrize("make", [helpers.lp_bound_attr, helpers.qp_bound_attr, helpers.lp_7])
+def test_cvxpys_problems_for_particular_solvers(make):
+    case = make()
+    case.solve(JaxconeSolver())
+    case.verify_objective(6)
+    case.verify_primal_values(6)
+
+
+@pytest.mark.parametrize(
+    ("make", "cause"),
+    [(helpers.mi_lp_0, "integer"), (helpers.expcone_1, "exponential cone"), (helpers.pcp_1, "power cone")],
+)
+def test_what_is_out_of_reach_is_named(make, cause):
+    with pytest.raises(cp.SolverError, match=cause):
+        make().solve(JaxconeSolver())
+
+
+def nearest(target=(2.0, 2.0), limit=(1.0, np.inf)):
+    x, point, upper = cp.Variable(2), cp.Parameter(2, value=np.array(target)), cp.Parameter(2, value=np.array(limit))
+    return cp.Problem(cp.Maximize(7 - cp.quad_form(x, np.eye(2)) + 2 * point @ x), [x <= upper]), x, point
+
+
+def test_values_duals_and_statistics_with_an_infinite_limit():
+    problem, x, _ = nearest()
+    assert problem.solve(solver=JaxconeSolver()) == pytest.approx(14, abs=1e-7)
+    assert problem.solution.opt_val == pytest.approx(14, abs=1e-7)
+    np.testing.assert_allclose([*x.value, *problem.constraints[0].dual_value], [1, 2, 2, 0], atol=1e-7)
+    statistics = problem.solver_stats
+    assert (problem.status, statistics.solver_name) == ("optimal", "JAXCONE")
+    assert statistics.num_iters > 0 and statistics.solve_time > 0 and statistics.extra_stats.gap <= 1e-8
+    assert statistics.extra_stats.x.dtype == np.float64
+    assert list(statistics.extra_stats.y) == ["nonnegative"]  # No cone stands in for the objective.
+
+
+def test_a_new_solver_object_reuses_the_canonical_form_and_the_last_solution():
+    problem, x, point = nearest()
+    problem.solve(solver=JaxconeSolver())
+    cold, chain = problem.solver_stats.num_iters, problem.get_problem_data(JaxconeSolver())[1]
+    point.value = point.value + 0.01
+    problem.solve(solver=JaxconeSolver())
+    assert problem.solver_stats.num_iters < cold and problem.get_problem_data(JaxconeSolver())[1] is chain
+    np.testing.assert_allclose(x.value, [1, 2.01], atol=1e-7)
+
+
+def test_options(capsys):
+    def solved(solver, **options):
+        problem = nearest()[0]
+        problem.solve(solver=solver, **options)
+        return problem.status, problem.solver_stats.num_iters
+
+    assert solved(JaxconeSolver(tol=1e-2))[1] < solved(JaxconeSolver(tol=1e-2), tol=1e-10)[1]
+    with pytest.warns(UserWarning, match="inaccurate"):
+        assert solved(JaxconeSolver(), max_steps=1) == ("user_limit", 1)
+    with pytest.raises(TypeError, match=r"'eps'.*tol"):
+        solved(JaxconeSolver(), eps=1e-3)
+    with pytest.raises(TypeError, match="method"):
+        solved(JaxconeSolver(method=jc.methods.Perceptron()))
+    with pytest.raises(cp.SolverError, match="max_bytes"):
+        solved(JaxconeSolver(), max_bytes=10)
+    with pytest.raises(cp.SolverError, match="infinity"):
+        nearest(limit=(1.0, -np.inf))[0].solve(solver=JaxconeSolver())
+    solved(JaxconeSolver(), verbose=True)
+    assert "InteriorPoint step" in capsys.readouterr().err
+
+
+def test_a_tall_fit_keeps_only_its_own_unknowns_and_gets_every_dual():
+    random = np.random.default_rng(0)
+    F = random.normal(size=(3000, 2))
+    g = F @ [3.0, -2.0] + 1e-3 * random.normal(size=3000)
+    x, t, upper = cp.Variable(2), cp.Variable(3000), cp.Parameter(2, value=np.array([1.0, 5.0]))
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(t)), [t == F @ x - g, x <= upper])
+    problem.solve(solver=JaxconeSolver())
+    assert problem.solver_stats.extra_stats.x.shape == (2,)
+    best = np.array([1, np.linalg.lstsq(F[:, 1:], g - F[:, 0])[0][0]])
+    residual = F @ best - g
+    np.testing.assert_allclose(x.value, best, atol=1e-7)
+    assert problem.solution.opt_val == pytest.approx(residual @ residual)
+    np.testing.assert_allclose(problem.constraints[0].dual_value, -2 * residual, atol=1e-6)
+    np.testing.assert_allclose(problem.constraints[1].dual_value, -2 * F.T @ residual, rtol=1e-6, atol=1e-4)
+
+
+@pytest.mark.parametrize("module", ["cvxpy", "sklearn"])
+def test_a_missing_extra_is_named(module, monkeypatch):
+    monkeypatch.setitem(sys.modules, module, None)
+    monkeypatch.delitem(sys.modules, f"jaxcone.interop.{module}", raising=False)
+    with pytest.raises(ImportError, match=rf"pip install 'jaxcone\[{module}\]'"):
+        importlib.import_module(f"jaxcone.interop.{module}")
