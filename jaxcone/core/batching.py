@@ -15,7 +15,7 @@ from jax.extend.core import Jaxpr, Primitive
 from jax.interpreters import batching, mlir
 
 from jaxcone.core.instance_loop import Flat, Levels, in_turn, together
-from jaxcone.core.meshes import Placement, batch_axes, retyped, uniform
+from jaxcone.core.meshes import Placement, batch_axes, explicit_again, retyped, uniform
 from jaxcone.core.progress import reporting
 from jaxcone.core.pytrees import PyTree
 
@@ -29,7 +29,11 @@ def per_instance(function: Callable[..., T], *arguments: PyTree) -> T:
     accelerator gets batched linear algebra. A batch sharded on an `Explicit` mesh is solved where it lies. A
     module-level `function` is traced once for each type of its arguments.
     """
-    leaves, structure = jax.tree.flatten(lax.stop_gradient(arguments))
+    return explicit_again(functools.partial(_bind, function), *lax.stop_gradient(arguments))
+
+
+def _bind(function: Callable[..., T], *arguments: PyTree) -> T:
+    leaves, structure = jax.tree.flatten(arguments)
     placement = Placement.of(leaves)
     kinds = jax.tree.unflatten(structure, [placement.inner_type(jax.typeof(leaf)) for leaf in leaves])
     with jax.default_matmul_precision("highest"), placement.entered():

@@ -1,7 +1,6 @@
 """The arguments of a batch, checked, and cut into chunks of one size."""
 
 import math
-import numbers
 from typing import Any, NamedTuple
 
 import jax
@@ -21,18 +20,20 @@ class Batch(NamedTuple):
     @classmethod
     def of(cls, arguments: tuple[PyTree, ...], in_axes: PyTree) -> "Batch":
         """Check `arguments` against `in_axes`, as `jax.vmap` would. Nothing on the host is copied."""
+        structure: Any
         named, structure = jax.tree.flatten_with_path(arguments)
         prefix = tuple(in_axes) if isinstance(in_axes, list) else in_axes
         try:
             axes = structure.flatten_up_to(jax.tree.broadcast(prefix, arguments, is_leaf=lambda axis: axis is None))
         except ValueError:
             raise ValueError(f"in_axes: got {in_axes!r}, expected a prefix of the arguments, {structure}") from None
-        leaves, sizes = [], {}
+        leaves = []
+        sizes: dict[int, str] = {}
         for (path, leaf), axis in zip(named, axes, strict=True):
             name = f"arguments{jax.tree_util.keystr(path)}"
             if isinstance(leaf, jax.core.Tracer):
                 raise TypeError(f"{name}: spread runs from Python; put jit or grad inside the function that it spreads")
-            if not isinstance(leaf, jax.Array | np.ndarray | np.generic | numbers.Number):
+            if not isinstance(leaf, jax.Array | np.ndarray | np.generic | int | float | complex):
                 raise TypeError(f"{name}: got {type(leaf).__name__}, expected an array or a number")
             if axis is not None:
                 if not isinstance(axis, int) or not -np.ndim(leaf) <= axis < np.ndim(leaf):

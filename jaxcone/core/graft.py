@@ -12,6 +12,7 @@ from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxcone.core.meshes import automatic
 from jaxcone.core.pytrees import PyTree
 
 T = TypeVar("T")
@@ -36,8 +37,11 @@ def with_rule(value: T, rule: Callable[..., T], *arguments: PyTree, orders: int 
     values, out_structure = jax.tree.flatten(lax.stop_gradient(value))
     leaves, structure = jax.tree.flatten(arguments)
 
-    def flat(values: list[Any], leaves: list[Any], tangents: list[Any]) -> list[Any]:
+    def tangent(values: list[Any], leaves: list[Any], tangents: list[Any]) -> list[Any]:
         return jax.tree.leaves(rule(jax.tree.unflatten(out_structure, values), Push(structure, leaves, tangents)))
+
+    def flat(values: list[Any], leaves: list[Any], tangents: list[Any]) -> list[Any]:
+        return automatic(tangent, values, values, leaves, tangents)
 
     out = _graft.bind(*values, *leaves, rule=flat, count=len(values), taken=0, orders=orders)
     return jax.tree.unflatten(out_structure, out)

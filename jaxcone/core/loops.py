@@ -56,8 +56,8 @@ def either(condition: Any, rare: Callable[[], T], usual: Callable[[], T]) -> T:
 
     Under `vmap` a `lax.cond` always runs both branches. This runs `rare` only when some instance needs it.
     """
-    branches, operands = zip(_closed(rare), _closed(usual), strict=True)
-    return _guarded(*branches)(condition, *operands)
+    (first, first_constants), (second, second_constants) = _closed(rare), _closed(usual)
+    return _guarded(first, second)(condition, first_constants, second_constants)
 
 
 def _closed(function: Callable[[], T]) -> tuple[Callable[[list[Any]], T], list[Any]]:

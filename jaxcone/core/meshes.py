@@ -1,13 +1,18 @@
 """Run a solve where its data lie, so that no method has to know of meshes."""
 
 import contextlib
-from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 from jax.sharding import AbstractMesh, AxisType, ManualAxisType
 
 from jaxcone.core.instance_loop import Flat, Levels
+
+T = TypeVar("T")
+
+_lent = jax.make_user_context(())
+"""The axes that `automatic` has turned from `Explicit` to `Auto`, and that split no instance."""
 
 
 class Placement(NamedTuple):
@@ -51,22 +56,42 @@ class Placement(NamedTuple):
         """`function`, which was traced inside, for operands outside."""
         if not self.mesh.explicit_axes:
             return function
-        if self.splitting:
-            function = jax.sharding.auto_axes(function, axes=self.splitting, out_sharding=jax.P())
 
         def placed(*leaves: Any) -> list[Any]:
+            _, batch = batch_axes([jax.typeof(leaf) for leaf in leaves], levels)
+            axes, out, inner = list(zip(batch, levels, strict=True)), jax.P(*batch), function
+            specs = tuple(jax.P(*(entry for entry, flags in axes if flags[i])) for i in range(len(leaves)))
+            if self.local:
+                inner = jax.shard_map(inner, in_specs=specs, out_specs=out, axis_names=set(self.local), check_vma=False)
+            if self.splitting:
+                inner = jax.sharding.auto_axes(inner, axes=self.splitting, out_sharding=out)
             with jax.sharding.use_abstract_mesh(self.mesh):
-                if not self.local:
-                    return function(*leaves)
-                _, batch = batch_axes([jax.typeof(leaf) for leaf in leaves], levels)
-                mapped = [zip(batch, flags, strict=True) for flags in zip(*levels, strict=True)] or [[]] * len(leaves)
-                specs = tuple(jax.P(*(entry for entry, flag in pairs if flag)) for pairs in mapped)
-                local = set(self.local)
-                return jax.shard_map(
-                    function, in_specs=specs, out_specs=jax.P(*batch), axis_names=local, check_vma=False
-                )(*leaves)
+                return inner(*leaves)
 
         return placed
+
+
+def automatic(function: Callable[..., list[Any]], like: Sequence[Any], *arguments: Any) -> list[Any]:
+    """`function(*arguments)`, sharded as `like` is, with the layout of all that lies between left to the compiler.
+
+    JAX cannot work out the `Explicit` sharding of every operation, such as a shared array read at batched indices.
+    """
+    placement = Placement.of(jax.tree.leaves(arguments))
+    axes = placement.mesh.explicit_axes
+    if not axes:
+        return function(*arguments)
+    specs = [jax.typeof(leaf).sharding.spec for leaf in like]
+    with jax.sharding.use_abstract_mesh(placement.mesh), _lent(placement.local):
+        return jax.sharding.auto_axes(function, axes=axes, out_sharding=specs)(*arguments)
+
+
+def explicit_again(function: Callable[..., T], *arguments: Any) -> T:
+    """`function(*arguments)`. Inside `automatic` it gets back the axes along which a batch may be sharded."""
+    axes = _lent.value
+    if not axes:
+        return function(*arguments)
+    with _lent(()):
+        return jax.sharding.explicit_axes(function, axes=axes, in_sharding=jax.P())(*arguments)
 
 
 def batch_axes(kinds: Sequence[Any], levels: Levels) -> tuple[list[Any], list[Any]]:

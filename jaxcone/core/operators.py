@@ -16,6 +16,7 @@ from jax.experimental import sparse
 from jaxcone.core.inputs import as_array, expect_shape, with_precision
 from jaxcone.core.loops import only_if
 from jaxcone.core.pytrees import record, static
+from jaxcone.core.replay import replay
 
 __all__ = ["LinearMap"]
 
@@ -214,7 +215,7 @@ def evaluate(jaxpr: Any, constants: list[Array], *arguments: Array) -> list[Arra
     """Run a traced function, on values that vary over the mesh as they did when it was traced."""
     pairs = zip((*constants, *arguments), (*jaxpr.constvars, *jaxpr.invars), strict=True)
     values = [_vary(value, variable.aval.manual_axis_type.varying) for value, variable in pairs]
-    return jax.core.eval_jaxpr(jaxpr, values[: len(constants)], *values[len(constants) :])
+    return replay(jaxpr, values[: len(constants)], *values[len(constants) :])
 
 
 def _unit(largest: Array) -> Array:

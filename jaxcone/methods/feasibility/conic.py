@@ -54,7 +54,9 @@ class MarginProgram:
         ball = Packing.of([SecondOrder()], [jnp.zeros(n + 1, dtype)]).blocks
         blocks = type(ball)(rows.blocks.blocks + ball.blocks)
         shift = rows.pack(_weighted(identity, problem.heights))
-        At = jnp.block([[-At, -jnp.eye(n, n + 1, 1, dtype)], [shift[None], jnp.zeros((1, n + 1), dtype)]])
+        # Padded and added: to concatenate along sharded rows, the compiler would exchange all of them.
+        own, corner = jnp.concatenate([-At, shift[None]]), -jnp.eye(n + 1, k=1, dtype=dtype)
+        At = jnp.pad(own, ((0, 0), (0, n + 1))) + jnp.pad(corner, ((0, 0), (own.shape[1], 0)))
         b = jnp.concatenate([rows.pack(off), jnp.zeros(n + 1, dtype).at[0].set(1)])
         c = jnp.zeros(n + 1, dtype).at[n].set(-1)
         return cls(ConicProblem(blocks, None, c, At, b, jnp.zeros((), dtype), tol), stretch, basis, rows)

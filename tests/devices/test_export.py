@@ -1,0 +1,57 @@
+"""What an accelerator would run gives the same answers here, and a serialised solver needs only JAX."""
+
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import jaxcone as jc
+from jaxcone.core import batching
+from tests.devices.calls import CASES, cloud, program
+from tests.devices.programs import takes_instances_in_turn
+
+LOADER = """
+import sys, jax, numpy as np
+solver = jax.export.deserialize(bytearray(open(sys.argv[1], "rb").read()))
+np.savez(sys.argv[3], **solver.call(np.load(sys.argv[2])))
+assert "jaxcone" not in sys.modules
+"""
+
+
+@pytest.mark.parametrize("name", ["solve", "enclosing_ball", "find_feasible-RescaledVonNeumann"])
+def test_the_batched_form_agrees_with_the_loop(name, monkeypatch):
+    case = CASES[name]
+    data = case.batch(13, np.float32)
+    data[1, 0, 0] = np.nan
+    looped = jax.jit(jax.vmap(case.call))(data)
+    monkeypatch.setattr(batching._Solve, "on_cpu", batching._Solve.on_accelerator)
+    lowered = jax.jit(jax.vmap(lambda data: case.call(data))).lower(data)
+    assert not takes_instances_in_turn(lowered.as_text(), len(data))
+    batched = lowered.compile()(data)
+    assert batched.status.tolist() == looped.status.tolist() == [1, jc.Status.INVALID_INPUT] + [1] * 11
+    field = case.smooth or "x"
+    np.testing.assert_allclose(getattr(batched, field), getattr(looped, field), atol=2e-3)
+
+
+def test_a_serialised_solver_runs_in_a_fresh_process(tmp_path):
+    pytest.importorskip("flatbuffers")
+
+    @jax.jit
+    @jax.vmap
+    def solver(data):
+        solution = jc.solve(program(data))
+        return {"value": solution.value, "status": solution.status}
+
+    any_batch = jax.ShapeDtypeStruct(jax.export.symbolic_shape("batch, 24, 3"), np.float32)
+    data = np.stack([cloud(seed) for seed in range(13)]).astype(np.float32)
+    with jax.enable_x64(False):
+        exported = jax.export.export(solver, platforms=("cpu", "cuda", "tpu"))(any_batch)
+    files = [tmp_path / name for name in ("solver.bin", "data.npy", "out.npz")]
+    files[0].write_bytes(exported.serialize())
+    np.save(files[1], data)
+    subprocess.run([sys.executable, "-c", LOADER, *files], check=True, timeout=300)
+    out = np.load(files[2])
+    assert (out["status"] == jc.Status.SOLVED).all()
+    np.testing.assert_allclose(out["value"], jax.jit(jax.vmap(CASES["solve"].call))(data).value, atol=1e-3)
