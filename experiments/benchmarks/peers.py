@@ -100,11 +100,11 @@ def clarabel_runner(batch: jc.Program) -> Runner:
 
 
 def qpax_runner(batch: jc.Program) -> Runner:
-    """qpax under `jit` and `vmap`."""
+    """qpax under `jit` and `vmap`. It keeps s and z above 1.5e-8, so their products cannot reach a tolerance of 1e-8."""
     import qpax
 
     def one(P: jax.Array, c: jax.Array, A: jax.Array, b: jax.Array) -> tuple[jax.Array, jax.Array]:
-        x, _, _, _, converged, _ = qpax.solve_qp(P, c, A[:0], b[:0], A, b, solver_tol=1e-8)
+        x, _, _, _, converged, _ = qpax.solve_qp(P, c, A[:0], b[:0], A, b, solver_tol=1e-6)
         return x, converged == 1
 
     solve, data = jax.jit(jax.vmap(one)), jax.device_put((batch.P, batch.c, *flat_rows(batch)))

@@ -18,25 +18,25 @@ def reduce_together(sums: Sequence[Array], maxima: Sequence[Array], axis: int = 
     return list(totals[:count]), list(totals[count:])
 
 
-def _folded(array: Array, axis: int, fill: float) -> tuple[Array, tuple[int, ...]]:
-    """A CPU takes three kernels to reduce an axis longer than 32, but one for the same entries on two shorter axes."""
-    length = array.shape[axis]
-    if length <= 32 or length > 32 * 32 or array.size >= 4096:
-        return array, (axis,)
-    rows = next((k for k in range(2, 33) if length % k == 0 and length <= 32 * k), -(-length // 32))
-    padding = [(0, -length % rows if k == axis else 0, 0) for k in range(array.ndim)]
-    padded = lax.pad(array, array.dtype.type(fill), padding)
-    return padded.reshape(*array.shape[:axis], rows, -1, *array.shape[axis + 1 :]), (axis, axis + 1)
+def _is_split(array: Array, axis: int) -> bool:
+    """Whether a CPU would take three kernels to reduce a small array. It takes one for a pair of reductions."""
+    return array.shape[axis] > 32 and array.size < 4096
 
 
 def largest(array: Array, axis: int = 0) -> Array:
     """The maximum along `axis`."""
-    return jnp.max(*_folded(array, axis, -jnp.inf))
+    if not _is_split(array, axis):
+        return jnp.max(array, axis)
+    (other,), (value,) = reduce_together([jnp.abs(array)], [array], axis)
+    return jnp.where(jnp.isnan(other), other, value)
 
 
 def total(array: Array, axis: int = 0) -> Array:
     """The sum along `axis`."""
-    return jnp.sum(*_folded(array, axis, 0))
+    if not _is_split(array, axis):
+        return jnp.sum(array, axis)
+    (value,), (other,) = reduce_together([array], [array], axis)
+    return jnp.where(jnp.isnan(other), other, value)
 
 
 def matmul(left: Array, right: Array) -> Array:

@@ -11,34 +11,58 @@ Two rearrangements keep large terms from cancelling near a solution. The third e
 τ·rτ = sᵀy + τκ + xᵀrx − yᵀry. And the part of the step that goes with t = dτ/τ is sought as (x, y) plus a correction.
 """
 
-from typing import NamedTuple
+from itertools import accumulate, pairwise
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcone.cones.base import along
 from jaxcone.core.loops import either
+from jaxcone.core.pytrees import record, static
 from jaxcone.core.reductions import largest, reduce_together, total
 from jaxcone.methods.conic import ConicProblem, Point
 from jaxcone.methods.interior_point.newton import System, cholesky_factor, qr_factors
 
 
-class Iterate(NamedTuple):
-    """A point of the embedding, with its residuals rx and ry and the product sᵀy."""
+@record
+class Iterate:
+    """A point of the embedding with its residuals rx and ry, and the product sᵀy.
 
-    x: Array
-    s: Array
-    y: Array
-    tau: Array
-    kappa: Array
-    rx: Array
-    ry: Array
+    They share one vector, so that a step updates them in one kernel. A CPU hands work to another thread as soon as
+    nine kernels are ready at once, and on a small program that hand-over costs more than the work.
+    """
+
+    unknowns: int = static()
+    vector: Array
     sy: Array
+
+    @staticmethod
+    def join(x: Array, s: Array, y: Array, rx: Array, ry: Array, tau: Array, kappa: Array) -> Array:
+        """The vector of these parts."""
+        return jnp.concatenate([x, s, y, rx, ry, tau[None], kappa[None]])
+
+    @property
+    def parts(self) -> tuple[Array, ...]:
+        """x, s, y, rx, ry, τ and κ."""
+        n = self.unknowns
+        m = (len(self.vector) - 2 * n - 2) // 3
+        ends = list(accumulate([0, n, m, m, n, m]))
+        return *(self.vector[start:stop] for start, stop in pairwise(ends)), self.tau, self.kappa
 
     @property
     def point(self) -> Point:
         """x, s and y, not yet divided by τ."""
-        return Point(self.x, self.s, self.y)
+        return Point(*self.parts[:3])
+
+    @property
+    def tau(self) -> Array:
+        """τ, the scale of a solution."""
+        return self.vector[-2]
+
+    @property
+    def kappa(self) -> Array:
+        """κ, the scale of a certificate."""
+        return self.vector[-1]
 
 
 def first_iterate(problem: ConicProblem) -> Iterate:
@@ -46,26 +70,28 @@ def first_iterate(problem: ConicProblem) -> Iterate:
     e, one = problem.blocks.identity(problem.b), jnp.ones((), problem.b.dtype)
     if problem.start is None:
         rx, ry = problem.At @ e + problem.c, e - problem.b
-        return Iterate(jnp.zeros_like(rx), e, e, one, one, rx, ry, problem.blocks.rank * one)
+        return Iterate(len(rx), Iterate.join(jnp.zeros_like(rx), e, e, rx, ry, one, one), problem.blocks.rank * one)
     x, s, y = problem.start
     pull = 0.01
     x, s, y = (1 - pull) * x, (1 - pull) * s + pull * e, (1 - pull) * y + pull * e
     rx = problem.At @ y + problem.c + (0 if problem.P is None else problem.P @ x)
-    return Iterate(x, s, y, one, (s @ y + pull) / (problem.blocks.rank + 1), rx, x @ problem.At + s - problem.b, s @ y)
+    kappa = (s @ y + pull) / (problem.blocks.rank + 1)
+    return Iterate(len(x), Iterate.join(x, s, y, rx, x @ problem.At + s - problem.b, one, kappa), s @ y)
 
 
 class _Newton:
     """The Newton equations of one iterate, factored in the scaled space, where s and y are both λ."""
 
     def __init__(self, problem: ConicProblem, now: Iterate, careful: Array, passes: int) -> None:
+        _, s, y = now.point
         self.blocks, self.careful, self.passes = problem.blocks, careful, passes
-        self.scaling = problem.blocks.scaling(now.s, now.y)
+        self.scaling = problem.blocks.scaling(s, y)
         # An equality's regularisation is 1/weight². QR bears twice the digits that Cholesky's method does.
-        eps = float(jnp.finfo(now.x.dtype).eps)
-        self.weight = jnp.where(careful, eps**-0.5, eps**-0.25).astype(now.x.dtype)
+        eps, number = float(jnp.finfo(s.dtype).eps), s.dtype.type
+        self.weight = jnp.where(careful & self.blocks.has_equalities, number(eps**-0.5), number(eps**-0.25))
         P, Bt = problem.P, self.scaled(problem.At)
         R, self.Qt = either(careful, lambda: qr_factors(P, Bt)[:2], lambda: (cholesky_factor(P, Bt), Bt))
-        D = self.conic(jnp.ones_like(now.s)) if self.blocks.has_equalities else None
+        D = self.conic(jnp.ones_like(s)) if self.blocks.has_equalities else None
         self.system = System(P, Bt, D, self.weight, R)
 
     def _heavy(self, v: Array) -> Array:
@@ -103,7 +129,7 @@ def advance(
     hundredth of the residuals, or by less than `negligible`. A `centering` step holds τ and aims at the point of the
     central path that `problem.smoothing` names.
     """
-    blocks, (x, s, y, tau, kappa, rx, ry, sy) = problem.blocks, now
+    blocks, sy, (x, s, y, rx, ry, tau, kappa) = problem.blocks, now.sy, now.parts
     products = sy + tau * kappa
     mu = products / (blocks.rank + 1)
     newton = _Newton(problem, now, careful, passes)
@@ -115,13 +141,13 @@ def advance(
     near = tau > kappa
     r, column = newton.scaled(jnp.stack([ry, jnp.where(near, 2 * s - ry, tau * problem.b)]))
     slope = jnp.where(near, -rx, -tau * problem.c)
-    (u, v), (ut, vt) = newton.solve((-rx, lam - r), (slope, column))
-    own = jnp.concatenate([rx * x, -ry * y])
-    (top, bottom), (size,) = reduce_together(
-        [jnp.concatenate([rx * u, -r * v]), jnp.where(near, 0, own) - jnp.concatenate([rx * ut, -r * vt])],
-        [jnp.abs(jnp.concatenate([rx, ry]))],
+    (u, v), (ut, vt) = newton.solve((rx, r - lam), (slope, column))
+    u, v = -u, -v
+    pairs = (rx * u, -r * v), (rx * ut, -r * vt), (rx * x, -ry * y)
+    (top, bottom, own), (size,) = reduce_together(
+        [jnp.concatenate(pair) for pair in pairs], [jnp.abs(jnp.concatenate([rx, ry]))]
     )
-    pivot = products + bottom
+    pivot = products + jnp.where(near, 0, own) - bottom
     t = top / pivot
     with_tau = vt + jnp.where(near, lam, 0)
     dy = newton.conic(v + t * with_tau)
@@ -143,7 +169,7 @@ def advance(
     guess = jnp.where(near, 0, (1 - sigma) * t)
     ((u, v),) = newton.solve(((kept - 1) * rx + guess * slope, (kept - 1) * r - d + guess * column))
     u, v = u - guess * ut, v - guess * vt
-    t = (total(jnp.concatenate([rx * u, -r * v - ds * dy]) + (kept - sigma) * own) - second) / pivot
+    t = (total(jnp.concatenate([rx * u, -r * v - ds * dy])) + (kept - sigma) * own - second) / pivot
     dkappa = (target - second) / (tau * kappa) - 1 - t
     if centering is not None:
         t, dkappa = jnp.where(centering, 0, t), jnp.where(centering, 0, dkappa)
@@ -162,6 +188,6 @@ def advance(
     allowed = jnp.where(careful, jnp.inf, jnp.maximum(1e-2 * jnp.maximum(size, mu), negligible * tau))
     good = (alpha > 0) & (drift < allowed)
 
-    changes = (dx, ds, dy, t * tau, dkappa * kappa, drx, moved + ds)
-    new = [jnp.where(good, old + alpha * change, old) for old, change in zip(now[:-1], changes, strict=True)]
-    return Iterate._make([*new, total(new[1] * new[2])]), jnp.where(good, alpha, 0)
+    change = Iterate.join(dx, ds, dy, drx, moved + ds, t * tau, dkappa * kappa)
+    new = Iterate(len(x), jnp.where(good, now.vector + alpha * change, now.vector), sy)
+    return Iterate(len(x), new.vector, total(new.point.s * new.point.y)), jnp.where(good, alpha, 0)

@@ -90,27 +90,21 @@ class InteriorPoint(ConicMethod):
 
     def _interior_step(self, state: State) -> State:
         problem, progress = state.scaled.problem, state.progress
-        now, length = advance(
-            problem,
-            state.iterate,
-            state.careful,
-            progress.centering,
-            self.refinement_passes + 1,
-            state.scaled.negligible,
-        )
+        # In a batch that steps together, an instance that is done must not hold the others to careful steps.
+        careful = state.careful & (progress.status == RUNNING)
+        passes = self.refinement_passes + 1
+        now, length = advance(problem, state.iterate, careful, progress.centering, passes, state.scaled.negligible)
         careful = state.careful | (length == 0)
 
         # The full test costs a third of a step, so it starts only when a solution or a certificate may be near.
-        objective = total(jnp.concatenate([problem.c * now.x, -problem.b * now.y]))
+        objective = total(jnp.concatenate([problem.c * now.point.x, -problem.b * now.point.y]))
         near_solution = now.sy <= problem.tol * now.tau * (now.tau * state.scaled.units.cost + jnp.abs(objective))
         due = near_solution | (now.tau < 1e-3 * now.kappa) | careful | (progress.errors[0] < jnp.inf)
         if problem.smoothing is not None:
             due |= problem.smoothing > 0
         stuck = state.careful & (length == 0)
-        rx, ry, progress = only_if(
-            due, lambda old: _review(state.scaled, now, old[2], stuck), (now.rx, now.ry, progress)
-        )
-        return State(state.scaled, now._replace(rx=rx, ry=ry), progress, careful, length, state.warm)
+        vector, progress = only_if(due, lambda _: _review(state.scaled, now, progress, stuck), (now.vector, progress))
+        return State(state.scaled, dataclasses.replace(now, vector=vector), progress, careful, length, state.warm)
 
     def done(self, problem: ConicProblem, state: State) -> Array:
         """`RUNNING`, or the status that the method claims."""
@@ -135,7 +129,7 @@ class InteriorPoint(ConicMethod):
     def answer(self, problem: ConicProblem, state: State, status: Array) -> Point:
         """The best iterate, or the certificate, in the caller's units."""
         now, progress = state.iterate, state.progress
-        n, m = len(now.x), len(now.s)
+        n, m = len(problem.c), len(problem.b)
         proof = has_status(status, Status.INFEASIBLE, Status.UNBOUNDED)
         latest = jnp.concatenate(now.point) / jnp.where(proof, 1, now.tau)
         point = Point(*jnp.split(jnp.where(proof | (progress.errors[0] == jnp.inf), latest, progress.best), [n, n + m]))
@@ -145,8 +139,8 @@ class InteriorPoint(ConicMethod):
         return state.scaled.restore(point)
 
 
-def _review(scaled: Equilibrated, now: Iterate, old: Progress, stuck: Array) -> tuple[Array, Array, Progress]:
-    """Test an iterate. Also returns its true residuals, to replace those that the steps have been updating."""
+def _review(scaled: Equilibrated, now: Iterate, old: Progress, stuck: Array) -> tuple[Array, Progress]:
+    """Test an iterate. Also returns its vector with the true residuals in place of those that the steps have been updating."""
     problem = scaled.problem
     rx, ry, _, errors = assess(problem, scaled.units, now.point, now.tau)
     figures = jnp.stack([errors.worst, errors.infeasibility, errors.unboundedness])
@@ -167,4 +161,5 @@ def _review(scaled: Equilibrated, now: Iterate, old: Progress, stuck: Array) -> 
         (stuck | (idle > _PATIENCE), Status.INACCURATE),
         default=RUNNING,
     )
-    return rx, ry, Progress(best, jnp.fmin(figures, old.errors), idle, status, centering)
+    vector = Iterate.join(*now.point, rx, ry, now.tau, now.kappa)
+    return vector, Progress(best, jnp.fmin(figures, old.errors), idle, status, centering)
