@@ -19,7 +19,7 @@ from workloads import random_batch
 from jaxcone.interop.cvxpy import layer
 
 
-def model(batch: int, seed: int) -> tuple[cp.Problem, list[cp.Parameter], cp.Variable, list[np.ndarray]]:
+def model(batch: int, seed: int, norms: bool) -> tuple[cp.Problem, list[cp.Parameter], cp.Variable, list[np.ndarray]]:
     """The problem as a user writes it, with its parameters, its variable and a batch of values."""
     data = random_batch("socp30", seed, batch)
     cones = [tree["soc"][:, k] for k in range(data.b["soc"].shape[1]) for tree in (data.A, data.b)]
@@ -28,7 +28,7 @@ def model(batch: int, seed: int) -> tuple[cp.Problem, list[cp.Parameter], cp.Var
     F, c, A, b, *rest = parameters
     x = cp.Variable(c.size)
     slacks = [h - G @ x for G, h in zip(rest[::2], rest[1::2], strict=True)]
-    constraints = [A @ x <= b, *(cp.norm(slack[1:]) <= slack[0] for slack in slacks)]
+    constraints = [A @ x <= b, *(cp.norm(s[1:]) <= s[0] if norms else cp.SOC(s[0], s[1:]) for s in slacks)]
     return cp.Problem(cp.Minimize(cp.sum_squares(F @ x) / 2 + c @ x), constraints), parameters, x, values
 
 
@@ -62,6 +62,7 @@ def differences(ours: Any, theirs: Any) -> tuple[float, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="16 instances in place of 256")
+    parser.add_argument("--norms", action="store_true", help="write cones with cp.norm, which is slower for the peers")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--repeats", type=int, default=3)
     options = parser.parse_args()
@@ -69,7 +70,7 @@ def main() -> None:
     from cvxpylayers.jax import CvxpyLayer
 
     batch = 16 if options.quick else 256
-    problem, parameters, x, values = model(batch, options.seed)
+    problem, parameters, x, values = model(batch, options.seed, options.norms)
     values, weights = jax.device_put(values), np.random.default_rng(options.seed).standard_normal((batch, x.size))
 
     def solved(*values: Any) -> Any:

@@ -18,7 +18,7 @@ TIGHT = {"solver": "CLARABEL", "tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_
 
 
 def regression(random):
-    """Matrix and signed leaves, a sum of squares, and three cones of one size."""
+    """Matrix and signed leaves, a sum of squares, and norms that are tight, slack and summed."""
     W, v = cp.Variable((3, 2)), cp.Variable(2, nonpos=True)
     F, G, weight, limit = (
         cp.Parameter((5, 3)),
@@ -27,7 +27,8 @@ def regression(random):
         cp.Parameter(3, nonpos=True),
     )
     objective = cp.sum_squares(F @ W - G) + weight * cp.sum_squares(v - W[0]) + weight * cp.norm1(v)
-    constraints = [cp.norm(W[k]) <= -limit[k] for k in range(3)] + [cp.sum(W) == 0.3]
+    constraints = [2 * cp.norm(W[0]) <= -limit[0], cp.norm(W[1]) <= -limit[1], cp.sum(W) == 0.3]
+    constraints += [cp.norm(W[2]) + 3 * cp.norm(v) <= -limit[2]]
     values = [random.normal(size=(5, 3)), 2 * random.normal(size=(5, 2)), np.array(0.4), -np.array([0.3, 5.0, 0.4])]
     return cp.Problem(cp.Minimize(objective), constraints), [F, G, weight, limit], [W, v], values
 
@@ -89,12 +90,20 @@ def test_values_match_cvxpy_and_gradients_match_differences(make):
 
 def test_squares_reach_solve_as_p_and_equal_cones_as_one_leaf():
     x, F, g = cp.Variable(3), cp.Parameter((50, 3)), cp.Parameter(50)
-    problem = cp.Problem(cp.Minimize(cp.sum_squares(F @ x - g)), [cp.SOC(1, x[k : k + 2]) for k in range(2)])
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(F @ x - g)), [cp.SOC(1, x[:2]), cp.norm(x[1:]) <= 1])
     matrix, target = np.split(np.random.default_rng(0).normal(size=(50, 4)), [3], 1)
     program = layer(problem, [F, g], [x]).program(matrix, target[:, 0])
     chex.assert_trees_all_close((program.P, program.c), (2 * matrix.T @ matrix, -2 * matrix.T @ target[:, 0]))
     assert jax.tree.map(np.shape, program.b) == {"second_order_3": (2, 3)}
     assert layer(problem, [F, g], [x], substitute=False).program(matrix, target[:, 0]).P.shape == (53, 53)
+
+
+def test_an_infinite_limit_switches_a_norm_off():
+    x, limits = cp.Variable(2), cp.Parameter(2)
+    function = layer(cp.Problem(cp.Minimize(cp.sum(x)), [cp.norm(x - k) <= limits[k] for k in range(2)]))
+    program = function.program(np.array([3, np.inf]))
+    np.testing.assert_array_equal(program.b["second_order_3"], [[3, 0, 0], [1, 0, 0]])
+    assert program.A["second_order_3"][0].any() and not program.A["second_order_3"][1].any()
 
 
 def test_a_quadratic_form_may_have_parameters_in_its_vector_and_its_matrix():

@@ -1,5 +1,6 @@
 """The CVXPY plug-in, on the problems that CVXPY ships for its own solvers."""
 
+import dataclasses
 import importlib
 import sys
 
@@ -102,6 +103,19 @@ def test_options(capsys):
         nearest(limit=(1.0, -np.inf))[0].solve(solver=JaxconeSolver())
     solved(JaxconeSolver(), verbose=True)
     assert "InteriorPoint step" in capsys.readouterr().err
+
+
+def test_a_run_that_stalls_far_off_is_no_solution():
+    problem = nearest()[0]
+    data, chain, inverse_data = problem.get_problem_data(JaxconeSolver())
+    answer = chain.solve_via_data(problem, data)
+
+    def stalled(gap):
+        return answer._replace(result=dataclasses.replace(answer.result, status=jc.Status.INACCURATE, gap=gap))
+
+    assert chain.invert(stalled(1e-6), inverse_data).status == "optimal_inaccurate"
+    with pytest.raises(cp.SolverError, match=r"relative error of 1\.0e-02"):
+        chain.invert(stalled(1e-2), inverse_data)
 
 
 def test_a_tall_fit_keeps_only_its_own_unknowns_and_gets_every_dual():

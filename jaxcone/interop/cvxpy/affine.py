@@ -8,6 +8,7 @@ import scipy.sparse
 
 CONSTANT = -1
 """The source of a term that no parameter multiplies."""
+_MOST_SLICES = 8
 
 
 class Affine(NamedTuple):
@@ -42,11 +43,20 @@ class Affine(NamedTuple):
         return cls(shape, rows[order].astype(np.int64), columns[order], sources[order], weights[order].astype(float))
 
     def take(self, rows: np.ndarray, columns: np.ndarray) -> "Affine":
-        """The submatrix of these rows and columns, none of which is given twice."""
-        new_rows, new_columns = np.full(self.shape[0], -1), np.full(self.shape[1], -1)
-        new_rows[rows], new_columns[columns] = np.arange(len(rows)), np.arange(len(columns))
-        i, j = new_rows[self.rows], new_columns[self.columns]
-        return self._tidy((len(rows), len(columns)), i, j, self.sources, np.where((i < 0) | (j < 0), 0, self.weights))
+        """The submatrix of these rows, which may repeat, and these columns, which may not."""
+        first = np.searchsorted(self.rows, rows)
+        counts = np.searchsorted(self.rows, rows, side="right") - first
+        i = np.repeat(np.arange(len(rows)), counts)
+        terms = np.arange(len(i)) + (first - np.cumsum(counts) + counts)[i]
+        places = np.full(self.shape[1], -1)
+        places[columns] = np.arange(len(columns))
+        j = places[self.columns[terms]]
+        return self._tidy((len(rows), len(columns)), i, j, self.sources[terms], np.where(j < 0, 0, self.weights[terms]))
+
+    def reading(self, places: np.ndarray, weights: np.ndarray) -> "Affine":
+        """The same matrix as a function of another vector, of which the parameters are `weights * vector[places]`."""
+        sources, factors = np.append(places, CONSTANT)[self.sources], np.append(weights, 1)[self.sources]
+        return self._tidy(self.shape, self.rows, self.columns, sources, factors * self.weights)
 
     def diagonal(self) -> "Affine":
         """The diagonal, as one column."""
@@ -64,7 +74,16 @@ class Affine(NamedTuple):
         if fixed.all():
             return flat.reshape(self.shape)
         places, sources, weights = places[~fixed], self.sources[~fixed], self.weights[~fixed].astype(dtype)
-        terms = weights * parameters.at[sources].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        unique = bool(np.all(np.diff(places) > 0))
+        terms, unique = weights * _pick(parameters, sources), bool(np.all(np.diff(places) > 0))
+        if unique and len(places) == len(flat):
+            return (flat + terms).reshape(self.shape)
         total = jnp.asarray(flat).at[places].add(terms, indices_are_sorted=True, unique_indices=unique)
         return total.reshape(self.shape)
+
+
+def _pick(vector: Any, places: np.ndarray) -> Any:
+    """`vector[places]`. The derivative of a gather is a scatter, which is slow, so whole runs are taken as slices."""
+    starts = np.flatnonzero(np.diff(places, prepend=-2) != 1)
+    if len(starts) > _MOST_SLICES:
+        return vector.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return jnp.concatenate([vector[run[0] : run[-1] + 1] for run in np.split(places, starts[1:])])

@@ -43,7 +43,7 @@ class Canonical:
 
     def __init__(self, P: Affine, cost: Affine, Ab: Affine, dims: Any, *, substitute: bool) -> None:
         m, n = Ab.shape[0], P.shape[0]
-        rows, columns, self._pivots = substitutions(P, Ab, dims.zero if substitute else 0)
+        rows, columns, self._pivots = _substitutions(P, Ab, dims.zero if substitute else 0)
         kept_rows, kept = np.setdiff1d(np.arange(m), rows), np.setdiff1d(np.arange(n), columns)
         self._row_order = np.argsort(np.concatenate([kept_rows, rows]))
         self._column_order = np.argsort(np.concatenate([kept, columns]))
@@ -51,7 +51,6 @@ class Canonical:
         last = np.array([n])
         self._P = P.take(kept, kept) if P.weights.size else None
         self._c, self._offset = cost.take(kept, _ONLY), cost.take(last, _ONLY)
-        self._A, self._b = Ab.take(kept_rows, kept), Ab.take(kept_rows, last)
         G, h = (Ab.take(rows, part).times_rows(1 / self._pivots) for part in (kept, last))
         Q = P.take(columns, columns)
         self._squares = Squares(G, h, Q.diagonal() if np.all(Q.rows == Q.columns) else Q, cost.take(columns, _ONLY))
@@ -59,6 +58,14 @@ class Canonical:
         blocks = [Block("zero", dims.zero - len(rows)), Block("nonnegative", dims.nonneg)]
         blocks += [Block("second_order", size) for size in dims.soc] + [Block("psd", size) for size in dims.psd]
         self.packing = Packing.of_blocks(blocks, "upper")
+        # The rows of each leaf are put in order here, once, and not at every call.
+        self._leaves: list[Any] = [
+            (
+                index.shape,
+                *(Ab.take(kept_rows[index.ravel()], part).times_rows(weight.ravel()) for part in (kept, last)),
+            )
+            for ((index, weight),) in self.packing.leaves
+        ]
         self.shape = (sum(block.entries for block in blocks), len(kept))
 
     @property
@@ -80,7 +87,9 @@ class Canonical:
             Qh = squares.curved(h)
             P = P + product(G.T, squares.curved(G))
             c, offset = c - product(G.T, Qh + q), offset + product(h.T, Qh / 2 + q)
-        A, b = self.packing.unpack(self._A(parameters)), self.packing.unpack(self._b(parameters)[:, 0])
+        A, b = {}, {}
+        for key, (shape, rows, right) in zip(sorted(self.packing.cone), self._leaves, strict=True):
+            A[key], b[key] = rows(parameters).reshape(*shape, len(c)), right(parameters).reshape(shape)
         return Program(c[:, 0], A, b, self.packing.cone, P, offset[0, 0]), squares
 
     def expand(self, squares: Squares, x: Any, y: Any, is_point: Any) -> tuple[Any, Any]:
@@ -101,7 +110,7 @@ class Canonical:
         return (self._offset(parameters) + product(x.T, slope) + product(t.T, squares.curved(t) / 2 + squares.q))[0, 0]
 
 
-def substitutions(P: Affine, Ab: Affine, equalities: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _substitutions(P: Affine, Ab: Affine, equalities: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The rows, columns and coefficients (±1) of squared unknowns that one equality defines and no other row has."""
     n = P.shape[0]
     free = np.append(np.bincount(P.rows, minlength=n) > 0, False) & (np.bincount(Ab.columns, minlength=n + 1) == 1)

@@ -9,8 +9,6 @@ import cvxpy.settings as keys
 import jax
 import jax.numpy as jnp
 import numpy as np
-from cvxpy.reductions.solution import Solution as CvxpySolution
-from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
 from jax import Array, lax
 
 from jaxcone.core.history import History, as_history
@@ -20,12 +18,12 @@ from jaxcone.core.result import Result
 from jaxcone.core.status import Status, has_status
 from jaxcone.interop.cvxpy.affine import Affine
 from jaxcone.interop.cvxpy.canonical import Canonical, Squares
+from jaxcone.interop.cvxpy.epigraphs import Sizes, fold_epigraphs, without_infinite_cones
 from jaxcone.interop.cvxpy.leaves import (
-    Selection,
     checked_values,
+    dual_selections,
     flat_parameters,
     parameter_selection,
-    selections,
     variable_selections,
 )
 from jaxcone.interop.cvxpy.rules import admitted
@@ -88,16 +86,22 @@ class Layer:
 
         data, chain, inverse_data = prepared.get_problem_data(_Symbolic(), enforce_dpp=True)
         stuffed = data[keys.PARAM_PROB]
-        m, n = stuffed.constr_size, stuffed.x.size
-        # CVXPY's rows say Ax + b is in the cone.
-        Ab = Affine.of_tensor(stuffed.A, (m, n + 1))
-        Ab = Ab._replace(weights=np.where(Ab.columns < n, -Ab.weights, Ab.weights))
-        P, cost = Affine.of_tensor(stuffed.P, (n, n)), Affine.of_tensor(stuffed.q, (n + 1, 1))
-        self._canonical = Canonical(P, cost, Ab, stuffed.cone_dims, substitute=substitute)
         self._sign = -1 if isinstance(problem.objective, cp.Maximize) else 1
-        self._lower = parameter_selection(self._parameters, chain, stuffed)
-        self._variables = variable_selections(variables, chain, stuffed)
-        self._duals = _dual_selections(constraints, chain, inverse_data, stuffed)
+        outputs = variable_selections(variables, chain, stuffed)
+        (lowering,) = parameter_selection(self._parameters, chain, stuffed).parts
+        P, cost, Ab = (matrix.reading(*lowering) for matrix in _matrices(stuffed))
+
+        n, dims = stuffed.x.size, stuffed.cone_dims
+        returned = [places.ravel() for output in outputs for places, _ in output.parts]
+        needed = np.concatenate([P.rows, P.columns, cost.rows, *returned])
+        folded = fold_epigraphs(Ab, Sizes(dims.zero, dims.nonneg, dims.soc, dims.psd), needed)
+        P, cost = P.take(folded.columns, folded.columns), cost.take(np.append(folded.columns, n), np.arange(1))
+        self._canonical = Canonical(P, cost, folded.Ab, folded.sizes, substitute=substitute)
+        self._variables = [
+            output.reading(np.searchsorted(folded.columns, np.arange(n)), np.ones(n)) for output in outputs
+        ]
+        duals = dual_selections(constraints, chain, inverse_data, stuffed)
+        self._duals = [dual.reading(folded.duals, folded.factors) for dual in duals]
         self._compiled = jax.jit(self._solve, static_argnums=0)
 
     def __call__(
@@ -132,9 +136,9 @@ class Layer:
         return checked_values(self._parameters, values, dtype), dtype
 
     def _program(self, values: Sequence[Array], dtype: Any) -> tuple[Program, Squares, Array]:
-        entries, valid = flat_parameters(self._parameters, values, dtype)
-        vector = self._lower(entries)
+        vector, valid = flat_parameters(self._parameters, values, dtype)
         program, squares = self._canonical.program(vector)
+        program = without_infinite_cones(program)
         return dataclasses.replace(program, offset=jnp.where(valid, program.offset, jnp.nan)), squares, vector
 
     def _solve(self, method: Any, values: Sequence[Array], options: dict[str, Any]) -> LayerResult:
@@ -181,8 +185,7 @@ def layer(
         parameters: all of its parameters, in the order of the function's arguments. By default `problem.parameters()`.
         variables: those to return. By default `problem.variables()`.
         constraints: those whose duals to return.
-        substitute: whether ‖Fx − g‖² is solved through FᵀF. Otherwise each row of F keeps an unknown and an equality,
-            which is slower and does not square the condition number.
+        substitute: whether ‖Fx − g‖² is solved through FᵀF. Otherwise each row of F keeps an unknown and an equality.
 
     Raises:
         cvxpy.error.DCPError, cvxpy.error.DPPError: with the expression that breaks the rules.
@@ -201,15 +204,9 @@ def _members(name: str, chosen: Iterable[Any] | None, present: list[Any]) -> lis
     return members
 
 
-def _dual_selections(constraints: list[cp.Constraint], chain: Any, inverse_data: Any, stuffed: Any) -> list[Selection]:
-    """The map from the duals of the `stuffed` program to those of each constraint."""
-
-    def lift(y: np.ndarray) -> list[Any]:
-        duals = get_dual_values(y, extract_dual_value, stuffed.constraints)
-        solution = CvxpySolution(keys.OPTIMAL, 0.0, {stuffed.x.id: np.zeros(stuffed.x.size)}, duals, {})
-        for reduction, inverse in zip(chain.reductions[-2::-1], inverse_data[-2::-1], strict=True):
-            solution = reduction.invert(solution, inverse)
-        return [np.asarray(solution.dual_vars[constraint.id]) for constraint in constraints]
-
-    names = [f"constraints[{place}]" for place in range(len(constraints))]
-    return selections(lift, stuffed.constr_size, names) if constraints else []
+def _matrices(stuffed: Any) -> tuple[Affine, Affine, Affine]:
+    """P, c above the offset, and `[A b]`. CVXPY's own rows say that Ax + b is in the cone, so A changes sign."""
+    m, n = stuffed.constr_size, stuffed.x.size
+    Ab = Affine.of_tensor(stuffed.A, (m, n + 1))
+    Ab = Ab._replace(weights=np.where(Ab.columns < n, -Ab.weights, Ab.weights))
+    return Affine.of_tensor(stuffed.P, (n, n)), Affine.of_tensor(stuffed.q, (n + 1, 1)), Ab

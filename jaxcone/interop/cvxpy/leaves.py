@@ -11,20 +11,27 @@ import cvxpy as cp
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from cvxpy.reductions.solution import Solution
+from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
 from jax import Array, lax
 
 from jaxcone.core.inputs import as_array, expect_shape, with_precision
 
 
 class Selection(NamedTuple):
-    """The linear map `weights * vector[places]`, with a second such term for an imaginary part."""
+    """The linear map `weights * vector[places]`, with a second such term for an imaginary part. Place −1 holds 0."""
 
     parts: list[tuple[np.ndarray, np.ndarray]]
 
     def __call__(self, vector: Array) -> Array:
         vector = jnp.pad(vector, (0, 1))
-        parts = [weights.astype(vector.dtype) * vector[places] for places, weights in self.parts]
+        parts = [np.asarray(weights, vector.dtype) * vector[places] for places, weights in self.parts]
         return parts[0] if len(parts) == 1 else lax.complex(*parts)
+
+    def reading(self, places: np.ndarray, weights: np.ndarray) -> "Selection":
+        """The same map as a function of another vector, of which this one's is `weights * vector[places]`."""
+        places, weights = np.append(places, -1), np.append(weights, 0)
+        return Selection([(places[own], factors * weights[own]) for own, factors in self.parts])
 
 
 def selections(function: Callable[[np.ndarray], list[Any]], size: int, names: Sequence[str]) -> list[Selection]:
@@ -37,7 +44,7 @@ def selections(function: Callable[[np.ndarray], list[Any]], size: int, names: Se
         parts = []
         for weights, numbered, expected in (arrays.real, arrays.imag) if np.iscomplexobj(arrays) else (arrays,):
             numbers = np.rint(numbered / np.where(weights == 0, 1, weights)).astype(int)
-            places = np.where(weights == 0, size, np.clip(numbers - 1, 0, size))
+            places = np.where(weights == 0, -1, np.clip(numbers, 0, size) - 1)
             if not np.allclose(weights * np.append(trial, 0)[places], expected, rtol=1e-12, atol=0):
                 raise ValueError(f"{name}: CVXPY rewrites it in a way that a layer cannot undo")
             parts.append((places, np.asarray(weights)))
@@ -74,6 +81,20 @@ def variable_selections(variables: Sequence[cp.Variable], chain: Any, stuffed: A
         return [values[variable.id] if variable.size else np.zeros(variable.shape) for variable in variables]
 
     return selections(lift, stuffed.x.size, [f"variable {variable.name()}" for variable in variables])
+
+
+def dual_selections(constraints: list[cp.Constraint], chain: Any, inverse_data: Any, stuffed: Any) -> list[Selection]:
+    """The map from the duals of the `stuffed` program to those of each constraint."""
+
+    def lift(y: np.ndarray) -> list[Any]:
+        duals = get_dual_values(y, extract_dual_value, stuffed.constraints)
+        solution = Solution(cp.OPTIMAL, 0.0, {stuffed.x.id: np.zeros(stuffed.x.size)}, duals, {})
+        for reduction, inverse in zip(chain.reductions[-2::-1], inverse_data[-2::-1], strict=True):
+            solution = reduction.invert(solution, inverse)
+        return [np.asarray(solution.dual_vars[constraint.id]) for constraint in constraints]
+
+    names = [f"constraints[{place}]" for place in range(len(constraints))]
+    return selections(lift, stuffed.constr_size, names) if constraints else []
 
 
 def checked_values(parameters: Sequence[cp.Parameter], values: Sequence[Any], dtype: Any) -> list[Array]:

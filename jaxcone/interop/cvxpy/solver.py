@@ -19,7 +19,7 @@ from cvxpy.utilities.psd_utils import TriangleKind
 from jaxcone.core.progress import progress
 from jaxcone.core.status import Status
 from jaxcone.interop.cvxpy.affine import Affine
-from jaxcone.interop.cvxpy.canonical import Canonical, substitutions
+from jaxcone.interop.cvxpy.canonical import Canonical
 from jaxcone.problems.program import Program
 from jaxcone.problems.solve import solve
 
@@ -38,7 +38,6 @@ _OTHER_CONES = {
 }
 _NEARLY_SOLVED = 1e-4
 """CVXPY counts `optimal_inaccurate` as a solution, so a run that stalls further off than this is an error."""
-_FEW_SQUARES = 256
 _NO_PARAMETERS = np.zeros(0)
 
 
@@ -58,8 +57,7 @@ class JaxconeSolver(ConicSolver):
 
     Args:
         method, tol, max_steps: as for `jaxcone.solve`.
-        substitute: whether ‖Fx − g‖² is solved through FᵀF, with no unknown for each row of F. That is much faster for
-            a tall F, and squares its condition number. By default it is done for more than 256 rows.
+        substitute: whether ‖Fx − g‖² is solved through FᵀF. Otherwise each row of F keeps an unknown and an equality.
         max_bytes: the limit on the dense matrices, 1 GiB by default.
     """
 
@@ -73,7 +71,7 @@ class JaxconeSolver(ConicSolver):
         method: Any = None,
         tol: float | None = None,
         max_steps: int | None = None,
-        substitute: bool | None = None,
+        substitute: bool = True,
         max_bytes: float = 2**30,
     ) -> None:
         super().__init__()
@@ -164,13 +162,11 @@ class JaxconeSolver(ConicSolver):
         return Solution(status, solution.value, {inverse_data[self.VAR_ID]: solution.x}, duals, statistics)
 
 
-def _canonical(data: dict[str, Any], substitute: bool | None) -> Canonical:
+def _canonical(data: dict[str, Any], substitute: bool) -> Canonical:
     n, dims = len(data[keys.C]), data[ConicSolver.DIMS]
     P = Affine.constant(data.get(keys.P, (n, n)))
     cost = Affine.constant(np.append(data[keys.C], data[keys.OFFSET])[:, None])
     Ab = Affine.constant(scipy.sparse.hstack([data[keys.A], scipy.sparse.coo_array(data[keys.B][:, None])]))
-    if substitute is None:
-        substitute = len(substitutions(P, Ab, dims.zero)[0]) > _FEW_SQUARES
     return Canonical(P, cost, Ab, dims, substitute=substitute)
 
 

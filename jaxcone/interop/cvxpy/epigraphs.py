@@ -1,0 +1,74 @@
+"""Undo CVXPY's epigraphs of norms.
+
+It writes ‖u‖ ≤ v as ‖u‖ ≤ t and t ≤ v. That is one more unknown and one more row for each norm, and where the
+constraint is slack t has no unique value. Putting v in the cone itself removes both.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcone.cones import SecondOrder
+from jaxcone.interop.cvxpy.affine import CONSTANT, Affine
+from jaxcone.problems.program import Program
+
+
+class Sizes(NamedTuple):
+    """The cones of CVXPY's rows, in their order."""
+
+    zero: int
+    nonneg: int
+    soc: list[int]
+    psd: list[int]
+
+
+class Folded(NamedTuple):
+    """`[A b]` with the rows and `columns` that are left. The old dual vector is `factors * y[duals]`."""
+
+    Ab: Affine
+    sizes: Sizes
+    columns: np.ndarray
+    duals: np.ndarray
+    factors: np.ndarray
+
+
+def fold_epigraphs(Ab: Affine, sizes: Sizes, needed: np.ndarray) -> Folded:
+    """Remove each unknown, other than the `needed` ones, that only heads a cone and is bounded above by one row."""
+    m, n = Ab.shape[0], Ab.shape[1] - 1
+    linear = sizes.zero + sizes.nonneg
+    spare = np.bincount(Ab.columns, minlength=n + 1) == 2
+    spare[needed], spare[n] = False, False
+    candidates = spare[Ab.columns] & (Ab.sources == CONSTANT)
+
+    heads = np.isin(Ab.rows, linear + np.cumsum([0, *sizes.soc])[:-1]) & (np.bincount(Ab.rows)[Ab.rows] == 1)
+    heads &= candidates & (Ab.weights == -1)
+    head_of = np.full(n + 1, -1)
+    head_of[Ab.columns[heads]] = Ab.rows[heads]
+    limits = np.flatnonzero(
+        candidates & (head_of[Ab.columns] >= 0) & (Ab.weights > 0) & (sizes.zero <= Ab.rows) & (Ab.rows < linear)
+    )
+    # A row that limits a sum of norms can go into only one of their cones.
+    rows, first = np.unique(Ab.rows[limits], return_index=True)
+    gone, coefficients = Ab.columns[limits[first]], Ab.weights[limits[first]]
+
+    source, factors = np.arange(m), np.ones(m)
+    source[head_of[gone]], factors[rows] = rows, 1 / coefficients
+    kept, columns = np.setdiff1d(np.arange(m), rows), np.setdiff1d(np.arange(n), gone)
+    target = np.arange(m)
+    target[rows] = head_of[gone]
+    folded = Ab.times_rows(factors).take(source[kept], np.append(columns, n))
+    sizes = sizes._replace(nonneg=sizes.nonneg - len(rows))
+    return Folded(folded, sizes, columns, np.searchsorted(kept, target), factors)
+
+
+def without_infinite_cones(program: Program) -> Program:
+    """`program` with ‖u‖ ≤ +inf as ‖0‖ ≤ 1, since `solve` takes an infinite limit in a linear row only."""
+    A, b = dict(program.A), dict(program.b)
+    for key, cone in program.cone.items():
+        if cone == SecondOrder() and not (isinstance(b[key], np.ndarray) and np.isfinite(b[key]).all()):
+            off = b[key][:, :1] == np.inf
+            A[key] = jnp.where(off[..., None], 0, A[key])
+            b[key] = jnp.where(off, np.eye(1, b[key].shape[1], dtype=b[key].dtype), b[key])
+    return dataclasses.replace(program, A=A, b=b)
