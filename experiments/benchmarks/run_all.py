@@ -17,7 +17,7 @@ SETS = ("netlib", "maros", "sdplib")
 DESCRIBE = """
 import jax, os, platform
 devices = jax.local_devices()
-print(f"{len(devices)} x {devices[0].device_kind}, {os.cpu_count()} cores of {platform.machine()}, JAX {jax.__version__}")
+print(f"JAX {jax.__version__}, {len(devices)} x {devices[0].device_kind}, {os.cpu_count()} {platform.machine()} cores")
 """
 
 

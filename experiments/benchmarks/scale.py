@@ -109,7 +109,7 @@ def formulas(options: argparse.Namespace) -> None:
 
     rows = [(qp, 200, 100), (qp, 2000, 100), (qp, 2000, 1000), (sdp, 10, 20), (sdp, 100, 200)]
     rows += [(ball, 16384, 64), (ball, 163840, 64), (perceptron, 20000, 100), (perceptron, 200000, 100)]
-    print("| Problem | Steps | Time | Time of a step over its work | Work space over the formula |")
+    print("| Problem | Steps | Time | Time of a step over its work | Work space, in units of the data |")
     print("| --- | --- | --- | --- | --- |")
     for make, *sizes in [rows[0], rows[5]] if options.quick else rows:
         name, call, data, work, entries = make(*sizes)
@@ -117,7 +117,7 @@ def formulas(options: argparse.Namespace) -> None:
         compiled = jax.jit(call).lower(data).compile()
         seconds, result = best_time(lambda: compiled(data), 3)  # noqa: B023
         steps, space = int(result.steps), compiled.memory_analysis().temp_size_in_bytes / (8 * entries)
-        print(f"| {name} | {steps} | {seconds * 1e3:,.1f} ms | {seconds / steps / work * 1e9:.3f} ns | {space:.1f} |")
+        print(f"| {name} | {steps} | {seconds * 1e3:,.1f} ms | {seconds / steps / work * 1e9:.3f} ns | {space:.2g} |")
 
 
 def main() -> None:
