@@ -73,10 +73,8 @@ def main() -> None:
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     print(jax.devices()[0].device_kind, *(f"{p} {version(p)}" for p in ("jax", "moreau")), sep=", ")
-    print("\nDifferences are relative, as median / largest.\n")
-    print(
-        "| Workload | jaxcone, µs | Moreau, µs | Within 1e-5 | Between the two | jaxcone to differences | Moreau to them |"
-    )
+    print("\nRelative, as median / largest. An error is against central differences.\n")
+    print("| Workload | jaxcone, µs | Moreau, µs | Within 1e-5 | Between the two | jaxcone error | Moreau error |")
     print("| --- " * 7 + "|")
     for name in options.only:
         batch = random_batch(name, options.seed, WORKLOADS[name].batch // (8 if options.quick else 1))

@@ -100,7 +100,7 @@ def clarabel_runner(batch: jc.Program) -> Runner:
 
 
 def qpax_runner(batch: jc.Program) -> Runner:
-    """qpax under `jit` and `vmap`. It keeps s and z above 1.5e-8, so their products cannot reach a tolerance of 1e-8."""
+    """qpax under `jit` and `vmap`. It keeps s and z above 1.5e-8, so it cannot reach a tolerance of 1e-8."""
     import qpax
 
     def one(P: jax.Array, c: jax.Array, A: jax.Array, b: jax.Array) -> tuple[jax.Array, jax.Array]:

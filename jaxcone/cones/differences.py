@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.tree_util import Partial
+
+from jaxcone.core.replay import replay
 
 Jet = tuple[Array, Array, Array]
 
@@ -33,7 +34,7 @@ def hoist(function: Callable[[Array], Array], like: Array) -> Partial:
     traced = jax.make_jaxpr(lambda values: function(values))(like)  # A new lambda: no stale trace from JAX's cache.
     jaxpr = traced.jaxpr
     constants = [jnp.asarray(constant) for constant in traced.consts]
-    return Partial(lambda constants, values: jaxpr_as_fun(ClosedJaxpr(jaxpr, constants))(values)[0], constants)
+    return Partial(lambda constants, values: replay(jaxpr, constants, values)[0], constants)
 
 
 def gaps(eigenvalues: Array) -> Array:

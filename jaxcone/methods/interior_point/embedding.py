@@ -7,7 +7,7 @@ objectives". It drives three residuals and the products s∘y and τκ to zero t
 
 In the end either (x, s, y)/τ is a solution, or τ is 0 and x or y is a certificate.
 
-Two rearrangements keep large terms from cancelling near a solution. The third equation is used through the identity
+Near a solution, two rearrangements keep large terms from cancelling. The third equation is used through the identity
 τ·rτ = sᵀy + τκ + xᵀrx − yᵀry. And the part of the step that goes with t = dτ/τ is sought as (x, y) plus a correction.
 """
 
@@ -143,12 +143,15 @@ def advance(
     slope = jnp.where(near, -rx, -tau * problem.c)
     (u, v), (ut, vt) = newton.solve((rx, r - lam), (slope, column))
     u, v = -u, -v
-    pairs = (rx * u, -r * v), (rx * ut, -r * vt), (rx * x, -ry * y)
+    # The equation for t is pivot·t = constant + f·u + g·v: near a solution through the identity, else as it stands.
+    Px = jnp.zeros_like(x) if problem.P is None else problem.P @ x
+    f, g = jnp.where(near, rx, tau * problem.c + 2 * Px), jnp.where(near, -r, column)
+    pairs = (f * u, g * v), (f * ut - jnp.where(near, 0, x * Px), g * vt), (rx * x, -ry * y)
     (top, bottom, own), (size,) = reduce_together(
         [jnp.concatenate(pair) for pair in pairs], [jnp.abs(jnp.concatenate([rx, ry]))]
     )
-    pivot = products + jnp.where(near, 0, own) - bottom
-    t = top / pivot
+    pivot = jnp.where(near, products, tau * kappa) - bottom
+    t = (top + jnp.where(near, 0, sy + own)) / pivot
     with_tau = vt + jnp.where(near, lam, 0)
     dy = newton.conic(v + t * with_tau)
     # The predictor has ds = −λ − dy and dκ/κ = −1 − t, so the rates of dy and τ give those of ds and κ.
@@ -156,8 +159,10 @@ def advance(
     shortfall = 1 - 1 / jnp.maximum(1, largest(jnp.maximum(-rates, 1 + rates)))
 
     # Correct, with Mehrotra's choice of centring and his second-order term.
-    sigma = shortfall**3
-    target, ds, second = sigma * mu, -lam - dy, -tau * kappa * t * (1 + t)
+    ds, second = -lam - dy, -tau * kappa * t * (1 + t)
+    crossed = total(ds * dy) + second
+    sigma = jnp.clip(shortfall + (1 - shortfall) ** 2 * crossed / products, shortfall, 1) ** 3
+    target = sigma * mu
     # P slows the gap but not the residuals. If they ran far ahead of it, x would run off along any ray of no cost.
     kept = sigma if problem.P is None else jnp.maximum(sigma, jnp.minimum(1, 1e-4 * mu / size))
     if centering is not None and problem.smoothing is not None:
@@ -169,14 +174,17 @@ def advance(
     guess = jnp.where(near, 0, (1 - sigma) * t)
     ((u, v),) = newton.solve(((kept - 1) * rx + guess * slope, (kept - 1) * r - d + guess * column))
     u, v = u - guess * ut, v - guess * vt
-    t = (total(jnp.concatenate([rx * u, -r * v - ds * dy])) + (kept - sigma) * own - second) / pivot
+    far = (1 - sigma) * (products + own) + target - second - tau * kappa
+    t = (total(jnp.concatenate([f * u, g * v])) + jnp.where(near, (kept - sigma) * own - crossed, far)) / pivot
     dkappa = (target - second) / (tau * kappa) - 1 - t
     if centering is not None:
         t, dkappa = jnp.where(centering, 0, t), jnp.where(centering, 0, dkappa)
     dy = newton.conic(v + t * with_tau)
     rates = jnp.concatenate([scaling.rates(jnp.stack([dy, d - dy])), jnp.stack([t, dkappa])])
-    fraction = 1 - jnp.clip(shortfall, 1e-4, 1e-2)
-    alpha = fraction / jnp.maximum(fraction, largest(-rates))
+    # Go very near the boundary only when both steps are nearly full, or the pair that blocks is left far off centre.
+    reach = largest(-rates)
+    fraction = 1 - jnp.clip(jnp.maximum(shortfall, reach - 1), 1e-4, 1e-2)
+    alpha = fraction / jnp.maximum(fraction, reach)
 
     # Step, if the residuals would change as the equations promise.
     carried = jnp.where(near, t, 0)

@@ -140,7 +140,7 @@ class InteriorPoint(ConicMethod):
 
 
 def _review(scaled: Equilibrated, now: Iterate, old: Progress, stuck: Array) -> tuple[Array, Progress]:
-    """Test an iterate. Also returns its vector with the true residuals in place of those that the steps have been updating."""
+    """Test an iterate. Also returns its vector with the true residuals, for those that steps have been updating."""
     problem = scaled.problem
     rx, ry, _, errors = assess(problem, scaled.units, now.point, now.tau)
     figures = jnp.stack([errors.worst, errors.infeasibility, errors.unboundedness])
