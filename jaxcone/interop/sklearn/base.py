@@ -16,7 +16,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxcone.core.status import Status
 
-_LEAST_ROWS, _LEAST_COLUMNS = 256, 8
+_FEW_ROWS, _LEAST_COLUMNS = 64, 8
 _COARSE_ROWS, _COARSE_COLUMNS = 1024, 64
 
 
@@ -79,8 +79,8 @@ def dense(X: Any) -> np.ndarray:
 
 
 def row_bucket(count: int) -> int:
-    """The padded number of points: a power of 2, and for large sets one of four sizes in each doubling."""
-    power = max(1 << (count - 1).bit_length(), _LEAST_ROWS)
+    """The padded number of points: 64, 256, 512, 1024, and then one of four sizes in each doubling."""
+    power = _FEW_ROWS if count <= _FEW_ROWS else max(1 << (count - 1).bit_length(), 4 * _FEW_ROWS)
     stride = power if power <= _COARSE_ROWS else power // 8
     return -(-count // stride) * stride
 
