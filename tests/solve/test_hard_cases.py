@@ -169,3 +169,12 @@ def test_a_tiny_margin_is_not_called_infeasible(data, dtype):
     if result.ok:
         margin = 1 / np.linalg.norm(result.x[:30])
         np.testing.assert_allclose(margin, 4.1371368e-5, rtol=1e-6 if dtype == np.float64 else 1e-2)
+
+
+def test_ill_conditioned_equalities():
+    t = np.linspace(0, 1, 60)
+    F, g = np.vander(t, 10), np.sin(9 * t) + 0.01 * np.random.default_rng(0).standard_normal(60)
+    P = np.diag([0.0] * 10 + [2.0] * 60)
+    result = jc.solve(jc.Program(np.zeros(70), np.c_[F, -np.eye(60)], g, jc.Zero(), P))
+    assert result.ok
+    np.testing.assert_allclose(result.value, np.linalg.lstsq(F, g)[1][0], atol=1e-7)

@@ -90,8 +90,8 @@ class _Newton:
         eps, number = float(jnp.finfo(s.dtype).eps), s.dtype.type
         self.weight = jnp.where(careful & self.blocks.has_equalities, number(eps**-0.5), number(eps**-0.25))
         P, Bt = problem.P, self.scaled(problem.At)
-        R, self.Qt = either(careful, lambda: qr_factors(P, Bt)[:2], lambda: (cholesky_factor(P, Bt), Bt))
         D = self.conic(jnp.ones_like(s)) if self.blocks.has_equalities else None
+        R, self.Qt = either(careful, lambda: qr_factors(P, Bt, D)[:2], lambda: (cholesky_factor(P, Bt), Bt))
         self.system = System(P, Bt, D, self.weight, R)
 
     def _heavy(self, v: Array) -> Array:

@@ -25,13 +25,15 @@ def cholesky_factor(P: Array | None, Bt: Array) -> Array:
     return lax.linalg.cholesky(normal.T, symmetrize_input=False).T
 
 
-def qr_factors(P: Array | None, Bt: Array) -> tuple[Array, Array, Array]:
+def qr_factors(P: Array | None, Bt: Array, D: Array | None = None) -> tuple[Array, Array, Array]:
     """The same R, the transpose of the Q with B = QR, and what was added to P's diagonal to keep R regular.
 
     No square is formed, so these keep twice the digits.
     """
     eps = float(jnp.finfo(Bt.dtype).eps)
-    added = eps**1.5 * jnp.sum(Bt * Bt, 1) + eps**1.25
+    # Equalities, where `D` is 0, are heavy by choice. They get little more than covers their rounding.
+    shares = jnp.full_like(Bt[0], eps**1.5) if D is None else eps**1.5 * D + (10 * eps) ** 2
+    added = (Bt * Bt) @ shares + eps**1.25
     added, root = (added, jnp.diag(jnp.sqrt(added))) if P is None else _semidefinite_root(P, added)
     Q, R = jnp.linalg.qr(jnp.concatenate([Bt, root], 1).T)
     return R, Q[: Bt.shape[1]].T, added
