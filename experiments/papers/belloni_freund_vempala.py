@@ -3,12 +3,10 @@
 The paper has no experiments. This draws the width along the rescalings, and the work against log(1/τ), on each cone
 and beside the paper's bounds.
 
-    python experiments/papers/belloni_freund_vempala.py --out results [--quick]
+    python -m experiments.papers.belloni_freund_vempala --out results [--quick]
 """
 
-import argparse
 import math
-import sys
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,6 +15,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import jaxcone as jc
+from experiments.papers.common import parse, parser_for, progress, publish, save, table
 from jaxcone import geometry, instances
 
 UNKNOWNS = 4
@@ -77,8 +76,7 @@ def draw_widths(path: Path, runs: dict[str, dict[str, Runs]], start: float) -> N
         axis.set(title=name + (" (lower bound)" if "PSD" in name else ""), xlabel="rescalings")
         axis.locator_params("x", integer=True)
     axes[0].set_ylabel("width τ")
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
-    figure.savefig(path, dpi=100)
+    save(figure, path, 3)
 
 
 def draw_work(path: Path, runs: dict[str, dict[str, Runs]], widths: np.ndarray) -> None:
@@ -97,33 +95,26 @@ def draw_work(path: Path, runs: dict[str, dict[str, Runs]], widths: np.ndarray) 
         bottom.set_xlabel("log₁₀(1/τ)")
     axes[0, 0].set_ylabel("rescalings")
     axes[1, 0].set_ylabel("oracle calls")
-    lines = {line.get_label(): line for axis in axes[:, 0] for line in axis.lines}
-    figure.legend(lines.values(), lines.keys(), loc="outside lower center", ncols=3)
-    figure.savefig(path, dpi=100)
+    save(figure, path, 3)
 
 
 def summary(runs: dict[str, dict[str, Runs]], widths: np.ndarray) -> str:
     """A Markdown table. Lemma 5.2 speaks of widths up to 1/(32n), and a lower bound shows no ratio."""
     good, worst = 1 + 1 / (3.02 * UNKNOWNS), 1 - 1 / (32 * UNKNOWNS) - 1 / (512 * UNKNOWNS**2)
     header = ["Cone", "Constants", "Solved", f"Rescalings at {widths[-1]:.0e}", "Oracle calls", "Least ratio of widths"]
-    lines = [[*header, f"Ratios above {good:.3f}"], ["---"] * 7]
-    lines.append(["any", "bounds", "", f"{iteration_bound(widths[-1]):.0f}", "", f"{worst:.3f}", "12.5%"])
+    lines = [["any", "bounds", "", f"{iteration_bound(widths[-1]):.0f}", "", f"{worst:.3f}", "12.5%"]]
     for name, by_method in runs.items():
         for label, own in by_method.items():
             ratios = np.concatenate([(w[1:] / w[:-1])[w[:-1] <= 1 / (32 * UNKNOWNS)] for w in own.paths])
             work = [f"{np.median(counts[-1]):.0f}" for counts in (own.rescalings, own.steps)]
             gains = ["", ""] if "PSD" in name else [f"{ratios.min():.3f}", f"{np.mean(ratios >= good):.0%}"]
             lines.append([name, label.split()[0], f"{own.solved.sum()} of {own.solved.size}", *work, *gains])
-    return "".join("| " + " | ".join(line) + " |\n" for line in lines)
+    return table([*header, f"Ratios above {good:.3f}"], lines)
 
 
 def main(arguments: list[str] | None = None) -> None:
     """Write the table and the figures."""
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--quick", action="store_true", help="one cone, the measured constants and two repeats")
-    parser.add_argument("--out", type=Path, default=Path("results"), help="the folder to write to")
-    options = parser.parse_args(arguments)
-    options.out.mkdir(parents=True, exist_ok=True)
+    options = parse(parser_for(__doc__, "one cone, the measured constants and two repeats"), arguments)
     methods = {"measured constants": jc.methods.RescaledPerceptron()}
     if options.quick:
         names, widths, repeats = ["second-order, size 6"], 10.0 ** -np.arange(1, 5), 2
@@ -134,13 +125,11 @@ def main(arguments: list[str] | None = None) -> None:
     with jax.enable_x64():
         for name in names:
             for label, method in methods.items():
-                print(f"{name}: {label}", file=sys.stderr, flush=True)
+                progress(f"{name}: {label}")
                 runs[name][label] = measure(*CONES[name], method, widths, 2 if method.paper else repeats)
     draw_widths(options.out / "belloni_freund_vempala_width.png", runs, widths[-1])
     draw_work(options.out / "belloni_freund_vempala_work.png", runs, widths)
-    text = summary(runs, widths)
-    (options.out / "belloni_freund_vempala.md").write_text(text, encoding="utf-8")
-    print(text)
+    publish(options.out / "belloni_freund_vempala.md", summary(runs, widths))
 
 
 if __name__ == "__main__":

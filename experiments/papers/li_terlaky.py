@@ -2,13 +2,10 @@
 
 Both examples, before and after a rescaling, and Table 1.
 
-    python experiments/papers/li_terlaky.py --out results [--quick]
+    python -m experiments.papers.li_terlaky --out results [--quick]
 """
 
-import argparse
 import math
-import sys
-import time
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +17,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
 import jaxcone as jc
+from experiments.papers.common import parse, parser_for, progress, publish, table, timed
 from jaxcone import geometry, instances
 
 PERCEPTRON_EXAMPLE = np.array(
@@ -174,12 +172,11 @@ def tubes(sizes: list[tuple[int, int]], repeats: int, radius: float, methods: di
         A = np.asarray(jax.vmap(instances.tube, (0, None, None, None))(keys, m, n, radius).A)
         plain, rescaled, rescalings, ratio = TABLE_1[n, m]
         for name, method in methods.items():
-            print(f"tubes of {n} × {m}: {name}", file=sys.stderr, flush=True)
+            progress(f"tubes of {n} × {m}: {name}")
             options = {"method": method, "tol": TOLERANCE, "max_steps": STEP_LIMIT, "history": 1}
             run = jax.jit(jax.vmap(lambda A, options=options: jc.find_feasible(A, **options))).lower(A).compile()
-            start = time.perf_counter()
-            result = jax.block_until_ready(run(A))
-            seconds, proved = (time.perf_counter() - start) / repeats, np.sum(result.status == jc.Status.INFEASIBLE)
+            result, total = timed(run, A)
+            seconds, proved = total / repeats, np.sum(result.status == jc.Status.INFEASIBLE)
             cells = [f"{np.mean(result.steps):.2e}", "", ""]
             if "rescaling" in result.history:
                 after = unit(A @ np.asarray(result.history["rescaling"][:, 0]))
@@ -190,30 +187,19 @@ def tubes(sizes: list[tuple[int, int]], repeats: int, radius: float, methods: di
     return lines
 
 
-def table(header: list[str], lines: list[Any]) -> str:
-    """A Markdown table."""
-    return "\n".join("| " + " | ".join(line) + " |" for line in [header, ["---"] * len(header), *lines]) + "\n"
-
-
 def main(arguments: list[str] | None = None) -> None:
     """Write the tables and the figures."""
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--quick", action="store_true", help="three wide tubes of the smallest size")
-    parser.add_argument("--out", type=Path, default=Path("results"), help="the folder to write to")
-    options = parser.parse_args(arguments)
-    options.out.mkdir(parents=True, exist_ok=True)
+    options = parse(parser_for(__doc__, "three wide tubes of the smallest size"), arguments)
     methods = {"original": jc.methods.VonNeumann(), "rescaling": jc.methods.RescaledVonNeumann(paper=True)}
     with jax.enable_x64():
-        print("the two examples", file=sys.stderr, flush=True)
+        progress("the two examples")
         examples = perceptron_example(options.out) + von_neumann_examples(options.out)
         if options.quick:
             lines = tubes([(5, 10)], 3, 0.2, methods)
         else:
             lines = tubes(list(TABLE_1), 20, TUBE_RADIUS, methods | {"our default": jc.methods.RescaledVonNeumann()})
-    header = ["Unknowns × rows", "Method", "Certified", "Seconds", "Updates", "Rescalings", "Growth of the radius"]
-    text = table(["Figure", "Printed", "Ours"], examples) + "\n" + table(header, lines)
-    (options.out / "li_terlaky.md").write_text(text, encoding="utf-8")
-    print(text)
+    header = ["Unknowns × rows", "Method", "Certified", "CPU seconds", "Updates", "Rescalings", "Growth of the radius"]
+    publish(options.out / "li_terlaky.md", table(["Figure", "Printed", "Ours"], examples), table(header, lines))
 
 
 if __name__ == "__main__":

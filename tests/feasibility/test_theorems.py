@@ -78,6 +78,16 @@ def test_smooth_perceptron_follows_the_printed_algorithm():
         np.testing.assert_allclose(column(result, "residual")[-1], np.sqrt(p @ G @ p), atol=1e-8)
 
 
+def test_von_neumann_follows_the_printed_algorithm():
+    feasible, infeasible = run(VonNeumann())
+    for result, A in zip(feasible + infeasible, [*FEASIBLE, *INFEASIBLE], strict=True):
+        w = A.mean(0)
+        for ours in column(result, "residual")[:30]:
+            np.testing.assert_allclose(ours, np.linalg.norm(w), atol=1e-11)
+            way = A[np.argmin(A @ w)] - w
+            w = w + np.clip(-w @ way / (way @ way), 0, 1) * way
+
+
 def test_perceptron_von_neumann_follows_the_printed_algorithm():
     def project(v):
         return np.maximum(v - np.max((np.cumsum(np.sort(v)[::-1]) - 1) / np.arange(1, M + 1)), 0)
@@ -155,6 +165,17 @@ def test_weights_of_small_norm_are_near_a_certificate(steps):
         assert np.linalg.norm(nearest @ A) < 1e-9 and abs(nearest.sum() - 1) < 1e-9
         np.testing.assert_allclose(result.residual, np.linalg.norm(q @ A))
         assert np.linalg.norm(q - nearest) <= np.sqrt(2) * min(1, result.residual / radius)
+
+
+def test_the_residual_is_below_the_smoothing():
+    """Lemma 8 gives ‖p‖² ≤ 2μ until a point is found. Lemmas 9 and 7 give ‖p‖² ≤ 2μ·min(1, ‖q‖/r)²."""
+    feasible, infeasible = run(PerceptronVonNeumann())
+    for result in feasible:
+        assert (column(result, "residual") ** 2 <= 2 * column(result, "mu"))[:-1].all()
+    for result, A, radius in zip(infeasible, INFEASIBLE, RADII, strict=True):
+        residual, mu, rounds = (column(result, name) for name in ("residual", "mu", "round"))
+        centers = np.append(np.linalg.norm(A.mean(0)), residual[np.flatnonzero(np.diff(rounds))])[rounds]
+        assert (residual**2 <= 2 * mu * np.minimum(1, centers / radius) ** 2).all()
 
 
 def test_steps_to_a_certificate():

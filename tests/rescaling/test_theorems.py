@@ -11,9 +11,10 @@ import jaxcone as jc
 from jaxcone.methods import DeterministicRescaledPerceptron, RescaledPerceptron
 from jaxcone.methods.separation.blocks import Blocks
 from jaxcone.methods.separation.direct import Direct
+from jaxcone.methods.separation.probabilistic import auxiliary_width
 from jaxcone.methods.separation.product import Product
 from jaxcone.methods.separation.search import advance, begin
-from tests.rescaling.checks import ORTHANT, needles, unit, width_and_center
+from tests.rescaling.checks import ORTHANT, needles, second_order_width, unit, width_and_center
 
 N, RUNS = 3, 64
 SIGMA = 1 / (32 * N)
@@ -92,3 +93,21 @@ def test_deterministic_phases_have_the_papers_length():
     steps, last = run_at(DeterministicRescaledPerceptron(paper=True), widths)
     np.testing.assert_array_equal(last["rescalings"], (steps - 1) // (6 * N * 6**2))
     assert 0 < last["rescalings"][0] < last["rescalings"][1] <= N * -np.log2(widths[1])
+
+
+def test_proposition_6_1():
+    """On 2 × 2 matrices, which form a second-order cone in ℝ³, so that a grid over its directions finds a ball."""
+    rng, checked = np.random.default_rng(4), 0
+    tilt, turn = np.meshgrid(np.pi / 4 * (1 - np.geomspace(1e-5, 1, 150)), np.linspace(0, 2 * np.pi, 200))
+    w = np.stack([np.cos(tilt), np.sin(tilt) * np.cos(turn), np.sin(tilt) * np.sin(turn)], -1).reshape(-1, 3)
+    for _ in range(150):
+        A, x = rng.normal(size=(3, 3)) + np.diag([2, 0, 0]), unit(rng.normal(size=3))
+        norm, lengths, products = np.linalg.norm(A, 2), np.linalg.norm(w @ A, axis=1), w @ A @ x
+        t = min(0.999 * np.max(-products / lengths), 0.499)
+        if t < 0.05 or second_order_width(A) < 0.05:
+            continue
+        # The grid can only overstate ρ(A), and so the claim. The second inequality's slack has a slope of (1 + u)‖A‖.
+        u, condition, checked = t / 2, norm / lengths.min(), checked + 1
+        balls = np.minimum(np.sin(np.pi / 4 - tilt.ravel()), -(u * lengths + products) / ((1 + u) * norm))
+        assert balls.max() >= auxiliary_width(t, 2, condition) == pytest.approx((t - u) / (3 * 2**0.5 * condition))
+    assert checked > 30

@@ -72,6 +72,11 @@ def failure_schedule(visit: Any, *, failure: Any, sigma: Any, unknowns: int, alp
     return 0.3 * failure * (alpha * sigma / visit) ** 2 / math.log(max(unknowns, 2))
 
 
+def auxiliary_width(t: Any, k: int, condition: Any) -> Any:
+    """Proposition 6.1: if x can be separated to a depth of t, system (17) at t/2 is at least this wide."""
+    return t / (6 * math.sqrt(k) * condition)
+
+
 def hermitian_basis(k: int, dtype: Any) -> Array:
     """An orthonormal basis of the symmetric, or Hermitian, matrices, as a linear map of shape `(k, k, dimension)`."""
     rows, columns = np.triu_indices(k)
@@ -114,8 +119,7 @@ def deep_probabilistic(
     basis = hermitian_basis(k, blocks.A.dtype)
     size = basis.shape[-1]
     constants = Constants.of(size, paper=paper, alpha=0.5)
-    # Proposition 6.1: if x can be separated to a depth of t, system (17) at t/2 is at least this wide.
-    visits = visit_bound(size, t / (6 * math.sqrt(k) * condition), failure / count, paper=paper)
+    visits = visit_bound(size, auxiliary_width(t, k, condition), failure / count, paper=paper)
     # The slack keeps a solution on the boundary deep enough after rounding.
     depth = t / 2 * (1 + float(jnp.finfo(x.dtype).eps) ** 0.25)
 

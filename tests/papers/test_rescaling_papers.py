@@ -1,23 +1,13 @@
-"""The papers' scripts at their quick size, and the figures of Li and Terlaky's counterexamples."""
+"""The rescaling papers' scripts at their quick size, and the figures of Li and Terlaky's counterexamples."""
 
 import pytest
 
-pytest.importorskip("matplotlib")
-
-from experiments.papers import belloni_freund_vempala, li_terlaky
-
-
-def rows(path):
-    lines = path.read_text(encoding="utf-8").splitlines()
-    return [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines if line]
+from tests.papers.running import quick
 
 
 @pytest.fixture(scope="module")
 def li_terlaky_rows(tmp_path_factory):
-    out = tmp_path_factory.mktemp("li_terlaky")
-    li_terlaky.main(["--quick", "--out", str(out)])
-    assert len(list(out.glob("*.png"))) == 2
-    return rows(out / "li_terlaky.md")
+    return quick("li_terlaky", tmp_path_factory.mktemp("li_terlaky"), 2)
 
 
 def test_a_rescaling_can_shrink_the_width(li_terlaky_rows):
@@ -42,7 +32,5 @@ def test_rescaling_saves_updates_on_tubes(li_terlaky_rows):
 
 
 def test_belloni_freund_vempala(tmp_path):
-    belloni_freund_vempala.main(["--quick", "--out", str(tmp_path)])
-    bounds, ours = rows(tmp_path / "belloni_freund_vempala.md")[2:]
+    bounds, ours = quick("belloni_freund_vempala", tmp_path, 2)[2:]
     assert ours[2] == "8 of 8" and 5 < float(ours[3]) < float(bounds[3]) and float(ours[5]) > float(bounds[5])
-    assert len(list(tmp_path.glob("*.png"))) == 2

@@ -1,0 +1,193 @@
+"""Zheng, Varvitsiotis, Tan and Lin, "A Primal-Dual Framework for Symmetric Cone Programming".
+
+Tables 1 and 2 and Figures 2 to 5: the error and the time of balls and SVMs, by points and by dimension. The defaults
+are the paper's, and take many hours on a CPU. Instances run one at a time, since each is timed and may fill a gigabyte.
+
+    python -m experiments.papers.zheng --out results [--quick] [--seconds 15 --points 10 14 --dimensions 1 5]
+"""
+
+import functools
+import importlib
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from matplotlib.figure import Figure
+
+import jaxcone as jc
+from experiments.papers.common import at_least, parse, parser_for, progress, publish, save, table, timed
+from experiments.papers.zheng_problems import PROBLEMS, Peer, Problem
+
+SERIES = {"points": [(2**k, 64) for k in range(10, 21)], "dimension": [(100_000, 2**k) for k in range(1, 10)]}
+# Tables 1 and 2, in units of 1e-4.
+PRINTED = {
+    ("ball", "points"): [19, 21, 23, 24, 25, 29, 31, 42, 41, 44, 55],
+    ("ball", "dimension"): [3, 9, 8, 12, 24, 27, 58, 85, 98],
+    ("SVM", "points"): [4, 4, 5, 5, 6, 2, 6, 6, 7, 7, 7],
+    ("SVM", "dimension"): [25, 23, 15, 11, 8, 6, 6, 6, 7],
+}
+METHODS = {
+    "paper's method": jc.methods.MultiplicativeWeights(schedule="paper"),
+    "adaptive": jc.methods.MultiplicativeWeights(),
+    "our default": None,
+}
+SOLVERS = [*METHODS, "Clarabel", "Miniball", "libsvm"]
+
+
+class Mean(NamedTuple):
+    """One solver's means over the instances of one size. `cut` is the share that the limit stopped."""
+
+    error: float
+    seconds: float
+    steps: float
+    instances: int
+    cut: float = 0
+
+
+Series = dict[tuple[int, int], dict[str, Mean]]
+
+
+def prepare(problem: Problem, solver: Any, data: tuple[np.ndarray, ...], limit: float) -> tuple[Callable, float]:
+    """A function from data to the answer, its steps and its seconds, and the steps that fit in the time limit."""
+    if isinstance(solver, Peer):
+        importlib.import_module(solver.module)
+        return lambda data: timed(lambda: (solver.solve(*data, limit), 0)), np.inf
+    compiled = jax.jit(functools.partial(problem.ours, solver)).lower(0, *data).compile()
+
+    def call(steps: int, data: tuple[np.ndarray, ...]) -> Any:
+        return timed(compiled, steps, *jax.block_until_ready(jax.device_put(data)))
+
+    # A compiled loop cannot read a clock, so a short run turns the limit into steps.
+    steps = 1000 if solver is None else int(min(solver.default_max_steps, 30 * limit / max(call(30, data)[1], 1e-6)))
+    return functools.partial(call, steps), steps
+
+
+def measure_size(problem: Problem, solvers: dict[str, Any], size: tuple[int, int], repeats: int, limit: float) -> Any:
+    """The means of the solvers that finish. None starts another instance once it has used a tenth of the limit."""
+    calls: dict[str, Any] = {}
+    runs: dict[str, list[tuple[float, ...]]] = {name: [] for name in solvers}
+    going = list(solvers)
+    for repeat in range(repeats):
+        data, outcomes = problem.generate(np.random.default_rng([repeat, *size]), *size), {}
+        for name in going:
+            calls[name] = calls.get(name) or prepare(problem, solvers[name], data, limit)
+            call, most = calls[name]
+            (answer, steps), seconds = call(data)
+            if answer is not None:
+                outcomes[name] = problem.objective(np.asarray(answer), *data), seconds, int(steps), int(steps) >= most
+        best = min(value for value, *_ in outcomes.values())
+        for name, (value, *work) in outcomes.items():
+            runs[name].append(((value - best) / abs(best), *work))
+        going = [name for name in outcomes if sum(run[1] for run in runs[name]) < limit / 10]
+        if not set(going) - {"our default"}:
+            break
+        # Every error needs an exact answer beside it.
+        going = list(dict.fromkeys([*going, "our default"]))
+    means = {name: np.mean(own, 0) for name, own in runs.items() if own}
+    return {name: Mean(*own[:3], len(runs[name]), own[3]) for name, own in means.items()}
+
+
+def measure(name: str, methods: dict[str, Any], sizes: list[tuple[int, int]], repeats: int, limit: float) -> Series:
+    """A series of growing sizes. A solver drops out where its last time, grown with the data, would pass the limit.
+
+    One that the limit has stopped stays in: the paper's method takes most steps in the fewest dimensions.
+    """
+    problem, series = PROBLEMS[name], {}
+    solvers = methods | problem.installed_peers()
+    for size, following in zip(sizes, [*sizes[1:], sizes[-1]], strict=True):
+        solvers = {key: own for key, own in solvers.items() if size[1] <= getattr(own, "most_dimensions", np.inf)}
+        progress(f"{name}, {size[0]} × {size[1]}: {', '.join(solvers)}")
+        means = series[size] = measure_size(problem, solvers, size, repeats, limit)
+        # A point's weight costs about as much as eight of its coordinates.
+        growth = following[0] * (following[1] + 8) / (size[0] * (size[1] + 8))
+        kept = [key for key, mean in means.items() if mean.seconds * growth <= limit or mean.cut]
+        solvers = {key: solvers[key] for key in [*kept, "our default"]}
+    return series
+
+
+def stall_table(stalls: list[float], limit: float) -> str:
+    """The paper's ball method on one instance of the smallest size, as its δ shrinks."""
+    progress("the paper's ball method at other values of δ")
+    methods = {f"{stall:.0e}": jc.methods.MultiplicativeWeights(schedule="paper", stall=stall) for stall in stalls}
+    means = measure_size(PROBLEMS["ball"], methods | {"our default": None}, SERIES["points"][0], 1, limit)
+    lines = [
+        [name, f"{means[name].error:.4f}" + "†" * bool(means[name].cut), f"{means[name].steps:.0f}"] for name in methods
+    ]
+    return table(["δ", "Error", "Steps"], lines)
+
+
+def series_table(name: str, varied: str, series: Series) -> str:
+    """Errors beside the printed ones, and each solver's seconds with the instances in brackets. † marks a cut."""
+    printed = dict(zip(SERIES[varied], PRINTED[name, varied], strict=True))
+    solvers = [solver for solver in SOLVERS if any(solver in means for means in series.values())]
+    inexact, lines = [solver for solver in solvers if METHODS.get(solver)], []
+    for size, means in series.items():
+        errors = [f"{means[key].error:.4f}" + "†" * bool(means[key].cut) if key in means else "" for key in inexact]
+        rest = max(mean.error for key, mean in means.items() if key not in inexact)
+        times = [f"{means[key].seconds:.3g} ({means[key].instances})" if key in means else "" for key in solvers]
+        compared = f"{rest:.0e}" if len(set(means) - set(inexact)) > 1 else ""
+        lines.append([f"{size[0]} × {size[1]}", f"{printed[size] / 1e4:.4f}", *errors, compared, *times])
+    header = [f"{name[0].upper()}{name[1:]}", "Printed error", *(f"Error: {key}" for key in inexact)]
+    return table([*header, "Error: the others", *(f"Seconds: {key}" for key in solvers)], lines)
+
+
+def draw(path: Path, name: str, results: dict[str, Series]) -> None:
+    """For each series, the paper's two charts (the times, and the best peer's time over ours), and its table."""
+    figure = Figure(figsize=(10, 1.2 + 2.9 * len(results)), layout="constrained")
+    panels = figure.subplots(len(results), 3, squeeze=False)
+    for (times, ratios, errors), (varied, series) in zip(panels, results.items(), strict=True):
+        place = list(SERIES).index(varied)
+        for index, solver in enumerate(SOLVERS):
+            own = {size[place]: means for size, means in series.items() if solver in means}
+            if not own:
+                continue
+            style = {"color": f"C{index}", "marker": "o" if solver in METHODS else "s", "ms": 4, "label": solver}
+            times.loglog(list(own), [means[solver].seconds for means in own.values()], **style)
+            if solver in METHODS:
+                peers = [[mean.seconds for key, mean in means.items() if key not in METHODS] for means in own.values()]
+                best = np.array([min(seconds, default=np.nan) for seconds in peers])
+                ratios.plot(list(own), best / [means[solver].seconds for means in own.values()], **style)
+            if METHODS.get(solver):
+                errors.loglog(list(own), [means[solver].error for means in own.values()], **style)
+        printed = np.array(PRINTED[name, varied]) / 1e4
+        errors.loglog([size[place] for size in SERIES[varied]], printed, "k.--", label="printed error")
+        ratios.axhline(1, color="gray", ls=":")
+        label = {"points": "points, in 64 dimensions", "dimension": "dimension, with 10⁵ points"}[varied]
+        for axis, title in ((times, "CPU seconds"), (ratios, "best peer's time over this"), (errors, "relative error")):
+            axis.set_xscale("log", base=2)
+            axis.set(xlabel=label + (" a class" if name == "SVM" and place else ""), ylabel=title, yscale="log")
+    save(figure, path, 6)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Write the tables and the figures."""
+    parser = parser_for(__doc__, "two instances of the smallest size")
+    parser.add_argument("--repeats", type=at_least(1), default=10, help="the most instances of a size")
+    parser.add_argument("--seconds", type=at_least(1), default=1000, help="the time limit for one instance")
+    for flag, powers in (("--points", range(10, 21)), ("--dimensions", range(1, 10))):
+        parser.add_argument(flag, type=int, nargs="+", choices=powers, default=powers, metavar="K", help="only 2^K")
+    options = parse(parser, arguments)
+    chosen = {
+        "points": [size for size in SERIES["points"] if math.log2(size[0]) in options.points],
+        "dimension": [size for size in SERIES["dimension"] if math.log2(size[1]) in options.dimensions],
+    }
+    if options.quick:
+        chosen, options.repeats = {"points": SERIES["points"][:1]}, 2
+    tables = []
+    with jax.enable_x64():
+        for name in PROBLEMS:
+            results = {
+                key: measure(name, METHODS, own, options.repeats, options.seconds) for key, own in chosen.items()
+            }
+            draw(options.out / f"zheng_{name.lower()}.png", name, results)
+            tables += [series_table(name, varied, series) for varied, series in results.items()]
+        if not options.quick:
+            tables.append(stall_table([1e-4, 1e-5, 1e-6], options.seconds))
+    publish(options.out / "zheng.md", *tables)
+
+
+if __name__ == "__main__":
+    main()
