@@ -71,14 +71,12 @@ class Batch(NamedTuple):
         return jax.device_put([leaf if axis is None else None for leaf, axis in pairs], device)
 
     def chunk(self, start: int, size: int, device: Any, shared: list[Any]) -> list[Any]:
-        """The leaves of `size` instances from `start`, for `device`. Past the end the last instance is repeated."""
+        """The leaves of `size` instances from `start`, on `device`. Past the end the last instance is repeated."""
         rows: Any = slice(start, start + size)
         if start + size > self.size:
             rows = np.minimum(np.arange(start, start + size), self.size - 1)
         pairs = zip(self.leaves, self.axes, strict=True)
-        own = [None if axis is None else leaf[rows] for leaf, axis in pairs]
-        # A compiled program takes NumPy arrays faster than `device_put` does.
-        own = [jax.device_put(part, device) if isinstance(part, jax.Array) else part for part in own]
+        own = jax.device_put([None if axis is None else leaf[rows] for leaf, axis in pairs], device)
         return [common if part is None else part for part, common in zip(own, shared, strict=True)]
 
 

@@ -57,8 +57,8 @@ def spread(
         function: a JAX function of one instance, such as `jaxcone.solve`.
         in_axes: as for `jax.vmap`.
         devices: by default `jax.local_devices()`.
-        memory: the bytes that one chunk may take for its inputs, outputs and work space. A core holds one chunk at a
-            time, and an accelerator two. A chunk has at least one instance, however large.
+        memory: the bytes that one chunk may take for its inputs, outputs and work space. Each core or accelerator
+            has one chunk running and one waiting. A chunk has at least one instance, however large.
         chunk_size: the number of instances in a chunk, in place of `memory`.
         progress: show a bar, as is also done inside `with jaxcone.progress():`.
 
@@ -106,7 +106,7 @@ def _is_local(device: Any) -> bool:
 def _workers(devices: Sequence[Any]) -> list[Any]:
     """The device of each thread. One program keeps one core busy, and a CPU device runs several at once."""
     if devices[0].platform != "cpu":
-        return [*devices, *devices]  # One computes while the other copies.
+        return list(devices)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return list(itertools.islice(itertools.cycle(devices), max(cores, len(devices))))
 
@@ -115,7 +115,8 @@ def _fit(batch: Batch, workers: list[Any], memory: int, compile_for: Callable[[i
     """The size of a chunk: a power of two, so that batches of many sizes share a few compilations."""
     if batch.size == 0:
         return 0
-    wanted = batch.size // (len(workers) * (_CHUNKS_PER_CORE if workers[0].platform == "cpu" else 1))
+    share = -(-batch.size // len(workers))
+    wanted = max(share // _CHUNKS_PER_CORE, 1) if workers[0].platform == "cpu" else 2 * share - 1
     size = _power_below(min(wanted, memory // max(batch.bytes_each, 1)))
     while size > 1:
         needed = size * batch.bytes_each + compile_for(size, workers[0]).bytes
@@ -139,13 +140,9 @@ def _run(batch: Batch, size: int, workers: list[Any], compile_for: Callable[[int
         raise TypeError("function: it returns a random key, which NumPy cannot hold; return its jax.random.key_data")
     outputs = [np.empty((batch.size, *shape.shape[1:]), shape.dtype) for shape in shapes]
 
-    x64 = jax.enable_x64.value  # What a `with` block sets does not reach another thread.
-
-    def solve(device: Any, start: int) -> int:
-        with jax.enable_x64(x64):
-            parts = programs[device].call(*batch.chunk(start, size, device, shared[device]))
+    def solve(device: Any, start: int, operands: list[Any]) -> int:
         count = min(size, batch.size - start)
-        for output, part in zip(outputs, jax.tree.leaves(parts), strict=True):
+        for output, part in zip(outputs, jax.tree.leaves(programs[device].call(*operands)), strict=True):
             output[start : start + count] = np.asarray(part)[:count]
         return count
 
@@ -161,9 +158,10 @@ def _run(batch: Batch, size: int, workers: list[Any], compile_for: Callable[[int
 
     pool = ThreadPoolExecutor(len(workers))
     try:
+        # Chunks are placed from this thread, because JAX's settings in a `with` block reach no other.
         for start, device in zip(starts, itertools.cycle(workers)):
-            wait_until(_CHUNKS_PER_CORE * len(workers) - 1)
-            pending.append(pool.submit(solve, device, start))
+            wait_until(2 * len(workers) - 1)
+            pending.append(pool.submit(solve, device, start, batch.chunk(start, size, device, shared[device])))
         wait_until(0)
     finally:
         pool.shutdown(cancel_futures=True)

@@ -111,7 +111,7 @@ def _balls(data, **options):
 def _cases():
     case = functools.partial
     svm, separate = case(_labelled, jc.svm), case(_labelled, jc.separate)
-    bounded = m.MultiplicativeWeights(x_bound=3.0, trace_bound=10.0)
+    bounded = m.MultiplicativeWeights(x_bound=3.0, trace_bound=15.0)
     yield "solve", Case(_solve, cloud, "x")
     yield "solve-start", Case(_warm, cloud, "x")
     yield "solve-smoothing", Case(case(_solve, smoothing=0.01), cloud, "x")
