@@ -9,7 +9,8 @@ from jax.extend.core import Jaxpr, Literal
 
 def replay(jaxpr: Jaxpr, constants: Sequence[Any], *arguments: Any) -> list[Any]:
     """`jax.core.eval_jaxpr`, which by itself would bring back the `Explicit` axes that a solve has left behind."""
-    meshes = [var.aval.sharding.mesh for var in (*jaxpr.constvars, *jaxpr.invars)]
+    kinds: list[Any] = [var.aval for var in (*jaxpr.constvars, *jaxpr.invars)]
+    meshes = [kind.sharding.mesh for kind in kinds]
     meshes += [equation.ctx.cur_abstract_mesh for equation in jaxpr.eqns[:1]]
     current = jax.sharding.get_abstract_mesh()
     if not any(mesh.explicit_axes and mesh != current for mesh in meshes):
