@@ -5,7 +5,7 @@ from jaxcone.cones import PSD, Nonnegative, SecondOrder, Zero
 from jaxcone.core.history import History
 from jaxcone.core.operators import LinearMap
 from jaxcone.core.progress import progress
-from jaxcone.core.result import SolveError
+from jaxcone.core.result import Result, SolveError
 from jaxcone.core.spread import spread
 from jaxcone.core.status import Status
 from jaxcone.problems.enclosing_ball import Ball, enclosing_ball
@@ -30,6 +30,7 @@ __all__ = [
     "MarginResult",
     "Nonnegative",
     "Program",
+    "Result",
     "SecondOrder",
     "SeparationResult",
     "Solution",

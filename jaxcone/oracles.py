@@ -17,7 +17,7 @@ from jaxcone.cones import PSD, Nonnegative
 from jaxcone.cones.structure import Layout, symmetrize_map
 from jaxcone.cones.trace_one import lowest_idempotent
 from jaxcone.core.batching import per_instance
-from jaxcone.core.inputs import as_array, as_scalar, as_step_limit, expect_shape, with_precision, working_dtype
+from jaxcone.core.inputs import as_array, as_key, as_scalar, as_step_limit, expect_shape, with_precision, working_dtype
 from jaxcone.core.pytrees import PyTree, all_finite, record, static, where, zeros_like
 from jaxcone.methods.feasibility.problem import spread
 from jaxcone.methods.separation import variable
@@ -27,7 +27,6 @@ from jaxcone.methods.separation.direct import Direct
 from jaxcone.methods.separation.probabilistic import Probabilistic, failure_schedule
 from jaxcone.methods.separation.product import Product, check_semidefinite
 from jaxcone.methods.separation.search import worst_of
-from jaxcone.problems.find_feasible import _as_key
 
 __all__ = [
     "Direct",
@@ -86,7 +85,7 @@ def deep(
     """
     check_semidefinite(semidefinite)
     query = _read(A, x, cone)
-    key = _as_key(semidefinite, key)
+    key = as_key(semidefinite, key)
     return per_instance(_deep, query, _as_depth("t", t, query.x.dtype), semidefinite, key)
 
 

@@ -22,17 +22,18 @@ from jaxcone.core.pytrees import PyTree
 T = TypeVar("T")
 
 
-def per_instance(function: Callable[..., T], *arguments: PyTree) -> T:
+def per_instance(function: Callable[..., T], *arguments: PyTree, lanes: int = 1) -> T:
     """`function(*arguments)`, without derivatives and with products in full precision.
 
     Under `vmap` a CPU takes the instances in turn, so that each stays in cache and waits for no other, and an
     accelerator gets batched linear algebra. A batch sharded on an `Explicit` mesh is solved where it lies. A
-    module-level `function` is traced once for each type of its arguments.
+    module-level `function` is traced once for each type of its arguments. With several `lanes` a CPU takes that many
+    instances at a time, which pays when each is tiny and all take about as many steps.
     """
-    return explicit_again(functools.partial(_bind, function), *lax.stop_gradient(arguments))
+    return explicit_again(functools.partial(_bind, function, lanes), *lax.stop_gradient(arguments))
 
 
-def _bind(function: Callable[..., T], *arguments: PyTree) -> T:
+def _bind(function: Callable[..., T], lanes: int, *arguments: PyTree) -> T:
     leaves, structure = jax.tree.flatten(arguments)
     placement = Placement.of(leaves)
     kinds = jax.tree.unflatten(structure, [placement.inner_type(jax.typeof(leaf)) for leaf in leaves])
@@ -44,7 +45,7 @@ def _bind(function: Callable[..., T], *arguments: PyTree) -> T:
                 silent = jax.make_jaxpr(function)(*kinds)
             constants, quiet = constants + list(silent.consts), silent.jaxpr
     operands = (*lax.stop_gradient(constants), *leaves)
-    out = _solve.bind(*operands, jaxpr=traced.jaxpr, quiet=quiet, placement=placement, levels=())
+    out = _solve.bind(*operands, jaxpr=traced.jaxpr, quiet=quiet, placement=placement, lanes=lanes, levels=())
     return jax.tree.unflatten(jax.tree.structure(shapes), out)
 
 
@@ -57,6 +58,7 @@ class _Solve(NamedTuple):
     jaxpr: Jaxpr
     quiet: Jaxpr | None
     placement: Placement
+    lanes: int
     levels: Levels
 
     def _one(self, jaxpr: Jaxpr, first: int) -> Flat:
@@ -71,7 +73,7 @@ class _Solve(NamedTuple):
 
     def on_cpu(self) -> Flat:
         if self.quiet is None or not self.levels:
-            return in_turn(self._one(self.jaxpr, 0), self.levels)
+            return in_turn(self._one(self.jaxpr, 0), self.levels, self.lanes)
         return in_turn(self._one(self.quiet, len(self.jaxpr.constvars)), self.levels, count_aloud=True)
 
 

@@ -105,3 +105,18 @@ def expect_method(call: str, method: Any, allowed: tuple[type, ...]) -> None:
         got = f"the class {method.__name__}, not an instance" if isinstance(method, type) else repr(method)
         names = ", ".join(f"{kind.__name__}()" for kind in allowed)
         raise TypeError(f"method: {call} cannot use {got}; it takes {names} from jaxcone.methods")
+
+
+def as_key(method: Any, key: Any) -> Array | None:
+    """The `key` argument as one typed key, or None for a method that is not random."""
+    if not getattr(method, "needs_key", False):
+        return None
+    if key is None:
+        raise TypeError(f"key: {type(method).__name__} is random and needs one, such as key=jax.random.key(0)")
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    if dtype == jnp.uint32 and shape == (2,):
+        return jax.random.wrap_key_data(key)
+    if dtype is None or not jnp.issubdtype(dtype, jax.dtypes.prng_key) or shape != ():
+        got = type(key).__name__ if dtype is None else f"{dtype}{list(shape or ())}"
+        raise TypeError(f"key: got {got}, expected one key from jax.random.key; use vmap for a batch")
+    return key

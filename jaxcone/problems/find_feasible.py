@@ -9,7 +9,7 @@ from jax import Array
 from jaxcone.cones import Nonnegative
 from jaxcone.core.batching import per_instance
 from jaxcone.core.history import History, as_history
-from jaxcone.core.inputs import as_step_limit, as_tolerance
+from jaxcone.core.inputs import as_key, as_step_limit, as_tolerance
 from jaxcone.core.loops import only_if
 from jaxcone.core.pytrees import PyTree, all_finite, record, where, zeros_like
 from jaxcone.core.result import Result
@@ -83,21 +83,7 @@ def find_feasible(
     check_method("find_feasible", method, cones, dense=system.is_dense)
     limit = None if max_steps is None else as_step_limit(max_steps, 0)
     tol = as_tolerance(tol, system.dtype)
-    return _find_feasible(system, method, tol, limit, _as_key(method, key), as_history(history))
-
-
-def _as_key(method: Any, key: Any) -> Array | None:
-    if not getattr(method, "needs_key", False):
-        return None
-    if key is None:
-        raise TypeError(f"key: {type(method).__name__} is random and needs one, such as key=jax.random.key(0)")
-    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
-    if dtype == jnp.uint32 and shape == (2,):
-        return jax.random.wrap_key_data(key)
-    if dtype is None or not jnp.issubdtype(dtype, jax.dtypes.prng_key) or shape != ():
-        got = type(key).__name__ if dtype is None else f"{dtype}{list(shape or ())}"
-        raise TypeError(f"key: got {got}, expected one key from jax.random.key; use vmap for a batch")
-    return key
+    return _find_feasible(system, method, tol, limit, as_key(method, key), as_history(history))
 
 
 @jax.jit

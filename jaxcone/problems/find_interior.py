@@ -11,7 +11,15 @@ from jax import Array, lax
 
 from jaxcone.core.driver import iterate
 from jaxcone.core.history import History
-from jaxcone.core.inputs import as_array, as_step_limit, as_tolerance, expect_method, expect_shape, with_precision
+from jaxcone.core.inputs import (
+    as_array,
+    as_key,
+    as_step_limit,
+    as_tolerance,
+    expect_method,
+    expect_shape,
+    with_precision,
+)
 from jaxcone.core.pytrees import record, static
 from jaxcone.core.result import Result
 from jaxcone.core.status import Status, first_status
@@ -19,7 +27,6 @@ from jaxcone.methods.feasibility.perceptrons import Perceptron
 from jaxcone.methods.rescaling.randomized import RescaledPerceptron
 from jaxcone.methods.separation.answer import Separation, unit
 from jaxcone.methods.separation.search import Constants, Search, advance, begin
-from jaxcone.problems.find_feasible import _as_key
 
 __all__ = ["InteriorResult", "find_interior"]
 
@@ -90,7 +97,7 @@ def find_interior(
     if method is None:
         method = Perceptron() if key is None and deep is None else RescaledPerceptron()
     expect_method("find_interior", method, (Perceptron, RescaledPerceptron))
-    key, limit = _as_key(method, key), as_step_limit(max_steps, 1_000_000)
+    key, limit = as_key(method, key), as_step_limit(max_steps, 1_000_000)
     dtype = _precision(oracle, int(unknowns)) if dtype is None else jax.dtypes.canonicalize_dtype(dtype)
     if dtype not in (np.float32, np.float64):
         raise TypeError(f"dtype: got {dtype}, expected float32 or float64")

@@ -26,6 +26,9 @@ from jaxcone.problems.sensitivity import differentiable
 from jaxcone.problems.standard_form import StandardForm, checked, checked_point
 from jaxcone.problems.verification import is_valid, verify
 
+_TINY = 512
+"""With no more data than this, a CPU spends longer starting kernels than running them, so instances share them."""
+
 
 @record
 class Solution(Result):
@@ -103,8 +106,9 @@ def prepare(program: Program, *, tol: Any = None) -> ConicProblem:
 
 
 @jax.jit
-def _solve(program: Program, smoothing: Array | None, *options: Any) -> Solution:
-    found = per_instance(_solve_one, program, smoothing, *options)
+def _solve(program: Program, smoothing: Array | None, method: ConicMethod, *options: Any) -> Solution:
+    tiny = isinstance(method, InteriorPoint) and sum(leaf.size for leaf in jax.tree.leaves(program)) <= _TINY
+    found = per_instance(_solve_one, program, smoothing, method, *options, lanes=4 if tiny else 1)
     usable = has_status(found.status, Status.SOLVED, Status.INACCURATE)
     point = (found.x, found.s, found.y)
     x, s, y, value = graft((*point, found.value), differentiable, program, point, usable, smoothing)

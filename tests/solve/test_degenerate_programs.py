@@ -6,6 +6,7 @@ import pytest
 from scipy.optimize import linprog
 
 import jaxcone as jc
+from experiments.benchmarks.workloads import random_batch
 
 COUNT = 400
 
@@ -56,3 +57,14 @@ def test_no_status_is_wrong(cases, dtype, tol, undecided):
     assert np.mean(~np.isin(results.status, list(allowed))) <= undecided
     known = results.ok & ~np.isnan(value)
     np.testing.assert_allclose(results.value[known], value[known], rtol=tol, atol=tol)
+
+
+def test_a_program_on_which_the_plain_corrector_cycles():
+    result = jc.solve(jax.tree.map(lambda leaf: leaf[4319], random_batch("qp10", 290000, 5000)))
+    assert result.ok and result.steps < 25
+
+
+def test_a_batch_that_does_not_fill_its_last_group_keeps_its_order():
+    bounds = np.arange(67.0)[:, None]
+    results = jax.vmap(lambda b: jc.solve(jc.Program([-1], [[1]], b, jc.Nonnegative())))(bounds)
+    np.testing.assert_allclose(results.x, bounds, atol=1e-6)

@@ -11,6 +11,7 @@ Near a solution, two rearrangements keep large terms from cancelling. The third 
 τ·rτ = sᵀy + τκ + xᵀrx − yᵀry. And the part of the step that goes with t = dτ/τ is sought as (x, y) plus a correction.
 """
 
+import dataclasses
 from itertools import accumulate, pairwise
 
 import jax.numpy as jnp
@@ -35,6 +36,8 @@ class Iterate:
     unknowns: int = static()
     vector: Array
     sy: Array
+    rises: Array | None
+    """How many steps have raised sᵀy, which only a quadratic objective can make them do."""
 
     @staticmethod
     def join(x: Array, s: Array, y: Array, rx: Array, ry: Array, tau: Array, kappa: Array) -> Array:
@@ -68,15 +71,18 @@ class Iterate:
 def first_iterate(problem: ConicProblem) -> Iterate:
     """x = 0 and s = y = e, which is on the embedding's central path. A start is pulled a little toward it."""
     e, one = problem.blocks.identity(problem.b), jnp.ones((), problem.b.dtype)
+    rises = None if problem.P is None else jnp.int32(0)
     if problem.start is None:
         rx, ry = problem.At @ e + problem.c, e - problem.b
-        return Iterate(len(rx), Iterate.join(jnp.zeros_like(rx), e, e, rx, ry, one, one), problem.blocks.rank * one)
+        return Iterate(
+            len(rx), Iterate.join(jnp.zeros_like(rx), e, e, rx, ry, one, one), problem.blocks.rank * one, rises
+        )
     x, s, y = problem.start
     pull = 0.01
     x, s, y = (1 - pull) * x, (1 - pull) * s + pull * e, (1 - pull) * y + pull * e
     rx = problem.At @ y + problem.c + (0 if problem.P is None else problem.P @ x)
     kappa = (s @ y + pull) / (problem.blocks.rank + 1)
-    return Iterate(len(x), Iterate.join(x, s, y, rx, x @ problem.At + s - problem.b, one, kappa), s @ y)
+    return Iterate(len(x), Iterate.join(x, s, y, rx, x @ problem.At + s - problem.b, one, kappa), s @ y, rises)
 
 
 class _Newton:
@@ -163,6 +169,10 @@ def advance(
     crossed = total(ds * dy) + second
     sigma = jnp.clip(shortfall + (1 - shortfall) ** 2 * crossed / products, shortfall, 1) ** 3
     target = sigma * mu
+    if now.rises is not None:
+        # That term can make the iterates cycle. Then keep only what the predictor's own step would leave of it.
+        trust = jnp.where(now.rises < 3, 1, (1 - shortfall) ** 2)
+        ds, second, crossed = trust * ds, trust * second, trust * crossed
     # P slows the gap but not the residuals. If they ran far ahead of it, x would run off along any ray of no cost.
     kept = sigma if problem.P is None else jnp.maximum(sigma, jnp.minimum(1, 1e-4 * mu / size))
     if centering is not None and problem.smoothing is not None:
@@ -197,5 +207,7 @@ def advance(
     good = (alpha > 0) & (drift < allowed)
 
     change = Iterate.join(dx, ds, dy, drx, moved + ds, t * tau, dkappa * kappa)
-    new = Iterate(len(x), jnp.where(good, now.vector + alpha * change, now.vector), sy)
-    return Iterate(len(x), new.vector, total(new.point.s * new.point.y)), jnp.where(good, alpha, 0)
+    new = dataclasses.replace(now, vector=jnp.where(good, now.vector + alpha * change, now.vector))
+    sy = total(new.point.s * new.point.y)
+    rises = None if now.rises is None else jnp.where(good & (sy > now.sy), now.rises + 1, now.rises)
+    return Iterate(len(x), new.vector, sy, rises), jnp.where(good, alpha, 0)
