@@ -1,4 +1,4 @@
-"""Tests run in float64 with strict rank promotion, on the CPU. float32 is tested by passing float32 arrays."""
+"""Tests run in float64 with strict rank promotion, on four CPU devices. Data bring float32."""
 
 import os
 from pathlib import Path
@@ -13,6 +13,7 @@ if not os.environ.get("JAXCONE_OPTIMIZE"):
     if jax.__version__.startswith("0.10."):
         os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
 
+jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 

@@ -31,14 +31,16 @@ def in_turn(function: Flat, levels: Levels, lanes: int = 1, *, count_aloud: bool
     flags, inner = levels[0], in_turn(function, levels[1:], lanes)
 
     def loop(*leaves: Any) -> list[Any]:
-        if lanes > 1 and len(levels) == 1 and not count_aloud and len(leaves[flags.index(True)]) >= _LONG:
+        # In an export the size may be symbolic.
+        size = leaves[flags.index(True)].shape[0]
+        if lanes > 1 and len(levels) == 1 and not count_aloud and isinstance(size, int) and size >= _LONG:
             return _in_groups(together(function, levels), flags, lanes, leaves)
 
         def one(index: Any, own: list[Any]) -> tuple[Any, list[Any]]:
             out = inner(*(leaf if entry is None else entry for leaf, entry in zip(leaves, own, strict=True)))
             if not count_aloud:
                 return None, out
-            report_instance(index, len(leaves[flags.index(True)]))
+            report_instance(index, size)
             return index + 1, out
 
         mapped = [leaf if flag else None for leaf, flag in zip(leaves, flags, strict=True)]

@@ -74,9 +74,8 @@ def first_iterate(problem: ConicProblem) -> Iterate:
     rises = None if problem.P is None else jnp.int32(0)
     if problem.start is None:
         rx, ry = problem.At @ e + problem.c, e - problem.b
-        return Iterate(
-            len(rx), Iterate.join(jnp.zeros_like(rx), e, e, rx, ry, one, one), problem.blocks.rank * one, rises
-        )
+        vector = Iterate.join(jnp.zeros_like(rx), e, e, rx, ry, one, one)
+        return Iterate(len(rx), vector, problem.blocks.rank * one, rises)
     x, s, y = problem.start
     pull = 0.01
     x, s, y = (1 - pull) * x, (1 - pull) * s + pull * e, (1 - pull) * y + pull * e
