@@ -149,9 +149,13 @@ def draw(path: Path, name: str, results: dict[str, Series]) -> None:
             if solver in METHODS:
                 peers = [[mean.seconds for key, mean in means.items() if key not in METHODS] for means in own.values()]
                 best = np.array([min(seconds, default=np.nan) for seconds in peers])
-                ratios.plot(list(own), best / [means[solver].seconds for means in own.values()], **style)
+                finished = [np.nan if means[solver].cut else means[solver].seconds for means in own.values()]
+                ratios.plot(list(own), best / finished, **style)
             if METHODS.get(solver):
                 errors.loglog(list(own), [means[solver].error for means in own.values()], **style)
+            for at, mean in ((at, means[solver]) for at, means in own.items() if means[solver].cut):
+                for axis, value in ((times, mean.seconds), (errors, mean.error)):
+                    axis.plot(at, value, "kx", ms=9, label="stopped by the limit")
         printed = np.array(PRINTED[name, varied]) / 1e4
         errors.loglog([size[place] for size in SERIES[varied]], printed, "k.--", label="printed error")
         ratios.axhline(1, color="gray", ls=":")
@@ -159,7 +163,7 @@ def draw(path: Path, name: str, results: dict[str, Series]) -> None:
         for axis, title in ((times, "CPU seconds"), (ratios, "best peer's time over this"), (errors, "relative error")):
             axis.set_xscale("log", base=2)
             axis.set(xlabel=label + (" a class" if name == "SVM" and place else ""), ylabel=title, yscale="log")
-    save(figure, path, 6)
+    save(figure, path, 4)
 
 
 def main(arguments: list[str] | None = None) -> None:
