@@ -106,7 +106,13 @@ def _eager(*operands: Any, **params: Any) -> list[Any]:
         return _compiled(_Solve(**params), *operands)
 
 
-_solve = Primitive("jaxcone_solve")
+class _SolvePrimitive(Primitive):
+    def is_high(self, *_: Any, **__: Any) -> bool:
+        """JAX need not expand what the jaxpr holds ahead of time: the lowering traces it again."""
+        return False
+
+
+_solve = _SolvePrimitive("jaxcone_solve")
 _solve.multiple_results = True
 _solve.def_impl(_eager)
 _solve.def_effectful_abstract_eval(_result_types)

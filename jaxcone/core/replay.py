@@ -9,11 +9,12 @@ from jax.extend.core import Jaxpr, Literal
 
 def replay(jaxpr: Jaxpr, constants: Sequence[Any], *arguments: Any) -> list[Any]:
     """`jax.core.eval_jaxpr`, which by itself would bring back the `Explicit` axes that a solve has left behind."""
-    kinds: list[Any] = [var.aval for var in (*jaxpr.constvars, *jaxpr.invars)]
-    meshes = [kind.sharding.mesh for kind in kinds]
-    meshes += [equation.ctx.cur_abstract_mesh for equation in jaxpr.eqns[:1]]
+    made = [var for equation in jaxpr.eqns for var in equation.outvars]
+    kinds: list[Any] = [var.aval for var in (*jaxpr.constvars, *jaxpr.invars, *made)]
+    meshes = {kind.sharding.mesh for kind in kinds if isinstance(kind, jax.core.ShapedArray)}
     current = jax.sharding.get_abstract_mesh()
-    if not any(mesh.explicit_axes and mesh != current for mesh in meshes):
+    same = current.empty or current in meshes
+    if same and not any(mesh.explicit_axes and mesh != current for mesh in meshes):
         return jax.core.eval_jaxpr(jaxpr, constants, *arguments)
     values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*constants, *arguments), strict=True))
 
