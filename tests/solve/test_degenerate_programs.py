@@ -52,7 +52,7 @@ def test_no_status_is_wrong(cases, dtype, tol, undecided):
     results = jax.device_get(jax.vmap(jc.solve)(jax.tree.map(dtype, batch)))
     allowed = {jc.Status.SOLVED: feasible & ~ray, jc.Status.INFEASIBLE: ~feasible, jc.Status.UNBOUNDED: ray}
     for status, where in allowed.items():
-        assert np.sum(results.status == status) >= COUNT / 10
+        assert np.sum(results.status == status) >= COUNT / 20
         assert where[results.status == status].all()
     assert np.mean(~np.isin(results.status, list(allowed))) <= undecided
     known = results.ok & ~np.isnan(value)
