@@ -20,6 +20,9 @@ from experiments.benchmarks.workloads import WORKLOADS, random_batch
 AGREEMENT = 1e-6
 """How closely, relative to 1 plus its size, the objective at each of our points must match that at a peer's."""
 
+LOOSER = {"qpax": 100}
+"""qpax runs at a tolerance that is this much looser than the others'."""
+
 
 def best_time(run: Callable[[], Any], repeats: int) -> tuple[float, Any]:
     """The least of several wall times, in seconds, and the last result."""
@@ -56,10 +59,10 @@ def speed_row(name: str, batch: jc.Program, repeats: int) -> str:
             times[solver] = min(times[solver], seconds)
     ours = answers.pop("ours")
     value = objective(batch, np.asarray(ours.x))
-    agreed = all(
-        np.all(np.abs(objective(batch, x) - value)[solved] <= AGREEMENT * (1 + np.abs(value))[solved])
-        for x, solved in answers.values()
-    )
+    errors = {
+        peer: np.abs(objective(batch, x) - value)[ok] / (1 + np.abs(value[ok])) for peer, (x, ok) in answers.items()
+    }
+    agreed = all(np.all(error <= LOOSER.get(peer, 1) * AGREEMENT) for peer, error in errors.items())
     ratio = min(times["Moreau"], times["Clarabel"]) / times["ours"]
     cells = [f"{1e6 * times[s] / len(value):,.0f}" if s in times else "" for s in ("ours", "Moreau", "Clarabel")]
     cells.append(f"{ratio:.1f}×" if agreed and ours.ok.all() else "FAILED")

@@ -149,9 +149,11 @@ def advance(
     (u, v), (ut, vt) = newton.solve((rx, r - lam), (slope, column))
     u, v = -u, -v
     # The equation for t is pivot·t = constant + f·u + g·v: near a solution through the identity, else as it stands.
-    Px = jnp.zeros_like(x) if problem.P is None else problem.P @ x
+    # Waiting for u keeps this product from being the ninth kernel that is ready when the step starts.
+    far_x = jnp.where(near | jnp.isnan(u[0]), 0, x)
+    Px = jnp.zeros_like(x) if problem.P is None else problem.P @ far_x
     f, g = jnp.where(near, rx, tau * problem.c + 2 * Px), jnp.where(near, -r, column)
-    pairs = (f * u, g * v), (f * ut - jnp.where(near, 0, x * Px), g * vt), (rx * x, -ry * y)
+    pairs = (f * u, g * v), (f * ut - x * Px, g * vt), (rx * x, -ry * y)
     (top, bottom, own), (size,) = reduce_together(
         [jnp.concatenate(pair) for pair in pairs], [jnp.abs(jnp.concatenate([rx, ry]))]
     )

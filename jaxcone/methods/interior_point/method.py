@@ -139,13 +139,24 @@ class InteriorPoint(ConicMethod):
         return state.scaled.restore(point)
 
 
+def _nudged(problem: ConicProblem, now: Iterate) -> Iterate:
+    """`now` with s and y moved a few roundings into the cone."""
+    blocks, (x, s, y, *rest) = problem.blocks, now.parts
+    s, y = (v + 2 * jnp.finfo(v.dtype).eps * blocks.largest(jnp.abs(v)) * blocks.identity(v) for v in (s, y))
+    return dataclasses.replace(now, vector=Iterate.join(x, s, y, *rest))
+
+
 def _review(scaled: Equilibrated, now: Iterate, old: Progress, stuck: Array) -> tuple[Array, Progress]:
     """Test an iterate. Also returns its vector with the true residuals, for those that steps have been updating."""
-    problem = scaled.problem
+    problem, wait = scaled.problem, old.idle + 1
+    if jnp.finfo(now.sy.dtype).bits == 32:
+        # The default tolerance is so near rounding that a step can land just outside the cone. Go on from inside it.
+        now = where(stuck, _nudged(problem, now), now)
+        wait, stuck = jnp.where(stuck, wait + _PATIENCE // 3, wait), jnp.zeros_like(stuck)
     rx, ry, _, errors = assess(problem, scaled.units, now.point, now.tau)
     figures = jnp.stack([errors.worst, errors.infeasibility, errors.unboundedness])
     best = jnp.where(errors.worst < old.errors[0], jnp.concatenate(now.point) / now.tau, old.best)
-    idle = jnp.where(jnp.any(figures < 0.95 * old.errors), 0, old.idle + 1)
+    idle = jnp.where(jnp.any(figures < 0.95 * old.errors), 0, wait)
     centering = old.centering
     if centering is not None and problem.smoothing is not None:
         feasible = jnp.maximum(errors.primal, errors.dual) <= jnp.sqrt(problem.tol)
