@@ -43,6 +43,8 @@ def main() -> None:
     # These would hold OpenBLAS to another processor's kernels, and a cache would hide the time to compile.
     unset = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE", "JAX_COMPILATION_CACHE_DIR")
     environment = {name: value for name, value in os.environ.items() if name not in unset}
+    # Some scripts import their neighbours as `experiments.benchmarks`, which an installed jaxcone does not bring.
+    environment["PYTHONPATH"] = os.pathsep.join(filter(None, [str(HERE.parents[2]), os.environ.get("PYTHONPATH")]))
 
     print("# Benchmarks\n", flush=True)
     subprocess.run([sys.executable, "-c", DESCRIBE], env=environment, check=True)
