@@ -43,16 +43,16 @@ def system(rows: int, unknowns: int, key: jax.Array, width: jax.Array) -> jax.Ar
 
 
 def measure(unknowns: int, rows: int, widths: np.ndarray) -> Runs:
-    """Run both methods on one system of each width, one at a time, since each is timed."""
+    """Run both methods on one system of each width: all under `vmap` for the steps, and each alone for its time."""
     progress(f"{unknowns} × {rows}: {len(widths)} systems")
     keys = jax.random.split(jax.random.key(0), len(widths))
-    systems = list(jax.block_until_ready(jax.vmap(functools.partial(system, rows, unknowns))(keys, widths)))
-    outcomes = []
+    systems = jax.vmap(functools.partial(system, rows, unknowns))(keys, widths)
+    alone, outcomes = jax.block_until_ready(list(systems)), []
     for method in (jc.methods.Perceptron(), jc.methods.SmoothPerceptron()):
         solve = jax.jit(functools.partial(jc.find_feasible, method=method, max_steps=math.ceil(widths.min() ** -2)))
-        jax.block_until_ready(solve(systems[0]))
-        outcomes.append([(run.ok, run.steps, seconds) for run, seconds in (timed(solve, A) for A in systems)])
-    solved, *work = np.array(outcomes, float).transpose(2, 0, 1)
+        batch, _ = jax.block_until_ready((jax.vmap(solve)(systems), solve(alone[0])))
+        outcomes.append((batch.ok, batch.steps, [timed(solve, A)[1] for A in alone]))
+    solved, *work = np.array(outcomes, float).transpose(1, 0, 2)
     return Runs(widths, solved.all(0), np.array(work))
 
 

@@ -1,7 +1,7 @@
 """Zheng, Varvitsiotis, Tan and Lin, "A Primal-Dual Framework for Symmetric Cone Programming".
 
 Tables 1 and 2 and Figures 2 to 5: the error and the time of balls and SVMs, by points and by dimension. The defaults
-are the paper's, and take many hours on a CPU. Instances run one at a time, since each is timed and may fill a gigabyte.
+are the paper's, and take many hours on a CPU. The tables are written again after each series.
 
     python -m experiments.papers.zheng --out results [--quick] [--seconds 15 --points 10 14 --dimensions 1 5]
 """
@@ -35,6 +35,8 @@ METHODS = {
     "our default": None,
 }
 SOLVERS = [*METHODS, "Clarabel", "Miniball", "libsvm"]
+BATCH_WORK = 2**22
+"""Small instances run together under `vmap`, up to this much work. A large one may fill a gigabyte, and runs alone."""
 
 
 class Mean(NamedTuple):
@@ -47,42 +49,64 @@ class Mean(NamedTuple):
     cut: float = 0
 
 
+Batch = tuple[np.ndarray, ...]
 Series = dict[tuple[int, int], dict[str, Mean]]
 
 
-def prepare(problem: Problem, solver: Any, data: tuple[np.ndarray, ...], limit: float) -> tuple[Callable, float]:
-    """A function from data to the answer, its steps and its seconds, and the steps that fit in the time limit."""
+def work(size: tuple[int, int]) -> int:
+    """The cost of a pass over an instance. A point's weight costs about as much as eight of its coordinates."""
+    return size[0] * (size[1] + 8)
+
+
+def prepare(problem: Problem, solver: Any, batch: Batch, limit: float) -> tuple[Callable, float]:
+    """A function from a batch to its answers, their steps and the seconds, and the steps that fit in the time limit."""
     if isinstance(solver, Peer):
         importlib.import_module(solver.module)
-        return lambda data: timed(lambda: (solver.solve(*data, limit), 0)), np.inf
-    compiled = jax.jit(functools.partial(problem.ours, solver)).lower(0, *data).compile()
 
-    def call(steps: int, data: tuple[np.ndarray, ...]) -> Any:
-        return timed(compiled, steps, *jax.block_until_ready(jax.device_put(data)))
+        def one_by_one(batch: Batch) -> Any:
+            return [solver.solve(*data, limit) for data in zip(*batch, strict=True)], np.zeros(len(batch[0]))
 
-    # A compiled loop cannot read a clock, so a short run turns the limit into steps.
-    steps = 1000 if solver is None else int(min(solver.default_max_steps, 30 * limit / max(call(30, data)[1], 1e-6)))
+        return functools.partial(timed, one_by_one), np.inf
+
+    def together(steps: int, batch: Batch) -> Any:
+        return jax.vmap(functools.partial(problem.ours, solver, steps))(*batch)
+
+    compiled = jax.jit(together).lower(0, batch).compile()
+
+    def call(steps: int, batch: Batch) -> Any:
+        return timed(compiled, steps, jax.block_until_ready(jax.device_put(batch)))
+
+    if solver is None:
+        return functools.partial(call, 1000), 1000
+    # A compiled loop cannot read a clock, so two short runs turn the limit into steps.
+    short, longer = (call(steps, batch)[1] / len(batch[0]) for steps in (0, 40))
+    steps = int(min(solver.default_max_steps, 40 * limit / max(longer - short, longer / 10)))
     return functools.partial(call, steps), steps
 
 
 def measure_size(problem: Problem, solvers: dict[str, Any], size: tuple[int, int], repeats: int, limit: float) -> Any:
-    """The means of the solvers that finish. None starts another instance once it has used a tenth of the limit."""
+    """The means of the solvers that finish. None starts another batch once it has used a tenth of the limit."""
     calls: dict[str, Any] = {}
     runs: dict[str, list[tuple[float, ...]]] = {name: [] for name in solvers}
     going = list(solvers)
-    for repeat in range(repeats):
-        data, outcomes = problem.generate(np.random.default_rng([repeat, *size]), *size), {}
+    count = max((k for k in range(1, repeats + 1) if repeats % k == 0 and k * work(size) <= BATCH_WORK), default=1)
+    for first in range(0, repeats, count):
+        generators = (np.random.default_rng([repeat, *size]) for repeat in range(first, first + count))
+        batch = tuple(map(np.stack, zip(*(problem.generate(rng, *size) for rng in generators), strict=True)))
+        outcomes: list[dict[str, Any]] = [{} for _ in range(count)]
         for name in going:
-            calls[name] = calls.get(name) or prepare(problem, solvers[name], data, limit)
+            calls[name] = calls.get(name) or prepare(problem, solvers[name], batch, limit)
             call, most = calls[name]
-            (answer, steps), seconds = call(data)
-            if answer is not None:
-                outcomes[name] = problem.objective(np.asarray(answer), *data), seconds, int(steps), int(steps) >= most
-        best = min(value for value, *_ in outcomes.values())
-        for name, (value, *work) in outcomes.items():
-            runs[name].append(((value - best) / abs(best), *work))
-        going = [name for name in outcomes if sum(run[1] for run in runs[name]) < limit / 10]
-        if not set(going) - {"our default"}:
+            (answers, steps), seconds = call(batch)
+            for outcome, answer, own, *data in zip(outcomes, answers, np.asarray(steps), *batch, strict=True):
+                if answer is not None:
+                    outcome[name] = problem.objective(np.asarray(answer), *data), seconds / count, own, own >= most
+        for outcome in outcomes:
+            best = min(value for value, *_ in outcome.values())
+            for name, (value, *effort) in outcome.items():
+                runs[name].append(((value - best) / abs(best), *effort))
+        going = [name for name in outcomes[-1] if sum(run[1] for run in runs[name]) < limit / 10]
+        if not going:
             break
         # Every error needs an exact answer beside it.
         going = list(dict.fromkeys([*going, "our default"]))
@@ -93,7 +117,8 @@ def measure_size(problem: Problem, solvers: dict[str, Any], size: tuple[int, int
 def measure(name: str, methods: dict[str, Any], sizes: list[tuple[int, int]], repeats: int, limit: float) -> Series:
     """A series of growing sizes. A solver drops out where its last time, grown with the data, would pass the limit.
 
-    One that the limit has stopped stays in: the paper's method takes most steps in the fewest dimensions.
+    The paper's method stays in at every size, and so does one that the limit has stopped: most steps are taken in the
+    fewest dimensions.
     """
     problem, series = PROBLEMS[name], {}
     solvers = methods | problem.installed_peers()
@@ -101,10 +126,12 @@ def measure(name: str, methods: dict[str, Any], sizes: list[tuple[int, int]], re
         solvers = {key: own for key, own in solvers.items() if size[1] <= getattr(own, "most_dimensions", np.inf)}
         progress(f"{name}, {size[0]} × {size[1]}: {', '.join(solvers)}")
         means = series[size] = measure_size(problem, solvers, size, repeats, limit)
-        # A point's weight costs about as much as eight of its coordinates.
-        growth = following[0] * (following[1] + 8) / (size[0] * (size[1] + 8))
+        progress(
+            "    " + "; ".join(f"{key}: {mean.seconds:.3g} s, error {mean.error:.1e}" for key, mean in means.items())
+        )
+        growth = work(following) / work(size)
         kept = [key for key, mean in means.items() if mean.seconds * growth <= limit or mean.cut]
-        solvers = {key: solvers[key] for key in [*kept, "our default"]}
+        solvers = {key: solvers[key] for key in [*kept, "paper's method", "our default"]}
     return series
 
 
@@ -183,11 +210,12 @@ def main(arguments: list[str] | None = None) -> None:
     tables = []
     with jax.enable_x64():
         for name in PROBLEMS:
-            results = {
-                key: measure(name, METHODS, own, options.repeats, options.seconds) for key, own in chosen.items()
-            }
-            draw(options.out / f"zheng_{name.lower()}.png", name, results)
-            tables += [series_table(name, varied, series) for varied, series in results.items()]
+            results = {}
+            for varied, sizes in chosen.items():
+                results[varied] = measure(name, METHODS, sizes, options.repeats, options.seconds)
+                tables.append(series_table(name, varied, results[varied]))
+                draw(options.out / f"zheng_{name.lower()}.png", name, results)
+                (options.out / "zheng.md").write_text("\n".join(tables), encoding="utf-8")
         if not options.quick:
             tables.append(stall_table([1e-4, 1e-5, 1e-6], options.seconds))
     publish(options.out / "zheng.md", *tables)
