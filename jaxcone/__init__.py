@@ -1,5 +1,8 @@
 """Conic optimization as an ordinary JAX function."""
 
+import importlib as _importlib
+import types as _types
+
 from jaxcone import cones, geometry, instances, io, kernels, methods, oracles, primal_dual
 from jaxcone.cones import PSD, Nonnegative, SecondOrder, Zero
 from jaxcone.core.history import History
@@ -8,6 +11,7 @@ from jaxcone.core.progress import progress
 from jaxcone.core.result import Result, SolveError
 from jaxcone.core.spread import spread
 from jaxcone.core.status import Status
+from jaxcone.problems.classifier import Classifier
 from jaxcone.problems.enclosing_ball import Ball, enclosing_ball
 from jaxcone.problems.find_feasible import FeasibilityResult, find_feasible
 from jaxcone.problems.find_interior import InteriorResult, find_interior
@@ -16,7 +20,9 @@ from jaxcone.problems.polytope_distance import Distance, polytope_distance
 from jaxcone.problems.program import Program
 from jaxcone.problems.separate import SeparationResult, separate
 from jaxcone.problems.solve import Solution, prepare, solve
-from jaxcone.problems.svm import Classifier, svm
+from jaxcone.problems.svm import svm
+
+__version__ = "0.1.0"
 
 __all__ = [
     "PSD",
@@ -57,3 +63,10 @@ __all__ = [
     "spread",
     "svm",
 ]
+
+
+def __getattr__(name: str) -> _types.ModuleType:
+    """`jaxcone.plot` loads on first use, since it needs matplotlib."""
+    if name == "plot":
+        return _importlib.import_module("jaxcone.plot")
+    raise AttributeError(f"module 'jaxcone' has no attribute {name!r}")

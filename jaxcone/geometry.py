@@ -16,8 +16,8 @@ from jax import Array, lax
 from jaxcone.cones import Nonnegative, SecondOrder
 from jaxcone.cones.structure import Layout, symmetrize_map
 from jaxcone.core.inputs import as_array, as_scalar, expect_shape, with_precision, working_dtype
+from jaxcone.core.numerics import unit
 from jaxcone.core.pytrees import PyTree
-from jaxcone.methods.separation.answer import unit
 from jaxcone.methods.separation.blocks import dilate, real_coordinates
 from jaxcone.methods.separation.second_order import factorize
 from jaxcone.problems.max_margin import MarginResult, max_margin

@@ -24,10 +24,10 @@ from jaxcone import cones
 from jaxcone.cones import Nonnegative
 from jaxcone.cones.base import Cone
 from jaxcone.cones.structure import Layout
-from jaxcone.core.inputs import as_scalar
+from jaxcone.core.inputs import as_scalar, expect_count
+from jaxcone.core.numerics import unit
 from jaxcone.core.operators import Dense
 from jaxcone.core.pytrees import PyTree, times
-from jaxcone.methods.separation.answer import unit
 
 __all__ = ["Feasible", "Infeasible", "infeasible", "tube", "with_margin", "with_width"]
 
@@ -101,7 +101,7 @@ def tube(key: Array, rows: int, unknowns: int, radius: Any, *, dtype: Any = None
     The last is a random positive combination of their antipodes, normalised, so the origin is in the hull of the rows.
     The hull's inscribed radius is below `radius`, which is between 0 and 1 and may be traced.
     """
-    _check_size("rows", rows, 2)
+    expect_count("rows", rows, 2)
     form = _read(_ORTHANT, rows, unknowns, dtype, 2)
     return _tube(form, key, _as_fraction("radius", radius, form.real))
 
@@ -230,11 +230,6 @@ def _outer(element: Array, vector: Array) -> Array:
     return jnp.tensordot(element, vector.astype(element.dtype), 0)
 
 
-def _check_size(name: str, value: Any, least: int) -> None:
-    if not isinstance(value, numbers.Integral) or isinstance(value, bool) or value < least:
-        raise ValueError(f"{name}: got {value!r}, expected a Python integer, at least {least}")
-
-
 def _as_fraction(name: str, value: Any, dtype: Any) -> Array:
     if isinstance(value, numbers.Real) and not 0 <= float(value) <= 1:
         raise ValueError(f"{name}: got {value!r}, expected a number from 0 to 1")
@@ -242,7 +237,7 @@ def _as_fraction(name: str, value: Any, dtype: Any) -> Array:
 
 
 def _read(cone: PyTree, shape: PyTree, unknowns: int, dtype: Any, least: int) -> _Form:
-    _check_size("unknowns", unknowns, least)
+    expect_count("unknowns", unknowns, least)
     dtype = jax.dtypes.canonicalize_dtype(float if dtype is None else dtype)
     if dtype not in (np.float32, np.float64, np.complex64, np.complex128):
         raise TypeError(f"dtype: got {dtype}, expected float32, float64, complex64 or complex128")
@@ -252,7 +247,7 @@ def _read(cone: PyTree, shape: PyTree, unknowns: int, dtype: Any, least: int) ->
             raise TypeError(f"cone{path}: got {kind}, expected a cone with an interior")
         own = tuple(own) if isinstance(own, tuple | list) else (own,)
         for length in own:
-            _check_size("shape" + path, length, 0)
+            expect_count("shape" + path, length, 0)
         if (expected := kind.shape_fault(own)) is not None:
             raise ValueError(f"shape{path}: got {own}, expected {expected} for {kind}")
         shapes.append(own)

@@ -4,7 +4,6 @@ Any JAX function of two points that returns a scalar serves as a kernel too.
 """
 
 import abc
-import numbers
 from collections.abc import Callable
 from typing import Any
 
@@ -12,9 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcone.core.inputs import as_array, as_scalar, with_precision, working_dtype
-from jaxcone.core.operators import evaluate, vary_everywhere
+from jaxcone.core.inputs import as_array, as_scalar, describe, expect_count, with_precision, working_dtype
+from jaxcone.core.numerics import dot
 from jaxcone.core.pytrees import all_finite, record, static
+from jaxcone.core.replay import evaluate
+from jaxcone.core.varying import vary_everywhere
 
 __all__ = ["RBF", "Linear", "Polynomial", "Precomputed"]
 
@@ -57,16 +58,12 @@ class Kernel(abc.ABC):
         return jax.vmap(lambda x, z: self._block(x[None], z[None])[0, 0])(X, self._anchors(X))
 
 
-def _products(X: Array, Z: Array) -> Array:
-    return jnp.matmul(X, Z.T, precision="highest")
-
-
 @record
 class Linear(Kernel):
     """x·z. Its classifiers pass through the origin: `Polynomial(1)` adds an intercept."""
 
     def _block(self, X: Array, Z: Array) -> Array:
-        return _products(X, Z)
+        return dot(X, Z.T)
 
 
 @record
@@ -77,8 +74,7 @@ class Polynomial(Kernel):
     offset: Any = 1.0
 
     def __post_init__(self) -> None:
-        if not isinstance(self.degree, numbers.Integral) or isinstance(self.degree, bool) or self.degree < 1:
-            raise ValueError(f"degree: got {self.degree!r}, expected a positive Python integer")
+        expect_count("degree", self.degree)
 
     def _checked(self, dtype: Any) -> Kernel:
         return Polynomial(int(self.degree), as_scalar("kernel.offset", self.offset, dtype))
@@ -87,7 +83,7 @@ class Polynomial(Kernel):
         return all_finite(self) & (self.offset >= 0)
 
     def _block(self, X: Array, Z: Array) -> Array:
-        return (_products(X, Z) + self.offset) ** self.degree
+        return (dot(X, Z.T) + self.offset) ** self.degree
 
 
 @record
@@ -109,7 +105,7 @@ class RBF(Kernel):
             # One matrix product, about a point among the data so that their distance from 0 cancels no digits.
             middle = lax.stop_gradient(Z[:1])
             X, Z = X - middle, Z - middle
-            squares = jnp.sum(X**2, 1)[:, None] + jnp.sum(Z**2, 1)[None, :] - 2 * _products(X, Z)
+            squares = jnp.sum(X**2, 1)[:, None] + jnp.sum(Z**2, 1)[None, :] - 2 * dot(X, Z.T)
         return jnp.exp(-self.gamma * squares)
 
     def _diagonal(self, X: Array) -> Array:
@@ -162,10 +158,9 @@ def as_kernel(kernel: Kernel | Callable[[Array, Array], Array] | str | None, dim
     if isinstance(kernel, Kernel):
         return kernel._checked(dtype)
     if isinstance(kernel, type) or not callable(kernel):
-        got = f"the class {kernel.__name__}, not an instance" if isinstance(kernel, type) else repr(kernel)
         raise TypeError(
-            f"kernel: got {got}, expected Linear(), Polynomial(degree, offset), RBF(gamma) or Precomputed() "
-            "from jaxcone.kernels, or a function of two points"
+            f"kernel: got {describe(kernel)}, expected Linear(), Polynomial(degree, offset), RBF(gamma) or "
+            "Precomputed() from jaxcone.kernels, or a function of two points"
         )
     point = vary_everywhere(jnp.zeros(dimension, dtype))
     with jax.default_matmul_precision("highest"):

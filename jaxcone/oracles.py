@@ -14,14 +14,15 @@ from jax import Array
 
 from jaxcone import cones
 from jaxcone.cones import PSD, Nonnegative
+from jaxcone.cones.base import by_cone
 from jaxcone.cones.structure import Layout, symmetrize_map
 from jaxcone.cones.trace_one import lowest_idempotent
 from jaxcone.core.batching import per_instance
 from jaxcone.core.inputs import as_array, as_key, as_scalar, as_step_limit, expect_shape, with_precision, working_dtype
-from jaxcone.core.pytrees import PyTree, all_finite, record, static, where, zeros_like
-from jaxcone.methods.feasibility.problem import spread
+from jaxcone.core.numerics import unit
+from jaxcone.core.pytrees import PyTree, all_finite, record, static, zero_unless
 from jaxcone.methods.separation import variable
-from jaxcone.methods.separation.answer import Separation, answer, combine, unit
+from jaxcone.methods.separation.answer import Separation, answer, combine
 from jaxcone.methods.separation.blocks import Blocks
 from jaxcone.methods.separation.direct import Direct
 from jaxcone.methods.separation.probabilistic import Probabilistic, failure_schedule
@@ -100,7 +101,7 @@ def deep_variable(X: PyTree, t: Any, cone: PyTree = _SEMIDEFINITE) -> Separation
     norm = unit(jnp.concatenate([jnp.abs(leaf).ravel() for leaf in jax.tree.leaves(X)]))[1]
     t, lowest = _as_depth("t", t, norm.dtype), cones.min_eigenvalue(cone, X)
     q = lowest_idempotent(cone, X)
-    q = where(lowest < -t * norm, q, zeros_like(q))
+    q = zero_unless(lowest < -t * norm, q)
     return Separation(lowest >= -t * norm, q, q)
 
 
@@ -153,7 +154,7 @@ class _Query:
 
     def reply(self, blocks: list[Blocks], found: Separation) -> Separation:
         """The answer with weights on the caller's blocks. Data that are not finite get no decision."""
-        own = iter(w / spread(b.norms, w.shape).astype(w.dtype) for b, w in zip(blocks, found.weights, strict=True))
+        own = iter(w / by_cone(b.norms, w.shape).astype(w.dtype) for b, w in zip(blocks, found.weights, strict=True))
         weights = [next(own).reshape(a.shape[:-1]) if a.size else a.sum(-1) for a in self.leaves]
         valid = all_finite((self.leaves, self.x))
         return answer(found.accepted & valid, valid, found.direction, self.layout.join(weights))

@@ -6,11 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcone.core.result import Result
-from jaxcone.core.status import Status
-from jaxcone.problems.enclosing_ball import Ball
-from jaxcone.problems.separate import SeparationResult
-from jaxcone.problems.svm import Classifier
+from jaxcone import Ball, Classifier, Result, SeparationResult, Status
 
 try:
     import matplotlib  # noqa: F401

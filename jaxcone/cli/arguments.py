@@ -5,10 +5,9 @@ import ast
 import math
 import re
 from collections.abc import Callable
-from importlib import metadata
 from typing import Any, NoReturn
 
-from jaxcone import methods
+from jaxcone import __version__, methods
 from jaxcone.io import MAX_BYTES
 
 _METHODS = {
@@ -28,7 +27,7 @@ class _Parser(argparse.ArgumentParser):
 def parser() -> argparse.ArgumentParser:
     """The parser of the whole command line."""
     top = _Parser(prog="jaxcone", description="Conic optimization, in float64.", epilog=_EXIT_CODES)
-    top.add_argument("--version", action="version", version=f"jaxcone {_version()}")
+    top.add_argument("--version", action="version", version=f"jaxcone {__version__}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, summary: str) -> argparse.ArgumentParser:
@@ -88,13 +87,6 @@ def _add_points(command: argparse.ArgumentParser) -> Any:
     reading.add_argument("--header", action=argparse.BooleanOptionalAction, help="(default: detected)")
     reading.add_argument("--columns", type=_columns, metavar="COLUMN,...", help="the coordinates (default: all others)")
     return reading
-
-
-def _version() -> str:
-    try:
-        return metadata.version("jaxcone")
-    except metadata.PackageNotFoundError:
-        return "(not installed)"
 
 
 def _refuse(text: str, expected: str) -> NoReturn:

@@ -18,7 +18,8 @@ from jaxcone.cones.algebra import (
 from jaxcone.cones.nonnegative import Nonnegative
 from jaxcone.cones.psd import PSD
 from jaxcone.cones.second_order import SecondOrder
-from jaxcone.cones.spectral import exp, inverse, log, project, project_trace_one, softmax, spectral_map, sqrt
+from jaxcone.cones.spectral import exp, inverse, log, project, spectral_map, sqrt
+from jaxcone.cones.trace_one import project_trace_one, softmax
 from jaxcone.cones.zero import Zero
 
 __all__ = [

@@ -41,6 +41,11 @@ def along(array: Array, other: Array) -> Array:
     return lax.broadcast_to_rank(array, other.ndim)
 
 
+def by_cone(per_cone: Array, shape: tuple[int, ...]) -> Array:
+    """One value for each cone of a stack, repeated over the further axes of `shape`."""
+    return lax.broadcast_in_dim(per_cone, shape, tuple(range(per_cone.ndim)))
+
+
 class Cone(abc.ABC):
     """A symmetric cone with its Euclidean Jordan algebra, acting on one non-empty array, which is a stack of cones.
 

@@ -100,6 +100,10 @@ class Blocks:
         """The Jordan product."""
         return self.each(lambda cone, a, b: cone.product(a, b), u, v)
 
+    def project(self, v: Array) -> Array:
+        """The nearest point of the cone."""
+        return self.each(lambda cone, a: cone.spectral_map(lambda values: jnp.maximum(values, 0), a), v)
+
     def largest(self, v: Array) -> Array:
         """For each coordinate, the largest entry of `v` within its own cone."""
         parts = self.coordinates(v)
@@ -156,47 +160,3 @@ class ProductScaling:
     def rates(self, v: Array) -> Array:
         """The eigenvalues r of `v` relative to λ, all in one vector: λ + αv is in the cone while 1 + αr ≥ 0."""
         return jnp.concatenate([part.rates(array).ravel() for part, array in self._pairs(v)])
-
-
-@settings
-class Packing:
-    """Where each leaf of a product of cones lies in the flat vector."""
-
-    blocks: Blocks
-    leaves: tuple[tuple[tuple[int, ...], bool, int | None], ...]
-    """The shape of each leaf, whether it is complex, and its block, which an empty leaf has not."""
-
-    @classmethod
-    def of(cls, cones: Sequence[Cone], element: Sequence[Array]) -> "Packing":
-        """The packing of elements like this one."""
-        stacks: dict[tuple[Cone, tuple[int, ...], bool], int] = {}
-        leaves = []
-        for cone, array in zip(cones, element, strict=True):
-            split = array.ndim - cone.axes
-            kind = (cone, array.shape[split:], bool(np.iscomplexobj(array)))
-            if array.size:
-                stacks[kind] = stacks.get(kind, 0) + math.prod(array.shape[:split])
-            leaves.append((array.shape, kind[2], list(stacks).index(kind) if array.size else None))
-        return cls(Blocks(tuple(Block(*kind, stack) for kind, stack in stacks.items())), tuple(leaves))
-
-    def pack(self, arrays: Sequence[Array], leading: tuple[int, ...] = ()) -> Array:
-        """The flat vector of these leaves, each of which starts with the axes `leading`."""
-        members: list[list[Array]] = [[] for _ in self.blocks.blocks]
-        for array, (shape, _, index) in zip(arrays, self.leaves, strict=True):
-            if index is not None:
-                one = self.blocks.blocks[index].shape
-                members[index].append(array.reshape(*leading, math.prod(shape) // math.prod(one), *one))
-        return self.blocks.join([jnp.concatenate(group, len(leading)) for group in members])
-
-    def unpack(self, v: Array) -> list[Array]:
-        """The leaves of a flat vector."""
-        stacks, used = self.blocks.split(v), [0] * len(self.blocks.blocks)
-        arrays = []
-        for shape, is_complex, index in self.leaves:
-            if index is None:
-                arrays.append(jnp.zeros(shape, np.result_type(v.dtype, np.complex64) if is_complex else v.dtype))
-                continue
-            count = math.prod(shape) // math.prod(self.blocks.blocks[index].shape)
-            arrays.append(stacks[index][used[index] : used[index] + count].reshape(shape))
-            used[index] += count
-        return arrays

@@ -11,6 +11,7 @@ from jax.tree_util import Partial
 
 from jaxcone.cones.base import Cone, Scaling, along
 from jaxcone.cones.differences import divided_differences, gaps
+from jaxcone.core.numerics import or_one
 from jaxcone.core.pytrees import record, settings
 
 _ROOT2 = math.sqrt(2)
@@ -73,7 +74,7 @@ class SecondOrder(Cone):
         length = jnp.sqrt(_fold(jnp.add, jnp.sum, tail * tail))
         # On the axis any direction gives a frame.
         first = (_position(tail) == 0).astype(tail.dtype)
-        direction = jnp.where(length > 0, tail / jnp.where(length > 0, length, 1), first)
+        direction = jnp.where(length > 0, tail / or_one(length), first)
         radius = length / factor
         return jnp.concatenate([head - radius, head + radius], -1) / _ROOT2, direction
 
@@ -84,18 +85,18 @@ class SecondOrder(Cone):
     def expand(self, function: Partial, x: Array, eigenvalues: Array, frame: Any) -> Array:
         """The Daleckii-Krein series of a 2×2 matrix, whose off-diagonal entry is the change across the frame."""
         value, first, second = divided_differences(function, eigenvalues)
-        along, across, square = self._change(x, frame)
+        parallel, across, square = self._change(x, frame)
         slope, bend = (jnp.diagonal(table, axis1=-2, axis2=-1) for table in (first, second))
         mixed = jnp.stack([second[..., 0, 1], second[..., 1, 0]], -1)
-        turn = (first[..., 0, 1:] + jnp.sum(mixed * along, -1, keepdims=True)) * across
-        in_frame = self.compose(value + (slope + bend * along) * along + mixed * square, frame)
+        turn = (first[..., 0, 1:] + jnp.sum(mixed * parallel, -1, keepdims=True)) * across
+        in_frame = self.compose(value + (slope + bend * parallel) * parallel + mixed * square, frame)
         return in_frame + jnp.concatenate([jnp.zeros_like(x[..., :1]), turn], -1)
 
     def expand_eigenvalues(self, x: Array, eigenvalues: Array, frame: Any) -> Array:
-        along, _, square = self._change(x, frame)
+        parallel, _, square = self._change(x, frame)
         gap = gaps(eigenvalues)[..., 0, 1:]
         repulsion = square / jnp.where(gap <= self.resolution(eigenvalues), jnp.inf, gap)
-        return eigenvalues + along + jnp.concatenate([-repulsion, repulsion], -1)
+        return eigenvalues + parallel + jnp.concatenate([-repulsion, repulsion], -1)
 
     def _change(self, x: Array, frame: Array) -> tuple[Array, Array, Array]:
         """Zeros, with the derivatives of `x` along the two idempotents, across them, and of half that part's square."""
@@ -103,8 +104,8 @@ class SecondOrder(Cone):
         head, tail = change[..., :1], change[..., 1:]
         radial = jnp.sum(tail * frame, -1, keepdims=True)
         across = tail - radial * frame
-        along = jnp.concatenate([head - radial, head + radial], -1) / _ROOT2
-        return along, across, jnp.sum(across * across, -1, keepdims=True) / 2
+        parallel = jnp.concatenate([head - radial, head + radial], -1) / _ROOT2
+        return parallel, across, jnp.sum(across * across, -1, keepdims=True) / 2
 
     def scaling(self, s: Array, y: Array) -> Scaling:
         squares = jnp.sum(jnp.stack([_reflect(s) * s, _reflect(y) * y, s * y]), -1, keepdims=True)

@@ -7,22 +7,8 @@ from jax import Array
 
 from jaxcone.cones.algebra import leafwise
 from jaxcone.cones.base import Cone
-from jaxcone.cones.trace_one import lowest_idempotent, map_spectrum, project_trace_one, softmax
 from jaxcone.core.inputs import as_array, expect_shape
 from jaxcone.core.pytrees import PyTree
-
-__all__ = [
-    "exp",
-    "inverse",
-    "log",
-    "lowest_idempotent",
-    "map_spectrum",
-    "project",
-    "project_trace_one",
-    "softmax",
-    "spectral_map",
-    "sqrt",
-]
 
 
 def spectral_map(cone: PyTree, x: PyTree, function: Callable[[Array], Array]) -> PyTree:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcone.cones.base import Cone
-from jaxcone.core.inputs import as_array, with_precision
+from jaxcone.core.inputs import as_array, describe, with_precision
 from jaxcone.core.pytrees import PyTree
 
 
@@ -30,8 +30,9 @@ class Layout(NamedTuple):
         paths = tuple(jax.tree_util.keystr(path) for path, _ in found)
         for path, (_, leaf) in zip(paths, found, strict=True):
             if not is_cone(leaf):
-                got = f"the class {leaf.__name__}, not an instance" if isinstance(leaf, type) else repr(leaf)
-                raise TypeError(f"cone{path}: got {got}, expected Zero(), Nonnegative(), SecondOrder() or PSD()")
+                raise TypeError(
+                    f"cone{path}: got {describe(leaf)}, expected Zero(), Nonnegative(), SecondOrder() or PSD()"
+                )
         return cls(tuple(leaf for _, leaf in found), paths, treedef)
 
     def split(self, name: str, tree: PyTree) -> list[Any]:

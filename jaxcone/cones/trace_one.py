@@ -121,7 +121,7 @@ def project_trace_one(cone: PyTree, x: PyTree) -> PyTree:
     return join(_compose(parts, [clip(part.eigenvalues, *threshold) for part in parts], surrogate, *threshold))
 
 
-def map_spectrum(cone: PyTree, x: PyTree, function: Callable[[Array], Array]) -> PyTree:
+def _map_spectrum(cone: PyTree, x: PyTree, function: Callable[[Array], Array]) -> PyTree:
     """Replace the vector of all the product's eigenvalues by `function` of it. No derivative flows from `x`."""
     parts, join = _decompose(cone, x)
     mapped = function(jnp.concatenate([part.eigenvalues.ravel() for part in parts]))
@@ -134,4 +134,4 @@ def map_spectrum(cone: PyTree, x: PyTree, function: Callable[[Array], Array]) ->
 
 def lowest_idempotent(cone: PyTree, x: PyTree) -> PyTree:
     """The primitive idempotent of the smallest eigenvalue: it minimises ⟨q, x⟩ over the cone's trace-one slice."""
-    return map_spectrum(cone, x, lambda values: (jnp.arange(values.size) == jnp.argmin(values)).astype(values.dtype))
+    return _map_spectrum(cone, x, lambda values: (jnp.arange(values.size) == jnp.argmin(values)).astype(values.dtype))

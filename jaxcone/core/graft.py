@@ -12,11 +12,11 @@ from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxcone.core.instance_loop import Flat
 from jaxcone.core.meshes import automatic
 from jaxcone.core.pytrees import PyTree
 
 T = TypeVar("T")
-Flat = Callable[..., list[Any]]
 
 
 def graft(value: T, surrogate: Callable[..., T], *arguments: PyTree, orders: int | None = None) -> T:

@@ -1,11 +1,10 @@
 """A fixed-size record of a run, for plots."""
 
-import numbers
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcone.core.inputs import expect_count
 from jaxcone.core.pytrees import settings
 
 
@@ -22,8 +21,7 @@ class History:
 
     def __post_init__(self) -> None:
         for name, value in (("size", self.size), ("every", self.every)):
-            if not isinstance(value, numbers.Integral) or isinstance(value, bool) or value < 1:
-                raise ValueError(f"history: {name} must be a positive Python integer, got {value!r}")
+            expect_count(f"history's {name}", value)
 
     def blank(self, row: dict[str, Array]) -> dict[str, Array]:
         """An unused table for rows like `row`."""

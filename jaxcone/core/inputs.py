@@ -99,12 +99,36 @@ def as_step_limit(max_steps: Any, default: int) -> Array:
     return array.astype(jnp.int32)
 
 
+def expect_count(name: str, value: Any, least: int = 1, *, optional: bool = False) -> None:
+    """Raise unless `value` is a Python or NumPy integer from `least` up, or None where it is `optional`."""
+    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not ((whole and value >= least) or (optional and value is None)):
+        raise ValueError(f"{name}: got {value!r}, expected {'None or ' * optional}a Python integer, at least {least}")
+
+
+def expect_flag(name: str, value: Any) -> None:
+    """Raise unless `value` is True or False. A string such as "no" would otherwise count as true."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name}: got {value!r}, expected True or False")
+
+
+def describe(value: Any) -> str:
+    """A wrong cone, kernel or method, for a message. The usual slip is to leave out its parentheses."""
+    return f"the class {value.__name__}, not an instance" if isinstance(value, type) else repr(value)
+
+
+def method_error(call: str, method: Any, kinds: Iterable[type], why: str = "") -> TypeError:
+    """The error for a method that `call` cannot use, which lists those that it can."""
+    names = ", ".join(f"{kind.__name__}()" for kind in kinds)
+    return TypeError(
+        f"method: {call} cannot use {describe(method)}{why}; it takes {names} from jaxcone.methods, or None"
+    )
+
+
 def expect_method(call: str, method: Any, allowed: tuple[type, ...]) -> None:
-    """Raise unless `method` is an instance of one of `allowed`, listing them."""
+    """Raise unless `method` is an instance of one of `allowed`."""
     if not isinstance(method, allowed):
-        got = f"the class {method.__name__}, not an instance" if isinstance(method, type) else repr(method)
-        names = ", ".join(f"{kind.__name__}()" for kind in allowed)
-        raise TypeError(f"method: {call} cannot use {got}; it takes {names} from jaxcone.methods")
+        raise method_error(call, method, allowed)
 
 
 def as_key(method: Any, key: Any) -> Array | None:

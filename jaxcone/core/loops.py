@@ -8,26 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcone.core.pytrees import PyTree, where
+from jaxcone.core.varying import vary_like
 
 T = TypeVar("T")
-
-
-def _varying_axes(leaf: Any) -> frozenset[Any]:
-    kind = leaf if isinstance(leaf, jax.core.ShapedArray) else jax.typeof(leaf)
-    return kind.manual_axis_type.varying
-
-
-def vary_like(tree: T, data: PyTree) -> T:
-    """Cast `tree` to vary over every mesh axis that a leaf of `data` varies over. No effect outside `shard_map`."""
-    if not jax.sharding.get_abstract_mesh().manual_axes:
-        return tree
-    axes = frozenset().union(*map(_varying_axes, jax.tree.leaves(data)))
-
-    def cast(leaf: Any) -> Any:
-        missing = tuple(axes - _varying_axes(leaf))
-        return lax.pcast(jnp.asarray(leaf), missing, to="varying") if missing else leaf
-
-    return jax.tree.map(cast, tree)
 
 
 def while_loop(go_on: Callable[[T], Any], body: Callable[[T], T], first: T) -> T:

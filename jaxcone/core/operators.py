@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import numbers
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -13,12 +12,12 @@ import scipy.sparse
 from jax import Array, lax
 from jax.experimental import sparse
 
-from jaxcone.core.inputs import as_array, expect_shape, with_precision
+from jaxcone.core.inputs import as_array, expect_count, expect_shape, with_precision
 from jaxcone.core.loops import only_if
+from jaxcone.core.numerics import or_one
 from jaxcone.core.pytrees import record, static
-from jaxcone.core.replay import replay
-
-__all__ = ["LinearMap"]
+from jaxcone.core.replay import evaluate
+from jaxcone.core.varying import vary_everywhere
 
 
 @record
@@ -51,7 +50,7 @@ class Dense:
 
     def row_norms(self) -> Array:
         """The norm of each row, without overflow or underflow. It is not finite where an entry is not."""
-        unit = _unit(jnp.max(jnp.abs(self.array), -1, initial=0))
+        unit = or_one(jnp.max(jnp.abs(self.array), -1, initial=0))
         return unit * jnp.sqrt(jnp.sum(jnp.abs(self.array / unit[..., None].astype(self.dtype)) ** 2, -1))
 
 
@@ -87,7 +86,7 @@ class Sparse:
 
     def row_norms(self) -> Array:
         sizes = jnp.abs(self._merged())
-        unit = _unit(jax.ops.segment_max(sizes, self.rows, math.prod(self.shape[:-1]))).reshape(self.shape[:-1])
+        unit = or_one(jax.ops.segment_max(sizes, self.rows, math.prod(self.shape[:-1]))).reshape(self.shape[:-1])
         return unit * jnp.sqrt(self._by_row((sizes / _take(unit, self.rows)) ** 2))
 
     def _merged(self) -> Array:
@@ -130,8 +129,7 @@ class LinearMap:
     def __init__(self, function: Callable[[Array], Array], size: int, *, dtype: Any = None, norms: Any = None) -> None:
         if not callable(function):
             raise TypeError(f"function: got {type(function).__name__}, expected a linear function of a vector")
-        if not isinstance(size, numbers.Integral) or size < 1:
-            raise ValueError(f"size: got {size!r}, expected the number of unknowns, a positive Python integer")
+        expect_count("size", size)
         dtype = jax.dtypes.canonicalize_dtype(float if dtype is None else dtype)
         if dtype not in (np.float32, np.float64):
             raise TypeError(f"dtype: got {dtype}, expected float32 or float64")
@@ -199,27 +197,6 @@ class LinearMap:
 
 
 Map: TypeAlias = Dense | Sparse | LinearMap
-
-
-def vary_everywhere(array: Array) -> Array:
-    """Inside `shard_map`, `array` as one that differs on every device, which a function traced once must expect."""
-    return _vary(array, jax.sharding.get_abstract_mesh().manual_axes)
-
-
-def _vary(array: Array, axes: Any) -> Array:
-    missing = tuple(axis for axis in axes if axis not in jax.typeof(array).manual_axis_type.varying)
-    return lax.pcast(array, missing, to="varying") if missing else array
-
-
-def evaluate(jaxpr: Any, constants: list[Array], *arguments: Array) -> list[Array]:
-    """Run a traced function, on values that vary over the mesh as they did when it was traced."""
-    pairs = zip((*constants, *arguments), (*jaxpr.constvars, *jaxpr.invars), strict=True)
-    values = [_vary(value, variable.aval.manual_axis_type.varying) for value, variable in pairs]
-    return replay(jaxpr, values[: len(constants)], *values[len(constants) :])
-
-
-def _unit(largest: Array) -> Array:
-    return jnp.where(largest > 0, largest, 1)
 
 
 def _take(array: Array, index: Array) -> Array:

@@ -13,8 +13,6 @@ from jax import Array, lax
 from jaxcone.core.display import Line, bar
 from jaxcone.core.loops import only_if
 
-__all__ = ["progress"]
-
 reporting = jax.make_user_context(False)
 """Whether what is traced now reports: `reporting.value`, set by `with reporting(...)`."""
 

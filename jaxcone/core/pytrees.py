@@ -63,6 +63,11 @@ def zeros_like(tree: T) -> T:
     return jax.tree.map(jnp.zeros_like, tree)
 
 
+def zero_unless(keep: Any, tree: T) -> T:
+    """`tree` if the scalar `keep` holds, else zeros, whose derivatives are zero too."""
+    return where(keep, tree, zeros_like(tree))
+
+
 def times(factor: Any, leaf: Array) -> Array:
     """A real factor times a real or complex array, also under strict dtype promotion."""
     return jnp.asarray(factor).astype(leaf.dtype) * leaf

@@ -6,6 +6,15 @@ from typing import Any
 import jax
 from jax.extend.core import Jaxpr, Literal
 
+from jaxcone.core.varying import vary, varying_axes
+
+
+def evaluate(jaxpr: Any, constants: list[Any], *arguments: Any) -> list[Any]:
+    """Run a traced function, on values that vary over the mesh as they did when it was traced."""
+    pairs = zip((*constants, *arguments), (*jaxpr.constvars, *jaxpr.invars), strict=True)
+    values = [vary(value, varying_axes(variable.aval)) for value, variable in pairs]
+    return replay(jaxpr, values[: len(constants)], *values[len(constants) :])
+
 
 def replay(jaxpr: Jaxpr, constants: Sequence[Any], *arguments: Any) -> list[Any]:
     """`jax.core.eval_jaxpr`, which by itself would bring back the `Explicit` axes that a solve has left behind."""

@@ -4,7 +4,6 @@ import collections
 import contextlib
 import functools
 import itertools
-import numbers
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -15,11 +14,10 @@ import numpy as np
 
 from jaxcone.core.chunks import Batch
 from jaxcone.core.display import bar
+from jaxcone.core.inputs import expect_count
 from jaxcone.core.progress import progress as showing_progress
 from jaxcone.core.progress import reporting, show_line
 from jaxcone.core.pytrees import PyTree
-
-__all__ = ["spread"]
 
 T = TypeVar("T")
 
@@ -68,9 +66,8 @@ def spread(
     """
     if not callable(function):
         raise TypeError(f"function: got {type(function).__name__}, expected a function of one instance")
-    for name, value in (("memory", memory), ("chunk_size", 1 if chunk_size is None else chunk_size)):
-        if not isinstance(value, numbers.Integral) or isinstance(value, bool) or value < 1:
-            raise ValueError(f"{name}: got {value!r}, expected a positive integer")
+    expect_count("memory", memory)
+    expect_count("chunk_size", chunk_size, optional=True)
     if devices is not None and not (isinstance(devices, Sequence) and devices and all(map(_is_local, devices))):
         raise ValueError(f"devices: got {devices!r}, expected a list of some of jax.local_devices()")
 

@@ -36,3 +36,18 @@ def has_status(status: Any, *among: Status) -> Array:
     for other in among[1:]:
         found |= status == int(other)
     return found
+
+
+def has_derivative(status: Array) -> Array:
+    """Whether a result with this status carries a derivative."""
+    return has_status(status, Status.SOLVED, Status.INACCURATE)
+
+
+def earned_status(valid: Array, claim: Array, *proofs: tuple[Any, Status]) -> Array:
+    """The status of the first `(condition, status)` that a check proved. A method's `claim` only names a failure."""
+    return first_status(
+        (~valid, Status.INVALID_INPUT),
+        *proofs,
+        (has_status(claim, Status.MAX_STEPS), Status.MAX_STEPS),
+        default=Status.INACCURATE,
+    )

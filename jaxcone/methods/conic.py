@@ -47,9 +47,25 @@ class ConicProblem:
 
 
 class ConicMethod(abc.ABC):
-    """A method that `solve` accepts. Beside `answer`, it has the `init`, `step`, `done` and `observe` of a `Method`."""
+    """A method that `solve` accepts: a `Method` that can also give its answer."""
 
     default_max_steps: ClassVar[int] = 200
+
+    @abc.abstractmethod
+    def init(self, problem: ConicProblem, /) -> Any:
+        """The state before the first step."""
+
+    @abc.abstractmethod
+    def step(self, problem: ConicProblem, state: Any, /) -> Any:
+        """The next state."""
+
+    @abc.abstractmethod
+    def done(self, problem: ConicProblem, state: Any, /) -> Array:
+        """`RUNNING` to go on, or the status to stop with."""
+
+    @abc.abstractmethod
+    def observe(self, problem: ConicProblem, state: Any, /) -> dict[str, Array]:
+        """The figures that a history keeps of a state."""
 
     @abc.abstractmethod
     def answer(self, problem: ConicProblem, state: Any, status: Array, /) -> Point:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcone.core.numerics import or_one
 from jaxcone.core.reductions import largest, reduce_together
 from jaxcone.methods.conic import ConicProblem, Point
 
@@ -65,11 +66,6 @@ def _certificate_error(residual: Array, terms: Array, gain: Array) -> Array:
     strictness, allowance = (10, 1e4) if jnp.finfo(residual.dtype).bits == 64 else (1, 1e2)
     plain = residual / gain
     return jnp.where(gain > 0, jnp.clip(strictness * residual / or_one(terms), plain / allowance, plain), jnp.inf)
-
-
-def or_one(size: Array) -> Array:
-    """A size that is safe to divide by."""
-    return jnp.where(size > 0, size, 1)
 
 
 def demand(problem: ConicProblem) -> Array:

@@ -1,7 +1,6 @@
 """Solve a tall cone program through a few of its constraints at a time."""
 
 import dataclasses
-import numbers
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,15 +8,15 @@ from jax import Array, lax
 
 from jaxcone.cones.blocks import Blocks
 from jaxcone.core.driver import iterate
+from jaxcone.core.inputs import expect_count, expect_flag
 from jaxcone.core.loops import only_if
+from jaxcone.core.numerics import or_one
 from jaxcone.core.pytrees import record, settings, where
 from jaxcone.core.status import Status, first_status, has_status
 from jaxcone.methods.conic import ConicMethod, ConicProblem, Point
 from jaxcone.methods.interior_point import InteriorPoint
-from jaxcone.methods.optimality import Errors, Units, assess, certificate_tolerance, or_one, units_of
+from jaxcone.methods.optimality import Errors, Units, assess, certificate_tolerance, units_of
 from jaxcone.methods.selection import leaders
-
-__all__ = ["WorkingSet"]
 
 _PATIENCE = 8
 """Rounds in a row that may fail to raise the bound."""
@@ -63,11 +62,11 @@ class WorkingSet(ConicMethod):
     def __post_init__(self) -> None:
         if not (self.inner is None or isinstance(self.inner, ConicMethod)):
             raise TypeError(f"inner: got {self.inner!r}, expected a method for solve, such as InteriorPoint()")
-        if not (self.size is None or (isinstance(self.size, numbers.Integral) and self.size >= 2)):
-            raise ValueError(f"size: got {self.size!r}, expected None or a Python integer of at least 2")
+        expect_count("size", self.size, 2, optional=True)
+        expect_flag("fallback", self.fallback)
 
     @property
-    def _inner(self) -> Any:
+    def _inner(self) -> ConicMethod:
         return InteriorPoint() if self.inner is None else self.inner
 
     def _cut(self, problem: ConicProblem) -> Blocks:
@@ -92,7 +91,7 @@ class WorkingSet(ConicMethod):
         blocks, units = problem.blocks, units_of(problem)
         norms = or_one(blocks.largest(jnp.linalg.norm(problem.At, axis=0)))
         x = jnp.zeros_like(problem.c) if problem.start is None else problem.start.x
-        outside = _by_cone(blocks, blocks.violation(problem.b - x @ problem.At) / norms)
+        outside = _one_each(blocks, blocks.violation(problem.b - x @ problem.At) / norms)
         chosen = tuple(leaders(row, block.stack) for row, block in zip(outside, self._cut(problem).blocks, strict=True))
         point, far = Point(x, jnp.zeros_like(norms), jnp.zeros_like(norms)), jnp.full_like(problem.tol, jnp.inf)
         return WorkingState(units, norms, chosen, point, Errors(*[far] * 5), point, far, -far, jnp.int32(0))
@@ -108,13 +107,12 @@ class WorkingSet(ConicMethod):
 
         is_ray = has_status(claim, Status.UNBOUNDED)
         slack = jnp.where(is_ray, 0, problem.b) - x @ problem.At
-        inside = blocks.each(lambda cone, v: cone.spectral_map(lambda values: jnp.maximum(values, 0), v), slack)
-        point = Point(x, inside.at[rows].set(s), jnp.zeros_like(slack).at[rows].add(y))
+        point = Point(x, blocks.project(slack).at[rows].set(s), jnp.zeros_like(slack).at[rows].add(y))
         state, value = _arrive(problem, state, point, claim)
 
         outside = blocks.violation(slack) / state.norms
         tightness = outside + jnp.where(is_ray, 0, blocks.largest(jnp.abs(point.y)) * state.norms)
-        chosen = tuple(map(_exchange, state.chosen, _by_cone(blocks, tightness), _by_cone(blocks, outside)))
+        chosen = tuple(map(_exchange, state.chosen, _one_each(blocks, tightness), _one_each(blocks, outside)))
         bounded = ~is_ray & ~has_status(claim, Status.INFEASIBLE)
         rose = bounded & (value - problem.tol * jnp.abs(value) - problem.tol**1.5 > state.bound)
         # If no constraint outside the set is violated, another round would only repeat this one.
@@ -157,7 +155,7 @@ class WorkingSet(ConicMethod):
         return where(has_status(status, Status.INFEASIBLE, Status.UNBOUNDED), state.point, state.best)
 
 
-def _by_cone(blocks: Blocks, vector: Array) -> list[Array]:
+def _one_each(blocks: Blocks, vector: Array) -> list[Array]:
     """One entry for each cone, of a vector that is constant within a cone."""
     return [part[:, 0] for part in blocks.coordinates(vector)]
 

@@ -9,19 +9,18 @@ from jax import Array
 from jaxcone.core.driver import iterate
 from jaxcone.core.inputs import as_array
 from jaxcone.core.loops import only_if
+from jaxcone.core.numerics import dot, finite_or_zero
 from jaxcone.core.pytrees import record, zeros_like
 from jaxcone.core.result import Result
-from jaxcone.core.status import Status, first_status
+from jaxcone.core.status import Status, earned_status
 from jaxcone.methods.active_set import Support
-from jaxcone.methods.multiplicative_weights.game import relative_gap
+from jaxcone.methods.bounds import relative_gap
 from jaxcone.methods.point_sets.frame import Frame
 from jaxcone.methods.point_sets.hulls import Hulls
 from jaxcone.methods.point_sets.soft_margin import Hinge, SoftMargin
 from jaxcone.problems.hull_search import search_hulls
-from jaxcone.problems.point_methods import Options, earned_status, finite_or_zero
+from jaxcone.problems.point_methods import Options
 from jaxcone.problems.points import finite_rows
-
-__all__ = ["Classifier"]
 
 
 @record
@@ -67,7 +66,7 @@ class Classifier(Result):
         if X.shape[-1:] != self.w.shape[-1:] or (self.w.ndim > 1 and X.ndim not in (2, self.w.ndim + 1)):
             raise ValueError(f"X: got shape {X.shape}, expected (points, {self.w.shape[-1]})")
         if self.w.ndim == 1:
-            return jnp.matmul(X, self.w, precision="highest") + self.b
+            return dot(X, self.w) + self.b
         product = "nd,...d->...n" if X.ndim == 2 else "...nd,...d->...n"
         return jnp.einsum(product, X, self.w, precision="highest") + self.b[..., None]
 
@@ -92,11 +91,11 @@ def hard_margin(X: Array, signs: Array, valid: Array, C: Array, options: Options
     width = estimate.lower - 4 * jnp.finfo(X.dtype).eps * (jnp.abs(middle) @ jnp.abs(direction))
     separates, overlaps = valid & (width > 0), valid & estimate.touching
     margin, bound = jnp.maximum(width, 0) / 2, jnp.where(overlaps, 0, estimate.upper / 2)
-    status = earned_status(valid, jnp.where(separates, relative_gap(margin, bound), jnp.inf), options.tol, claim)
+    tight = separates & (relative_gap(margin, bound) <= options.tol)
     rows, weights = estimate.support
     support = Support(rows, finite_or_zero(weights * jnp.where(overlaps, 1, 0.5 / bound / bound), valid))
     result = Classifier(
-        first_status((overlaps, Status.INFEASIBLE), default=status),
+        earned_status(valid, claim, (overlaps, Status.INFEASIBLE), (tight, Status.SOLVED)),
         steps,
         history,
         w=finite_or_zero(direction / margin, separates),
@@ -134,7 +133,7 @@ def soft_margin(X: Array, signs: Array, valid: Array, C: Array, options: Options
     lower, length = jnp.minimum(C * bounds.lower, value), jnp.linalg.norm(plane[:-1]) / frame.unit
     history = run.history and {key: column if key == "step" else C * column for key, column in run.history.items()}
     result = Classifier(
-        earned_status(valid, jnp.where(value > 0, relative_gap(lower, value), jnp.inf), options.tol, run.status),
+        earned_status(valid, run.status, ((value > 0) & (relative_gap(lower, value) <= options.tol), Status.SOLVED)),
         run.steps,
         history,
         w=w,

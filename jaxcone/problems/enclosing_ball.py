@@ -12,27 +12,19 @@ from jaxcone.core.batching import per_instance
 from jaxcone.core.graft import graft
 from jaxcone.core.history import History
 from jaxcone.core.inputs import as_array, expect_shape, with_precision, working_dtype
-from jaxcone.core.pytrees import record
+from jaxcone.core.numerics import finite_or_zero
+from jaxcone.core.pytrees import record, zero_unless
 from jaxcone.core.result import Result
-from jaxcone.core.status import Status
+from jaxcone.core.status import Status, earned_status, has_derivative
 from jaxcone.methods.active_set import Support
 from jaxcone.methods.conic import ConicMethod
 from jaxcone.methods.multiplicative_weights import MultiplicativeWeights
 from jaxcone.methods.multiplicative_weights.ball_game import BallGame
 from jaxcone.methods.point_sets.ball import BallEstimate, Balls
-from jaxcone.problems.point_methods import (
-    Options,
-    convex_weights,
-    earned_status,
-    finite_or_zero,
-    has_derivative,
-    zero_unless,
-)
+from jaxcone.problems.point_methods import Options, convex_weights
 from jaxcone.problems.points import as_mask, as_points, finite_rows
 from jaxcone.problems.program import Program
 from jaxcone.problems.support_equations import Root, ball_on_support
-
-__all__ = ["Ball", "enclosing_ball"]
 
 
 @record
@@ -123,7 +115,7 @@ def _solve_one(points: Array, radii: Array | None, mask: Array, options: Options
         else:
             estimate, run = _by_program(balls, valid, options, equal_radii=radii is None)
     ball = Ball(
-        earned_status(valid, estimate.error, options.tol, run.status),
+        earned_status(valid, run.status, (estimate.error <= options.tol, Status.SOLVED)),
         run.steps,
         run.history,
         center=finite_or_zero(estimate.center, valid),

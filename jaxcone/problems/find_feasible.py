@@ -11,15 +11,14 @@ from jaxcone.core.batching import per_instance
 from jaxcone.core.history import History, as_history
 from jaxcone.core.inputs import as_key, as_step_limit, as_tolerance
 from jaxcone.core.loops import only_if
-from jaxcone.core.pytrees import PyTree, all_finite, record, where, zeros_like
+from jaxcone.core.numerics import or_one
+from jaxcone.core.pytrees import PyTree, all_finite, record, where, zero_unless
 from jaxcone.core.result import Result
-from jaxcone.core.status import Status, first_status, has_status
+from jaxcone.core.status import Status, earned_status, has_status
 from jaxcone.methods.feasibility.choice import check_method, stages_for
 from jaxcone.methods.feasibility.stages import run_stages
 from jaxcone.problems.homogeneous import System, read_system
 from jaxcone.problems.normalized import Normalized
-
-__all__ = ["FeasibilityResult", "find_feasible"]
 
 
 @record
@@ -104,14 +103,9 @@ def solve_system(
     weights, unchecked = where(has_zero_block, on_zero_blocks, run.weights), jnp.full_like(tol, jnp.inf)
     y, size, terms = only_if(~found, lambda _: data.check_weights(weights), (data.system.zeros(), unchecked, unchecked))
     usable = jnp.isfinite(size) & all_finite(y)
-    residual = jnp.where(usable, size / jnp.where(terms > 0, terms, 1), 1)
-    status = first_status(
-        (~data.valid, Status.INVALID_INPUT),
-        (found, Status.SOLVED),
-        (usable & (residual <= tol), Status.INFEASIBLE),
-        (has_status(run.status, Status.MAX_STEPS), Status.MAX_STEPS),
-        default=Status.INACCURATE,
-    )
+    residual = jnp.where(usable, size / or_one(terms), 1)
+    proved = usable & (residual <= tol)
+    status = earned_status(data.valid, run.status, (found, Status.SOLVED), (proved, Status.INFEASIBLE))
     no_point = has_status(status, Status.INFEASIBLE, Status.INVALID_INPUT)
     usable &= ~has_status(status, Status.SOLVED, Status.INVALID_INPUT)
     return FeasibilityResult(
@@ -119,7 +113,7 @@ def solve_system(
         steps=run.steps,
         history=run.history,
         x=jnp.where(no_point, 0, x),
-        certificate=system.layout.join(where(usable, y, zeros_like(y))[: len(system.maps)]),
+        certificate=system.layout.join(zero_unless(usable, y)[: len(system.maps)]),
         margin=jnp.where(data.valid, jnp.where(no_point, 0, margin), jnp.nan),
         residual=jnp.where(usable, residual, 1),
     )

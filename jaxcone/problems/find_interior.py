@@ -1,6 +1,5 @@
 """Find a point inside a cone that is known only by its separation oracles."""
 
-import numbers
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -16,19 +15,19 @@ from jaxcone.core.inputs import (
     as_key,
     as_step_limit,
     as_tolerance,
+    expect_count,
     expect_method,
     expect_shape,
     with_precision,
 )
+from jaxcone.core.numerics import unit
 from jaxcone.core.pytrees import record, static
 from jaxcone.core.result import Result
 from jaxcone.core.status import Status, first_status
 from jaxcone.methods.feasibility.perceptrons import Perceptron
 from jaxcone.methods.rescaling.randomized import RescaledPerceptron
-from jaxcone.methods.separation.answer import Separation, unit
+from jaxcone.methods.separation.answer import Separation
 from jaxcone.methods.separation.search import Constants, Search, advance, begin
-
-__all__ = ["InteriorResult", "find_interior"]
 
 
 @record
@@ -92,8 +91,7 @@ def find_interior(
     for name, function in (("oracle", oracle), ("deep", oracle if deep is None else deep)):
         if not callable(function):
             raise TypeError(f"{name}: got {type(function).__name__}, expected a function")
-    if not isinstance(unknowns, numbers.Integral) or isinstance(unknowns, bool) or unknowns < 1:
-        raise ValueError(f"unknowns: got {unknowns!r}, expected a positive Python integer")
+    expect_count("unknowns", unknowns)
     if method is None:
         method = Perceptron() if key is None and deep is None else RescaledPerceptron()
     expect_method("find_interior", method, (Perceptron, RescaledPerceptron))

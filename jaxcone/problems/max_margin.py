@@ -8,22 +8,21 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcone.cones import Nonnegative, SecondOrder
+from jaxcone.cones.base import by_cone
 from jaxcone.core.batching import per_instance
 from jaxcone.core.history import History, as_history
 from jaxcone.core.inputs import as_step_limit, as_tolerance
-from jaxcone.core.pytrees import PyTree, all_finite, record, times, where, zeros_like
+from jaxcone.core.numerics import dot
+from jaxcone.core.pytrees import PyTree, all_finite, record, times, where, zero_unless
 from jaxcone.core.result import Result
-from jaxcone.core.status import Status, first_status, has_status
+from jaxcone.core.status import Status, earned_status, has_derivative
 from jaxcone.methods.feasibility.choice import check_margin_method, margin_method
 from jaxcone.methods.feasibility.conic import Widest
-from jaxcone.methods.feasibility.problem import spread
 from jaxcone.methods.feasibility.stages import run_stages
 from jaxcone.problems.homogeneous import System, read_system
 from jaxcone.problems.normalized import Normalized
 from jaxcone.problems.program import Program
 from jaxcone.problems.sensitivity import attach_derivatives
-
-__all__ = ["MarginResult", "max_margin"]
 
 
 @record
@@ -103,14 +102,9 @@ def _widest(
     x, margin, found = data.check_point(run.x)
     x, margin = jnp.where(found & data.valid & ~empty, x, 0), jnp.where(found, margin, 0)
     y, bound, _ = data.check_weights(where(has_zero_block, on_zero_blocks, run.weights))
-    status = first_status(
-        (~data.valid, Status.INVALID_INPUT),
-        (empty, Status.UNBOUNDED),
-        (bound - margin <= tol * shortest, Status.SOLVED),
-        (has_status(run.status, Status.MAX_STEPS), Status.MAX_STEPS),
-        default=Status.INACCURATE,
-    )
-    y = where(data.valid & all_finite(y), y, zeros_like(y))
+    tight = bound - margin <= tol * shortest
+    status = earned_status(data.valid, run.status, (empty, Status.UNBOUNDED), (tight, Status.SOLVED))
+    y = zero_unless(data.valid & all_finite(y), y)
     table = run.history and run.history | {name: shortest * run.history[name] for name in ("margin", "residual")}
     margin, bound = (jnp.where(data.valid, figure, jnp.nan) for figure in (margin, bound))
     weights = system.layout.join(y[: len(system.maps)])
@@ -119,7 +113,7 @@ def _widest(
 
 def _with_derivatives(system: System, result: MarginResult, norms: dict[int, Array]) -> MarginResult:
     """Attach the derivatives of max t with Ax/ρ − te in the cone and ‖x‖ ≤ 1, for a constant ρ that makes t = 1."""
-    ok = has_status(result.status, Status.SOLVED, Status.INACCURATE) & (result.margin > 0)
+    ok = has_derivative(result.status) & (result.margin > 0)
     rho, x, one = jnp.where(ok, result.margin, 1), result.x, jnp.ones(1, system.dtype)
     point, weights = jnp.concatenate([x, one]), system.layout.split("weights", result.weights)
     ball = -jnp.eye(system.size + 1, k=-1, dtype=system.dtype)
@@ -127,13 +121,13 @@ def _with_derivatives(system: System, result: MarginResult, norms: dict[int, Arr
     s, y = [jnp.concatenate([one, x])], [jnp.concatenate([one, -x])]
     for place in norms:
         cone, rows = system.layout.cones[place], system.maps[place].array  # type: ignore[union-attr]
-        live = spread(system.active[place] & ok, rows.shape[:-1])
+        live = by_cone(system.active[place] & ok, rows.shape[:-1])
         identity = cone.identity(jnp.zeros_like(weights[place]))
         columns = [times(-1 / rho, jnp.where(live[..., None], rows, 0)), jnp.where(live, identity, 0)[..., None]]
         cones.append(cone)  # type: ignore[arg-type]
         A.append(jnp.concatenate(columns, -1))
         b.append(jnp.where(live, 0, identity))
-        slack = b[-1] - jnp.matmul(lax.stop_gradient(A[-1]), point.astype(rows.dtype), precision="highest")
+        slack = b[-1] - dot(lax.stop_gradient(A[-1]), point.astype(rows.dtype))
         s.append(slack if cone.has_interior else jnp.zeros_like(slack))
         y.append(weights[place])
     cost = jnp.concatenate([jnp.zeros_like(x), -one])

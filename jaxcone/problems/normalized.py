@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcone.cones.base import Cone
+from jaxcone.cones.base import Cone, by_cone
+from jaxcone.core.numerics import or_one
 from jaxcone.core.operators import Dense, LinearMap, Map
 from jaxcone.core.pytrees import record
 from jaxcone.methods.feasibility.operator import Element, Rows
-from jaxcone.methods.feasibility.problem import Feasibility, spread
+from jaxcone.methods.feasibility.problem import Feasibility
 from jaxcone.problems.homogeneous import System
 
 
@@ -29,7 +30,7 @@ def block_norms(cone: Cone, leaf: Map) -> Array:
     if not isinstance(leaf, Dense):
         return frobenius
     usable = jnp.isfinite(frobenius) & (frobenius > 0)
-    unit = leaf.divided(spread(frobenius, rows.shape), spread(usable, rows.shape)).array
+    unit = leaf.divided(by_cone(frobenius, rows.shape), by_cone(usable, rows.shape)).array
     columns = jnp.moveaxis(unit, -1, 0)
     jordan = cone.eigenvalues(jnp.sum(cone.product(columns, columns), 0))[..., -1]
     flat = unit.reshape(*stack, -1, unit.shape[-1])
@@ -74,7 +75,7 @@ class Normalized:
             sound = jnp.isfinite(norm) & (norm >= 0)
             valid &= jnp.all(sound | ~active)
             norms[place] = norm = jnp.where(active & sound, norm, 0)
-            unit[place] = leaf.divided(spread(_nonzero(norm), leaf.shape[:-1]), spread(norm > 0, leaf.shape[:-1]))
+            unit[place] = leaf.divided(by_cone(or_one(norm), leaf.shape[:-1]), by_cone(norm > 0, leaf.shape[:-1]))
         operator, inverse = Rows(tuple(unit[place] for place in inside)), None
         equalities = Rows(tuple(unit[place] for place in outside)) if outside else None
         floor = jnp.asarray(2 * rounding(system.size, tol.dtype), tol.dtype)
@@ -108,7 +109,7 @@ class Normalized:
         empty = [self.system.active[place] & (self.norms[place] == 0) for place in self.inside]
         pairs = zip(empty, self.problem.identity(), strict=True)
         return jnp.stack([flags.any() for flags in empty]).any(), tuple(
-            jnp.where(spread(flags, leaf.shape), leaf, 0) for flags, leaf in pairs
+            jnp.where(by_cone(flags, leaf.shape), leaf, 0) for flags, leaf in pairs
         )
 
     def check_point(self, x: Array) -> tuple[Array, Array, Array]:
@@ -119,13 +120,13 @@ class Normalized:
         margin, inside = jnp.asarray(jnp.inf, x.dtype), jnp.asarray(True)
         for place in self.norms:
             cone, leaf, active = self.system.layout.cones[place], self.system.maps[place], self.system.active[place]
-            value = jnp.where(spread(active, leaf.shape[:-1]), leaf.apply(x), 0)
+            value = jnp.where(by_cone(active, leaf.shape[:-1]), leaf.apply(x), 0)
             if not cone.has_interior:
                 allowed = jnp.maximum(self.problem.tol, self.problem.floor) * self.norms[place]
                 inside &= jnp.all(jnp.abs(value) <= allowed)
                 continue
-            norm = _nonzero(self.norms[place])
-            values = cone.eigenvalues(cone.symmetrize(value / spread(norm, value.shape).astype(value.dtype)))
+            norm = or_one(self.norms[place])
+            values = cone.eigenvalues(cone.symmetrize(value / by_cone(norm, value.shape).astype(value.dtype)))
             lowest = values.reshape(*active.shape, -1).min(-1) * norm
             if self.equalities is None:
                 terms = Dense(leaf.magnitude(x).reshape(*active.shape, -1)).row_norms()
@@ -145,23 +146,23 @@ class Normalized:
         """
         system, problem = self.system, self.problem
         pairs = zip(problem.active, weights, strict=True)
-        weights = tuple(jnp.where(spread(active, leaf.shape), leaf, 0) for active, leaf in pairs)
+        weights = tuple(jnp.where(by_cone(active, leaf.shape), leaf, 0) for active, leaf in pairs)
         traces = [
             jnp.real(unit * leaf).reshape(*active.shape, -1).sum(-1)
             for unit, leaf, active in zip(problem.identity(), weights, problem.active, strict=True)
         ]
-        norms = [_nonzero(self.norms[place]) for place in self.inside]
+        norms = [or_one(self.norms[place]) for place in self.inside]
         # Dividing by norms relative to the smallest one in use cannot overflow.
         least = jnp.stack([jnp.where(t > 0, n, jnp.inf).min() for t, n in zip(traces, norms, strict=True)]).min()
         factors = [jnp.where(t > 0, least / n, 0) for t, n in zip(traces, norms, strict=True)]
         total = sum(jnp.sum(t * f) for t, f in zip(traces, factors, strict=True))
         y, image, terms = system.zeros(), jnp.zeros(system.size, system.dtype), jnp.zeros((), system.dtype)
         for place, leaf, factor, trace in zip(self.inside, weights, factors, traces, strict=True):
-            y[place] = leaf * spread(factor / _nonzero(total), leaf.shape).astype(leaf.dtype)
+            y[place] = leaf * by_cone(factor / or_one(total), leaf.shape).astype(leaf.dtype)
             image += self._adjoint(place, y[place])
-            terms += jnp.sum(trace * factor / _nonzero(total) * self.norms[place])
-        for place, z in zip(system.places(interior=False), self._split(image / _nonzero(terms))[1], strict=True):
-            y[place] = -z * (terms / _nonzero(self.norms[place]))
+            terms += jnp.sum(trace * factor / or_one(total) * self.norms[place])
+        for place, z in zip(system.places(interior=False), self._split(image / or_one(terms))[1], strict=True):
+            y[place] = -z * (terms / or_one(self.norms[place]))
             image += self._adjoint(place, y[place])
         lowest = problem.lowest(tuple(y[place] for place in self.inside))
         sound = (total > 0) & (lowest >= -problem.operator.noise)
@@ -169,18 +170,14 @@ class Normalized:
 
     def _adjoint(self, place: int, y: Array) -> Array:
         """The caller's own product, without the padding, which may be NaN."""
-        leaf, keep = self.system.maps[place], spread(self.norms[place] > 0, y.shape)
+        leaf, keep = self.system.maps[place], by_cone(self.norms[place] > 0, y.shape)
         return leaf.divided(jnp.ones(y.shape, self.system.dtype), keep).adjoint(y)
 
 
 def unit_vector(x: Array) -> Array:
     """`x` over its norm, or zero if that is zero or not finite."""
     norm = Dense(x).row_norms()
-    return jnp.where(jnp.isfinite(norm), x / _nonzero(norm), 0)
-
-
-def _nonzero(size: Any) -> Array:
-    return jnp.where(size > 0, size, 1)
+    return jnp.where(jnp.isfinite(norm), x / or_one(norm), 0)
 
 
 def _on_null_space(operator: Rows, equalities: Rows) -> tuple[Rows, Array, Array]:
@@ -188,7 +185,7 @@ def _on_null_space(operator: Rows, equalities: Rows) -> tuple[Rows, Array, Array
     E = jnp.concatenate([leaf.array.reshape(-1, leaf.shape[-1]) for leaf in equalities.maps])  # type: ignore[union-attr]
     left, values, right = jnp.linalg.svd(E, full_matrices=False)
     kept = values > 2 * rounding(max(E.shape), E.dtype) * values[0]
-    reciprocals, basis = jnp.where(kept, 1 / _nonzero(values), 0), jnp.where(kept[:, None], right, 0)
+    reciprocals, basis = jnp.where(kept, 1 / or_one(values), 0), jnp.where(kept[:, None], right, 0)
 
     def project(array: Array) -> Dense:
         rows, own = array.reshape(-1, array.shape[-1]), basis.astype(array.dtype)

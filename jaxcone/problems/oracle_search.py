@@ -10,13 +10,15 @@ from jax import Array
 from jaxcone.core.driver import Run, iterate
 from jaxcone.core.history import History
 from jaxcone.core.inputs import as_scalar, as_step_limit, as_tolerance, expect_method, working_dtype
+from jaxcone.core.numerics import finite_or_zero
 from jaxcone.core.pytrees import PyTree, all_finite, record, scale
 from jaxcone.core.result import Result
-from jaxcone.core.status import Status
+from jaxcone.core.status import Status, earned_status
+from jaxcone.methods.bounds import relative_gap
 from jaxcone.methods.multiplicative_weights import MultiplicativeWeights
-from jaxcone.methods.multiplicative_weights.game import Constants, relative_gap
+from jaxcone.methods.multiplicative_weights.game import Constants
+from jaxcone.methods.multiplicative_weights.method import search_of
 from jaxcone.methods.multiplicative_weights.search import Contest, SingleTest, theorem_schedule
-from jaxcone.problems.point_methods import earned_status, finite_or_zero
 from jaxcone.problems.split_program import (
     OracleGame,
     SplitProgram,
@@ -26,8 +28,6 @@ from jaxcone.problems.split_program import (
     recover_primal,
     sense,
 )
-
-__all__ = ["Bracket", "Verdict", "feasibility_test", "schedule", "search"]
 
 Oracle = Callable[[PyTree, Array], Any]
 
@@ -115,9 +115,8 @@ def feasibility_test(
     separated = run.state.separated & valid
     # The primal solution is accurate to the default tolerance of solve.
     excess = jnp.where(separated, alpha - sign * fields["primal_value"], sign * fields["dual_value"] - alpha - slack)
-    status = earned_status(
-        valid, excess, 10 * as_tolerance(None, dtype) * jnp.abs(alpha) * separated.astype(dtype), run.status
-    )
+    allowed = 10 * as_tolerance(None, dtype) * jnp.abs(alpha) * separated.astype(dtype)
+    status = earned_status(valid, run.status, (excess <= allowed, Status.SOLVED))
     return Verdict(status, run.steps, **fields, separated=separated)
 
 
@@ -146,9 +145,9 @@ def search(
     low, high = scale(sign, ends[::sign])
     # Only a failed test gives a primal solution, so some α must lie beyond an optimum at the very end of the range.
     game = OracleGame(program, as_scalar("width", width, dtype), low - tol * jnp.abs(low) / 4, high, oracle)
-    run, valid, fields = _run(method.search, game, tol, as_step_limit(max_steps, method.default_max_steps), history)
+    run, valid, fields = _run(search_of(method), game, tol, as_step_limit(max_steps, method.default_max_steps), history)
     error = relative_gap(sign * fields["primal_value"], sign * fields["dual_value"])
-    return Bracket(earned_status(valid, error, tol, run.status), run.steps, **fields)
+    return Bracket(earned_status(valid, run.status, (error <= tol, Status.SOLVED)), run.steps, **fields)
 
 
 def _run(

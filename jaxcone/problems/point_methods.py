@@ -1,4 +1,4 @@
-"""What `enclosing_ball`, `polytope_distance` and `svm` share in choosing a method and judging its run."""
+"""What `enclosing_ball`, `polytope_distance` and `svm` share in choosing a method and running it."""
 
 from typing import Any, NamedTuple
 
@@ -8,12 +8,11 @@ from jax import Array
 from jaxcone.core.driver import Run, iterate
 from jaxcone.core.history import History, as_history
 from jaxcone.core.inputs import as_step_limit, as_tolerance, expect_method
-from jaxcone.core.pytrees import where, zeros_like
-from jaxcone.core.status import Status, first_status, has_status
 from jaxcone.methods.conic import ConicMethod
 from jaxcone.methods.interior_point import InteriorPoint
 from jaxcone.methods.multiplicative_weights import MultiplicativeWeights
 from jaxcone.methods.multiplicative_weights.game import Game
+from jaxcone.methods.multiplicative_weights.method import search_of
 from jaxcone.methods.multiplicative_weights.search import Contest
 from jaxcone.methods.point_sets.rounds import Geometry, Rounds
 from jaxcone.methods.working_set import WorkingSet
@@ -55,7 +54,7 @@ class Options(NamedTuple):
     def run_game(self, game: Game, valid: Array) -> Run:
         """Run multiplicative weights, to a little within `tol`, since the final bounds allow for rounding."""
         contest = Contest(game, 0.99 * self.tol)
-        return iterate(self.method.search, contest, max_steps=self._limit(valid), history=self.history)
+        return iterate(search_of(self.method), contest, max_steps=self._limit(valid), history=self.history)
 
     def run_program(self, program: Program, valid: Array) -> Solution:
         """Run a method of `solve`. Its errors are relative to 1 plus each term, and ours to the answer alone."""
@@ -66,33 +65,8 @@ class Options(NamedTuple):
         return jnp.where(valid, self.max_steps, 0)
 
 
-def has_derivative(status: Array) -> Array:
-    """Whether a result with this status carries a derivative."""
-    return has_status(status, Status.SOLVED, Status.INACCURATE)
-
-
-def zero_unless(ok: Array, fields: dict[str, Any]) -> dict[str, Any]:
-    """`fields`, with derivatives of 0 unless `ok`."""
-    return where(ok, fields, zeros_like(fields))
-
-
-def earned_status(valid: Array, error: Array, tol: Array, claim: Array) -> Array:
-    """`SOLVED` exactly if the verified bounds are within `tol`, whatever the method claimed."""
-    return first_status(
-        (~valid, Status.INVALID_INPUT),
-        (error <= tol, Status.SOLVED),
-        (has_status(claim, Status.MAX_STEPS), Status.MAX_STEPS),
-        default=Status.INACCURATE,
-    )
-
-
 def convex_weights(weights: Array, members: Array) -> Array:
     """`weights` scaled to sum to 1 over `members`, and 0 elsewhere. Weights that are of no use become even."""
     weights = jnp.where(members & jnp.isfinite(weights), jnp.maximum(weights, 0), 0)
     weights = jnp.where(jnp.sum(weights) > 0, weights, members.astype(weights.dtype))
     return weights / jnp.sum(weights)
-
-
-def finite_or_zero(array: Array, keep: Array) -> Array:
-    """`array` where `keep` holds and it is finite, and 0 elsewhere."""
-    return jnp.where(keep & jnp.isfinite(array), array, 0)

@@ -12,8 +12,6 @@ from jax import Array, lax
 from jaxcone.core.inputs import as_array, expect_shape, with_precision
 from jaxcone.methods.selection import first_true, row_of
 
-__all__ = ["as_mask", "as_points", "as_signs", "finite_rows"]
-
 
 def _opaque(array: Array) -> Array:
     """Hide a constant from the compiler, whose folding of one reduction over a million points takes half a minute."""

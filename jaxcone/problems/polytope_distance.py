@@ -11,18 +11,17 @@ from jaxcone.core.batching import per_instance
 from jaxcone.core.graft import graft
 from jaxcone.core.history import History
 from jaxcone.core.inputs import working_dtype
-from jaxcone.core.pytrees import record
+from jaxcone.core.numerics import dot, finite_or_zero
+from jaxcone.core.pytrees import record, zero_unless
 from jaxcone.core.result import Result
-from jaxcone.core.status import Status
+from jaxcone.core.status import Status, earned_status, has_derivative
 from jaxcone.methods.active_set import Support
 from jaxcone.methods.conic import ConicMethod
 from jaxcone.methods.point_sets.hulls import Hulls
 from jaxcone.problems.hull_search import search_hulls
-from jaxcone.problems.point_methods import Options, earned_status, finite_or_zero, has_derivative, zero_unless
+from jaxcone.problems.point_methods import Options
 from jaxcone.problems.points import as_mask, as_points
 from jaxcone.problems.support_equations import Root, slab_on_support
-
-__all__ = ["Distance", "polytope_distance"]
 
 
 @record
@@ -118,7 +117,7 @@ def _differentiable(points: Array, signs: Array, result: Distance, support: Any)
         "distance": 2 * unit / length,
         "lower_bound": 2 * unit / length,
         "direction": root.vector / length,
-        "nearest": tuple(unit * jnp.matmul(side, local, precision="highest") for side in sides),
+        "nearest": tuple(unit * dot(side, local) for side in sides),
         "weights": (weights, weights),
     }
     return zero_unless(ok, fields)
@@ -131,7 +130,7 @@ def _solve_one(points: Array, signs: Array, options: Options) -> tuple[Distance,
     middle, half = finite_or_zero(estimate.middle, valid), finite_or_zero(estimate.difference, apart) / 2
     weights = Support(estimate.support.rows, finite_or_zero(estimate.support.weights, valid)).spread(len(points))
     result = Distance(
-        earned_status(valid, estimate.error, options.tol, claim),
+        earned_status(valid, claim, (estimate.error <= options.tol, Status.SOLVED)),
         steps,
         history,
         distance=jnp.where(valid, jnp.where(apart, estimate.upper, 0), jnp.nan),

@@ -11,7 +11,8 @@ from jax import Array, lax
 from jaxcone.core.batching import per_instance
 from jaxcone.core.graft import Push, graft, with_rule
 from jaxcone.core.implicit import Solver, implicit
-from jaxcone.core.pytrees import PyTree, where, zeros_like
+from jaxcone.core.numerics import dot
+from jaxcone.core.pytrees import PyTree, zero_unless
 from jaxcone.methods.conic import ConicProblem, Point
 from jaxcone.methods.interior_point.equilibration import equilibrate
 from jaxcone.methods.interior_point.linearization import Linearization, Pair
@@ -25,9 +26,9 @@ def attach_derivatives(program: Program, x: Array, s: PyTree, y: PyTree, ok: Arr
     """A primal-dual solution and its value, with their derivatives in the program's data, which are 0 unless `ok`."""
     program = checked(program)
     point = lax.stop_gradient(checked_point("solution", program, x, s, y))
-    value = _dot(program.c, point[0]) + program.offset
+    value = dot(program.c, point[0]) + program.offset
     if program.P is not None:
-        value += _dot(point[0], _dot(program.P, point[0])) / 2
+        value += dot(point[0], dot(program.P, point[0])) / 2
     return graft((*point, value), differentiable, program, point, ok, None)
 
 
@@ -37,36 +38,32 @@ def differentiable(program: Program, point: tuple[Array, PyTree, PyTree], ok: Ar
     problem = dataclasses.replace(form.problem, smoothing=smoothing)
     # A failed instance is linearised on zeros. Masking its derivative afterwards would leave 0·NaN in shared data.
     pair = (problem, form.flatten(*lax.stop_gradient(point)))
-    problem, root = where(ok, pair, zeros_like(pair))
+    problem, root = zero_unless(ok, pair)
     root = implicit(root, _residual, problem, _factorize)
     value = _objective(problem, root)
     if smoothing is None:
         value = with_rule(value, _envelope, problem, root)
-    root, value = where(ok, (root, value), zeros_like((root, value)))
+    root, value = zero_unless(ok, (root, value))
     return *form.unflatten(root), -value if program.maximize else value
 
 
-def _dot(left: Array, right: Array) -> Array:
-    return jnp.matmul(left, right, precision="highest")
-
-
 def _objective(problem: ConicProblem, point: Point) -> Array:
-    slope = problem.c if problem.P is None else problem.c + _dot(problem.P, point.x) / 2
-    return _dot(slope, point.x) + problem.offset
+    slope = problem.c if problem.P is None else problem.c + dot(problem.P, point.x) / 2
+    return dot(slope, point.x) + problem.offset
 
 
 def _envelope(_: Array, push: Push) -> Array:
     """The optimal value moves as the Lagrangian does with the solution held still, which needs no linear solve."""
     point = push.arguments[1]
-    return push(lambda problem, _: _objective(problem, point) + _dot(_dot(point.x, problem.At) - problem.b, point.y))
+    return push(lambda problem, _: _objective(problem, point) + dot(dot(point.x, problem.At) - problem.b, point.y))
 
 
 def _residual(problem: ConicProblem, point: Point) -> Point:
     """The optimality conditions. They are polynomial, so repeated eigenvalues and the apex are ordinary points."""
     (x, s, y), blocks = point, problem.blocks
-    dual = _dot(problem.At, y) + problem.c + (0 if problem.P is None else _dot(problem.P, x))
+    dual = dot(problem.At, y) + problem.c + (0 if problem.P is None else dot(problem.P, x))
     products = blocks.product(s, y) - (0 if problem.smoothing is None else problem.smoothing * blocks.identity(s))
-    return Point(dual, _dot(x, problem.At) + s - problem.b, jnp.where(blocks.equalities, s, products))
+    return Point(dual, dot(x, problem.At) + s - problem.b, jnp.where(blocks.equalities, s, products))
 
 
 def _factorize(problem: ConicProblem, root: Point) -> tuple[Solver, Solver]:

@@ -1,8 +1,6 @@
 """Separate labelled points in a kernel's feature space, or prove that nothing there does."""
 
 import dataclasses
-import functools
-import numbers
 from typing import Any, ClassVar
 
 import jax
@@ -11,17 +9,24 @@ from jax import Array, lax
 
 from jaxcone.cones import Nonnegative
 from jaxcone.core.history import History, as_history
-from jaxcone.core.inputs import as_array, as_step_limit, as_tolerance, with_precision, working_dtype
+from jaxcone.core.inputs import (
+    as_array,
+    as_step_limit,
+    as_tolerance,
+    expect_count,
+    expect_flag,
+    with_precision,
+    working_dtype,
+)
+from jaxcone.core.numerics import dot
 from jaxcone.core.pytrees import record, where
 from jaxcone.core.result import Result
-from jaxcone.core.status import Status, has_status
+from jaxcone.core.status import Status, has_derivative
 from jaxcone.kernels import Kernel, Linear, Precomputed, as_kernel
 from jaxcone.methods.feasibility.choice import check_method
 from jaxcone.methods.feasibility.gram import scores
 from jaxcone.problems.points import as_mask, as_points, as_signs
 from jaxcone.problems.separators import Labelled, by_features, by_kernel
-
-__all__ = ["SeparationResult", "separate"]
 
 
 @record
@@ -73,11 +78,10 @@ class SeparationResult(Result):
 
 @jax.jit
 def _decision(kernel: Kernel, points: Array, coefficients: Array, X: Array) -> Array:
-    product = functools.partial(jnp.matmul, precision="highest")
     if isinstance(kernel, Linear):
-        return product(X, product(coefficients, points))
+        return dot(X, dot(coefficients, points))
     if isinstance(kernel, Precomputed):
-        return product(jnp.where(coefficients[None] != 0, X, 0), coefficients)
+        return dot(jnp.where(coefficients[None] != 0, X, 0), coefficients)
     return jnp.where(coefficients.any(), scores(kernel, points, coefficients, X), 0)
 
 
@@ -123,18 +127,16 @@ def separate(
     kernel = as_kernel(kernel, X.shape[1], dtype)
     if isinstance(kernel, Precomputed) and X.shape[0] != X.shape[1]:
         raise ValueError(f"X: got shape {X.shape}, expected a square Gram matrix for a Precomputed kernel")
-    if not isinstance(best_margin, bool):
-        raise TypeError(f"best_margin: got {best_margin!r}, expected True or False")
+    expect_flag("best_margin", best_margin)
     check_method("separate", method, (Nonnegative(),), dense=False)
     if best_margin and method is not None:
         raise TypeError(f"method: {method!r} stops at the first classifier; best_margin=True takes method=None")
-    if block_size is not None and not (isinstance(block_size, numbers.Integral) and block_size > 0):
-        raise ValueError(f"block_size: got {block_size!r}, expected a positive Python integer")
+    expect_count("block_size", block_size, optional=True)
     if tol is None and not isinstance(kernel, Linear):
         tol = 1e-7 if jnp.finfo(dtype).bits == 64 else 5e-4
     live = as_mask("mask", mask, len(X))
     signs, valid = as_signs("labels", labels, live, dtype)
-    data = Labelled(X, signs, live, valid, kernel, block_size and int(block_size), best_margin)
+    data = Labelled(X, signs, live, valid, kernel, block_size and int(block_size), bool(best_margin))
     limit = None if max_steps is None else as_step_limit(max_steps, 0)
     return _separate(data, method, as_tolerance(tol, dtype), limit, as_history(history))
 
@@ -146,7 +148,7 @@ def _separate(data: Labelled, method: Any, tol: Array, limit: Array | None, hist
     # The scores of a failed instance have no derivative, and meet no NaN among its parameters.
     own = (data.X, data.kernel)
     harmless = jax.tree.map(_finite, lax.stop_gradient(own))
-    points, kernel = where(has_status(found.status, Status.SOLVED, Status.INACCURATE), own, harmless)
+    points, kernel = where(has_derivative(found.status), own, harmless)
     if isinstance(kernel, Precomputed):
         points = points[:, :0]
     return SeparationResult(**found._asdict(), points=points, kernel=kernel)

@@ -10,9 +10,10 @@ from jaxcone.cones import Nonnegative, Zero
 from jaxcone.core.batching import per_instance
 from jaxcone.core.graft import graft
 from jaxcone.core.history import History
+from jaxcone.core.numerics import dot, or_one
 from jaxcone.core.operators import Dense
 from jaxcone.core.pytrees import record, static, where
-from jaxcone.core.status import Status, first_status, has_status
+from jaxcone.core.status import Status, earned_status, has_derivative, has_status
 from jaxcone.kernels import Kernel, Precomputed
 from jaxcone.methods.feasibility.choice import stages_for
 from jaxcone.methods.feasibility.corrective import Corrective
@@ -82,16 +83,6 @@ def _unnormalized(weights: Array, lengths: Array) -> Array:
     return jnp.where(weights > 0, weights / jnp.sum(weights), 0)
 
 
-def _status(valid: Array, found: Array, proved: Array, claim: Array) -> Array:
-    return first_status(
-        (~valid, Status.INVALID_INPUT),
-        (found, Status.SOLVED),
-        (proved, Status.INFEASIBLE),
-        (has_status(claim, Status.MAX_STEPS), Status.MAX_STEPS),
-        default=Status.INACCURATE,
-    )
-
-
 def by_features(data: Labelled, method: Any, tol: Array, limit: Array | None, history: History | None) -> Separator:
     """The linear kernel, as the system yᵢ·xᵢ·w > 0, which keeps the digits that a Gram matrix would lose."""
     sizes = lax.stop_gradient(Dense(data.X).row_norms())
@@ -109,19 +100,19 @@ def by_features(data: Labelled, method: Any, tol: Array, limit: Array | None, hi
         weights, residual = run.certificate, run.residual
 
     # The direction as a combination of the points: the weights where they give it, and least squares for the rest.
-    alpha = run.weights / jnp.where(run.margin > 0, run.margin, 1) if data.best else jnp.zeros_like(lengths)
+    alpha = run.weights / or_one(run.margin) if data.best else jnp.zeros_like(lengths)
     noise = rounding(rows.shape[1], rows.dtype)
-    rest = lax.stop_gradient(run.x - jnp.matmul(alpha, rows, precision="highest"))
-    correction = jnp.matmul(rest, jnp.linalg.pinv(lax.stop_gradient(rows), rtol=noise), precision="highest")
-    coefficients = (alpha + correction) * data.signs / jnp.where(lengths > 0, lengths, 1)
+    rest = lax.stop_gradient(run.x - dot(alpha, rows))
+    correction = dot(rest, jnp.linalg.pinv(lax.stop_gradient(rows), rtol=noise))
+    coefficients = (alpha + correction) * data.signs / or_one(lengths)
 
     c, X, rows = lax.stop_gradient((coefficients, data.X, rows))
-    w = jnp.matmul(c, X, precision="highest")
+    w = dot(c, X)
     norm = jnp.linalg.norm(w)
-    values = jnp.where(data.live, jnp.matmul(rows, w, precision="highest"), jnp.inf)
+    values = jnp.where(data.live, dot(rows, w), jnp.inf)
     found = jnp.all(values > noise * Dense(rows).magnitude(w)) & run.ok
-    norm = jnp.where(norm > 0, norm, 1)
-    status = _status(data.valid, found, residual <= tol, run.status)
+    norm = or_one(norm)
+    status = earned_status(data.valid, run.status, (found, Status.SOLVED), (residual <= tol, Status.INFEASIBLE))
     margin = run.margin if data.best else jnp.min(values) / norm
     certificate = _unnormalized(weights, lax.stop_gradient(lengths))
     residual = jnp.where(certificate.any(), residual, 2)
@@ -133,7 +124,7 @@ def by_kernel(data: Labelled, method: Any, tol: Array, limit: Array | None, hist
     found, weights = per_instance(_by_kernel, data, method, tol, limit, history)
     if not data.best:
         return found
-    ok = has_status(found.status, Status.SOLVED, Status.INACCURATE) & (found.margin > 0)
+    ok = has_derivative(found.status) & (found.margin > 0)
     margin, coefficients = graft((found.margin, found.coefficients), _widest_near, data, weights, found.margin, ok)
     return found._replace(margin=margin, coefficients=coefficients)
 
@@ -161,7 +152,7 @@ def _by_kernel(
     alpha = jnp.where(data.live, run.x.alpha, 0)
     values, sizes = gram.products(alpha, sizes=True)
     square = jnp.sum(alpha * values)
-    norm = jnp.sqrt(jnp.where(square > 0, square, 1))
+    norm = jnp.sqrt(or_one(square))
     margin = jnp.min(jnp.where(data.live, values, jnp.inf)) / norm
     found = jnp.all((values > gram.rounding * sizes) | ~data.live) & (square > 0)
 
@@ -172,7 +163,8 @@ def _by_kernel(
     residual = jnp.where(weights.any(), jnp.sqrt(jnp.maximum(remainder, 0)), 2)
     # A negative square shows that the kernel is not one, and that its weights prove nothing.
     valid &= (remainder >= -8 * gram.rounding) & jnp.isfinite(values).all()
-    status = _status(valid, found & (residual - margin <= tol) if data.best else found, residual <= tol, run.status)
+    found = found & (residual - margin <= tol) if data.best else found
+    status = earned_status(valid, run.status, (found, Status.SOLVED), (residual <= tol, Status.INFEASIBLE))
     certificate = _unnormalized(weights, jnp.sqrt(diagonal))
     result = Separator(status, run.steps, run.history, alpha * factors / norm, certificate, margin, residual)
     return result.tidied(), weights
@@ -191,14 +183,14 @@ def _widest_near(data: Labelled, weights: Array, margin: Array, ok: Array) -> tu
     p, live, rest = weights[index], data.live[index], weights.at[index].set(0)
     if count > _SUPPORT:
         mass = jnp.sum(rest)
-        rest /= jnp.where(mass > 0, mass, 1)
+        rest /= or_one(mass)
         image = factors * scores(kernel, X, factors * rest, X)
         G = jnp.block([[G, image[index][:, None]], [image[index][None], jnp.sum(rest * image)[None, None]]])
         p, live = jnp.append(p, mass), jnp.append(live, mass > 0)
     # Over ρ² the value is ½, and the multipliers are of size 1. A cost keeps the weight of padding at 0.
     P, one = jnp.where(ok, G / rho**2, 0), jnp.ones(1, p.dtype)
     cost = jnp.where(live, 0, 2 * one)
-    excess = lax.stop_gradient(jnp.matmul(P, p, precision="highest")) + cost - 1
+    excess = lax.stop_gradient(dot(P, p)) + cost - 1
     A = (jnp.ones_like(p)[None], -jnp.eye(len(p), dtype=p.dtype))
     program = Program(cost, A, (one, jnp.zeros_like(p)), (Zero(), Nonnegative()), P)
     # Each point either carries weight or has room to spare.

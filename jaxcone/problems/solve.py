@@ -16,7 +16,7 @@ from jaxcone.core.history import History, as_history
 from jaxcone.core.inputs import as_scalar, as_step_limit, as_tolerance, expect_method
 from jaxcone.core.pytrees import PyTree, record
 from jaxcone.core.result import Result
-from jaxcone.core.status import Status, first_status, has_status
+from jaxcone.core.status import Status, first_status, has_derivative
 from jaxcone.methods.conic import ConicMethod, ConicProblem
 from jaxcone.methods.interior_point import InteriorPoint
 from jaxcone.methods.multiplicative_weights import MultiplicativeWeights
@@ -109,7 +109,7 @@ def prepare(program: Program, *, tol: Any = None) -> ConicProblem:
 def _solve(program: Program, smoothing: Array | None, method: ConicMethod, *options: Any) -> Solution:
     tiny = isinstance(method, InteriorPoint) and sum(leaf.size for leaf in jax.tree.leaves(program)) <= _TINY
     found = per_instance(_solve_one, program, smoothing, method, *options, lanes=4 if tiny else 1)
-    usable = has_status(found.status, Status.SOLVED, Status.INACCURATE)
+    usable = has_derivative(found.status)
     point = (found.x, found.s, found.y)
     x, s, y, value = graft((*point, found.value), differentiable, program, point, usable, smoothing)
     return dataclasses.replace(found, x=x, s=s, y=y, value=value)

@@ -10,13 +10,13 @@ from jax import Array, lax
 from jaxcone import cones
 from jaxcone.cones import Nonnegative
 from jaxcone.cones.structure import Layout
-from jaxcone.core.inputs import as_array, expect_shape, with_precision, working_dtype
+from jaxcone.core.inputs import as_array, expect_flag, expect_shape, with_precision, working_dtype
+from jaxcone.core.numerics import dot
 from jaxcone.core.pytrees import PyTree, all_finite, record, scale, static, times
-from jaxcone.methods.multiplicative_weights.game import Bounds, Constants, Reply, relative_gap
+from jaxcone.methods.bounds import Bounds, relative_gap
+from jaxcone.methods.multiplicative_weights.game import Constants, Reply
 from jaxcone.problems.program import Program
 from jaxcone.problems.solve import solve
-
-__all__ = ["Primal", "SplitProgram", "recover_primal"]
 
 
 @record
@@ -61,6 +61,7 @@ def checked_split(program: SplitProgram) -> SplitProgram:
     """`program` with arrays of one precision for leaves, and no derivatives. Raises for a wrong shape or type."""
     if not isinstance(program, SplitProgram):
         raise TypeError(f"program: got {type(program).__name__}, expected a SplitProgram")
+    expect_flag("maximize", program.maximize)
     dtype = working_dtype([program.b, program.A, program.c, program.easy_A, program.easy_c])
     b = with_precision(as_array("b", program.b), dtype)
     if b.ndim != 1 or not b.size:
@@ -88,7 +89,7 @@ def sense(program: SplitProgram) -> int:
 
 
 def _apply(A: PyTree, y: Array) -> PyTree:
-    return jax.tree.map(lambda leaf: jnp.matmul(leaf, y.astype(leaf.dtype), precision="highest"), A)
+    return jax.tree.map(lambda leaf: dot(leaf, y.astype(leaf.dtype)), A)
 
 
 def _slack(sign: int, A: PyTree, c: PyTree, y: Array) -> PyTree:

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcone.cones.blocks import Packing
 from jaxcone.cones.nonnegative import Nonnegative
+from jaxcone.cones.packing import Packing
 from jaxcone.cones.structure import Layout
-from jaxcone.core.inputs import as_array, as_scalar, expect_shape, with_precision, working_dtype
+from jaxcone.core.inputs import as_array, as_scalar, expect_flag, expect_shape, with_precision, working_dtype
 from jaxcone.core.pytrees import PyTree
 from jaxcone.methods.conic import ConicProblem, Point
 from jaxcone.problems.program import Program
@@ -19,8 +19,7 @@ def checked(program: Program) -> Program:
     """`program` with arrays of one precision for leaves. Raises for a wrong shape, structure or type."""
     if not isinstance(program, Program):
         raise TypeError(f"program: got {type(program).__name__}, expected a jaxcone.Program")
-    if not isinstance(program.maximize, bool | np.bool_):
-        raise TypeError(f"maximize: got {program.maximize!r}, expected True or False")
+    expect_flag("maximize", program.maximize)
     layout = Layout.of(program.cone)
     dtype = working_dtype([program.c, program.A, program.b, program.P])
     c = with_precision(as_array("c", program.c), dtype)

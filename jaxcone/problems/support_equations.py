@@ -13,6 +13,7 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxcone.core.implicit import Solver, implicit
 from jaxcone.core.loops import while_loop
+from jaxcone.core.numerics import dot, or_one
 from jaxcone.core.pytrees import PyTree
 from jaxcone.methods.active_set import Support, slot_count
 from jaxcone.methods.point_sets.frame import Frame
@@ -27,15 +28,11 @@ class Root(NamedTuple):
     weights: Array
 
 
-def _dot(left: Array, right: Array) -> Array:
-    return jnp.matmul(left, right, precision="highest")
-
-
 def _local(points: Array, tight: Array, origin: Array) -> tuple[Array, Array]:
     """The tight points about `origin`, in a unit that makes them of size 1, and that unit."""
     offsets = jnp.where(tight[:, None], points - origin[None], 0)
     unit = lax.stop_gradient(jnp.max(jnp.abs(offsets)))
-    unit = jnp.where(unit > 0, unit, 1)
+    unit = or_one(unit)
     return offsets / unit, unit
 
 
@@ -53,7 +50,7 @@ def ball_on_support(points: Array, radii: Array | None, rows: Array, root: Root,
         # The squared equation of a ball that holds all the others has no slope.
         outside = jnp.sum((center[None] - local) ** 2, 1) / 2 - (gaps + growth) ** 2 / 2
         outside = jnp.where(tight, jnp.where(alone, -gaps - growth, outside), weights)
-        return Root(center - _dot(weights, local), 1 - jnp.sum(jnp.where(tight, weights, 0)), outside)
+        return Root(center - dot(weights, local), 1 - jnp.sum(jnp.where(tight, weights, 0)), outside)
 
     def factorize(data: PyTree, _: Root) -> tuple[Solver, Solver]:
         local, gaps, tight, alone = data
@@ -81,22 +78,22 @@ def slab_on_support(
     pull, balance, total = jnp.zeros_like(origin), jnp.zeros_like(unit), jnp.zeros_like(unit)
     if fixed is not None:
         fixed = jnp.where(ok, fixed, 0)
-        pull = unit * _dot(fixed * signs, jnp.where((fixed > 0)[:, None], points - origin[None], 0))
-        balance, total = unit * unit * _dot(fixed, signs), jnp.sum(fixed)
+        pull = unit * dot(fixed * signs, jnp.where((fixed > 0)[:, None], points - origin[None], 0))
+        balance, total = unit * unit * dot(fixed, signs), jnp.sum(fixed)
 
     def residual(data: PyTree, root: Root) -> Root:
         (signed, labels, pull, balance, tight), (w, b, weights) = data, root
-        shortfall = jnp.where(tight, 1 - _dot(signed, w) - labels * b, weights)
-        return Root(w - _dot(weights, signed) - pull, -_dot(weights, labels) - balance, shortfall)
+        shortfall = jnp.where(tight, 1 - dot(signed, w) - labels * b, weights)
+        return Root(w - dot(weights, signed) - pull, -dot(weights, labels) - balance, shortfall)
 
     def factorize(data: PyTree, _: Root) -> tuple[Solver, Solver]:
         return _solvers(data[0], data[1], data[1], data[4])
 
     w = jnp.where(ok, root.vector, 1)
-    start = Root(unit * w, root.scalar + _dot(origin, w), jnp.where(tight, root.weights * unit * unit, 0))
+    start = Root(unit * w, root.scalar + dot(origin, w), jnp.where(tight, root.weights * unit * unit, 0))
     w, b, weights = implicit(start, residual, (labels[:, None] * local, labels, pull, balance, tight), factorize)
     w, weights = w / unit, weights / unit / unit
-    return Root(w, b - _dot(origin, w), weights), total + jnp.sum(weights)
+    return Root(w, b - dot(origin, w), weights), total + jnp.sum(weights)
 
 
 def _solvers(Z: Array, E: Array, F: Array, tight: Array) -> tuple[Solver, Solver]:

@@ -15,17 +15,17 @@ from jaxcone.core.batching import per_instance
 from jaxcone.core.graft import graft
 from jaxcone.core.history import History
 from jaxcone.core.inputs import as_scalar, working_dtype
-from jaxcone.core.pytrees import where
+from jaxcone.core.numerics import or_one
+from jaxcone.core.pytrees import where, zero_unless
+from jaxcone.core.status import has_derivative
 from jaxcone.methods.active_set import Support
 from jaxcone.methods.conic import ConicMethod
 from jaxcone.methods.interior_point import InteriorPoint
 from jaxcone.methods.working_set import WorkingSet
 from jaxcone.problems.classifier import Classifier, either_margin, hard_margin, soft_margin
-from jaxcone.problems.point_methods import Options, has_derivative, zero_unless
+from jaxcone.problems.point_methods import Options
 from jaxcone.problems.points import as_mask, as_points, as_signs
 from jaxcone.problems.support_equations import Root, margin_rows, slab_on_support
-
-__all__ = ["Classifier", "svm"]
 
 _DIFFERENTIABLE = ("w", "b", "margin", "margin_bound", "value", "lower_bound", "weights")
 
@@ -101,7 +101,7 @@ def _differentiable(
         fixed = jnp.where(is_soft, C, 0) * jnp.where(is_soft, shares, 0)
     root, total = slab_on_support(X, signs, support.rows, Root(result.w, result.b, support.weights), ok, fixed)
     square = jnp.sum(root.vector**2)
-    margin, value = jax.lax.rsqrt(jnp.where(square > 0, square, 1)), total - square / 2
+    margin, value = jax.lax.rsqrt(or_one(square)), total - square / 2
     weights = Support(support.rows, root.weights).spread(len(X)) + (0 if fixed is None else fixed)
     values = (root.vector, root.scalar, margin, margin, value, value, weights)
     return zero_unless(ok, dict(zip(_DIFFERENTIABLE, values, strict=True)))

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcone.core.pytrees import all_finite
-from jaxcone.core.status import Status, first_status, has_status
+from jaxcone.core.status import Status, earned_status, has_status
 from jaxcone.methods.conic import ConicProblem, Point
 from jaxcone.methods.optimality import assess, certificate_tolerance, units_of
 
@@ -62,13 +62,12 @@ def verify(problem: ConicProblem, point: Point, claim: Array) -> Verdict:
     pair = jnp.stack([s, y])
     inside = jnp.all(blocks.violation(pair) <= 64 * jnp.finfo(x.dtype).eps * blocks.largest(jnp.abs(pair)))
     strict = certificate_tolerance(tol)
-    status = first_status(
-        (invalid, Status.INVALID_INPUT),
+    status = earned_status(
+        ~invalid,
+        claim,
         (inside & infeasible & (errors.infeasibility <= strict), Status.INFEASIBLE),
         (inside & unbounded & (errors.unboundedness <= strict), Status.UNBOUNDED),
         (inside & (errors.worst <= tol), Status.SOLVED),
-        (has_status(claim, Status.MAX_STEPS), Status.MAX_STEPS),
-        default=Status.INACCURATE,
     )
     infeasible, unbounded = has_status(status, Status.INFEASIBLE), has_status(status, Status.UNBOUNDED)
 

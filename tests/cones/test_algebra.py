@@ -8,6 +8,7 @@ import pytest
 
 import jaxcone as jc
 from jaxcone import cones
+from jaxcone.cones.trace_one import lowest_idempotent
 from tests.cones import reference
 
 LEAVES = {
@@ -69,7 +70,7 @@ def test_self_duality_and_moreau():
     def facts(x):
         x = cones.product(CONE, cones.identity(CONE, x), x)
         plus, minus = cones.project(CONE, x), cones.project(CONE, add(x, -2, x))
-        witness = cones.spectral.lowest_idempotent(CONE, x)
+        witness = lowest_idempotent(CONE, x)
         pairs = {
             "sum": (add(plus, -1, minus), x),
             "complementary": (cones.inner(CONE, plus, minus), 0),

@@ -56,5 +56,5 @@ def test_each_instance_has_its_own_history():
 
 @pytest.mark.parametrize("history", [0, -1, 2.5, True, "all"])
 def test_a_bad_history_is_refused(history):
-    with pytest.raises(ValueError, match="history: size must be a positive Python integer"):
+    with pytest.raises(ValueError, match=r"history's size: got .*, expected a Python integer, at least 1"):
         iterate(Halving(), 1.0, max_steps=1, history=history)

@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcone.core.pytrees import all_finite, where, zeros_like
+from jaxcone.core.numerics import dot
+from jaxcone.core.pytrees import all_finite, zero_unless
 from jaxcone.interop.cvxpy.affine import CONSTANT, Affine
 from jaxcone.problems.packing import Block, Packing
 from jaxcone.problems.program import Program
@@ -82,7 +83,7 @@ class Canonical:
             if any(isinstance(part, jax.Array) for part in squares):
                 # A NaN in one factor of a product would reach the other's derivative, which a batch may share.
                 finite = all_finite(squares)
-                squares, offset = where(finite, squares, zeros_like(squares)), jnp.where(finite, offset, jnp.nan)
+                squares, offset = zero_unless(finite, squares), jnp.where(finite, offset, jnp.nan)
             G, h, _, q = squares
             Qh = squares.curved(h)
             P = P + product(G.T, squares.curved(G))
@@ -130,4 +131,4 @@ def product(left: Any, right: Any) -> Any:
     """A matrix product in full precision, which stays a NumPy constant if both factors are."""
     if isinstance(left, np.ndarray) and isinstance(right, np.ndarray):
         return left @ right
-    return jnp.matmul(left, right, precision="highest")
+    return dot(left, right)

@@ -13,9 +13,9 @@ from jax import Array, lax
 
 from jaxcone.core.history import History, as_history
 from jaxcone.core.inputs import as_scalar, as_step_limit, as_tolerance, working_dtype
-from jaxcone.core.pytrees import record, where, zeros_like
+from jaxcone.core.pytrees import record, where, zero_unless
 from jaxcone.core.result import Result
-from jaxcone.core.status import Status, has_status
+from jaxcone.core.status import Status, has_derivative, has_status
 from jaxcone.interop.cvxpy.affine import Affine
 from jaxcone.interop.cvxpy.canonical import Canonical, Squares
 from jaxcone.interop.cvxpy.epigraphs import Sizes, fold_epigraphs, without_infinite_cones
@@ -146,7 +146,7 @@ class Layer:
         found = solve(program, method=method, **options)
         has_point = has_status(found.status, Status.SOLVED, Status.INACCURATE, Status.MAX_STEPS)
         # The substituted unknowns depend on the parameters directly, and a failure has no derivative.
-        squares = where(has_status(found.status, Status.SOLVED, Status.INACCURATE), squares, lax.stop_gradient(squares))
+        squares = where(has_derivative(found.status), squares, lax.stop_gradient(squares))
 
         packing = self._canonical.packing
         (y,) = jax.linear_transpose(packing.unpack, jnp.zeros(packing.rows, vector.dtype))(found.y)
@@ -161,7 +161,7 @@ class Layer:
             found.steps,
             found.history,
             value=self._sign * value,
-            variables=where(has_point, variables, zeros_like(variables)),
+            variables=zero_unless(has_point, variables),
             duals=tuple(select(y) for select in self._duals),
             solution=found,
         )

@@ -13,8 +13,6 @@ from jaxcone.core.inputs import working_dtype
 from jaxcone.core.pytrees import PyTree
 from jaxcone.methods.multiplicative_weights.learner import learn
 
-__all__ = ["multiplicative_weights"]
-
 
 class MultiplicativeWeightsState(NamedTuple):
     """The number of updates, and the logarithm of the parameters, which holds weights that have underflowed."""

@@ -13,8 +13,6 @@ from jaxcone.cones.structure import Layout, is_cone
 from jaxcone.core.inputs import as_array, as_scalar, expect_shape, working_dtype
 from jaxcone.core.pytrees import PyTree
 
-__all__ = ["keep_in_cone"]
-
 
 def keep_in_cone(cone: PyTree, *, min_eigenvalue: Any = 0.0) -> optax.GradientTransformation:
     """Change each update so that it leads to `project(cone, params + updates)`. Put it last in an `optax.chain`.

@@ -1,7 +1,6 @@
 """The kernel perceptron."""
 
 import math
-import numbers
 from typing import Any, Self
 
 import jax
@@ -9,6 +8,7 @@ import numpy as np
 from sklearn.metrics.pairwise import kernel_metrics, pairwise_kernels
 from sklearn.utils import gen_batches
 
+from jaxcone.core.inputs import expect_count
 from jaxcone.interop.sklearn.base import OneAgainstRest, expect_number, padded, row_bucket
 from jaxcone.kernels import Kernel, Precomputed
 from jaxcone.problems.separate import separate
@@ -124,8 +124,7 @@ class KernelPerceptron(OneAgainstRest):
         if not isinstance(self.kernel, str) or self.kernel not in kernel_metrics():
             names = ", ".join(map(repr, [*kernel_metrics(), "precomputed"]))
             raise ValueError(f"kernel: got {self.kernel!r}, expected one of {names}, or a function of two points")
-        if not isinstance(self.degree, numbers.Integral) or self.degree < 1:
-            raise ValueError(f"degree: got {self.degree!r}, expected a positive integer")
+        expect_count("degree", self.degree)
         if self.gamma in ("scale", "auto"):
             gamma = 1 / (X.shape[1] * ((self.gamma == "scale" and X.var()) or 1.0))
         else:

@@ -1,10 +1,10 @@
 """Which methods a call runs: the caller's own, checked, or the stages of the default."""
 
 import math
-from collections.abc import Sequence
 from typing import Any, ClassVar
 
 from jaxcone.cones.base import Cone
+from jaxcone.core.inputs import method_error
 from jaxcone.core.pytrees import settings
 from jaxcone.methods.conic import ConicMethod
 from jaxcone.methods.feasibility.base import FeasibilityMethod, Trial, feasibility_methods
@@ -28,17 +28,10 @@ _TALL = 32
 """From this many rows for each unknown a working set is faster."""
 
 
-def refusal(call: str, method: Any, kinds: Sequence[type], why: str = "") -> TypeError:
-    """The error for a method that `call` cannot use, which lists those that it can."""
-    got = f"the class {method.__name__}, not an instance" if isinstance(method, type) else repr(method)
-    listed = ", ".join(f"{kind.__name__}()" for kind in kinds)
-    return TypeError(f"method: {call} cannot use {got}{why}; it takes {listed} from jaxcone.methods, or None")
-
-
 def check_margin_method(call: str, method: Any) -> None:
     """Raise unless `method` finds the widest margin."""
     if method is not None and not isinstance(method, _MARGIN_METHODS):
-        raise refusal(call, method, _MARGIN_METHODS)
+        raise method_error(call, method, _MARGIN_METHODS)
 
 
 def check_method(call: str, method: Any, cones: tuple[Cone, ...], *, dense: bool) -> None:
@@ -52,7 +45,7 @@ def check_method(call: str, method: Any, cones: tuple[Cone, ...], *, dense: bool
     elif own:
         why = f" on the cone {next(cone for cone in cones if not method.takes((cone,), dense=True))!r}"
     kinds = [kind for kind in feasibility_methods() if kind.takes(cones, dense=dense)]
-    raise refusal(call, method, [*kinds, *(_MARGIN_METHODS if dense else ())], why)
+    raise method_error(call, method, [*kinds, *(_MARGIN_METHODS if dense else ())], why)
 
 
 @settings

@@ -9,15 +9,17 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcone.cones.blocks import Packing
+from jaxcone.cones.base import by_cone
+from jaxcone.cones.packing import Packing
 from jaxcone.cones.second_order import SecondOrder
+from jaxcone.core.numerics import or_one
 from jaxcone.core.operators import Dense
 from jaxcone.core.pytrees import record, settings, static, times, where
 from jaxcone.core.status import RUNNING, Status, first_status
 from jaxcone.methods.conic import ConicMethod, ConicProblem
 from jaxcone.methods.feasibility.base import FeasibilityMethod
 from jaxcone.methods.feasibility.operator import Element
-from jaxcone.methods.feasibility.problem import Feasibility, spread
+from jaxcone.methods.feasibility.problem import Feasibility
 
 
 @record
@@ -64,11 +66,11 @@ class MarginProgram:
     def bracket(self, problem: Feasibility, z: Array, y: Array) -> Bracket:
         """What an iterate of the program shows, with lengths measured in its own unknowns."""
         norm = jnp.linalg.norm(z[:-1])
-        z = z[:-1] / jnp.where(norm > 0, norm, 1)
+        z = z[:-1] / or_one(norm)
         x = self.stretch * (z if self.basis is None else self.basis @ z)
         image = problem.operator.apply(x)
         if problem.heights is not None:
-            image = _weighted(image, tuple(1 / jnp.where(height > 0, height, 1) for height in problem.heights))
+            image = _weighted(image, tuple(1 / or_one(height) for height in problem.heights))
         weights = _weighted(tuple(self.packing.unpack(y[: self.packing.blocks.size])), problem.active)
         pairs = zip(_weighted(problem.identity(), problem.heights), weights, strict=True)
         trace = sum(jnp.sum(jnp.real(e * leaf)) for e, leaf in pairs)
@@ -82,7 +84,7 @@ def _weighted(element: Element, factors: tuple[Array, ...] | None) -> Element:
     """Each cone's part of `element` times its factor."""
     if factors is None:
         return element
-    return tuple(times(spread(factor, leaf.shape), leaf) for leaf, factor in zip(element, factors, strict=True))
+    return tuple(times(by_cone(factor, leaf.shape), leaf) for leaf, factor in zip(element, factors, strict=True))
 
 
 @record
@@ -112,10 +114,10 @@ class _Conic(FeasibilityMethod):
 
     def init(self, problem: Feasibility) -> ConicState:
         program = MarginProgram.of(problem, self.stretch(problem), finest(problem) / 4)
-        return self._arrive(problem, program, self.inner.init(program.conic), None)  # type: ignore[attr-defined]
+        return self._arrive(problem, program, self.inner.init(program.conic), None)
 
     def step(self, problem: Feasibility, state: ConicState) -> ConicState:
-        inner = self.inner.step(state.program.conic, state.inner)  # type: ignore[attr-defined]
+        inner = self.inner.step(state.program.conic, state.inner)
         return self._arrive(problem, state.program, inner, state.best)
 
     def _arrive(self, problem: Feasibility, program: MarginProgram, inner: Any, old: Bracket | None) -> ConicState:
@@ -125,7 +127,7 @@ class _Conic(FeasibilityMethod):
             point = where(new.margin > old.margin, (new.x, new.margin), (old.x, old.margin))
             weights = where(new.residual < old.residual, (new.weights, new.residual), (old.weights, old.residual))
             new = Bracket(*point, *weights)
-        return ConicState(program, inner, self.inner.done(program.conic, inner), new)  # type: ignore[attr-defined]
+        return ConicState(program, inner, self.inner.done(program.conic, inner), new)
 
     def observe(self, problem: Feasibility, state: ConicState) -> dict[str, Array]:
         return {"margin": state.best.margin, "residual": state.best.residual}

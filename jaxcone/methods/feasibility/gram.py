@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcone.core.loops import while_loop
+from jaxcone.core.numerics import dot
 from jaxcone.core.pytrees import record, static
 from jaxcone.kernels import Kernel
 from jaxcone.methods.feasibility.operator import Element
@@ -121,7 +122,7 @@ def scores(kernel: Kernel, points: Array, coefficients: Array, X: Array) -> Arra
     anchors, size = kernel._anchors(points), block_rows(len(points))
 
     def score(rows: Array) -> Array:
-        return jnp.matmul(kernel._block(rows, anchors), coefficients, precision="highest")
+        return dot(kernel._block(rows, anchors), coefficients)
 
     if len(X) <= size:
         return score(X)

@@ -15,8 +15,6 @@ from jaxcone.core.status import Status, first_status
 from jaxcone.methods.feasibility.base import FeasibilityMethod, Trial
 from jaxcone.methods.feasibility.problem import Feasibility, Spectrum
 
-__all__ = ["NormalizedPerceptron", "Perceptron", "SmoothPerceptron"]
-
 
 def blend(theta: Array, old: PyTree, new: PyTree) -> PyTree:
     """(1 − θ)·old + θ·new."""

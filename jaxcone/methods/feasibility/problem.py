@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcone.cones.base import Cone
+from jaxcone.cones.base import Cone, by_cone
 from jaxcone.core.pytrees import PyTree, record, static
 from jaxcone.methods.feasibility.operator import Element, Operator, Rows
 
@@ -67,7 +67,7 @@ class Feasibility:
 
     def _live(self) -> Array:
         pairs = zip(self.active, self._spectrum_shapes(), strict=True)
-        return jnp.concatenate([spread(active, shape).ravel() for active, shape in pairs])
+        return jnp.concatenate([by_cone(active, shape).ravel() for active, shape in pairs])
 
     def norm(self, x: PyTree) -> Array:
         """The norm of a point."""
@@ -98,7 +98,7 @@ class Feasibility:
         """The identity, with zeros for the cones that are switched off."""
         zero = self.operator.apply(self.operator.origin())
         return tuple(
-            jnp.where(spread(active, leaf.shape), cone.identity(jnp.zeros_like(leaf)), 0)
+            jnp.where(by_cone(active, leaf.shape), cone.identity(jnp.zeros_like(leaf)), 0)
             for cone, leaf, active in zip(self.cone, zero, self.active, strict=True)
         )
 
@@ -120,8 +120,3 @@ class Feasibility:
     def is_certificate(self, residual: Array) -> Array:
         """Whether weights with ‖Aᵀy‖ = `residual` will still meet `tol` when the product is taken afresh."""
         return residual <= self.tol - jnp.minimum(self.tol / 8, self.operator.noise)
-
-
-def spread(per_cone: Array, shape: tuple[int, ...]) -> Array:
-    """One value for each cone of a stack, repeated over the further axes of `shape`."""
-    return lax.broadcast_in_dim(per_cone, shape, tuple(range(per_cone.ndim)))

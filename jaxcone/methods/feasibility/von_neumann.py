@@ -4,12 +4,14 @@ They are Algorithms 5 to 7 of Ramdas and Peña, "Margins, Kernels and Non-linear
 cone's trace-one slice for the simplex.
 """
 
+import dataclasses
 import math
 import numbers
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcone.core.inputs import expect_flag
 from jaxcone.core.loops import while_loop
 from jaxcone.core.pytrees import PyTree, add_scaled, record, settings, where
 from jaxcone.core.status import Status, first_status
@@ -17,8 +19,6 @@ from jaxcone.methods.feasibility.base import FeasibilityMethod, Trial
 from jaxcone.methods.feasibility.operator import Element
 from jaxcone.methods.feasibility.perceptrons import SmoothState, blend, extrapolate
 from jaxcone.methods.feasibility.problem import Feasibility
-
-__all__ = ["PerceptronVonNeumann", "VonNeumann"]
 
 
 def _verdict(problem: Feasibility, trial: Trial, residual: Array) -> Array:
@@ -104,9 +104,11 @@ class PerceptronVonNeumann(FeasibilityMethod):
     """
 
     gamma: float = 2.0
+    _: dataclasses.KW_ONLY
     adaptive: bool = False
 
     def __post_init__(self) -> None:
+        expect_flag("adaptive", self.adaptive)
         if not (isinstance(self.gamma, numbers.Real) and 1 < float(self.gamma) < math.inf):
             raise ValueError(f"gamma: got {self.gamma!r}, expected a finite Python number above 1")
 

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcone.core.loops import while_loop
+from jaxcone.core.numerics import or_one
 from jaxcone.core.reductions import largest
 from jaxcone.methods.conic import ConicProblem, Point
-from jaxcone.methods.optimality import Units, demand, or_one, units_of
+from jaxcone.methods.optimality import Units, demand, units_of
 
 _EVEN = 8.0
 """Balancing stops once every row and column is within this factor of 1."""

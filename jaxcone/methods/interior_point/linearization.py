@@ -15,6 +15,7 @@ from jax import Array
 
 from jaxcone.cones.blocks import Blocks
 from jaxcone.core.loops import only_if, repeat
+from jaxcone.core.numerics import or_one
 from jaxcone.core.pytrees import record, static
 from jaxcone.core.reductions import largest
 from jaxcone.methods.conic import ConicProblem, Point
@@ -45,7 +46,7 @@ class Pair:
         for cone, v in zip(blocks.cones, blocks.split(difference), strict=True):
             values, frame = cone.decompose(v)
             large = (jnp.abs(values) + jnp.sqrt(values * values + 4 * mu)) / 2
-            small = mu / jnp.where(large > 0, large, 1)
+            small = mu / or_one(large)
             s, y = jnp.where(values > 0, large, small), jnp.where(values > 0, small, large)
             tables = cone.multipliers(s, v), cone.multipliers(s + y, v), jnp.ones_like(v)
             columns.append((frame, cone.compose(s, frame), cone.compose(y, frame), *tables))

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcone.core.inputs import expect_count
 from jaxcone.core.loops import only_if
-from jaxcone.core.pytrees import all_finite, settings, where, zeros_like
+from jaxcone.core.pytrees import all_finite, settings, where, zero_unless
 from jaxcone.core.reductions import total
 from jaxcone.core.status import RUNNING, Status, first_status, has_status
 from jaxcone.methods.conic import ConicMethod, ConicProblem, Point
@@ -56,13 +57,13 @@ class InteriorPoint(ConicMethod):
         refinement_passes: the most passes of iterative refinement in one solve.
     """
 
+    _: dataclasses.KW_ONLY
     equilibration_passes: int = 10
     refinement_passes: int = 10
 
     def __post_init__(self) -> None:
         for name, value in dataclasses.asdict(self).items():
-            if not isinstance(value, int) or value < 0:
-                raise ValueError(f"{name}: got {value!r}, expected a Python integer that is not negative")
+            expect_count(name, value, 0)
 
     def init(self, problem: ConicProblem) -> State:
         """Equilibrate, and start from the centre or from `problem.start`."""
@@ -70,7 +71,7 @@ class InteriorPoint(ConicMethod):
         inner, warm, no = scaled.problem, None, jnp.asarray(False)
         if problem.start is not None:
             start = scaled.adopt(problem.start)
-            warm = Warm.at(scaled, where(all_finite(start), start, zeros_like(start)))
+            warm = Warm.at(scaled, zero_unless(all_finite(start), start))
             inner = dataclasses.replace(inner, start=warm.fallback(inner))
         iterate = first_iterate(inner)
         errors, zero = jnp.full(3, jnp.inf, problem.c.dtype), jnp.int32(0)
@@ -85,8 +86,10 @@ class InteriorPoint(ConicMethod):
             return self._interior_step(state)
         trying = state.warm.trying
         warm = only_if(trying, lambda warm: warm.step(state.scaled), state.warm)
-        moving = only_if(~trying, lambda _: self._interior_step(state)[1:5], state[1:5])
-        return State(state.scaled, *moving, warm)
+        # The equilibrated data and the warm start do not move, so the branch need not copy them.
+        fixed = {"scaled": None, "warm": None}
+        moved = only_if(~trying, lambda _: self._interior_step(state)._replace(**fixed), state._replace(**fixed))  # type: ignore[arg-type]
+        return moved._replace(scaled=state.scaled, warm=warm)
 
     def _interior_step(self, state: State) -> State:
         problem, progress = state.scaled.problem, state.progress

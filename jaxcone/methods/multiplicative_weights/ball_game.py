@@ -5,8 +5,10 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcone.core.numerics import or_one
 from jaxcone.core.pytrees import record
-from jaxcone.methods.multiplicative_weights.game import Bounds, Constants, Reply, relative_gap
+from jaxcone.methods.bounds import Bounds, relative_gap
+from jaxcone.methods.multiplicative_weights.game import Constants, Reply
 from jaxcone.methods.selection import row_of
 
 _ROOT2 = math.sqrt(2)
@@ -65,7 +67,7 @@ class BallGame:
         # Formula 20 is linear over the ball of radius α − γ₁ about the anchor. Its value is linear in α, and 0 at
         # `root`, which is therefore the value of the primal solution that these weights give.
         centre, own, strength = row_of(self.points, self.anchor), row_of(self.radii, self.anchor), jnp.linalg.norm(pull)
-        point = centre + (alpha - own) * pull / jnp.where(strength > 0, strength, 1)
+        point = centre + (alpha - own) * pull / or_one(strength)
         fixed = heads @ self.radii + pulls @ distances**2 - pull @ (centre - mean) + own * strength
         root = fixed / (1 / _ROOT2 + strength)
 
@@ -81,7 +83,7 @@ class BallGame:
         It costs no further pass over the points, and is usually far tighter than the oracle's own.
         """
         total = jnp.sum(pulls)
-        total, empty = jnp.where(total > 0, total, 1), ~(total > 0)
+        total, empty = or_one(total), ~(total > 0)
         weights, shift = pulls / total, pull / total
         variance = weights @ distances**2 - shift @ shift
         apart = jnp.sum((mean + shift - row_of(self.points, self.anchor)) ** 2)

@@ -6,31 +6,10 @@ constraints `slack(y)` in a cone. A problem of Theorem 3's form negates its obje
 
 from typing import NamedTuple, Protocol
 
-import jax.numpy as jnp
 from jax import Array
 
-from jaxcone.core.pytrees import PyTree, record, where
-
-
-@record
-class Bounds:
-    """Two proven bounds on the optimal value, each with its proof.
-
-    Attributes:
-        upper: the objective of `point`, which is feasible.
-        lower: the objective of the primal solution that `weights` stands for.
-    """
-
-    upper: Array
-    point: PyTree
-    lower: Array
-    weights: PyTree
-
-    def tighten(self, other: "Bounds") -> "Bounds":
-        """The better of each side. A NaN never wins."""
-        upper, point = where(other.upper < self.upper, (other.upper, other.point), (self.upper, self.point))
-        lower, weights = where(other.lower > self.lower, (other.lower, other.weights), (self.lower, self.weights))
-        return Bounds(upper, point, lower, weights)
+from jaxcone.core.pytrees import PyTree
+from jaxcone.methods.bounds import Bounds
 
 
 class Reply(NamedTuple):
@@ -75,9 +54,3 @@ class Game(Protocol):
 
     def error(self, bounds: Bounds, /) -> Array:
         """What the tolerance is compared with."""
-
-
-def relative_gap(lower: Array, upper: Array) -> Array:
-    """The distance between two bounds over the larger of their sizes: 0 if they meet, and 1 if one is infinite."""
-    size = jnp.maximum(jnp.abs(lower), jnp.abs(upper))
-    return jnp.where(jnp.isinf(size), 1, (upper - lower) / jnp.where(size > 0, size, 1))

@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcone.core.numerics import or_one
 from jaxcone.core.pytrees import record, static
-from jaxcone.methods.multiplicative_weights.game import Bounds, Constants, Reply, relative_gap
+from jaxcone.methods.bounds import Bounds, relative_gap
+from jaxcone.methods.multiplicative_weights.game import Constants, Reply
 
 
 class Move(NamedTuple):
@@ -69,11 +71,11 @@ class HullGame:
         pull = masses[0] * first - masses[1] * second
         strength = jnp.linalg.norm(pull)
         offset = jnp.where(masses[0] <= masses[1], self.reach, -alpha - self.reach)
-        normal = pull / jnp.where(strength > 0, strength, 1)
+        normal = pull / or_one(strength)
         move = Move(normal, jnp.stack([offset, -alpha - offset]), jnp.sum(weights, 0), first - second)
 
         length = jnp.linalg.norm(w)
-        width = jnp.maximum(jnp.sum(lowest) / jnp.where(length > 0, length, 1), 0)
+        width = jnp.maximum(jnp.sum(lowest) / or_one(length), 0)
         latest, average = (Bounds(-width, w, -jnp.linalg.norm(m.difference), m.weights) for m in (move, mean))
         return Reply(move, strength < masses @ move.offsets, latest.tighten(average))
 

@@ -9,8 +9,6 @@ from jaxcone import cones
 from jaxcone.cones.algebra import read
 from jaxcone.core.pytrees import PyTree, add_scaled, scale, times
 
-__all__ = ["learn", "regret_bound"]
-
 
 def learn(cone: PyTree, logits: PyTree, loss: PyTree, learning_rate: Any) -> tuple[PyTree, PyTree]:
     """One round of online linear optimization over the elements of the cone that have trace 1.

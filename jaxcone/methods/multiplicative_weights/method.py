@@ -8,6 +8,7 @@ from typing import Literal
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcone.core.inputs import expect_count, expect_flag
 from jaxcone.core.pytrees import settings
 from jaxcone.methods.conic import ConicMethod, ConicProblem, Point
 from jaxcone.methods.multiplicative_weights.program_game import ProgramGame
@@ -48,10 +49,8 @@ class MultiplicativeWeights(ConicMethod):
     def __post_init__(self) -> None:
         if self.schedule not in ("adaptive", "paper"):
             raise ValueError(f'schedule: got {self.schedule!r}, expected "adaptive" or "paper"')
-        if not isinstance(self.early_stopping, bool):
-            raise TypeError(f"early_stopping: got {self.early_stopping!r}, expected True or False")
-        if not (isinstance(self.patience, numbers.Integral) and self.patience >= 1):
-            raise ValueError(f"patience: got {self.patience!r}, expected a positive Python integer")
+        expect_flag("early_stopping", self.early_stopping)
+        expect_count("patience", self.patience)
         for name in ("stall", "step_scale", "x_bound", "trace_bound"):
             value = getattr(self, name)
             if value is None and name.endswith("bound"):
@@ -64,13 +63,6 @@ class MultiplicativeWeights(ConicMethod):
     def default_max_steps(self) -> int:  # type: ignore[override]
         """The paper's schedule runs many tests, and each starts from nothing."""
         return 100_000 if self.schedule == "adaptive" else 1_000_000
-
-    @property
-    def search(self) -> AdaptiveSearch | PaperSearch:
-        """The iteration, on any game."""
-        if self.schedule == "adaptive":
-            return AdaptiveSearch(self.early_stopping, self.step_scale)
-        return PaperSearch(self.early_stopping, self.stall, int(self.patience), self.step_scale)
 
     def _game(self, problem: ConicProblem) -> ProgramGame:
         if problem.P is not None or problem.smoothing is not None:
@@ -86,16 +78,23 @@ class MultiplicativeWeights(ConicMethod):
         return Contest(self._game(problem), problem.tol)
 
     def init(self, problem: ConicProblem) -> SearchState:
-        return self.search.init(self._contest(problem))
+        return search_of(self).init(self._contest(problem))
 
     def step(self, problem: ConicProblem, state: SearchState) -> SearchState:
-        return self.search.step(self._contest(problem), state)
+        return search_of(self).step(self._contest(problem), state)
 
     def done(self, problem: ConicProblem, state: SearchState) -> Array:
-        return self.search.done(self._contest(problem), state)
+        return search_of(self).done(self._contest(problem), state)
 
     def observe(self, problem: ConicProblem, state: SearchState) -> dict[str, Array]:
-        return self.search.observe(self._contest(problem), state)
+        return search_of(self).observe(self._contest(problem), state)
 
     def answer(self, problem: ConicProblem, state: SearchState, status: Array) -> Point:
         return self._game(problem).answer(state.best)
+
+
+def search_of(method: MultiplicativeWeights) -> AdaptiveSearch | PaperSearch:
+    """The iteration that these settings choose, on any game."""
+    if method.schedule == "adaptive":
+        return AdaptiveSearch(method.early_stopping, method.step_scale)
+    return PaperSearch(method.early_stopping, method.stall, int(method.patience), method.step_scale)

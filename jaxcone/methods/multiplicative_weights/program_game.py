@@ -8,10 +8,12 @@ from jax import Array
 from jaxcone import cones
 from jaxcone.cones import Nonnegative
 from jaxcone.cones.base import Cone
+from jaxcone.core.numerics import or_one
 from jaxcone.core.pytrees import record
+from jaxcone.methods.bounds import Bounds
 from jaxcone.methods.conic import ConicProblem, Point
-from jaxcone.methods.multiplicative_weights.game import Bounds, Constants, Reply
-from jaxcone.methods.optimality import assess, or_one, units_of
+from jaxcone.methods.multiplicative_weights.game import Constants, Reply
+from jaxcone.methods.optimality import assess, units_of
 
 
 class Move(NamedTuple):
@@ -95,8 +97,7 @@ class ProgramGame:
     def answer(self, bounds: Bounds) -> Point:
         """The best x and the best dual, with the slack in the cone that fits x best."""
         slack = self.problem.b - bounds.point @ self.problem.At
-        s = self.problem.blocks.each(lambda cone, v: cone.spectral_map(lambda t: jnp.maximum(t, 0), v), slack)
-        return Point(bounds.point, s, bounds.weights)
+        return Point(bounds.point, self.problem.blocks.project(slack), bounds.weights)
 
     def error(self, bounds: Bounds) -> Array:
         point = self.answer(bounds)

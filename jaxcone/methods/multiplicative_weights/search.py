@@ -8,7 +8,8 @@ from jax import Array
 
 from jaxcone.core.pytrees import PyTree, record, settings, where
 from jaxcone.core.status import Status, first_status
-from jaxcone.methods.multiplicative_weights.game import Bounds, Constants, Game, relative_gap
+from jaxcone.methods.bounds import Bounds, relative_gap
+from jaxcone.methods.multiplicative_weights.game import Constants, Game
 
 _GOOD_ENOUGH = 2e-3
 """The proven error at which the adaptive schedule gives up on a tolerance that is out of its reach."""

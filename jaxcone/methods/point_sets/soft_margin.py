@@ -14,7 +14,7 @@ from jax.scipy.linalg import cho_solve
 from jaxcone.core.loops import repeat
 from jaxcone.core.pytrees import add_scaled, all_finite, record, settings, where
 from jaxcone.core.status import Status, first_status
-from jaxcone.methods.multiplicative_weights.game import Bounds, relative_gap
+from jaxcone.methods.bounds import Bounds, relative_gap
 
 _PATIENCE = 8
 _TO_BOUNDARY = 0.99

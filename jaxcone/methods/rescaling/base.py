@@ -1,11 +1,11 @@
 """What the rescaling methods share: they work on a rescaled copy of the system, and are judged on the original."""
 
 import abc
-import numbers
 from typing import Any, ClassVar
 
 from jax import Array
 
+from jaxcone.core.inputs import expect_count
 from jaxcone.core.status import Status, first_status
 from jaxcone.methods.feasibility.base import FeasibilityMethod
 from jaxcone.methods.feasibility.problem import Feasibility
@@ -13,7 +13,7 @@ from jaxcone.methods.feasibility.problem import Feasibility
 _MISSES = 100
 
 
-class _Rescaling(FeasibilityMethod):
+class RescalingMethod(FeasibilityMethod):
     """A method whose state has a `trial` on the original system, and counts `misses`.
 
     A miss is a point that solves the rescaled system but has no margin beyond rounding in the original. The iteration
@@ -39,6 +39,6 @@ class _Rescaling(FeasibilityMethod):
 
 def check_count(name: str, value: Any, least: int = 1) -> None:
     """Raise unless the option is None or a Python integer from `least` up that fits a step counter."""
-    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
-    if value is not None and not (whole and least <= value < 2**31):
-        raise ValueError(f"{name}: got {value!r}, expected None or a Python integer from {least} to 2**31 - 1")
+    expect_count(name, value, least, optional=True)
+    if value is not None and value >= 2**31:
+        raise ValueError(f"{name}: got {value!r}, expected at most 2**31 - 1")

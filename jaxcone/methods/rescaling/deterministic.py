@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcone.cones import Nonnegative
+from jaxcone.core.inputs import expect_flag
 from jaxcone.core.loops import only_if
 from jaxcone.core.operators import Dense
 from jaxcone.core.pytrees import record, settings, where
@@ -21,7 +22,7 @@ from jaxcone.methods.feasibility.operator import Element, Rows
 from jaxcone.methods.feasibility.perceptrons import Perceptron
 from jaxcone.methods.feasibility.problem import Feasibility
 from jaxcone.methods.feasibility.von_neumann import VonNeumann, VonNeumannState
-from jaxcone.methods.rescaling.base import _Rescaling, check_count
+from jaxcone.methods.rescaling.base import RescalingMethod, check_count
 from jaxcone.methods.separation.blocks import Blocks, dilate
 
 
@@ -65,7 +66,7 @@ def _on_rows(problem: Feasibility, rows: Blocks) -> Feasibility:
 
 
 @settings
-class _ByHeaviestRow(_Rescaling):
+class _ByHeaviestRow(RescalingMethod):
     """Run a phase, halve space along the row that it used most (formula 1), normalise the rows, and repeat."""
 
     only_cones: ClassVar[Any] = (Nonnegative,)
@@ -75,6 +76,7 @@ class _ByHeaviestRow(_Rescaling):
     phase_steps: int | None = None
 
     def __post_init__(self) -> None:
+        expect_flag("paper", self.paper)
         check_count("phase_steps", self.phase_steps)
 
     @abc.abstractmethod

@@ -7,11 +7,12 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcone.core.inputs import expect_flag
 from jaxcone.core.loops import only_if
 from jaxcone.core.pytrees import record, settings
 from jaxcone.methods.feasibility.base import Trial
 from jaxcone.methods.feasibility.problem import Feasibility
-from jaxcone.methods.rescaling.base import _Rescaling, check_count
+from jaxcone.methods.rescaling.base import RescalingMethod, check_count
 from jaxcone.methods.separation.blocks import Blocks
 from jaxcone.methods.separation.direct import Direct
 from jaxcone.methods.separation.probabilistic import Probabilistic
@@ -33,7 +34,7 @@ class RandomizedState:
 
 
 @settings
-class RescaledPerceptron(_Rescaling):
+class RescaledPerceptron(RescalingMethod):
     """Alternate a perceptron phase with a stretch of space along a random, nearly feasible point.
 
     It takes any product of cones and needs a `key`. With the paper's constants it finds a point after
@@ -63,6 +64,7 @@ class RescaledPerceptron(_Rescaling):
     def __post_init__(self) -> None:
         if self.sigma is not None and not (isinstance(self.sigma, numbers.Real) and 0 < float(self.sigma) < 1):
             raise ValueError(f"sigma: got {self.sigma!r}, expected None or a Python number between 0 and 1")
+        expect_flag("paper", self.paper)
         check_count("perceptron_steps", self.perceptron_steps)
         check_count("improvement_steps", self.improvement_steps)
         check_semidefinite(self.semidefinite)

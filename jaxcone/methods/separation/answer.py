@@ -6,7 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcone.core.pytrees import PyTree, record, scale, where, zeros_like
+from jaxcone.core.numerics import or_one, unit
+from jaxcone.core.pytrees import PyTree, record, scale, zero_unless
 
 
 @record
@@ -26,21 +27,11 @@ class Separation:
     weights: PyTree = None
 
 
-def unit(v: Array) -> tuple[Array, Array]:
-    """`v` over its norm along the last axis, and that norm, without overflow. Zero stays zero."""
-    largest = jnp.max(jnp.abs(v), axis=-1, keepdims=True, initial=0)
-    # The compiler divides by way of the reciprocal, which must not be subnormal.
-    size = jnp.where(largest > 0, jnp.minimum(largest, jnp.finfo(v.dtype).max / 8), 1)
-    small = v / size.astype(v.dtype)
-    length = jnp.linalg.norm(small, axis=-1, keepdims=True)
-    return small / jnp.where(length > 0, length, 1).astype(v.dtype), (length * size)[..., 0]
-
-
 def answer(accepted: Any, separated: Any, vector: Array, weights: PyTree = None) -> Separation:
     """The `Separation` by `vector = Aᵀ weights`, scaled to length 1, if `separated` and not `accepted`."""
     direction, length = unit(vector)
-    found = (direction, scale(1 / jnp.where(length > 0, length, 1), weights))
-    return Separation(jnp.asarray(accepted), *where(separated & ~jnp.asarray(accepted), found, zeros_like(found)))
+    found = (direction, scale(1 / or_one(length), weights))
+    return Separation(jnp.asarray(accepted), *zero_unless(separated & ~jnp.asarray(accepted), found))
 
 
 def deepest(x: Array, accepted: Array, directions: Array) -> Array:
@@ -53,5 +44,5 @@ def combine(x: Array, answers: Sequence[Separation]) -> Separation:
     """The answer for the intersection of the cones. Its weights are a tuple, zero for all cones but one."""
     accepted, directions = (jnp.stack([getattr(one, name) for one in answers]) for name in ("accepted", "direction"))
     index = deepest(x, accepted, directions)
-    weights = tuple(where(index == i, one.weights, zeros_like(one.weights)) for i, one in enumerate(answers))
+    weights = tuple(zero_unless(index == i, one.weights) for i, one in enumerate(answers))
     return Separation(accepted.all(), directions[index], weights)

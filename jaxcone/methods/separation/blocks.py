@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcone.cones.base import Cone
+from jaxcone.cones.base import Cone, by_cone
+from jaxcone.core.numerics import unit
 from jaxcone.core.operators import Dense
 from jaxcone.core.pytrees import record, static, times
-from jaxcone.methods.feasibility.problem import spread
-from jaxcone.methods.separation.answer import Separation, answer, deepest, unit
+from jaxcone.methods.separation.answer import Separation, answer, deepest
 
 
 def dilate(A: Array, direction: Array, factor: Any = 2.0) -> Array:
@@ -77,5 +77,5 @@ class Blocks:
         """Combine a stack of answers, one for each block."""
         accepted = each.accepted | ~self.active
         index = deepest(x, accepted, each.direction)
-        chosen = spread(jnp.arange(len(accepted)) == index, each.weights.shape)
+        chosen = by_cone(jnp.arange(len(accepted)) == index, each.weights.shape)
         return Separation(accepted.all(), each.direction[index], jnp.where(chosen, each.weights, 0))

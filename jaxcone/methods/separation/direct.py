@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from jaxcone.cones.base import by_cone
 from jaxcone.core.loops import while_loop
 from jaxcone.core.operators import Dense
 from jaxcone.core.pytrees import settings, times, where
-from jaxcone.methods.feasibility.problem import spread
 from jaxcone.methods.separation.answer import Separation, answer
 from jaxcone.methods.separation.blocks import Blocks, real_coordinates
 
@@ -45,7 +45,7 @@ def deep_direct(blocks: Blocks, x: Array, t: Any) -> Separation:
     lowest, shallow = blocks.worst(x)
     # A zero block asks nothing of x and has no barrier: its e is zero, which keeps it out of the iteration.
     e = cone.identity(shallow.weights)
-    e = jnp.where(spread((blocks.A != 0).reshape(len(e), -1).any(-1), e.shape), e, 0)
+    e = jnp.where(by_cone((blocks.A != 0).reshape(len(e), -1).any(-1), e.shape), e, 0)
     rank = real_coordinates(e) @ real_coordinates(e)
     lowest_level = t / jnp.sqrt(4 * rank)
 

@@ -11,11 +11,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcone.cones import PSD, SecondOrder
+from jaxcone.core.inputs import expect_flag
 from jaxcone.core.loops import while_loop
+from jaxcone.core.numerics import unit
 from jaxcone.core.operators import Dense
 from jaxcone.core.pytrees import record, settings
 from jaxcone.methods.separation import variable
-from jaxcone.methods.separation.answer import Separation, answer, unit
+from jaxcone.methods.separation.answer import Separation, answer
 from jaxcone.methods.separation.blocks import Blocks
 from jaxcone.methods.separation.search import Constants, advance, begin, visit_bound, worst_of
 from jaxcone.methods.separation.second_order import Factors, deep_second_order, factorize
@@ -49,6 +51,7 @@ class Probabilistic:
     paper: bool = False
 
     def __post_init__(self) -> None:
+        expect_flag("paper", self.paper)
         if not (isinstance(self.failure, numbers.Real) and 0 < float(self.failure) < 1):
             raise ValueError(f"failure: got {self.failure!r}, expected a Python number between 0 and 1")
         if not (isinstance(self.condition, numbers.Real) and 1 <= float(self.condition) < math.inf):

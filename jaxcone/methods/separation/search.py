@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcone.core.loops import only_if
-from jaxcone.core.pytrees import record, where, zeros_like
-from jaxcone.methods.separation.answer import Separation, unit
+from jaxcone.core.numerics import dot, unit
+from jaxcone.core.pytrees import record, zero_unless
+from jaxcone.methods.separation.answer import Separation
 from jaxcone.methods.separation.blocks import Blocks, dilate
 
 _LONGEST_PHASE = 2**31 - 1
@@ -39,7 +40,7 @@ def worst_of(leaves: Sequence[Blocks], x: Array) -> Separation:
     """The interior oracle of a product: the cut by its smallest eigenvalue, given even if x is inside."""
     values, cuts = zip(*(leaf.worst(x) for leaf in leaves), strict=True)
     index = jnp.argmin(jnp.stack(values))
-    weights = tuple(where(index == i, cut.weights, zeros_like(cut.weights)) for i, cut in enumerate(cuts))
+    weights = tuple(zero_unless(index == i, cut.weights) for i, cut in enumerate(cuts))
     return Separation(jnp.stack(values)[index] > 0, jnp.stack([cut.direction for cut in cuts])[index], weights)
 
 
@@ -101,7 +102,7 @@ class Search:
     @property
     def point(self) -> Array:
         """The iterate in the caller's coordinates, with length 1."""
-        return unit(jnp.matmul(self.rescaling, self.x, precision="highest"))[0]
+        return unit(dot(self.rescaling, self.x))[0]
 
     @property
     def figures(self) -> dict[str, Array]:

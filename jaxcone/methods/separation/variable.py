@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxcone.cones.base import Cone
 from jaxcone.core.loops import while_loop
+from jaxcone.core.numerics import or_one
 from jaxcone.core.operators import Dense
 
 
@@ -27,7 +28,7 @@ def update(cone: Cone, B: Array, x: Array, sigma: Any, max_steps: Any) -> tuple[
     lift = linear.adjoint(cone.identity(linear.apply(x)))
     length = jnp.linalg.norm(lift)
     size = 8 * jnp.finfo(x.dtype).eps if sigma is None else sigma**2 / 8
-    lift *= size * jnp.linalg.norm(x) / jnp.where(length > 0, length, 1)
+    lift *= size * jnp.linalg.norm(x) / or_one(length)
 
     def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         x, _, count = carry

@@ -1,0 +1,56 @@
+"""Between the leaves of a product of cones and the flat vector that methods work on."""
+
+import math
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcone.cones.base import Cone
+from jaxcone.cones.blocks import Block, Blocks
+from jaxcone.core.pytrees import settings
+
+
+@settings
+class Packing:
+    """Where each leaf of a product of cones lies in the flat vector."""
+
+    blocks: Blocks
+    leaves: tuple[tuple[tuple[int, ...], bool, int | None], ...]
+    """The shape of each leaf, whether it is complex, and its block, which an empty leaf has not."""
+
+    @classmethod
+    def of(cls, cones: Sequence[Cone], element: Sequence[Array]) -> "Packing":
+        """The packing of elements like this one."""
+        stacks: dict[tuple[Cone, tuple[int, ...], bool], int] = {}
+        leaves = []
+        for cone, array in zip(cones, element, strict=True):
+            split = array.ndim - cone.axes
+            kind = (cone, array.shape[split:], bool(np.iscomplexobj(array)))
+            if array.size:
+                stacks[kind] = stacks.get(kind, 0) + math.prod(array.shape[:split])
+            leaves.append((array.shape, kind[2], list(stacks).index(kind) if array.size else None))
+        return cls(Blocks(tuple(Block(*kind, stack) for kind, stack in stacks.items())), tuple(leaves))
+
+    def pack(self, arrays: Sequence[Array], leading: tuple[int, ...] = ()) -> Array:
+        """The flat vector of these leaves, each of which starts with the axes `leading`."""
+        members: list[list[Array]] = [[] for _ in self.blocks.blocks]
+        for array, (shape, _, index) in zip(arrays, self.leaves, strict=True):
+            if index is not None:
+                one = self.blocks.blocks[index].shape
+                members[index].append(array.reshape(*leading, math.prod(shape) // math.prod(one), *one))
+        return self.blocks.join([jnp.concatenate(group, len(leading)) for group in members])
+
+    def unpack(self, v: Array) -> list[Array]:
+        """The leaves of a flat vector."""
+        stacks, used = self.blocks.split(v), [0] * len(self.blocks.blocks)
+        arrays = []
+        for shape, is_complex, index in self.leaves:
+            if index is None:
+                arrays.append(jnp.zeros(shape, np.result_type(v.dtype, np.complex64) if is_complex else v.dtype))
+                continue
+            count = math.prod(shape) // math.prod(self.blocks.blocks[index].shape)
+            arrays.append(stacks[index][used[index] : used[index] + count].reshape(shape))
+            used[index] += count
+        return arrays

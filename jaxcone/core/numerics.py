@@ -1,0 +1,31 @@
+"""Arithmetic that keeps its digits on every device, and stays finite at zero."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+
+def dot(left: Any, right: Any) -> Array:
+    """`left @ right` in full precision, for code outside `per_instance`, where an accelerator would round it."""
+    return jnp.matmul(left, right, precision="highest")
+
+
+def or_one(size: Any) -> Array:
+    """A size that is safe to divide by."""
+    return jnp.where(size > 0, size, 1)
+
+
+def finite_or_zero(array: Array, keep: Array) -> Array:
+    """`array` where `keep` holds and it is finite, and 0 elsewhere."""
+    return jnp.where(keep & jnp.isfinite(array), array, 0)
+
+
+def unit(v: Array) -> tuple[Array, Array]:
+    """`v` over its norm along the last axis, and that norm, without overflow. Zero stays zero."""
+    largest = jnp.max(jnp.abs(v), axis=-1, keepdims=True, initial=0)
+    # The compiler divides by way of the reciprocal, which must not be subnormal.
+    size = jnp.where(largest > 0, jnp.minimum(largest, jnp.finfo(v.dtype).max / 8), 1)
+    small = v / size.astype(v.dtype)
+    length = jnp.linalg.norm(small, axis=-1, keepdims=True)
+    return small / jnp.where(length > 0, length, 1).astype(v.dtype), (length * size)[..., 0]
