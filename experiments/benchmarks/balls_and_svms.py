@@ -1,11 +1,9 @@
 """Time `enclosing_ball` and `svm` beside Clarabel, Miniball, libsvm and liblinear.
 
-Each of our answers is checked against the peer's, to 1e-6, before its time counts. Run it with `OPENBLAS_CORETYPE` and
-`OPENBLAS_L2_SIZE` unset.
+Each of our answers is checked against the peer's, to 1e-6, before its time counts.
 """
 
 import argparse
-import time
 import warnings
 from collections.abc import Callable
 from importlib.metadata import version
@@ -20,9 +18,12 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.svm import SVC, LinearSVC
 
 import jaxcone as jc
+from experiments.benchmarks.measuring import best_time
 
 ACCURACY = 1e-6
 PEER_SECONDS = 120.0
+BUDGET = 4.0
+"""A call that has used this many seconds is not repeated."""
 
 
 class Timing(NamedTuple):
@@ -45,22 +46,13 @@ class Row(NamedTuple):
     note: str = ""
 
 
-def best_of(runs: int, function: Callable[[], Any]) -> tuple[Any, float]:
-    """The result, and the shortest time. A peer that has used several seconds is not run again."""
-    times: list[float] = []
-    while len(times) < runs and sum(times) < 4:
-        start = time.perf_counter()
-        result = jax.block_until_ready(function())
-        times.append(time.perf_counter() - start)
-    return result, min(times)
-
-
 def time_ours(function: Callable[..., Any], *arguments: Any) -> Timing:
     arguments = jax.block_until_ready(jax.device_put(arguments))
-    compiled, compile_seconds = best_of(1, lambda: jax.jit(function).lower(*arguments).compile())
+    compile_seconds, compiled = best_time(lambda: jax.jit(function).lower(*arguments).compile(), 1)
     memory = compiled.memory_analysis()
     extra = memory.temp_size_in_bytes + memory.output_size_in_bytes
-    return Timing(*best_of(7, lambda: compiled(*arguments)), compile_seconds, extra)
+    seconds, result = best_time(lambda: compiled(*arguments), 7, budget=BUDGET)
+    return Timing(result, seconds, compile_seconds, extra)
 
 
 def difference(ours: Any, theirs: Any) -> float:
@@ -84,14 +76,14 @@ def ball_against_clarabel(rng: np.random.Generator, shrink: int) -> Row:
     settings.verbose, settings.time_limit = False, PEER_SECONDS
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = ACCURACY
     data = P, np.eye(65)[-1], A, -np.sum(X**2, 1), [clarabel.NonnegativeConeT(len(X))], settings
-    solution, seconds = best_of(3, lambda: clarabel.DefaultSolver(*data).solve())
+    seconds, solution = best_time(lambda: clarabel.DefaultSolver(*data).solve(), 3, budget=BUDGET)
     return Row(f"Ball, {len(X)} × 64", ours, "Clarabel", seconds, difference(ours.result.radius, solution.obj_val**0.5))
 
 
 def ball_against_miniball(rng: np.random.Generator, shrink: int) -> Row:
     X = rng.normal(size=(2**20 // shrink, 3))
     ours, lists = time_ours(jc.enclosing_ball, X), X.tolist()
-    ball, seconds = best_of(3, lambda: miniball.Miniball(lists))
+    seconds, ball = best_time(lambda: miniball.Miniball(lists), 3, budget=BUDGET)
     error, note = difference(ours.result.radius, ball.squared_radius() ** 0.5), f"{ball.get_time() * 1e3:.0f} ms"
     return Row(f"Ball, {len(X)} × 3", ours, "Miniball", seconds, error, f"Miniball's own clock: {note}")
 
@@ -111,7 +103,9 @@ def ball_against_a_pass(rng: np.random.Generator, shrink: int) -> Row:
 def small_balls(rng: np.random.Generator, shrink: int) -> Row:
     X = rng.normal(size=(10_000 // shrink, 32, 3))
     ours, lists = time_ours(jax.vmap(jc.enclosing_ball), X), X.tolist()
-    squares, seconds = best_of(3, lambda: [miniball.Miniball(points).squared_radius() for points in lists])
+    seconds, squares = best_time(
+        lambda: [miniball.Miniball(points).squared_radius() for points in lists], 3, budget=BUDGET
+    )
     return Row(f"{len(X)} balls, 32 × 3", ours, "Miniball", seconds, difference(ours.result.radius, np.sqrt(squares)))
 
 
@@ -121,7 +115,7 @@ def hard_margin(rng: np.random.Generator, shrink: int) -> Row:
     # The loosest stopping rule at which libsvm's margin is as accurate as asked.
     for tol in (1e-4, 1e-5, 1e-6, 1e-7):
         peer = SVC(kernel="linear", C=1e6, tol=tol, cache_size=2000, max_iter=10**7)
-        _, seconds = best_of(3, lambda peer=peer: peer.fit(X, y))
+        seconds, _ = best_time(lambda peer=peer: peer.fit(X, y), 3, budget=BUDGET)
         error = difference(ours.result.margin, 1 / np.linalg.norm(peer.coef_))
         if error <= ACCURACY:
             break
@@ -134,7 +128,7 @@ def soft_margin(rng: np.random.Generator, shrink: int) -> Row:
     # liblinear penalises b as well. The classes are symmetric, so b is near 0 and that costs it little.
     for tol in (1e-1, 1e-2, 1e-3, 1e-4):
         peer = LinearSVC(loss="hinge", C=1.0, tol=tol, max_iter=10**6, random_state=0)
-        _, seconds = best_of(3, lambda peer=peer: peer.fit(X, y))
+        seconds, _ = best_time(lambda peer=peer: peer.fit(X, y), 3, budget=BUDGET)
         value = np.sum(peer.coef_**2) / 2 + np.maximum(1 - y * peer.decision_function(X), 0).sum()
         error = difference(ours.result.value, value)
         if error <= ACCURACY:

@@ -4,7 +4,6 @@ Run as `python -m experiments.benchmarks.batches`. Every answer is checked again
 """
 
 import argparse
-import time
 from collections.abc import Callable
 from importlib.metadata import version
 from typing import Any
@@ -15,6 +14,7 @@ import numpy as np
 
 import jaxcone as jc
 from experiments.benchmarks import peers
+from experiments.benchmarks.measuring import best_time
 from experiments.benchmarks.workloads import WORKLOADS, random_batch
 
 AGREEMENT = 1e-6
@@ -22,16 +22,6 @@ AGREEMENT = 1e-6
 
 LOOSER = {"qpax": 100}
 """qpax runs at a tolerance that is this much looser than the others'."""
-
-
-def best_time(run: Callable[[], Any], repeats: int) -> tuple[float, Any]:
-    """The least of several wall times, in seconds, and the last result."""
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        result = jax.block_until_ready(run())
-        times.append(time.perf_counter() - start)
-    return min(times), result
 
 
 def compiled(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:

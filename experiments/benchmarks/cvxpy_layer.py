@@ -1,11 +1,11 @@
 """Time a CVXPY layer, forward plus backward, beside the backends of cvxpylayers.
 
 The batch is `socp30` of workloads.py, with every datum a parameter. The loss is a fixed linear function of x, and its
-gradient is taken in all the parameters. It needs `pip install cvxpylayers diffcp moreau`.
+gradient is taken in all the parameters.
 """
 
 import argparse
-import time
+import functools
 from collections.abc import Callable
 from importlib.metadata import version
 from typing import Any
@@ -14,8 +14,9 @@ import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
-from workloads import random_batch
 
+from experiments.benchmarks.measuring import best_time
+from experiments.benchmarks.workloads import random_batch
 from jaxcone.interop.cvxpy import layer
 
 
@@ -40,16 +41,6 @@ def with_gradient(solve: Callable[..., Any], weights: np.ndarray) -> Callable[..
         return jnp.sum(x * weights), x
 
     return jax.grad(loss, has_aux=True)
-
-
-def measure(function: Callable[..., Any], values: list[Any], repeats: int) -> tuple[Any, float, float]:
-    """The output, the time of the first call and the best time of the others."""
-    times = []
-    for _ in range(repeats + 1):
-        started = time.perf_counter()
-        output = jax.block_until_ready(function(values))
-        times.append(time.perf_counter() - started)
-    return output, times[0], min(times[1:])
 
 
 def differences(ours: Any, theirs: Any) -> tuple[float, float]:
@@ -95,7 +86,8 @@ def main() -> None:
     print("| --- | --- | --- | --- | --- | --- |")
     reference = None
     for name, runner in runners.items():
-        output, first, best = measure(runner, values, options.repeats)
+        first, _ = best_time(functools.partial(runner, values), 1)
+        best, output = best_time(functools.partial(runner, values), options.repeats)
         reference = reference or (output, best)
         in_x, in_gradient = differences(reference[0], output)
         ratio = f"{best / reference[1]:.1f}×" if in_x < 1e-2 else "wrong or unsolved"

@@ -1,29 +1,25 @@
 """`find_feasible` beside HiGHS, the cost of a first-order step, and the memory of large sparse and kernel problems.
 
-python experiments/benchmarks/feasibility.py [--quick] [--only speed widths steps memory] [--seed 0]
+python -m experiments.benchmarks.feasibility [--quick] [--only speed widths steps memory] [--seed 0]
 """
 
 import argparse
 import functools
 import importlib.metadata
 import multiprocessing
-import os
-import resource
 import time
 from collections.abc import Callable
 from typing import Any
 
-for _name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
-    os.environ.pop(_name, None)
+import highspy
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax.experimental import sparse
 
-import highspy  # noqa: E402
-import jax  # noqa: E402
-import jax.numpy as jnp  # noqa: E402
-import numpy as np  # noqa: E402
-import scipy.sparse  # noqa: E402
-from jax.experimental import sparse  # noqa: E402
-
-import jaxcone as jc  # noqa: E402
+import jaxcone as jc
+from experiments.benchmarks.measuring import best_time, peak_bytes
 
 jax.config.update("jax_enable_x64", True)
 
@@ -41,15 +37,6 @@ def system(rng: np.random.Generator, m: int, n: int, rho: float, kind: str) -> n
         height[n:] += np.minimum(np.abs(rng.normal(size=(m - n, 1))) / np.sqrt(n), 0.5)
     rows = np.hstack([height, np.sqrt(1 - height**2) * around])
     return rng.permutation(rows) @ np.linalg.qr(rng.normal(size=(n, n)))[0]
-
-
-def best_time(function: Callable[..., Any], *arguments: Any, runs: int = 5) -> tuple[float, Any]:
-    times = []
-    for _ in range(runs + 1):
-        start = time.perf_counter()
-        result = jax.block_until_ready(function(*arguments))
-        times.append(time.perf_counter() - start)
-    return min(times), result
 
 
 @functools.cache
@@ -80,7 +67,7 @@ def speed(rng: np.random.Generator, quick: bool) -> None:
         for kind in "flat", "spread":
             A = system(rng, m, n, rho, kind)
             solve, compile_time = compiled(A.shape)
-            ours, result = best_time(solve, jnp.asarray(A), runs=10)
+            ours, result = best_time(functools.partial(solve, jnp.asarray(A)), 11)
             theirs, solved = highs(A, 30.0)
             ratio = f"{theirs / ours:.0f}×" if result.ok and (A @ np.asarray(result.x) > 0).all() else "failed"
             peer = f"{theirs:.2f} s" + ("" if solved else ", no point")
@@ -96,7 +83,7 @@ def widths(rng: np.random.Generator, quick: bool) -> None:
         A = unit(rng.normal(size=(m, n))) if rho is None else system(rng, m, n, rho, "spread")
         cells = []
         for method in methods:
-            seconds, result = best_time(compiled(A.shape, method)[0], jnp.asarray(A), runs=2)
+            seconds, result = best_time(functools.partial(compiled(A.shape, method)[0], jnp.asarray(A)), 3)
             gave_up = result.status != (jc.Status.INFEASIBLE if rho is None else jc.Status.SOLVED)
             cells.append(f"{seconds * 1e3:.1f} ms" + (f", {jc.Status(int(result.status)).name}" if gave_up else ""))
         print(f"| {'infeasible' if rho is None else f'ρ = {rho:g}'} | {' | '.join(cells)} |", flush=True)
@@ -115,9 +102,10 @@ def steps(rng: np.random.Generator, quick: bool) -> None:
         bare = jax.jit(loop, static_argnums=1)
         for index, name in enumerate(names):
             solve = functools.partial(jc.find_feasible, A, method=getattr(jc.methods, name)(), tol=0.0)
-            start, _ = best_time(functools.partial(solve, max_steps=0))
-            whole, result = best_time(functools.partial(solve, max_steps=count))
-            step, products = (whole - start) / int(result.steps), best_time(bare, A, index > 2)[0] / count
+            start, _ = best_time(functools.partial(solve, max_steps=0), 6)
+            whole, result = best_time(functools.partial(solve, max_steps=count), 6)
+            step = (whole - start) / int(result.steps)
+            products = best_time(functools.partial(bare, A, index > 2), 6)[0] / count
             cells.append(f"{step / products:.2f} ({step * 1e6:.0f} µs)")
         print(f"| {m} × {n} | {' | '.join(cells)} |", flush=True)
 
@@ -152,10 +140,9 @@ def kernel_problem(rng: np.random.Generator, quick: bool) -> tuple[str, Callable
 
 def measure(problem: Callable[..., Any], seed: int, quick: bool) -> None:
     name, solve, check = problem(np.random.default_rng(seed), quick)
-    seconds, result = best_time(solve, runs=1)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if os.uname().sysname == "Darwin" else 1e9 / 1024)
+    seconds, result = best_time(solve, 2)
     status = jc.Status(int(result.status)).name + ("" if check(result) else ", fails the check")
-    print(f"| {name} | {status} | {result.steps} | {seconds:.1f} s | {peak:.2f} GB |", flush=True)
+    print(f"| {name} | {status} | {result.steps} | {seconds:.1f} s | {peak_bytes() / 1e9:.2f} GB |", flush=True)
 
 
 def memory(rng: np.random.Generator, quick: bool) -> None:

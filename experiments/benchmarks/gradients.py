@@ -17,7 +17,8 @@ import numpy as np
 
 import jaxcone as jc
 from experiments.benchmarks import peers
-from experiments.benchmarks.batches import best_time, compiled
+from experiments.benchmarks.batches import compiled
+from experiments.benchmarks.measuring import best_time
 from experiments.benchmarks.workloads import WORKLOADS, random_batch
 
 

@@ -1,25 +1,16 @@
 """Solve folders of public problem files with jaxcone and with Clarabel, and judge both by the folder's index.csv.
 
-    python experiments/benchmarks/public_problems.py DATA/netlib DATA/maros DATA/sdplib
+    python -m experiments.benchmarks.public_problems DATA/netlib DATA/maros DATA/sdplib
 
-Both solvers get the program that `jaxcone.io.read` returns, their default settings and a process of their own. The
-verdict on a file is one of:
-
-    solved   SOLVED with a value right to 1e-6 or to the last published digit, or a certificate that holds in NumPy
-    almost   the same answer, but the solver called it inaccurate, almost solved or out of steps
-    miss     no answer: stopped short, out of time, out of memory, or a crash
-    off      the right status, but a value that is right only to 1e-4, or a certificate that does not hold
-    wrong    a status that is not true of the problem, or SOLVED with another value
-    refused  the reader refused the file
+Both solvers get the program that `jaxcone.io.read` returns, their default settings and a process of their own.
+`verdicts.py` says how a file is judged.
 """
 
 import argparse
 import csv
-import decimal
 import fnmatch
 import importlib.metadata
 import json
-import math
 import os
 import subprocess
 import sys
@@ -28,56 +19,19 @@ import time
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
+import jaxcone as jc
+from experiments.benchmarks.measuring import peak_bytes
+from experiments.benchmarks.verdicts import VERDICTS, Record, infeasibility_error, judge, unboundedness_error
+from jaxcone.interop.clarabel import solution_from_clarabel, to_clarabel
+
 SOLVERS = ("jaxcone", "clarabel")
-VERDICTS = ("solved", "almost", "miss", "off", "wrong", "refused")
-VALUE_TOLERANCE = 1e-6
-CERTIFICATE_TOLERANCE = 1e-6
 CLARABEL_STATUSES = {"Solved": "SOLVED", "PrimalInfeasible": "INFEASIBLE", "DualInfeasible": "UNBOUNDED"}
-Record = dict[str, Any]
-
-
-def outside(cone: Any, leaf: np.ndarray, *, dual: bool) -> float:
-    """How far one leaf is outside its cone, or outside the dual cone."""
-    kind = type(cone).__name__
-    if kind == "Zero":
-        return 0.0 if dual else float(np.abs(leaf).max())
-    if kind == "SecondOrder":
-        leaf = leaf[..., 0] - np.linalg.norm(leaf[..., 1:], axis=-1)
-    elif kind == "PSD":
-        leaf = np.linalg.eigvalsh(leaf)
-    return max(0.0, -float(leaf.min()))
-
-
-def infeasibility_error(program: Any, y: dict[str, np.ndarray]) -> float:
-    """The largest violation of Aᵀy = 0 and of y's cone, at bᵀy = −1. A sum counts against 1 plus its terms."""
-    scale = -sum(np.vdot(program.b[key], y[key]) for key in y)
-    if not 0 < scale < math.inf:
-        return math.inf
-    residual = sum(np.tensordot(y[key], program.A[key], y[key].ndim) for key in y)
-    terms = sum(np.tensordot(np.abs(y[key]), np.abs(program.A[key]), y[key].ndim) for key in y)
-    distance = max(outside(program.cone[key], y[key], dual=True) for key in y)
-    return max((np.abs(residual) / (scale + terms)).max(), distance / scale)
-
-
-def unboundedness_error(program: Any, x: np.ndarray) -> float:
-    """The largest violation of Px = 0 and of −Ax being in the cone, once x is scaled to improve the objective by 1."""
-    scale = program.c @ x * (1 if program.maximize else -1)
-    if not 0 < scale < math.inf:
-        return math.inf
-    curvature = 0.0 if program.P is None else np.abs(program.P @ x).max()
-    return (
-        max([curvature, *(outside(cone, -program.A[key] @ x, dual=False) for key, cone in program.cone.items())])
-        / scale
-    )
 
 
 def run_jaxcone(program: Any) -> tuple[Record, Any]:
-    import jax
-
-    import jaxcone as jc
-
     result = jax.tree.map(np.asarray, jc.solve(program))
     return {
         "status": jc.Status(int(result.status)).name,
@@ -88,8 +42,6 @@ def run_jaxcone(program: Any) -> tuple[Record, Any]:
 
 def run_clarabel(program: Any) -> tuple[Record, Any]:
     import clarabel
-
-    from jaxcone.interop.clarabel import solution_from_clarabel, to_clarabel
 
     settings = clarabel.DefaultSettings()
     settings.verbose = False
@@ -102,13 +54,9 @@ def run_clarabel(program: Any) -> tuple[Record, Any]:
 
 def solve_file(solver: str, path: Path) -> Record:
     """Solve in this process. The time includes conversion and compilation, but not reading."""
-    import jax
-
-    import jaxcone.io
-
     jax.config.update("jax_enable_x64", True)
     try:
-        program = jaxcone.io.read(path)
+        program = jc.io.read(path)
     except ValueError as error:
         return {"status": "refused", "detail": str(error).removeprefix(str(path)).lstrip(",: ")}
     start = time.perf_counter()
@@ -123,17 +71,15 @@ def solve_file(solver: str, path: Path) -> Record:
 
 def stop_above(gibibytes: float) -> None:
     """End this process once it holds too much memory. A cap on address space would count JAX's unused reserves."""
-    import resource
-
-    unit = 1 if sys.platform == "darwin" else 1024
-    while resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit < gibibytes * 2**30:
+    while peak_bytes() < gibibytes * 2**30:
         time.sleep(0.1)
     print(json.dumps({"status": "memory limit"}), flush=True)
     os._exit(0)
 
 
 def solve_in_subprocess(solver: str, path: Path, options: argparse.Namespace) -> Record:
-    command = [sys.executable, __file__, str(path), "--worker", "--solver", solver, "--memory", str(options.memory)]
+    command = [sys.executable, "-m", __spec__.name, str(path), "--worker", f"--solver={solver}"]
+    command.append(f"--memory={options.memory}")
     try:
         done = subprocess.run(command, capture_output=True, text=True, timeout=options.time_limit, check=False)
     except subprocess.TimeoutExpired:
@@ -141,40 +87,6 @@ def solve_in_subprocess(solver: str, path: Path, options: argparse.Namespace) ->
     if done.returncode:
         return {"status": "crash", "detail": (done.stderr.strip().splitlines() or [f"exit {done.returncode}"])[-1]}
     return json.loads(done.stdout.splitlines()[-1])
-
-
-def tolerance(row: Record) -> float:
-    """1e-6 of the value, or of an objective constant that it cancels, or else the last published digit."""
-    listed = row["expected_value"]
-    digit = float(row.get("last_digit_unit") or 0)
-    size = max(1.0, abs(float(listed)), abs(float(row.get("objective_constant") or 0)))
-    if "last_digit_unit" not in row and decimal.Decimal(listed).as_tuple().exponent < 0:
-        digit = 10.0 ** decimal.Decimal(listed).as_tuple().exponent
-    return max(VALUE_TOLERANCE * size, digit)
-
-
-def judge(record: Record, row: Record) -> str:
-    """The verdict on one solver's record, given the file's row of index.csv."""
-    status = record["status"]
-    if status == "refused":
-        return status
-    feasible = row["expected_status"] == "optimal"
-    if "certificate_error" in record:
-        holds = not feasible and record["certificate_error"] <= CERTIFICATE_TOLERANCE
-        if status in ("INFEASIBLE", "UNBOUNDED"):
-            listed = "INFEASIBLE" if row["expected_status"] == "primal_infeasible" else "UNBOUNDED"
-            return "solved" if holds else "off" if status == listed and not feasible else "wrong"
-        return "almost" if holds else "miss"
-    if not feasible:
-        return "wrong" if status == "SOLVED" else "miss"
-    # Some published values have fewer good digits than they show. The index then adds a recomputed one.
-    references = [float(row[key]) for key in ("expected_value", "check_value") if row.get(key)]
-    errors = [abs(record.get("value", math.nan) - reference) for reference in references]
-    if min(errors) <= tolerance(row):
-        return "solved" if status == "SOLVED" else "almost"
-    if status != "SOLVED":
-        return "miss"
-    return "off" if min(errors) <= 1e-4 * max(1.0, abs(references[0])) else "wrong"
 
 
 def select(folder: Path, options: argparse.Namespace) -> list[Record]:
@@ -246,9 +158,6 @@ def main() -> None:
     for folder in options.folders:
         if not (folder / "index.csv").is_file():
             parser.error(f"{folder} has no index.csv with the columns file, name, expected_status and expected_value")
-    for name in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
-        os.environ.pop(name, None)
-
     solvers = [options.solver] if options.solver else SOLVERS
     counts, exceptions = [], []
     for folder in options.folders:

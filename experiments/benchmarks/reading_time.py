@@ -1,11 +1,11 @@
 """Time each reader on a generated file, and on one with ten times the entries.
 
-python experiments/benchmarks/reading_time.py
+python -m experiments.benchmarks.reading_time
 """
 
 import argparse
+import functools
 import tempfile
-import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,7 @@ import scipy.io
 import scipy.sparse
 
 import jaxcone as jc
+from experiments.benchmarks.measuring import best_time
 from jaxcone.io import read, read_points, write_cbf
 
 COLUMNS = 50
@@ -41,15 +42,6 @@ def write_files(folder: Path, rows: int) -> dict[str, tuple[Callable[[Path], Any
     return files | {"LIBSVM": (read_points, folder / "a.libsvm"), "CSV": (read_points, folder / "a.csv")}
 
 
-def best_time(reader: Callable[[Path], Any], path: Path) -> float:
-    times = []
-    for _ in range(3):
-        start = time.process_time()
-        reader(path)
-        times.append(time.process_time() - start)
-    return min(times)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--quick", action="store_true", help="a tenth of the size")
@@ -57,7 +49,8 @@ def main() -> None:
     times = []
     for count in (rows, 10 * rows):
         with tempfile.TemporaryDirectory() as folder:
-            times.append({kind: best_time(*file) for kind, file in write_files(Path(folder), count).items()})
+            files = write_files(Path(folder), count)
+            times.append({kind: best_time(functools.partial(*file), 3)[0] for kind, file in files.items()})
     print(f"| Format | {rows * COLUMNS:,} entries | {10 * rows * COLUMNS:,} entries | Ratio |\n" + "| --- " * 4 + "|")
     for kind, small in times[0].items():
         print(f"| {kind} | {small * 1e3:.0f} ms | {times[1][kind] * 1e3:.0f} ms | {times[1][kind] / small:.1f} |")

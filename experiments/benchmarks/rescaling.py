@@ -1,6 +1,6 @@
 """Rescalings and steps against the width, beside the plain methods on the same systems.
 
-    python experiments/benchmarks/rescaling.py [--quick]
+    python -m experiments.benchmarks.rescaling [--quick]
 
 A cell is the median of steps (rescalings) over the repeats. A run counts only if NumPy confirms its answer.
 """

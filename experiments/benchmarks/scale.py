@@ -6,7 +6,6 @@ Each measurement that depends on the process, its cores or its peak memory, runs
 import argparse
 import json
 import os
-import resource
 import subprocess
 import sys
 import time
@@ -15,25 +14,21 @@ from typing import Any
 
 import jax
 import numpy as np
-from workloads import random_batch
 
 import jaxcone as jc
+from experiments.benchmarks.measuring import best_time, peak_bytes
+from experiments.benchmarks.workloads import random_batch
 
 
-def best_time(call: Callable[[], Any], rounds: int) -> tuple[float, Any]:
+def solved_time(call: Callable[[], Any], rounds: int) -> tuple[float, Any]:
     """The least time of `rounds` calls after a first one, and the result, all of which must be solved."""
-    result = jax.block_until_ready(call())
-    result.raise_if_failed()
-    times = []
-    for _ in range(rounds):
-        start = time.perf_counter()
-        jax.block_until_ready(call())
-        times.append(time.perf_counter() - start)
-    return min(times), result
+    call().raise_if_failed()
+    return best_time(call, rounds)
 
 
 def in_fresh_process(task: str, options: argparse.Namespace, cores: list[int] | None = None) -> Any:
-    command = [sys.executable, __file__, f"--task={task}", f"--seed={options.seed}", *["--quick"] * options.quick]
+    command = [sys.executable, "-m", __spec__.name, f"--task={task}", f"--seed={options.seed}"]
+    command += ["--quick"] * options.quick
     pin = ["taskset", "--cpu-list", ",".join(map(str, cores))] if cores else []
     return json.loads(subprocess.run([*pin, *command], check=True, stdout=subprocess.PIPE).stdout)
 
@@ -42,7 +37,7 @@ def socp30_times(options: argparse.Namespace) -> dict[str, float]:
     batch = random_batch("socp30", options.seed, 32 if options.quick else None)
     placed, plain, spread = jax.device_put(batch), jax.jit(jax.vmap(jc.solve)), jc.spread(jc.solve)
     calls = {"vmap": lambda: plain(placed), "spread": lambda: spread(batch)}
-    return {name: best_time(call, 2 if options.quick else 25)[0] / len(batch.c) for name, call in calls.items()}
+    return {name: solved_time(call, 2 if options.quick else 25)[0] / len(batch.c) for name, call in calls.items()}
 
 
 def cores(options: argparse.Namespace) -> None:
@@ -68,9 +63,8 @@ def million_run(options: argparse.Namespace) -> dict[str, float]:
     start = time.perf_counter()
     result = jc.spread(jc.solve)(batch)
     seconds = time.perf_counter() - start
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     data = sum(leaf.nbytes for leaf in jax.tree.leaves((batch, result)))
-    return {"count": count, "solved": int(result.ok.sum()), "seconds": seconds, "data": data, "peak": peak}
+    return {"count": count, "solved": int(result.ok.sum()), "seconds": seconds, "data": data, "peak": peak_bytes()}
 
 
 def million(options: argparse.Namespace) -> None:
@@ -115,7 +109,7 @@ def formulas(options: argparse.Namespace) -> None:
         name, call, data, work, entries = make(*sizes)
         data = jax.device_put(data)
         compiled = jax.jit(call).lower(data).compile()
-        seconds, result = best_time(lambda: compiled(data), 3)  # noqa: B023
+        seconds, result = solved_time(lambda: compiled(data), 3)  # noqa: B023
         steps, space = int(result.steps), compiled.memory_analysis().temp_size_in_bytes / (8 * entries)
         print(f"| {name} | {steps} | {seconds * 1e3:,.1f} ms | {seconds / steps / work * 1e9:.3f} ns | {space:.2g} |")
 

@@ -3,7 +3,7 @@
 Someone minimises cᵀx over an intersection of ellipsoids, and we see only c and x. The model is a program of the same
 kind with ellipsoids to spare. It is scored on unseen costs, beside a neural network and the nearest observation.
 
-    python experiments/training/hidden_constraints.py [--quick] [--seed 0]
+    python -m experiments.training.hidden_constraints [--quick] [--seed 0]
 """
 
 import argparse
@@ -14,9 +14,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from fitting import BATCH, fit
 
 import jaxcone as jc
+from experiments.training.fitting import BATCH, fit
 
 UNKNOWNS, HIDDEN, LEARNED, OBSERVATIONS, NOISE = 4, 3, 6, 200, 0.01
 

@@ -3,7 +3,7 @@
 A linear model cannot fit these costs. Least squares spends it on the large ones, and training through a smoothed
 linear program spends it on those that change a route. Both are scored on unseen data by listing every route in NumPy.
 
-    python experiments/training/shortest_path.py [--quick] [--seed 0]
+    python -m experiments.training.shortest_path [--quick] [--seed 0]
 """
 
 import argparse
@@ -13,9 +13,9 @@ import time
 import jax
 import jax.numpy as jnp
 import numpy as np
-from fitting import BATCH, fit
 
 import jaxcone as jc
+from experiments.training.fitting import BATCH, fit
 
 SIDE, FEATURES, DEGREE, NOISE, SMOOTHING = 5, 5, 6, 0.25, 0.03
 NODES = list(itertools.product(range(SIDE), repeat=2))

@@ -3,29 +3,29 @@ import subprocess
 import sys
 from pathlib import Path
 
-EXPERIMENTS = Path(__file__).resolve().parents[2] / "experiments"
+ROOT = Path(__file__).resolve().parents[2]
 
 
 def run(script, *arguments):
     environment = os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
-    command = [sys.executable, EXPERIMENTS / script, *arguments]
-    return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=360)
+    command = [sys.executable, "-m", f"experiments.{script}", *arguments]
+    return subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True, timeout=360)
 
 
 def test_two_processes_solve_a_batch_and_a_ball():
-    done = run("distributed.py")
+    done = run("distributed")
     assert done.returncode == 0, done.stderr
     for rank in range(2):
         assert f"process {rank} of 2: 64 projections" in done.stdout
 
 
 def test_the_processes_stop_at_the_time_limit():
-    done = run("distributed.py", "--seconds=1")
+    done = run("distributed", "--seconds=1")
     assert done.returncode == 1
     assert "time limit" in done.stderr
 
 
 def test_one_command_runs_the_benchmarks():
-    done = run("benchmarks/run_all.py", "--quick", "--only", "reading_time", "public_problems")
+    done = run("benchmarks", "--quick", "--only", "reading_time", "public_problems")
     assert done.returncode == 0, done.stderr
     assert all(text in done.stdout for text in ("JAX", "## reading_time", "| Format |", "it needs --data"))

@@ -1,17 +1,15 @@
 """The readers on public files, and the script that judges solvers on them."""
 
 import csv
-import runpy
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 import jaxcone as jc
+from experiments.benchmarks.public_problems import solve_file
+from experiments.benchmarks.verdicts import infeasibility_error, judge, unboundedness_error
 from jaxcone.io import read, read_points
 from tests.io.samples import clarabel_solve
-
-SCRIPT = runpy.run_path(str(Path(__file__).resolve().parents[2] / "experiments/benchmarks/public_problems.py"))
 
 
 def index(folder):
@@ -39,7 +37,7 @@ def test_listed_values(data, folder, names):
     rows = index(data / folder)
     for name in names.split():
         value, _ = clarabel_solve(read(data / folder / rows[name]["file"]))
-        assert SCRIPT["judge"]({"status": "SOLVED", "value": value}, rows[name]) == "solved", name
+        assert judge({"status": "SOLVED", "value": value}, rows[name]) == "solved", name
 
 
 def test_dimacs_files(data):
@@ -63,7 +61,7 @@ def test_point_files(data):
 @pytest.mark.parametrize(("folder", "name"), [("netlib", "galenet"), ("maros", "HS21"), ("sdplib", "infd1")])
 def test_jaxcone_passes_the_judge(data, folder, name):
     row = index(data / folder)[name]
-    assert SCRIPT["judge"](SCRIPT["solve_file"]("jaxcone", data / folder / row["file"]), row) == "solved"
+    assert judge(solve_file("jaxcone", data / folder / row["file"]), row) == "solved"
 
 
 @pytest.mark.parametrize(
@@ -85,14 +83,14 @@ def test_jaxcone_passes_the_judge(data, folder, name):
 )
 def test_the_judge(record, listed, verdict):
     row = {"expected_status": "optimal" if listed else "primal_infeasible", "expected_value": listed}
-    assert SCRIPT["judge"](record, row) == verdict
+    assert judge(record, row) == verdict
 
 
 def test_the_certificate_checks_can_fail():
     # x ≤ −1, x ≥ 0 and x ≤ 5.
     A, b = np.array([[1.0], [-1], [1]]), np.array([-1.0, 0, 5])
     program = jc.Program(c=np.ones(1), A={"n": A}, b={"n": b}, cone={"n": jc.Nonnegative()})
-    assert SCRIPT["infeasibility_error"](program, {"n": np.array([2.0, 2, 0])}) == 0
+    assert infeasibility_error(program, {"n": np.array([2.0, 2, 0])}) == 0
     for y in ([1.0, 0, 0], [1.0, 0, -1], [0.0, 1, 1]):
-        assert SCRIPT["infeasibility_error"](program, {"n": np.array(y)}) > 0.1
-    assert SCRIPT["unboundedness_error"](program, -np.ones(1)) == 1
+        assert infeasibility_error(program, {"n": np.array(y)}) > 0.1
+    assert unboundedness_error(program, -np.ones(1)) == 1

@@ -1,10 +1,11 @@
 """Run every benchmark in this folder on whatever device JAX finds, and print one Markdown report.
 
+    python -m experiments.benchmarks [--quick] [--only NAME ...] [--data FOLDER]
+
 The peers come with `pip install ".[benchmarks]"`. A script that fails is reported, and the others still run.
 """
 
 import argparse
-import os
 import subprocess
 import sys
 from pathlib import Path
@@ -32,7 +33,7 @@ def _has_main(path: Path) -> bool:
 
 def main() -> None:
     found = scripts()
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--quick", action="store_true", help="small sizes")
     parser.add_argument("--only", nargs="+", choices=found, default=list(found), help="the scripts to run")
     parser.add_argument("--data", type=Path, metavar="FOLDER", help=f"holds the problem sets {', '.join(SETS)}")
@@ -40,14 +41,8 @@ def main() -> None:
     folders = [options.data / name for name in SETS if (options.data / name).is_dir()] if options.data else []
     if options.data and not folders:
         parser.error(f"--data: {options.data} holds none of {', '.join(SETS)}")
-    # These would hold OpenBLAS to another processor's kernels, and a cache would hide the time to compile.
-    unset = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE", "JAX_COMPILATION_CACHE_DIR")
-    environment = {name: value for name, value in os.environ.items() if name not in unset}
-    # Some scripts import their neighbours as `experiments.benchmarks`, which an installed jaxcone does not bring.
-    environment["PYTHONPATH"] = os.pathsep.join(filter(None, [str(HERE.parents[2]), os.environ.get("PYTHONPATH")]))
-
     print("# Benchmarks\n", flush=True)
-    subprocess.run([sys.executable, "-c", DESCRIBE], env=environment, check=True)
+    subprocess.run([sys.executable, "-c", DESCRIBE], check=True)
     failed = []
     for name in options.only:
         print(f"\n## {name}\n", flush=True)
@@ -55,7 +50,7 @@ def main() -> None:
             print("Left out: it needs --data.", flush=True)
             continue
         arguments = [*(folders if name == NEEDS_DATA else []), *(["--quick"] if options.quick else [])]
-        if code := subprocess.run([sys.executable, found[name], *arguments], env=environment).returncode:
+        if code := subprocess.run([sys.executable, "-m", f"{__package__}.{name}", *arguments]).returncode:
             print(f"\nFailed with exit code {code}.", flush=True)
             failed.append(name)
     if failed:
