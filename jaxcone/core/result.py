@@ -19,7 +19,13 @@ class SolveError(RuntimeError):
 
 @record
 class Result:
-    """The fields that every result has. Under `vmap` each gains the batch's axes."""
+    """The fields that every result has. Under `vmap` each gains the batch's axes.
+
+    Attributes:
+        status: a `Status`, as an int32 array.
+        steps: how many the method took.
+        history: a dict of columns if the call had `history=`, else None.
+    """
 
     status: Array
     steps: Array

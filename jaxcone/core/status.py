@@ -8,7 +8,7 @@ from jax import Array
 
 
 class Status(enum.IntEnum):
-    """The outcome of one instance. None is 0, the value that JAX fills in for an integer's tangent."""
+    """The outcome of one instance. No status is 0, the value that JAX fills in for an integer's tangent."""
 
     SOLVED = 1
     INFEASIBLE = 2

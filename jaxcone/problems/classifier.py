@@ -57,14 +57,14 @@ class Classifier(Result):
         "is not positive",
     }
 
-    def decision(self, X: Any) -> Array:
-        """`X @ w + b` for points in the last axis: positive on the side of the larger label.
+    def decision(self, X_new: Any) -> Array:
+        """`X_new @ w + b` for points in the last axis: positive on the side of the larger label.
 
         A batch of classifiers takes `(points, dimension)`, or one such array for each classifier.
         """
-        X = as_array("X", X).astype(self.w.dtype)
+        X = as_array("X_new", X_new).astype(self.w.dtype)
         if X.shape[-1:] != self.w.shape[-1:] or (self.w.ndim > 1 and X.ndim not in (2, self.w.ndim + 1)):
-            raise ValueError(f"X: got shape {X.shape}, expected (points, {self.w.shape[-1]})")
+            raise ValueError(f"X_new: got shape {X.shape}, expected (points, {self.w.shape[-1]})")
         if self.w.ndim == 1:
             return dot(X, self.w) + self.b
         product = "nd,...d->...n" if X.ndim == 2 else "...nd,...d->...n"

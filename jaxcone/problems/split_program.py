@@ -21,7 +21,7 @@ from jaxcone.problems.solve import solve
 
 @record
 class SplitProgram:
-    """The pair of programs of Zheng, Varvitsiotis, Tan and Lin, as plain data.
+    """The pair of programs of Zheng, Varvitsiotis, Tan and Lin, as plain data::
 
         primal: maximise ⟨c, x⟩ + ⟨easy_c, x′⟩ with Aᵀx + easy_Aᵀx′ = b, x in `cone` and x′ in `easy_cone`
         dual:   minimise bᵀy with Ay − c in `cone` (hard) and easy_A y − easy_c in `easy_cone` (easy)

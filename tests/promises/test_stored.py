@@ -1,0 +1,59 @@
+"""What users stored with a release still opens. Never write a file of `stored/` again: add one beside it."""
+
+import pickle
+from pathlib import Path
+
+import jax
+import numpy as np
+import optax
+import pytest
+
+import jaxcone as jc
+from jaxcone.interop.optax import multiplicative_weights
+
+STORED = Path(__file__).with_name("stored")
+SQUARE, SIDES = np.array([[1.0, 1.0], [1.0, -1.0], [-1.0, 1.0], [-1.0, -1.0]]), np.array([1, 1, 0, 0])
+
+
+def load(name):
+    return pickle.loads((STORED / f"{name}-0.1.0.pickle").read_bytes())
+
+
+def test_a_program_its_solution_and_its_file():
+    """Maximise x + y + 1 with x = y, x ≤ 5, ‖(x, y)‖ ≤ 2 and [[1, x], [x, 1]] ⪰ 0."""
+    program, solution = load("program")
+    again = jc.solve(program, start=solution)
+    assert solution.ok and again.ok and again.steps <= 1
+    for result in (solution, again, jc.solve(jc.io.read(STORED / "program-0.1.0.cbf"))):
+        np.testing.assert_allclose([*result.x, result.value], [1, 1, 3], atol=1e-6)
+
+
+def test_settings():
+    for text, stored in load("settings").items():
+        fresh = eval(text)
+        assert type(stored) is type(fresh) and repr(stored) == repr(fresh)
+        assert jax.tree.structure(stored) == jax.tree.structure(fresh)
+
+
+def test_results_of_the_square():
+    results = load("results")
+    assert all(result.ok and "SOLVED" in repr(result) for result in results.values())
+    np.testing.assert_allclose(results["ball"].radius, 2**0.5)
+    np.testing.assert_allclose(results["svm"].decision(SQUARE), 2 * SIDES - 1)
+    np.testing.assert_array_equal(results["separate"].decision(SQUARE) > 0, SIDES)
+    for result in results.values():
+        assert jax.tree.structure(jax.tree.map(np.asarray, result)) == jax.tree.structure(result)
+
+
+@pytest.mark.filterwarnings("ignore:Trying to unpickle estimator")
+def test_estimators_fitted_to_the_square():
+    svm, perceptron, ball = load("estimators")
+    assert svm.predict(2 * SQUARE).tolist() == perceptron.predict(SQUARE).tolist() == SIDES.tolist()
+    assert ball.predict([[0.0, 1.4], [0.0, 1.5]]).tolist() == [1, -1]
+
+
+def test_an_optimiser_goes_on():
+    """It had one loss of (1, 0), from equal weights and at a rate of 1."""
+    params, state = load("optimizer")
+    updates, _ = multiplicative_weights(jc.Nonnegative(), 1.0).update(np.array([1.0, 0.0]), state, params)
+    np.testing.assert_allclose(optax.apply_updates(params, updates), np.exp([-2, 0]) / np.exp([-2, 0]).sum())
