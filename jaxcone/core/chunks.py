@@ -54,7 +54,7 @@ class Batch(NamedTuple):
 
     def types(self, size: int, device: Any) -> list[jax.ShapeDtypeStruct]:
         """The types of a chunk of `size` instances on `device`."""
-        sharding = jax.sharding.SingleDeviceSharding(device)
+        sharding = jax.sharding.make_single_device_sharding(device)
         return [
             jax.ShapeDtypeStruct(
                 kind.shape if axis is None else (size, *kind.shape[1:]),

@@ -128,7 +128,9 @@ def test_barely_infeasible(dtype):
     ball, bound = (np.asarray(leaf[0]) for leaf in results.y)
     assert ball[0] >= np.linalg.norm(ball[1:]) and bound[0] >= 0
     np.testing.assert_allclose(ball[0] - 1.0001 * bound[0], -1)
-    np.testing.assert_allclose(ball @ A[0] + bound @ A[1], 0, atol=1e-7)
+    # The documented promise for a y this large: it is exact for an A within a relative 1e-11.
+    terms = np.abs(ball) @ np.abs(A[0]) + np.abs(bound) @ np.abs(A[1])
+    np.testing.assert_allclose(ball @ A[0] + bound @ A[1], 0, atol=min(1e-11 * terms.max(), 1e-6))
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
