@@ -21,11 +21,6 @@ def stack(instances, dtype=np.float64):
     return [column if column.dtype == bool else column.astype(dtype) for column in columns]
 
 
-def unstack(result):
-    result = jax.tree.map(np.asarray, result)
-    return [jax.tree.map(lambda leaf, i=i: leaf[i], result) for i in range(len(result.status))]
-
-
 def awkward_clouds(seed, repeats=6):
     """Normal, cospherical, gridded, repeated, flat, stretched and heavy-tailed points."""
     rng = np.random.default_rng(seed)

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 import jaxcone as jc
-from tests.balls.cases import awkward_clouds, check_ball, pad, stack, unstack
+from tests.balls.cases import awkward_clouds, check_ball, pad, stack
+from tests.common import each
 
 single = jax.jit(lambda points, radii, mask: jc.enclosing_ball(points, radii, mask=mask))
 
@@ -68,7 +69,7 @@ def test_awkward_clouds_are_solved_with_proof(dtype, tol):
         result = jax.vmap(single)(*arguments)
     assert result.center.dtype == result.radius.dtype == result.weights.dtype == dtype
     assert np.all(result.ok)
-    for ball, *instance in zip(unstack(result), *arguments, strict=True):
+    for ball, *instance in zip(each(result), *arguments, strict=True):
         check_ball(ball, *instance, tol)
 
 

@@ -10,7 +10,8 @@ from jaxcone import cones
 from jaxcone.methods import MultiplicativeWeights
 from jaxcone.methods.multiplicative_weights.ball_game import BallGame
 from jaxcone.methods.multiplicative_weights.hull_game import HullGame, Move
-from tests.balls.cases import awkward_clouds, check_ball, check_slab, pad, stack, unstack
+from tests.balls.cases import awkward_clouds, check_ball, check_slab, pad, stack
+from tests.common import each
 
 
 def test_the_ball_oracle_is_formula_20():
@@ -61,7 +62,7 @@ def test_the_papers_ball_method(early_stopping):
     method = MultiplicativeWeights(schedule="paper", early_stopping=early_stopping, stall=1e-3)
     tol = 1e-8 if early_stopping else 0.05
     call = jax.vmap(lambda X, radii, mask: jc.enclosing_ball(X, radii, mask=mask, method=method, tol=tol))
-    for ball, X, radii, mask in zip(unstack(call(*arguments)), *arguments, strict=True):
+    for ball, X, radii, mask in zip(each(call(*arguments)), *arguments, strict=True):
         assert np.max(np.linalg.norm(X - ball.center, axis=1)[mask] + radii[mask]) <= ball.radius
         assert ball.ok == (ball.radius - ball.lower_bound <= tol * ball.radius)
         assert ball.ok or (early_stopping and ball.status == jc.Status.INACCURATE)

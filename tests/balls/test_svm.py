@@ -6,7 +6,8 @@ import pytest
 from scipy.optimize import linprog
 
 import jaxcone as jc
-from tests.balls.cases import awkward_clouds, check_slab, check_soft, class_means, pad, stack, unstack
+from tests.balls.cases import awkward_clouds, check_slab, check_soft, class_means, pad, stack
+from tests.common import each
 
 single = jax.jit(lambda X, labels, mask, C: jc.svm(X, labels, C, mask=mask))
 TRIANGLE = [[0, 0], [2, 0], [0, 2]]
@@ -69,7 +70,7 @@ def test_awkward_clouds_get_a_status_with_proof(dtype, tol):
         results = jax.vmap(single)(*arguments)
     assert results.w.dtype == results.value.dtype == dtype
     inaccurate = 0
-    for result, X, y, mask, C in zip(unstack(results), *arguments, strict=True):
+    for result, X, y, mask, C in zip(each(results), *arguments, strict=True):
         if result.status == jc.Status.INFEASIBLE:
             X, y = X[mask].astype(float), y[mask]
             check_overlap(result, X, y, 100 * np.finfo(dtype).eps)
@@ -135,6 +136,6 @@ def test_polytope_distance():
     np.testing.assert_allclose(results.distance, expected, rtol=1e-8)
     np.testing.assert_allclose(results.lower_bound, expected, rtol=1e-8)
     np.testing.assert_allclose(results.direction[:3], [[1, 0], [0.6, 0.8], [0, 0]], atol=1e-14)
-    for result, shift in zip(unstack(results)[:5], shifts, strict=False):
+    for result, shift in zip(each(results)[:5], shifts, strict=False):
         np.testing.assert_allclose(result.weights[0] @ (square + shift), result.nearest[0], atol=1e-14)
         np.testing.assert_allclose(result.weights[1] @ square, result.nearest[1], atol=1e-14)

@@ -6,7 +6,8 @@ from scipy.optimize import linprog
 import jaxcone as jc
 from jaxcone.methods import InteriorPoint, WorkingSet
 from jaxcone.methods.selection import leaders
-from tests.balls.cases import check_ball, check_slab, pad, unstack
+from tests.balls.cases import check_ball, check_slab, pad
+from tests.common import each
 
 
 def test_tall_linear_programs_of_every_outcome():
@@ -30,7 +31,7 @@ def test_tall_linear_programs_of_every_outcome():
             jc.Program(c, (A, equality), (b, np.zeros(1)), (jc.Nonnegative(), jc.Zero())), method=WorkingSet(size=24)
         )
 
-    solutions = unstack(jax.vmap(call)(*map(np.stack, zip(*cases, strict=True))))
+    solutions = each(jax.vmap(call)(*map(np.stack, zip(*cases, strict=True))))
     for solution, (c, A, b) in zip(solutions, cases, strict=True):
         peer = linprog(c, A[b < np.inf], b[b < np.inf], equality, [0], bounds=(None, None))
         assert solution.status == {0: jc.Status.SOLVED, 2: jc.Status.INFEASIBLE, 3: jc.Status.UNBOUNDED}[peer.status]

@@ -1,7 +1,6 @@
 """The `jaxcone` command, against answers that are known in closed form."""
 
 import gzip
-import io
 import json
 import re
 import subprocess
@@ -14,6 +13,7 @@ import pytest
 from jaxcone.cli import commands, main
 from jaxcone.cli.demo import market
 from jaxcone.cli.report import named
+from tests.common import Terminal
 
 
 def diet(beans=4, tofu=9):
@@ -187,11 +187,6 @@ def test_svm(run):
 def test_public_files(run, data):
     (found,) = records(run(f"svm {data}/svm/heart_scale -C 1 --json")[1])
     assert found["value"] == pytest.approx(92.4733746)
-
-
-class Terminal(io.StringIO):
-    def isatty(self):
-        return True
 
 
 def test_progress_is_on_a_terminal_only_and_is_wiped(run, monkeypatch):

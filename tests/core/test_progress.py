@@ -9,12 +9,8 @@ from jaxcone.core import batching, progress
 from jaxcone.core.batching import per_instance
 from jaxcone.core.display import Line
 from jaxcone.methods import iterate
+from tests.common import Terminal
 from tests.core.halving import Halving
-
-
-class Terminal(io.StringIO):
-    def isatty(self):
-        return True
 
 
 class Notebook(io.StringIO):

@@ -5,12 +5,9 @@ import numpy as np
 from scipy.spatial import ConvexHull
 
 import jaxcone as jc
+from tests.common import unit
 
 ROOT2 = np.sqrt(2)
-
-
-def unit(rows):
-    return rows / np.linalg.norm(rows, axis=-1, keepdims=True)
 
 
 def rotation(rng, n):
@@ -82,16 +79,6 @@ def mixed(rng, rho, n=6):
     balls = np.stack([upright_block(rng, jc.SecondOrder(), 4, n, abs(rho)) for _ in range(2)])
     matrix = upright_block(rng, jc.PSD(), 4, n, abs(rho))
     return {"rows": upright(rng, 12, n, rho) @ turn, "balls": balls @ turn, "matrix": matrix @ turn}
-
-
-def stack(instances):
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *instances)
-
-
-def each(batch):
-    """The instances of a batched pytree, in NumPy."""
-    batch = jax.tree.map(np.asarray, batch)
-    return [jax.tree.map(lambda leaf, i=i: leaf[i], batch) for i in range(len(jax.tree.leaves(batch)[0]))]
 
 
 def _leaves(cone, *trees):

@@ -7,8 +7,9 @@ import pytest
 
 import jaxcone as jc
 from jaxcone.methods import InteriorPoint, Perceptron, PerceptronVonNeumann, SmoothPerceptron, VonNeumann, WorkingSet
+from tests.common import each, stack, unit
 from tests.feasibility import systems
-from tests.feasibility.systems import assert_certificate, assert_point, each
+from tests.feasibility.systems import assert_certificate, assert_point
 
 M, N = 60, 8
 ALL = np.ones(M, bool)
@@ -36,7 +37,7 @@ def test_the_default_settles_every_width_in_a_bounded_number_of_steps():
         result = default(A)
         assert_point(result, A)
         assert result.steps < 80 and not result.certificate.any()
-        A = np.vstack([A[:-1], -systems.unit(A.sum(0))])
+        A = np.vstack([A[:-1], -unit(A.sum(0))])
         result = default(A)
         assert_certificate(result, A)
         assert result.steps < 80
@@ -59,7 +60,7 @@ def test_the_scale_of_the_rows_does_not_matter():
     for factor in (sizes, 1e-250, 1e250):
         result = default(factor * A)
         assert result.ok and (A @ result.x > 0).all() and result.steps == default(A).steps
-    A, sizes = systems.unit(rng.normal(size=(M, N))), 10.0 ** rng.uniform(-8, 8, M)
+    A, sizes = unit(rng.normal(size=(M, N))), 10.0 ** rng.uniform(-8, 8, M)
     result = default(sizes[:, None] * A)
     assert result.status == jc.Status.INFEASIBLE and abs(result.certificate.sum() - 1) < 1e-12
     assert np.linalg.norm(result.certificate @ (sizes[:, None] * A)) <= 1e-8 * (result.certificate @ sizes)
@@ -84,7 +85,7 @@ def test_a_zero_row_is_its_own_certificate():
 
 def test_padding_may_hold_anything():
     rng, mask = np.random.default_rng(6), np.arange(M) % 3 > 0
-    for A in systems.of_width(rng, M, N, 1e-6), systems.unit(rng.normal(size=(M, N))):
+    for A in systems.of_width(rng, M, N, 1e-6), unit(rng.normal(size=(M, N))):
         padded = A.copy()
         padded[~mask] = rng.choice([np.nan, np.inf, 0, 1], (20, 1))
         result = default(padded, mask)
@@ -120,7 +121,7 @@ def test_float32():
     rng = np.random.default_rng(8)
     widths = [1e-1, 1e-2, 1e-3, 2e-4, -1e-1, -1e-3]
     batch = np.stack([systems.of_width(rng, M, N, abs(rho)) for rho in widths]).astype(np.float32)
-    batch[4:, 0] = -systems.unit(batch[4:].sum(1))
+    batch[4:, 0] = -unit(batch[4:].sum(1))
     with jax.numpy_dtype_promotion("strict"):
         results = jax.vmap(jc.find_feasible)(batch)
     assert {leaf.dtype for leaf in (results.x, results.certificate, results.margin)} == {np.dtype(np.float32)}
@@ -145,7 +146,7 @@ def test_products_with_equalities_and_a_hermitian_block(method):
         twist = np.linalg.qr(rng.normal(size=(4, 4)) + 1j * rng.normal(size=(4, 4)))[0]
         A["matrix"] = np.einsum("ij,jkn,lk->iln", twist, A["matrix"], twist.conj())
         batch.append(A | {"equal": np.stack([row, 2 * row, 0 * row]), "none": np.zeros((0, 6))})
-    results = each(jax.vmap(lambda A: jc.find_feasible(A, CONE, method=method))(systems.stack(batch)))
+    results = each(jax.vmap(lambda A: jc.find_feasible(A, CONE, method=method))(stack(batch)))
     for index, (result, A) in enumerate(zip(results, batch, strict=True)):
         (assert_certificate if index == 1 else assert_point)(result, A, CONE)
 
@@ -161,7 +162,7 @@ def test_an_equality_is_not_broken_to_gain_a_margin():
 
 def test_a_working_set_and_more_unknowns_than_rows():
     rng = np.random.default_rng(11)
-    tall = np.stack([systems.of_width(rng, 300, 4, 1e-4), systems.unit(rng.normal(size=(300, 4)))])
+    tall = np.stack([systems.of_width(rng, 300, 4, 1e-4), unit(rng.normal(size=(300, 4)))])
     point, proof = each(jax.vmap(lambda A: jc.find_feasible(A, method=WorkingSet()))(tall))
     assert_point(point, tall[0])
     assert_certificate(proof, tall[1])

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import jaxcone as jc
+from tests.common import each
 from tests.feasibility import systems
-from tests.feasibility.systems import each
 
 M, N = 30, 5
 

@@ -10,8 +10,9 @@ from jax.experimental import sparse
 import jaxcone as jc
 from jaxcone.core.operators import as_map
 from jaxcone.methods import InteriorPoint, SmoothPerceptron, VonNeumann
+from tests.common import each
 from tests.feasibility import systems
-from tests.feasibility.systems import assert_certificate, assert_point, each
+from tests.feasibility.systems import assert_certificate, assert_point
 
 
 def test_every_format_has_the_products_and_norms_of_its_matrix():

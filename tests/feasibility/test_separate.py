@@ -17,8 +17,8 @@ from jaxcone.methods import (
     SmoothPerceptron,
     VonNeumann,
 )
+from tests.common import each, unit
 from tests.feasibility import systems
-from tests.feasibility.systems import each
 
 COUNT = 40
 
@@ -26,7 +26,7 @@ COUNT = 40
 def rings(count=COUNT, seed=0, noise=0.1):
     rng = np.random.default_rng(seed)
     outer = np.arange(count) % 2 == 1
-    return systems.unit(rng.normal(size=(count, 2))) * (1 + outer + noise * rng.normal(size=count))[:, None], outer
+    return unit(rng.normal(size=(count, 2))) * (1 + outer + noise * rng.normal(size=count))[:, None], outer
 
 
 def rbf(X, Z, gamma):
@@ -90,8 +90,8 @@ def test_a_kernel_method_is_the_linear_one_on_the_features(method):
         plain = jc.find_feasible(A, method=method)
         w, k = plain.x, plain.steps
     assert kernel.steps == k > 1
-    np.testing.assert_allclose(np.asarray(kernel.coefficients) @ X, systems.unit(w), atol=1e-9)
-    np.testing.assert_allclose(kernel.decision(X[:3] @ X.T), X[:3] @ systems.unit(w), atol=1e-9)
+    np.testing.assert_allclose(np.asarray(kernel.coefficients) @ X, unit(w), atol=1e-9)
+    np.testing.assert_allclose(kernel.decision(X[:3] @ X.T), X[:3] @ unit(w), atol=1e-9)
 
 
 def test_the_linear_kernel_agrees_with_find_feasible():

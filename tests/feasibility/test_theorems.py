@@ -10,8 +10,9 @@ from scipy.special import softmax
 
 import jaxcone as jc
 from jaxcone.methods import NormalizedPerceptron, Perceptron, PerceptronVonNeumann, SmoothPerceptron, VonNeumann
+from tests.common import each, stack, unit
 from tests.feasibility import systems
-from tests.feasibility.systems import assert_certificate, assert_point, each
+from tests.feasibility.systems import assert_certificate, assert_point
 
 M, N, EPSILON, KEPT = 16, 4, 1e-8, 3000
 METHODS = [Perceptron(), NormalizedPerceptron(), SmoothPerceptron(), VonNeumann(), PerceptronVonNeumann()]
@@ -74,7 +75,7 @@ def test_smooth_perceptron_follows_the_printed_algorithm():
             mu, k = (1 - theta) * mu, k + 1
             p = (1 - theta) * p + theta * softmax(-G @ alpha / mu)
         assert result.steps == k
-        np.testing.assert_allclose(result.x, systems.unit(alpha @ A), atol=1e-8)
+        np.testing.assert_allclose(result.x, unit(alpha @ A), atol=1e-8)
         np.testing.assert_allclose(column(result, "residual")[-1], np.sqrt(p @ G @ p), atol=1e-8)
 
 
@@ -139,7 +140,7 @@ def test_a_perceptron_never_claims_infeasibility(method):
 def test_theorem_of_the_alternative(method):
     """Exactly one of a point and a certificate exists, and HiGHS says which."""
     rng = np.random.default_rng(1)
-    batch = systems.unit(rng.normal(size=(len(FEASIBLE) + len(INFEASIBLE), M, N)) + 0.6)
+    batch = unit(rng.normal(size=(len(FEASIBLE) + len(INFEASIBLE), M, N)) + 0.6)
     feasible = [linprog(np.zeros(N), -A, -np.ones(M), bounds=(None, None)).success for A in batch]
     assert 3 < sum(feasible) < len(batch) - 3
     for result, A, exists in zip(each(solver(method)(batch, 3_000_000)), batch, feasible, strict=True):
@@ -151,7 +152,7 @@ def test_the_margin_of_an_infeasible_system_is_minus_the_inscribed_radius():
     for method in METHODS:
         for result, radius in zip(run(method, KEPT - 1)[1], RADII, strict=True):
             assert column(result, "margin").max() <= -radius + 1e-7
-    directions = systems.unit(np.random.default_rng(2).normal(size=(200_000, N)))
+    directions = unit(np.random.default_rng(2).normal(size=(200_000, N)))
     for A, radius in zip(INFEASIBLE, RADII, strict=True):
         assert -radius - 0.03 < (directions @ A.T).min(1).max() <= -radius
 
@@ -206,7 +207,7 @@ def test_smooth_bound_on_other_cones(cone, size, rank):
     else:
         batch = [systems.upright_block(rng, cone, size, 8, rho) @ systems.rotation(rng, 8) for rho in widths]
     solve = jax.vmap(lambda A: jc.find_feasible(A, cone, method=SmoothPerceptron(), history=KEPT))
-    results = each(solve(systems.stack(batch)))
+    results = each(solve(stack(batch)))
     for result, A, rho in zip(results, batch, widths, strict=True):
         assert_point(result, A, cone)
         assert result.steps <= 2 * np.sqrt(2 * np.log(rank)) / rho and result.margin <= rho * (1 + 1e-9)

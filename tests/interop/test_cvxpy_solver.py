@@ -4,7 +4,6 @@ import dataclasses
 import importlib
 import sys
 
-import jax
 import numpy as np
 import pytest
 
@@ -27,12 +26,7 @@ STANDARD = [
 INFEASIBLE = ["lp_ineq_constraints", "lp_eq_constraints", "soc", "psd_cone"]
 STANDARD += [getattr(helpers.StandardTestInfeasibleProblems, f"test_{name}") for name in INFEASIBLE]
 
-
-@pytest.fixture(autouse=True)
-def _jax_as_users_have_it():
-    with jax.enable_x64(False):
-        yield
-        assert not jax.config.jax_enable_x64
+pytestmark = pytest.mark.usefixtures("jax_as_users_have_it")
 
 
 @pytest.mark.parametrize("check", STANDARD, ids=lambda check: check.__name__)

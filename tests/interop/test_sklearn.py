@@ -25,12 +25,7 @@ from jaxcone.interop.sklearn.base import row_bucket
 
 XOR = np.array([[1.0, 1], [-1, -1], [1, -1], [-1, 1]]), np.array(["even", "even", "odd", "odd"])
 
-
-@pytest.fixture(autouse=True)
-def _jax_as_users_have_it():
-    with jax.enable_x64(False):
-        yield
-        assert not jax.config.jax_enable_x64
+pytestmark = pytest.mark.usefixtures("jax_as_users_have_it")
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")

@@ -6,12 +6,9 @@ import scipy.optimize
 import scipy.sparse
 
 import jaxcone as jc
+from tests.common import unit
 
 ORTHANT, SECOND_ORDER, PSD = jc.Nonnegative(), jc.SecondOrder(), jc.PSD()
-
-
-def unit(v):
-    return v / np.linalg.norm(v, axis=-1, keepdims=True)
 
 
 def lowest(cone, element):

@@ -7,7 +7,8 @@ import scipy.spatial
 
 import jaxcone as jc
 from jaxcone import geometry
-from tests.rescaling.checks import ORTHANT, PSD, SECOND_ORDER, narrowed, second_order_width, unit, width_and_center
+from tests.common import unit
+from tests.rescaling.checks import ORTHANT, PSD, SECOND_ORDER, narrowed, second_order_width, width_and_center
 
 
 def test_one_rescaling():

@@ -6,16 +6,8 @@ import pytest
 
 import jaxcone as jc
 from jaxcone import instances
-from tests.rescaling.checks import (
-    ORTHANT,
-    PSD,
-    SECOND_ORDER,
-    lowest,
-    second_order_width,
-    transpose,
-    unit,
-    width_and_center,
-)
+from tests.common import unit
+from tests.rescaling.checks import ORTHANT, PSD, SECOND_ORDER, lowest, second_order_width, transpose, width_and_center
 
 KEY = jax.random.key(0)
 CONE, SHAPE = (ORTHANT, SECOND_ORDER, PSD, ORTHANT), ((2, 4), 5, (3, 3), 0)

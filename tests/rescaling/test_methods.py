@@ -10,7 +10,8 @@ import pytest
 import jaxcone as jc
 from jaxcone import Status, instances, oracles
 from jaxcone.methods import DeterministicRescaledPerceptron, RescaledPerceptron, RescaledVonNeumann
-from tests.rescaling.checks import ORTHANT, PSD, SECOND_ORDER, lowest, needles, unit, width_and_center
+from tests.common import unit
+from tests.rescaling.checks import ORTHANT, PSD, SECOND_ORDER, lowest, needles, width_and_center
 
 METHODS = [RescaledPerceptron(), DeterministicRescaledPerceptron(), RescaledVonNeumann()]
 WIDTHS = [1e-2, 1e-4, 1e-6, 1e-8]

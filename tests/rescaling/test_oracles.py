@@ -9,7 +9,8 @@ import pytest
 
 import jaxcone as jc
 from jaxcone import oracles
-from tests.rescaling.checks import ORTHANT, PSD, SECOND_ORDER, distance, lowest, narrowed, nearest, transpose, unit
+from tests.common import unit
+from tests.rescaling.checks import ORTHANT, PSD, SECOND_ORDER, distance, lowest, narrowed, nearest, transpose
 
 
 def each(answers):

@@ -14,7 +14,8 @@ from jaxcone.methods.separation.direct import Direct
 from jaxcone.methods.separation.probabilistic import auxiliary_width
 from jaxcone.methods.separation.product import Product
 from jaxcone.methods.separation.search import advance, begin
-from tests.rescaling.checks import ORTHANT, needles, second_order_width, unit, width_and_center
+from tests.common import unit
+from tests.rescaling.checks import ORTHANT, needles, second_order_width, width_and_center
 
 N, RUNS = 3, 64
 SIGMA = 1 / (32 * N)

@@ -1,20 +1,11 @@
 """Random programs with a known answer, and checks of results written in NumPy alone."""
 
-import jax
 import numpy as np
 
 import jaxcone as jc
 
 MIXED = {"eq": jc.Zero(), "lin": jc.Nonnegative(), "soc": jc.SecondOrder(), "psd": jc.PSD(), "herm": jc.PSD()}
 SHAPES = {"eq": (2,), "lin": (5,), "soc": (2, 4), "psd": (3, 3), "herm": (2, 2)}
-
-
-def stack(items):
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *items)
-
-
-def pick(batch, index):
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[index], batch)
 
 
 def hermitian(matrix):

@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 
 import jaxcone as jc
+from tests.common import pick, stack
 from tests.solve import checks
-from tests.solve.checks import pick, planted, stack
+from tests.solve.checks import planted
 
 COUNT = 24
 solve_all = jax.jit(jax.vmap(jc.solve))

@@ -1,0 +1,30 @@
+"""Small helpers for tests of every area."""
+
+import io
+
+import jax
+import numpy as np
+
+
+def stack(instances):
+    """Equal pytrees as one batch, in NumPy."""
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *instances)
+
+
+def pick(batch, index):
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[index], batch)
+
+
+def each(batch):
+    """The instances of a batched pytree, in NumPy."""
+    batch = jax.tree.map(np.asarray, batch)
+    return [pick(batch, index) for index in range(len(jax.tree.leaves(batch)[0]))]
+
+
+def unit(rows):
+    return rows / np.linalg.norm(rows, axis=-1, keepdims=True)
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
