@@ -66,7 +66,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> _types.ModuleType:
-    """`jaxcone.plot` loads on first use, since it needs matplotlib."""
-    if name == "plot":
-        return _importlib.import_module("jaxcone.plot")
+    """These load on first use, since they need other libraries."""
+    if name in ("interop", "plot"):
+        return _importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module 'jaxcone' has no attribute {name!r}")

@@ -21,7 +21,9 @@ def as_array(name: str, value: Any, *, allow_complex: bool = False) -> Array:
             value = value.astype(value.dtype.newbyteorder("="))
         array = jnp.asarray(_integers_as_floats(value))
     except (TypeError, ValueError) as error:
-        cause = f" ({error})" if str(error) else ""
+        if getattr(getattr(value, "dtype", None), "kind", None) in ("O", "S", "T", "U"):
+            raise TypeError(f"{name}: got dtype {value.dtype}, expected numbers, not text or objects") from None
+        cause = f" ({str(error).strip()})" if str(error) else ""
         raise TypeError(f"{name}: got {type(value).__name__}, expected an array of numbers{cause}") from None
     if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
         raise TypeError(f"{name}: got dtype {array.dtype}, expected numbers")

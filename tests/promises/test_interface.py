@@ -4,6 +4,8 @@ import doctest
 import importlib
 import json
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -43,6 +45,16 @@ def test_the_reference_lists_every_name(name):
     whole = f"automodule:: {name}\n   :members:" in interface.REFERENCE
     for member in importlib.import_module(name).__all__:
         assert whole or re.search(rf":: {name}\.{member}\b", interface.REFERENCE), member
+
+
+def test_one_import_reaches_every_module_and_loads_no_extra():
+    script = f"""
+import sys, jaxcone
+assert not {{"cvxpy", "matplotlib", "sklearn"}} & set(sys.modules)
+assert not hasattr(jaxcone, "plots") and not hasattr(jaxcone.interop, "torch")
+{"; ".join(interface.MODULES)}
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
 
 
 def test_the_examples_in_the_docstrings():
