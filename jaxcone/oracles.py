@@ -48,7 +48,8 @@ def interior(A: PyTree, x: Any, cone: PyTree = _ORTHANT) -> Separation:
     """Accept x if Ax is strictly inside the cone, or return d in F* with ⟨d, x⟩ ≤ 0 (Definition 2.2).
 
     The direction is Aᵀq for the idempotent q of the smallest eigenvalue, with every block of A scaled to norm 1. If it
-    is zero then F has no interior.
+    is zero then F has no interior. A point within rounding error of the boundary is refused, and ⟨d, x⟩ is then zero
+    to that error.
 
     Args:
         A: a pytree like the cone, each leaf with a last axis of length n.
@@ -185,8 +186,9 @@ def _as_depth(name: str, t: Any, dtype: Any) -> Array:
 
 
 def _interior(query: _Query) -> Separation:
-    blocks = query.blocks()
-    return query.reply(blocks, worst_of(blocks, unit(query.x)[0]))
+    blocks, x = query.blocks(), unit(query.x)[0]
+    cut, inside = worst_of(blocks, x), jnp.stack([block.surely_inside(x) for block in blocks]).all()
+    return query.reply(blocks, Separation(inside, cut.direction, cut.weights))
 
 
 def _deep(query: _Query, t: Array, semidefinite: Direct | Probabilistic, key: Array | None) -> Separation:

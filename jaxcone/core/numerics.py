@@ -1,5 +1,6 @@
 """Arithmetic that keeps its digits on every device, and stays finite at zero."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,6 +10,11 @@ from jax import Array
 def dot(left: Any, right: Any) -> Array:
     """`left @ right` in full precision, for code outside `per_instance`, where an accelerator would round it."""
     return jnp.matmul(left, right, precision="highest")
+
+
+def rounding(size: int, dtype: Any) -> float:
+    """The error to allow a sum of `size` products, as a fraction of the sum of their sizes."""
+    return (2 + math.sqrt(size)) * float(jnp.finfo(dtype).eps)
 
 
 def or_one(size: Any) -> Array:

@@ -147,8 +147,8 @@ class _Callers:
 
     def deep(self, x: Array, t: float, B: Array, key: Array, visit: Array) -> Separation:
         if self.deep_oracle is None:
-            d = self.interior(x, B).direction
-            accepted = d @ x > -t / 2
+            cut = self.interior(x, B)
+            accepted, d = cut.accepted | (cut.direction @ x > -t / 2), cut.direction
         else:
             accepted, d = _unpack("deep", self.deep_oracle(x, jnp.asarray(t, x.dtype), B), x.size)
         return Separation(accepted, jnp.where(accepted, 0, unit(with_precision(d, x.dtype))[0]))
@@ -176,8 +176,10 @@ class _ByOracle:
         return search.replace(x=x, cut=search.oracles.interior(x, search.rescaling))
 
     def done(self, _: Search, search: Search) -> Array:
-        sound = jnp.isfinite(search.cut.direction).all() & jnp.isfinite(search.x).all()
-        return first_status((search.cut.accepted, Status.SOLVED), (~sound, Status.INVALID_INPUT))
+        sound = (search.cut.accepted | jnp.isfinite(search.cut.direction).all()) & jnp.isfinite(search.x).all()
+        # Step 4 projects x onto the plane of a cut, where only rounding can make an oracle accept it.
+        projected = search.improving & (search.count > 0)
+        return first_status((search.cut.accepted & ~projected, Status.SOLVED), (~sound, Status.INVALID_INPUT))
 
     def observe(self, _: Search, search: Search) -> dict[str, Array]:
         return {"iterate": search.x} if self.constants is None else search.figures

@@ -1,14 +1,13 @@
 """Normalise a homogeneous system for the methods, and check their answers against the caller's own data."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcone.cones.base import Cone, by_cone
-from jaxcone.core.numerics import or_one
+from jaxcone.core.numerics import or_one, rounding
 from jaxcone.core.operators import Dense, LinearMap, Map
 from jaxcone.core.pytrees import record
 from jaxcone.methods.feasibility.operator import Element, Rows
@@ -38,11 +37,6 @@ def block_norms(cone: Cone, leaf: Map) -> Array:
         flat = jnp.concatenate([flat.real, flat.imag], -2)
     spectral = jnp.linalg.eigvalsh(flat @ flat.mT if flat.shape[-2] < flat.shape[-1] else flat.mT @ flat)[..., -1]
     return jnp.where(usable, frobenius * jnp.sqrt(jnp.minimum(jordan, spectral)), frobenius)
-
-
-def rounding(size: int, dtype: Any) -> float:
-    """The error to allow a sum of `size` products, as a fraction of the sum of their sizes."""
-    return (2 + math.sqrt(size)) * float(jnp.finfo(dtype).eps)
 
 
 @record

@@ -10,7 +10,7 @@ from jaxcone.cones import Nonnegative, Zero
 from jaxcone.core.batching import per_instance
 from jaxcone.core.graft import graft
 from jaxcone.core.history import History
-from jaxcone.core.numerics import dot, or_one
+from jaxcone.core.numerics import dot, or_one, rounding
 from jaxcone.core.operators import Dense
 from jaxcone.core.pytrees import record, static, where
 from jaxcone.core.status import Status, earned_status, has_derivative, has_status
@@ -23,7 +23,6 @@ from jaxcone.methods.feasibility.stages import run_stages
 from jaxcone.problems.find_feasible import solve_system
 from jaxcone.problems.homogeneous import read_system
 from jaxcone.problems.max_margin import widest
-from jaxcone.problems.normalized import rounding
 from jaxcone.problems.program import Program
 from jaxcone.problems.sensitivity import attach_derivatives
 

@@ -16,6 +16,14 @@ def by_rows(A):
     return lambda x: ((A @ x).min() > 0, A[(A @ x).argmin()])
 
 
+def deep_by_rows(A):
+    def deep(z, t, B):
+        rows = A @ B / jnp.linalg.norm(A @ B, axis=1, keepdims=True)
+        return (rows @ z).min() > -t, rows[(rows @ z).argmin()]
+
+    return deep
+
+
 def test_lemma_3_1_and_failures_in_one_batch():
     widths = np.array([0.3, 0.1, 0.01, 0.5, 0.5])
     A = needles(0, widths, 8, 4)[0]
@@ -28,16 +36,26 @@ def test_lemma_3_1_and_failures_in_one_batch():
 
 def test_the_deep_oracle_receives_the_rescaling():
     def solve(A, key):
-        def deep(z, t, B):
-            rows = A @ B / jnp.linalg.norm(A @ B, axis=1, keepdims=True)
-            return (rows @ z).min() > -t, rows[(rows @ z).argmin()]
-
-        return find_interior(lambda x: oracles.interior(A, x), 4, deep=deep, key=key, history=1)
+        return find_interior(lambda x: oracles.interior(A, x), 4, deep=deep_by_rows(A), key=key, history=1)
 
     A = needles(1, [1e-3, 1e-8], 8, 4)[0]
     result = jax.jit(jax.vmap(solve))(A, jax.random.split(KEY, 2))
     assert result.ok.all() and (np.einsum("rmn,rn->rm", A, result.x) > 0).all()
     assert result.rescalings[0] < result.rescalings[1] < 60 and np.linalg.cond(result.history["rescaling"][1, 0]) > 1e6
+
+
+@pytest.mark.parametrize("with_deep", [False, True])
+def test_a_point_that_step_4_projected_onto_a_face_is_no_solution(with_deep):
+    def solve(A, key):
+        def oracle(x):
+            accepted, direction = by_rows(A)(x)
+            return accepted, jnp.where(accepted, jnp.nan, direction)
+
+        return find_interior(oracle, 4, deep=deep_by_rows(A) if with_deep else None, key=key)
+
+    A = needles(2, np.full(200, 1e-3), 8, 4)[0]
+    result = jax.jit(jax.vmap(solve))(A, jax.random.split(KEY, 200))
+    assert result.ok.all() and np.einsum("rmn,rn->rm", A, result.x).min() > 1e-14
 
 
 def test_a_narrow_cone_that_is_not_symmetric_in_float32():

@@ -123,6 +123,35 @@ def test_interior_and_orthant_oracles_on_a_badly_scaled_product():
     np.testing.assert_allclose(joined.direction, deep.direction, atol=1e-15)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(
+    ("cone", "edge", "center"),
+    [
+        (jc.Nonnegative(), [0, 1, 2], [1, 1, 1]),
+        (jc.SecondOrder(), [5, 3, 4], [1, 0, 0]),
+        (PSD, [[1, 2], [2, 4]], [[1, 0], [0, 1]]),
+    ],
+)
+def test_the_interior_oracle_refuses_the_boundary_however_it_rounds(cone, edge, center, dtype):
+    rng = np.random.default_rng(5)
+    x, rest = unit(rng.normal(size=(100, 4))), rng.normal(size=(100, *np.shape(edge), 4))
+    for _ in range(2):  # One projection can leave a part along x that is large beside what remains.
+        rest = rest - np.einsum("r...n,rn,rm->r...m", rest, x, x)
+
+    def ask(image):
+        A = rest + np.einsum("...,rn->r...n", image, x)
+        return jax.jit(jax.vmap(lambda A, x: oracles.interior(A, x, cone)))(A.astype(dtype), x.astype(dtype))
+
+    eps, cut = np.finfo(dtype).eps, ask(edge)
+    assert not cut.accepted.any() and np.abs(np.sum(cut.direction * x, 1)).max() < 100 * eps
+    np.testing.assert_allclose(np.linalg.norm(cut.direction, axis=1), 1, rtol=1e-5)
+    assert ask(edge + 200 * float(eps) * np.array(center)).accepted.all()
+
+
+def test_the_interior_oracle_accepts_a_small_entry_that_no_sum_rounded():
+    assert oracles.interior(np.eye(2), [1.0, 1e-20]).accepted
+
+
 def test_remark_2_2_only_extreme_rays_count_and_nan_is_never_accepted():
     M = np.array([[-2.0, 3], [3, -2], [0, 1]])
     assert oracles.deep(M, [-1.0, -1.0], 0.75).accepted

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcone.cones.base import Cone, by_cone
-from jaxcone.core.numerics import unit
+from jaxcone.core.numerics import rounding, unit
 from jaxcone.core.operators import Dense
 from jaxcone.core.pytrees import record, static, times
 from jaxcone.methods.separation.answer import Separation, answer, deepest
@@ -67,6 +67,13 @@ class Blocks:
         cut = answer(False, True, Dense(self.A[index]).adjoint(q), q)
         weights = jnp.zeros_like(image).at[index].set(cut.weights)
         return lowest[index], Separation(lowest[index] > 0, cut.direction, weights)
+
+    def surely_inside(self, x: Array) -> Array:
+        """Whether each block of Ax is inside the cone by more than the rounding error of its own terms."""
+        image = Dense(self.A).apply(x)
+        lowest = self.cone.decompose(image)[0].reshape(len(image), -1).min(-1)
+        terms = unit(Dense(jnp.abs(self.A)).apply(jnp.abs(x)).reshape(len(image), -1))[1]
+        return ((lowest > rounding(x.size, x.dtype) * terms) | ~self.active).all()
 
     def deep_by_rows(self, x: Array, t: Any) -> Separation:
         """Section 6.1, for blocks that are single rows: the extreme rays of the dual cone are among them."""
