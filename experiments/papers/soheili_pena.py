@@ -16,7 +16,8 @@ import scipy.stats
 from matplotlib.figure import Figure
 
 import jaxcone as jc
-from experiments.papers.common import at_least, parse, parser_for, progress, publish, save, table, timed
+from experiments.benchmarks.measuring import best_time
+from experiments.papers.common import at_least, parse, parser_for, progress, publish, save, table
 from jaxcone import instances
 
 # By (unknowns, rows): the slope with its 95% interval, for steps (Table 1) and for times (Table 2).
@@ -25,7 +26,7 @@ PRINTED = {
     (100, 500): [(0.5156, 0.5104, 0.5207), (0.4631, 0.4511, 0.4752)],
     (200, 1000): [(0.5009, 0.4880, 0.5137), (0.5216, 0.5029, 0.5402)],
 }
-MEASURES = ("steps", "CPU seconds")
+MEASURES = ("steps", "seconds")
 WIDEST, NARROWEST = 1e-1, 3e-3
 
 
@@ -51,7 +52,9 @@ def measure(unknowns: int, rows: int, widths: np.ndarray) -> Runs:
     for method in (jc.methods.Perceptron(), jc.methods.SmoothPerceptron()):
         solve = jax.jit(functools.partial(jc.find_feasible, method=method, max_steps=math.ceil(widths.min() ** -2)))
         batch, _ = jax.block_until_ready((jax.vmap(solve)(systems), solve(alone[0])))
-        outcomes.append((batch.ok, batch.steps, [timed(solve, A)[1] for A in alone]))
+        # The process's CPU clock counts other threads only at a tick, which is longer than many of these calls.
+        seconds = [best_time(functools.partial(solve, A), 5, budget=1)[0] for A in alone]
+        outcomes.append((batch.ok, batch.steps, seconds))
     solved, *work = np.array(outcomes, float).transpose(1, 0, 2)
     return Runs(widths, solved.all(0), np.array(work))
 
@@ -88,7 +91,7 @@ def bounds(results: dict[tuple[int, int], Runs]) -> str:
 
 def draw(path: Path, results: dict[tuple[int, int], Runs]) -> None:
     """Figure 1 above Figure 2."""
-    figure = Figure(figsize=(10, 6.6), layout="constrained")
+    figure = Figure(figsize=(10, 7), layout="constrained")
     for column, (size, runs) in zip(figure.subplots(2, len(results), squeeze=False).T, results.items(), strict=True):
         for measured, (axis, name) in enumerate(zip(column, MEASURES, strict=True)):
             (X, Y), (line, _) = runs.work[measured][:, (runs.work[0] > 0).all(0)], fit(runs, measured)
@@ -97,7 +100,7 @@ def draw(path: Path, results: dict[tuple[int, int], Runs]) -> None:
             axis.loglog(ends, np.exp(line.intercept) * ends**line.slope, "C3", label="fitted line")
             if name == "steps":
                 axis.loglog(ends, 2 * np.sqrt(np.log(size[1]) * ends), "C2--", label="the paper's Y = 2√(X log n)")
-            title = f"{size[0]} × {size[1]}: slope {line.slope:.2f}, printed {PRINTED[size][measured][0]:.2f}"
+            title = f"{size[0]} × {size[1]}\nslope {line.slope:.2f}, printed {PRINTED[size][measured][0]:.2f}"
             axis.set(xlabel=f"classical, {name}", ylabel=f"smooth, {name}")
             axis.set_title(title, fontsize="medium")
     save(figure, path, 3)
