@@ -102,10 +102,11 @@ def other_rows(size: int, seed: int, repeats: int) -> None:
 
     rng = np.random.default_rng(seed)
     moved = jax.tree.map(lambda leaf: leaf * (1 + 0.01 * rng.standard_normal(leaf.shape)), batch)
-    cold = compiled(jc.solve, moved)()
-    warm_time, warm = best_time(compiled(lambda program, start: jc.solve(program, start=start), moved, runs[0]()), 5)
+    both = compiled(jc.solve, moved), compiled(lambda program, start: jc.solve(program, start=start), moved, runs[0]())
+    cold, warm = (run() for run in both)
+    cold_time, warm_time = np.min([[best_time(run, 3)[0] for run in both] for _ in range(repeats)], 0)
     agreed = warm.ok.all() and np.allclose(warm.value, cold.value, AGREEMENT, AGREEMENT)
-    steps = f"{warm.steps.mean():.1f} steps for {cold.steps.mean():.1f}, {warm_time / alone:.2f}× the time"
+    steps = f"{warm.steps.mean():.1f} steps for {cold.steps.mean():.1f}, {warm_time / cold_time:.2f}× the time"
     print(f"| `start` from the solution of data 1% away | {steps if agreed else 'FAILED'} |")
 
 
