@@ -195,6 +195,9 @@ def advance(
     # Go very near the boundary only when both steps are nearly full, or the pair that blocks is left far off centre.
     reach = largest(-rates)
     fraction = 1 - jnp.clip(jnp.maximum(shortfall, reach - 1), 1e-4, 1e-2)
+    if centering is not None:
+        # A centring step that ends near a curved boundary lands as far off centre as it began, and the steps cycle.
+        fraction = jnp.where(centering, 0.7, fraction)
     alpha = fraction / jnp.maximum(fraction, reach)
 
     # Step, if the residuals would change as the equations promise.
