@@ -1,4 +1,4 @@
-"""Smoothed solves reach the central path on curved cones, where long centring steps can cycle."""
+"""Smoothed solves reach the central path: on curved cones, where long steps can cycle, and from far below it."""
 
 import jax
 import jax.numpy as jnp
@@ -35,3 +35,12 @@ def test_intersections_of_ellipsoids_end_where_the_barrier_is_stationary():
     room = 1 - np.sum(Fx**2, -1)
     assert room.min() > 0
     np.testing.assert_allclose(-2 * np.einsum("b,bkij,bki,bk->bj", mu, F, Fx, 1 / room), c, atol=1e-3)
+
+
+def test_a_smoothing_that_dwarfs_the_costs_gives_the_analytic_centre():
+    rng = np.random.default_rng(0)
+    c, A = rng.normal(size=(4, 60)), rng.normal(size=(4, 400, 60)) * 10 ** rng.uniform(-2, 2, (4, 400, 1))
+    mu = np.array([1e3, 1e4, 1e6, 1e8])
+    slack = 1 - np.einsum("bij,bj->bi", A, smoothed(c, A, np.ones(400), jc.Nonnegative(), mu))
+    assert slack.min() > 0
+    np.testing.assert_allclose(-np.einsum("bij,bi->bj", A, 1 / slack), c / mu[:, None], atol=1e-5)

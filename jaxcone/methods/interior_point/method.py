@@ -105,6 +105,10 @@ class InteriorPoint(ConicMethod):
         due = near_solution | (now.tau < 1e-3 * now.kappa) | careful | (progress.errors[0] < jnp.inf)
         if problem.smoothing is not None:
             due |= problem.smoothing > 0
+            # Far below its goal the relative error of s∘y stays at 1, so there a rising sᵀy is the gain.
+            below = 2 * now.sy < problem.blocks.rank * problem.smoothing * now.tau**2
+            climbing = below & (now.sy > 1.05 * state.iterate.sy)
+            progress = progress._replace(idle=jnp.where(climbing, 0, progress.idle))
         stuck = state.careful & (length == 0)
         vector, progress = only_if(due, lambda _: _review(state.scaled, now, progress, stuck), (now.vector, progress))
         return State(state.scaled, dataclasses.replace(now, vector=vector), progress, careful, length, state.warm)
