@@ -3,26 +3,29 @@
 import importlib as _importlib
 import types as _types
 
-from jaxcone import cones, geometry, instances, io, kernels, methods, oracles, primal_dual
+from jaxcone import _stored, cones, extend, geometry, instances, io, kernels, methods, oracles, primal_dual
 from jaxcone.cones import PSD, Nonnegative, SecondOrder, Zero
+from jaxcone.conic.program import Program
 from jaxcone.core.history import History
-from jaxcone.core.operators import LinearMap
-from jaxcone.core.progress import progress
+from jaxcone.core.host.progress import progress
+from jaxcone.core.host.spread import spread
 from jaxcone.core.result import Result, SolveError
-from jaxcone.core.spread import spread
 from jaxcone.core.status import Status
-from jaxcone.problems.classifier import Classifier
+from jaxcone.linalg.function import LinearMap
 from jaxcone.problems.enclosing_ball import Ball, enclosing_ball
 from jaxcone.problems.find_feasible import FeasibilityResult, find_feasible
 from jaxcone.problems.find_interior import InteriorResult, find_interior
 from jaxcone.problems.max_margin import MarginResult, max_margin
+from jaxcone.problems.point_sets.classifier import Classifier
 from jaxcone.problems.polytope_distance import Distance, polytope_distance
-from jaxcone.problems.program import Program
+from jaxcone.problems.prepare import prepare
 from jaxcone.problems.separate import SeparationResult, separate
-from jaxcone.problems.solve import Solution, prepare, solve
+from jaxcone.problems.solve import Solution, solve
 from jaxcone.problems.svm import svm
 
 __version__ = "0.1.0"
+
+_stored.register()
 
 __all__ = [
     "PSD",
@@ -45,6 +48,7 @@ __all__ = [
     "Zero",
     "cones",
     "enclosing_ball",
+    "extend",
     "find_feasible",
     "find_interior",
     "geometry",

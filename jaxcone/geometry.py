@@ -15,11 +15,11 @@ from jax import Array, lax
 
 from jaxcone.cones import Nonnegative, SecondOrder
 from jaxcone.cones.structure import Layout, symmetrize_map
-from jaxcone.core.inputs import as_array, as_scalar, expect_shape, with_precision, working_dtype
+from jaxcone.core.host.inputs import as_array, as_scalar, expect_shape, with_precision, working_dtype
 from jaxcone.core.numerics import unit
 from jaxcone.core.pytrees import PyTree
-from jaxcone.methods.separation.blocks import dilate, real_coordinates
 from jaxcone.methods.separation.second_order import factorize
+from jaxcone.methods.separation.stack import dilate, real_coordinates
 from jaxcone.problems.max_margin import MarginResult, max_margin
 
 __all__ = ["condition_bounds", "cone_width", "inscribed_radius", "rescale", "rescale_by_row", "width", "width_bound"]
@@ -77,7 +77,7 @@ def cone_width(cone: PyTree, x: PyTree) -> float:
         >>> cone_width(Nonnegative(), jnp.zeros(4))
         0.5
     """
-    layout, rank = Layout.of(cone), 0
+    layout, rank = Layout.symmetric(cone), 0
     for kind, leaf in zip(layout.cones, layout.arrays("x", x, working_dtype([x])), strict=True):
         if leaf.size and not kind.has_interior:
             return 0.0
@@ -126,7 +126,7 @@ def condition_bounds(A: PyTree, cone: PyTree = _ORTHANT) -> tuple[Array, Array]:
     problem, and `max_margin` solves it with the trace in place of the norm. The upper bound is infinite for a system
     with no solution.
     """
-    layout = Layout.of(cone)
+    layout = Layout.symmetric(cone)
     dtype = working_dtype([A])
     leaves = layout.arrays("A", A, dtype, linear_map=True)
     if not all(kind.has_interior for kind in layout.cones):
@@ -151,7 +151,7 @@ def width_bound(A: PyTree, cone: PyTree = _ORTHANT, *, condition: Any = None) ->
     """
     if condition is None:
         return 1 / condition_bounds(A, cone)[1]
-    layout, dtype = Layout.of(cone), working_dtype([A])
+    layout, dtype = Layout.symmetric(cone), working_dtype([A])
     element = layout.join([leaf.sum(-1) for leaf in layout.arrays("A", A, dtype, linear_map=True)])
     return cone_width(cone, element) / as_scalar("condition", condition, dtype)
 

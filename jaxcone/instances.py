@@ -22,12 +22,12 @@ from jax import Array
 
 from jaxcone import cones
 from jaxcone.cones import Nonnegative
-from jaxcone.cones.base import Cone
 from jaxcone.cones.structure import Layout
-from jaxcone.core.inputs import as_scalar, expect_count
+from jaxcone.cones.symmetric import SymmetricCone
+from jaxcone.core.host.inputs import as_scalar, expect_count
 from jaxcone.core.numerics import unit
-from jaxcone.core.operators import Dense
 from jaxcone.core.pytrees import PyTree, times
+from jaxcone.linalg.dense import Dense
 
 __all__ = ["Feasible", "Infeasible", "infeasible", "tube", "with_margin", "with_width"]
 
@@ -187,7 +187,7 @@ def _feasible(form: _Form, key: Array, rho: Array) -> Feasible:
     return Feasible(layout.join(leaves), rotation[0])
 
 
-def _pinched(cone: Cone, block: tuple[int, ...], columns: int, dtype: Any, key: Array) -> Array:
+def _pinched(cone: SymmetricCone, block: tuple[int, ...], columns: int, dtype: Any, key: Array) -> Array:
     """G = (q₁ − q₂)uᵀ + H for two orthogonal idempotents, with ‖H‖ ≤ 1, Hu = 0 and H orthogonal to q₁, q₂ and e.
 
     Then Gᵀq₁ = u = −Gᵀq₂, and ‖Gᵀq‖² ≤ (p₁ − p₂)² + 1 − p₁² − p₂² ≤ 1 for pᵢ = ⟨qᵢ, q⟩.
@@ -215,11 +215,11 @@ def _closed(key: Array, rows: Array) -> tuple[Array, Array]:
     return jnp.concatenate([rows, last[None]]), weights / weights.sum()
 
 
-def _normal(key: Array, cone: Cone, shape: tuple[int, ...], dtype: Any) -> Array:
+def _normal(key: Array, cone: SymmetricCone, shape: tuple[int, ...], dtype: Any) -> Array:
     return cone.symmetrize(jax.random.normal(key, shape, dtype))
 
 
-def _inside(key: Array, cone: Cone, shape: tuple[int, ...], dtype: Any) -> Array:
+def _inside(key: Array, cone: SymmetricCone, shape: tuple[int, ...], dtype: Any) -> Array:
     """A random element with eigenvalues between 1/2 and 3/2."""
     if not math.prod(shape):
         return jnp.zeros(shape, dtype)
@@ -241,7 +241,7 @@ def _read(cone: PyTree, shape: PyTree, unknowns: int, dtype: Any, least: int) ->
     dtype = jax.dtypes.canonicalize_dtype(float if dtype is None else dtype)
     if dtype not in (np.float32, np.float64, np.complex64, np.complex128):
         raise TypeError(f"dtype: got {dtype}, expected float32, float64, complex64 or complex128")
-    layout, real, shapes = Layout.of(cone), jnp.finfo(dtype).dtype, []
+    layout, real, shapes = Layout.symmetric(cone), jnp.finfo(dtype).dtype, []
     for kind, path, own in zip(layout.cones, layout.paths, layout.split("shape", shape), strict=True):
         if not kind.has_interior:
             raise TypeError(f"cone{path}: got {kind}, expected a cone with an interior")

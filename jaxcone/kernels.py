@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcone.core.inputs import as_array, as_scalar, describe, expect_count, with_precision, working_dtype
+from jaxcone.core.host.inputs import as_array, as_scalar, describe, expect_count, with_precision, working_dtype
 from jaxcone.core.numerics import dot
 from jaxcone.core.pytrees import all_finite, record, static
-from jaxcone.core.replay import evaluate
-from jaxcone.core.varying import vary_everywhere
+from jaxcone.core.transforms.replay import evaluate
+from jaxcone.core.transforms.varying import vary_everywhere
 
 __all__ = ["RBF", "Linear", "Polynomial", "Precomputed"]
 

@@ -14,20 +14,28 @@ from jax import Array
 
 from jaxcone import cones
 from jaxcone.cones import PSD, Nonnegative
-from jaxcone.cones.base import by_cone
+from jaxcone.cones.interface import by_cone
 from jaxcone.cones.structure import Layout, symmetrize_map
 from jaxcone.cones.trace_one import lowest_idempotent
-from jaxcone.core.batching import per_instance
-from jaxcone.core.inputs import as_array, as_key, as_scalar, as_step_limit, expect_shape, with_precision, working_dtype
+from jaxcone.core.host.inputs import (
+    as_array,
+    as_key,
+    as_scalar,
+    as_step_limit,
+    expect_shape,
+    with_precision,
+    working_dtype,
+)
 from jaxcone.core.numerics import unit
 from jaxcone.core.pytrees import PyTree, all_finite, record, static, zero_unless
+from jaxcone.core.transforms.batching import per_instance
 from jaxcone.methods.separation import variable
 from jaxcone.methods.separation.answer import Separation, answer, combine
-from jaxcone.methods.separation.blocks import Blocks
 from jaxcone.methods.separation.direct import Direct
 from jaxcone.methods.separation.probabilistic import Probabilistic, failure_schedule
 from jaxcone.methods.separation.product import Product, check_semidefinite
 from jaxcone.methods.separation.search import worst_of
+from jaxcone.methods.separation.stack import BlockStack
 
 __all__ = [
     "Direct",
@@ -150,10 +158,12 @@ class _Query:
     x: Array
     layout: Layout = static()
 
-    def blocks(self) -> list[Blocks]:
-        return [Blocks.of(kind, leaf) for kind, leaf in zip(self.layout.cones, self.leaves, strict=True) if leaf.size]
+    def blocks(self) -> list[BlockStack]:
+        return [
+            BlockStack.of(kind, leaf) for kind, leaf in zip(self.layout.cones, self.leaves, strict=True) if leaf.size
+        ]
 
-    def reply(self, blocks: list[Blocks], found: Separation) -> Separation:
+    def reply(self, blocks: list[BlockStack], found: Separation) -> Separation:
         """The answer with weights on the caller's blocks. Data that are not finite get no decision."""
         own = iter(w / by_cone(b.norms, w.shape).astype(w.dtype) for b, w in zip(blocks, found.weights, strict=True))
         weights = [next(own).reshape(a.shape[:-1]) if a.size else a.sum(-1) for a in self.leaves]
@@ -162,7 +172,7 @@ class _Query:
 
 
 def _with_interior(cone: PyTree) -> Layout:
-    layout = Layout.of(cone)
+    layout = Layout.symmetric(cone)
     for kind, path in zip(layout.cones, layout.paths, strict=True):
         if not kind.has_interior:
             raise TypeError(f"cone{path}: got {kind}, expected a cone with an interior")

@@ -4,9 +4,7 @@ Run as `python -m experiments.benchmarks.batches`. Every answer is checked again
 """
 
 import argparse
-from collections.abc import Callable
 from importlib.metadata import version
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,50 +13,20 @@ import numpy as np
 import jaxcone as jc
 from experiments.benchmarks import peers
 from experiments.benchmarks.measuring import best_time
+from experiments.benchmarks.race import AGREEMENT, compiled, race
 from experiments.benchmarks.workloads import WORKLOADS, random_batch
-
-AGREEMENT = 1e-6
-"""How closely, relative to 1 plus its size, the objective at each of our points must match that at a peer's."""
-
-LOOSER = {"qpax": 100}
-"""qpax runs at a tolerance that is this much looser than the others'."""
-
-
-def compiled(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
-    """`jit(vmap(function))` on data that are already on the device, after its first call."""
-    call, arguments = jax.jit(jax.vmap(function)), jax.device_put(arguments)
-    jax.block_until_ready(call(*arguments))
-    return lambda: call(*arguments)
-
-
-def objective(batch: jc.Program, x: np.ndarray) -> np.ndarray:
-    """The objective of each instance at its own x."""
-    return np.einsum("bi,bij,bj->b", x, batch.P, x) / 2 + np.sum(batch.c * x, 1)
 
 
 def speed_row(name: str, batch: jc.Program, repeats: int) -> str:
-    """One workload, with the solvers taking turns so that a slow spell of the machine falls on all of them."""
-    runners = {"Moreau": peers.moreau_runner(batch), "Clarabel": peers.clarabel_runner(batch)}
+    """One workload."""
+    flat = peers.flatten(batch)
+    runners = {"Moreau": peers.moreau_runner(flat), "Clarabel": peers.clarabel_runner(flat)}
     if len(batch.b) == 1:
-        runners |= {"qpax": peers.qpax_runner(batch), "active set": peers.moreau_runner(batch, "active_set")}
-    runners["ours"] = compiled(jc.solve, batch)
-    times, answers = dict.fromkeys(runners, np.inf), {}
-    for _ in range(repeats):
-        for solver, run in runners.items():
-            seconds, answers[solver] = best_time(run, 3 if solver == "ours" or times[solver] < 1 else 1)
-            times[solver] = min(times[solver], seconds)
-    ours = answers.pop("ours")
-    value = objective(batch, np.asarray(ours.x))
-    errors = {
-        peer: np.abs(objective(batch, x) - value)[ok] / (1 + np.abs(value[ok])) for peer, (x, ok) in answers.items()
-    }
-    agreed = all(np.all(error <= LOOSER.get(peer, 1) * AGREEMENT) for peer, error in errors.items())
-    ratio = min(times["Moreau"], times["Clarabel"]) / times["ours"]
-    cells = [f"{1e6 * times[s] / len(value):,.0f}" if s in times else "" for s in ("ours", "Moreau", "Clarabel")]
-    cells.append(f"{ratio:.1f}×" if agreed and ours.ok.all() else "FAILED")
-    cells += [f"{1e6 * times[s] / len(value):,.0f}" if s in times else "" for s in ("qpax", "active set")]
-    unsolved = ", ".join(f"{solver} {np.sum(~ok)}" for solver, (_, ok) in answers.items() if not ok.all())
-    return f"| {name} | {' | '.join(cells)} | {ours.steps.mean():.1f} | {unsolved} |"
+        runners |= {"qpax": peers.qpax_runner(batch), "active set": peers.moreau_runner(flat, "active_set")}
+    result = race(flat, compiled(jc.solve, batch), runners, repeats)
+    cells = [*map(result.time, ("ours", "Moreau", "Clarabel")), result.speed("Moreau", "Clarabel")]
+    cells += [result.time("qpax"), result.time("active set"), f"{result.steps:.1f}", result.unsolved]
+    return f"| {name} | {' | '.join(cells)} |"
 
 
 def first_call(batch: jc.Program) -> float:

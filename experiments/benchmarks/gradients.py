@@ -17,8 +17,8 @@ import numpy as np
 
 import jaxcone as jc
 from experiments.benchmarks import peers
-from experiments.benchmarks.batches import compiled
 from experiments.benchmarks.measuring import best_time
+from experiments.benchmarks.race import compiled
 from experiments.benchmarks.workloads import WORKLOADS, random_batch
 
 
@@ -36,7 +36,7 @@ def theirs(batch: jc.Program, weights: np.ndarray, **options: Any) -> Callable[[
     """The same from Moreau, with the gradients in c, b, A and P side by side."""
     A, b = peers.flat_rows(batch)
     size = len(b)
-    solver = peers.moreau_solver(batch, enable_grad=True, **options)
+    solver = peers.moreau_solver(peers.flatten(batch), enable_grad=True, **options)
 
     def run() -> tuple[np.ndarray, np.ndarray]:
         solver.setup(batch.P.reshape(size, -1), A.reshape(size, -1))

@@ -1,4 +1,4 @@
-"""Other solvers, each set up in its fastest documented form for a batch of `workloads`."""
+"""Other solvers, each set up in its fastest documented form for a batch."""
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 import jaxcone as jc
+from experiments.benchmarks.flat_batch import FlatBatch, Matrices
 
 Runner = Callable[[], tuple[np.ndarray, np.ndarray]]
 """Solves the whole batch, and returns every x and whether each instance was solved."""
@@ -29,65 +30,73 @@ def flat_rows(batch: jc.Program) -> tuple[np.ndarray, np.ndarray]:
     return rows(batch.A), rows({key: leaf[..., None] for key, leaf in batch.b.items()})[..., 0]
 
 
-def _sizes(batch: jc.Program) -> tuple[int, list[int], list[int]]:
-    second_order = [batch.b["soc"].shape[2]] * batch.b["soc"].shape[1] if "soc" in batch.b else []
-    return batch.b["linear"].shape[1], second_order, [batch.b["psd"].shape[1]] if "psd" in batch.b else []
+def flatten(batch: jc.Program) -> FlatBatch:
+    """A batch of `workloads`."""
+    A, b = flat_rows(batch)
+    second_order = (batch.b["soc"].shape[2],) * batch.b["soc"].shape[1] if "soc" in batch.b else ()
+    psd = (batch.b["psd"].shape[1],) if "psd" in batch.b else ()
+    return FlatBatch(Matrices.of(batch.P), Matrices.of(A), batch.c, b, 0, batch.b["linear"].shape[1], second_order, psd)
 
 
-def moreau_solver(batch: jc.Program, **options: Any) -> Any:
-    """Moreau's `CompiledSolver` for the batch's dense pattern."""
+def moreau_solver(batch: FlatBatch, **options: Any) -> Any:
+    """Moreau's `CompiledSolver` for the batch's patterns."""
     import moreau
 
-    size, m, n = flat_rows(batch)[0].shape
-    linear, second_order, psd = _sizes(batch)
+    P, A = batch.P.pattern, batch.A.pattern
+    cones = moreau.Cones(
+        num_zero_cones=batch.equalities,
+        num_nonneg_cones=batch.inequalities,
+        so_cone_dims=list(batch.second_order),
+        psd_dims=list(batch.psd),
+    )
     return moreau.CompiledSolver(
-        n=n,
-        m=m,
-        P_row_offsets=np.arange(n + 1) * n,
-        P_col_indices=np.tile(np.arange(n), n),
-        A_row_offsets=np.arange(m + 1) * n,
-        A_col_indices=np.tile(np.arange(n), m),
-        cones=moreau.Cones(num_nonneg_cones=linear, so_cone_dims=second_order, psd_dims=psd),
-        settings=moreau.Settings(device="cpu", batch_size=size, **options),
+        n=A.shape[1],
+        m=A.shape[0],
+        P_row_offsets=P.indptr,
+        P_col_indices=P.indices,
+        A_row_offsets=A.indptr,
+        A_col_indices=A.indices,
+        cones=cones,
+        settings=moreau.Settings(device="cpu", batch_size=len(batch.b), **options),
     )
 
 
-def moreau_runner(batch: jc.Program, algorithm: str = "ipm") -> Runner:
-    """Moreau, compiled once, on all cores."""
-    A, b = flat_rows(batch)
-    solver = moreau_solver(batch, solver=algorithm)
-    P, A = batch.P.reshape(len(b), -1), A.reshape(len(b), -1)
+def moreau_runner(batch: FlatBatch, algorithm: str = "ipm") -> Runner:
+    """Moreau, compiled once, on all cores. It is told which matrices the batch shares."""
+    solver, P, A = moreau_solver(batch, solver=algorithm), batch.P.values, batch.A.values
+    if P.ndim != A.ndim:
+        P, A = (np.broadcast_to(values, (len(batch.b), values.shape[-1])) for values in (P, A))
+    P, A = np.ascontiguousarray(P), np.ascontiguousarray(A)
 
     def run() -> tuple[np.ndarray, np.ndarray]:
         solver.setup(P, A)
-        x = solver.solve(batch.c, b).x
+        x = solver.solve(batch.c, batch.b).x
         return x, np.array([status.name == "Solved" for status in solver.info.status])
 
     return run
 
 
-def clarabel_runner(batch: jc.Program) -> Runner:
-    """Clarabel, with one solver for each core that is set up once and then only has its data updated."""
+def clarabel_runner(batch: FlatBatch) -> Runner:
+    """Clarabel, with one solver for each core that is set up once and then only has what differs updated."""
     import clarabel
 
-    A, b = flat_rows(batch)
-    linear, second_order, psd = _sizes(batch)
-    cones = [clarabel.NonnegativeConeT(linear), *map(clarabel.SecondOrderConeT, second_order)]
-    cones += map(clarabel.PSDTriangleConeT, psd)
+    cones = [clarabel.ZeroConeT(batch.equalities), clarabel.NonnegativeConeT(batch.inequalities)]
+    cones += [*map(clarabel.SecondOrderConeT, batch.second_order), *map(clarabel.PSDTriangleConeT, batch.psd)]
     options = clarabel.DefaultSettings()
     options.verbose = options.presolve_enable = options.chordal_decomposition_enable = False
     options.max_threads = 1
     data = [
-        (sparse.csc_matrix(np.triu(P)), c, sparse.csc_matrix(a), v)
-        for P, c, a, v in zip(batch.P, batch.c, A, b, strict=True)
+        (sparse.csc_matrix(sparse.triu(batch.P.one(i))), batch.c[i], sparse.csc_matrix(batch.A.one(i)), batch.b[i])
+        for i in range(len(batch.b))
     ]
     shares = np.array_split(np.arange(len(data)), min(cpu_count() or 1, len(data)))
     solvers = [clarabel.DefaultSolver(*data[share[0]], cones, options) for share in shares]
 
     def work(solver: Any, share: np.ndarray) -> list[Any]:
         answers = []
-        for P, c, a, v in (data[index] for index in share):
-            solver.update(P=P.data, q=c, A=a.data, b=v)
+        for P, c, A, b in (data[index] for index in share):
+            own = {name: M.data for name, M, stack in (("P", P, batch.P), ("A", A, batch.A)) if stack.axis is not None}
+            solver.update(q=c, b=b, **own)
             answers.append(solver.solve())
         return answers
 

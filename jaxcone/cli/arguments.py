@@ -19,14 +19,14 @@ _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " "}
 _EXIT_CODES = "The exit code is 0 if all is solved, 1 if something is not, and 2 after an error."
 
 
-class _Parser(argparse.ArgumentParser):
+class _CommandParser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: {message} (see {self.prog} --help)\n")
 
 
 def parser() -> argparse.ArgumentParser:
     """The parser of the whole command line."""
-    top = _Parser(prog="jaxcone", description="Conic optimization, in float64.", epilog=_EXIT_CODES)
+    top = _CommandParser(prog="jaxcone", description="Conic optimization, in float64.", epilog=_EXIT_CODES)
     top.add_argument("--version", action="version", version=f"jaxcone {__version__}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
 

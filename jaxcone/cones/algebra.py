@@ -8,15 +8,16 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcone.cones.base import Cone
 from jaxcone.cones.structure import Layout
-from jaxcone.core.inputs import as_scalar, expect_shape, working_dtype
+from jaxcone.cones.symmetric import SymmetricCone
+from jaxcone.core.host.inputs import as_scalar, expect_shape, working_dtype
 from jaxcone.core.pytrees import PyTree
 
 
-def read(cone: PyTree, *elements: PyTree) -> tuple[Layout, Any, list[tuple[Any, ...]]]:
+def read(cone: PyTree, *elements: PyTree, symmetric: bool = True) -> tuple[Layout, Any, list[tuple[Any, ...]]]:
     """Check elements against a cone. Returns its layout, the real dtype, and `(cone, *symmetric parts)` by leaf."""
-    layout, dtype = Layout.of(cone), working_dtype(elements)
+    layout: Layout[Any] = Layout.symmetric(cone) if symmetric else Layout.of(cone)
+    dtype = working_dtype(elements)
     columns = [layout.arrays(name, element, dtype) for name, element in zip("xy", elements, strict=False)]
     rows = []
     for leaf, path, *arrays in zip(layout.cones, layout.paths, *columns, strict=True):
@@ -26,15 +27,15 @@ def read(cone: PyTree, *elements: PyTree) -> tuple[Layout, Any, list[tuple[Any, 
     return layout, dtype, rows
 
 
-def leafwise(operation: Callable[..., Array], cone: PyTree, *elements: PyTree) -> PyTree:
+def leafwise(operation: Callable[..., Array], cone: PyTree, *elements: PyTree, symmetric: bool = True) -> PyTree:
     """The element `operation(leaf cone, *arrays)`. Empty leaves pass through."""
-    layout, _, rows = read(cone, *elements)
+    layout, _, rows = read(cone, *elements, symmetric=symmetric)
     return layout.join([operation(*row) if row[1].size else row[1] for row in rows])
 
 
 def inner(cone: PyTree, x: PyTree, y: PyTree) -> Array:
     """The real dot product of the arrays. On cones with an interior it equals `trace(product(x, y))`."""
-    _, dtype, rows = read(cone, x, y)
+    _, dtype, rows = read(cone, x, y, symmetric=False)
     return sum((jnp.sum(jnp.real(jnp.conj(a) * b)) for _, a, b in rows), jnp.zeros((), dtype))
 
 
@@ -63,7 +64,7 @@ def trace(cone: PyTree, x: PyTree) -> Array:
     return inner(cone, identity(cone, x), x)
 
 
-def _spectrum(leaf: Cone, x: Array, dtype: Any) -> Array:
+def _spectrum(leaf: SymmetricCone, x: Array, dtype: Any) -> Array:
     return leaf.eigenvalues(x) if x.size else jnp.zeros(leaf.spectrum_shape(x.shape), dtype)
 
 
@@ -86,7 +87,7 @@ def min_eigenvalue(cone: PyTree, x: PyTree) -> Array:
 
 def contains(cone: PyTree, x: PyTree, tol: Any = 0.0) -> Array:
     """Whether no eigenvalue is below `-tol` and no entry of a `Zero` leaf is further than `tol` from 0."""
-    _, dtype, rows = read(cone, x)
+    _, dtype, rows = read(cone, x, symmetric=False)
     tol = as_scalar("tol", tol, dtype)
-    flags = [leaf.violation(a) <= tol for leaf, a in rows if a.size]
+    flags = [jnp.max(leaf.violation(a)) <= tol for leaf, a in rows if a.size]
     return functools.reduce(jnp.logical_and, flags, jnp.asarray(True))

@@ -1,6 +1,5 @@
 """A product of cones in real coordinates: one flat vector, whose dot product is the cone's inner product."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -8,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcone.cones.base import Cone, Scaling
+from jaxcone.cones.interface import Cone
+from jaxcone.cones.symmetric import Scaling, SymmetricCone, expect_symmetric
 from jaxcone.core.pytrees import record, settings, static
 
 
 class Block(NamedTuple):
-    """A stack of `count` equal cones."""
+    """A stack of equal cones."""
 
     cone: Cone
     shape: tuple[int, ...]
@@ -41,9 +41,14 @@ class Blocks:
         return tuple(block.cone for block in self.blocks)
 
     @property
-    def rank(self) -> int:
-        """The number of eigenvalues."""
-        return sum(math.prod(block.cone.spectrum_shape((block.stack, *block.shape))) for block in self.blocks)
+    def symmetric_cones(self) -> tuple[SymmetricCone, ...]:
+        """The same, for code that needs their Jordan algebra."""
+        return tuple(expect_symmetric("cone", cone) for cone in self.cones)
+
+    @property
+    def degree(self) -> int:
+        """The degree of the barrier: on symmetric cones, the number of eigenvalues."""
+        return sum(block.stack * block.cone.degree(block.shape) for block in self.blocks)
 
     @property
     def size(self) -> int:
@@ -86,47 +91,55 @@ class Blocks:
 
     def join(self, arrays: Sequence[Array]) -> Array:
         """The inverse of `split`. Only the symmetric part of a matrix counts."""
-        return _concatenate([cone.pack(array) for cone, array in zip(self.cones, arrays, strict=True)])
+        return flatten([cone.pack(array) for cone, array in zip(self.cones, arrays, strict=True)])
 
     def each(self, operation: Callable[..., Array], *vectors: Array) -> Array:
         """The vector of `operation(cone, *arrays)`."""
         return self.join([operation(*row) for row in zip(self.cones, *map(self.split, vectors), strict=True)])
 
-    def identity(self, like: Array) -> Array:
-        """The identity of the algebra."""
-        return self.each(lambda cone, v: cone.identity(v), like)
-
-    def product(self, u: Array, v: Array) -> Array:
-        """The Jordan product."""
-        return self.each(lambda cone, a, b: cone.product(a, b), u, v)
-
     def project(self, v: Array) -> Array:
         """The nearest point of the cone."""
-        return self.each(lambda cone, a: cone.spectral_map(lambda values: jnp.maximum(values, 0), a), v)
+        return self.each(lambda cone, a: cone.project(a), v)
+
+    def complementarity(self, s: Array, y: Array, smoothing: Array | None) -> Array:
+        """Zero where `s` and `y` are complementary, or on the central path for a `smoothing`."""
+        return self.each(lambda cone, a, b: cone.complementarity(a, b, smoothing), s, y)
 
     def largest(self, v: Array) -> Array:
         """For each coordinate, the largest entry of `v` within its own cone."""
         parts = self.coordinates(v)
-        return _concatenate([jnp.broadcast_to(jnp.max(part, -1, keepdims=True), part.shape) for part in parts])
+        return flatten([jnp.broadcast_to(jnp.max(part, -1, keepdims=True), part.shape) for part in parts])
 
     def violation(self, v: Array) -> Array:
-        """For each coordinate, how far its cone's part of `v` is outside: negative inside, and 0 for equalities."""
-        parts = []
-        for block, array, part in zip(self.blocks, self.split(v), self.coordinates(v), strict=True):
-            if block.cone.has_interior:
-                lowest = jnp.min(block.cone.decompose(array)[0].reshape(*part.shape[:-1], -1), -1, keepdims=True)
-                parts.append(jnp.broadcast_to(-lowest, part.shape))
-            else:
-                parts.append(jnp.zeros_like(part))
-        return _concatenate(parts)
+        """For each coordinate, how far its cone's part of `v` is outside. It is at most 0 inside."""
+        return self._spread([cone.violation(a) for cone, a in zip(self.cones, self.split(v), strict=True)])
+
+    def violations(self, s: Array, y: Array) -> Array:
+        """The same for `s` and the cone, stacked on that for `y` and the dual cone."""
+        rows = zip(self.cones, self.split(s), self.split(y), strict=True)
+        return self._spread([cone.violations(a, b) for cone, a, b in rows])
+
+    def _spread(self, by_cone: Sequence[Array]) -> Array:
+        pairs = zip(by_cone, self.blocks, strict=True)
+        return flatten([jnp.broadcast_to(part[..., None], (*part.shape, block.dimension)) for part, block in pairs])
+
+    def identity(self, like: Array) -> Array:
+        """The identity of the Jordan algebra."""
+        return self.join([cone.identity(a) for cone, a in zip(self.symmetric_cones, self.split(like), strict=True)])
+
+    def product(self, u: Array, v: Array) -> Array:
+        """The Jordan product."""
+        rows = zip(self.symmetric_cones, self.split(u), self.split(v), strict=True)
+        return self.join([cone.product(a, b) for cone, a, b in rows])
 
     def scaling(self, s: Array, y: Array) -> "ProductScaling":
-        """The Nesterov-Todd scaling of a pair inside the cone."""
-        rows = zip(self.cones, self.split(s), self.split(y), strict=True)
+        """The Nesterov-Todd scaling of a pair inside a symmetric cone."""
+        rows = zip(self.symmetric_cones, self.split(s), self.split(y), strict=True)
         return ProductScaling(self, tuple(cone.scaling(a, b) for cone, a, b in rows))
 
 
-def _concatenate(parts: Sequence[Array]) -> Array:
+def flatten(parts: Sequence[Array]) -> Array:
+    """The inverse of `Blocks.coordinates`."""
     return jnp.concatenate([part.reshape(*part.shape[:-2], part.shape[-2] * part.shape[-1]) for part in parts], -1)
 
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxcone.core.replay import replay
+from jaxcone.core.transforms.replay import replay
 
 Jet = tuple[Array, Array, Array]
 
@@ -55,8 +55,8 @@ def divided_differences(function: Partial, eigenvalues: Array) -> Differences:
         close &= _agreement(probe, eigenvalues)[0]
     first = jnp.where(close, taylor, rise / jnp.where(close, 1, divisor))
 
-    (slope, other_slope), (bend, other_bend) = _pairs(jet[1]), _pairs(jet[2])
-    quotient, taylor = (first - slope) / divisor, bend / 3 + other_bend / 6
+    (slope, other_slope), (curvature, other_curvature) = _pairs(jet[1]), _pairs(jet[2])
+    quotient, taylor = (first - slope) / divisor, curvature / 3 + other_curvature / 6
     noise = jnp.where(close, _rounding(gap) * (jnp.abs(slope) + jnp.abs(other_slope)), noise / jnp.abs(divisor))
     second = jnp.where((gap == 0) | (jnp.abs((quotient - taylor) * gap) <= noise), taylor, quotient)
     return Differences(jet[0], first, _finite(lax.stop_gradient(second)))
@@ -78,14 +78,14 @@ def _finite(values: Array) -> Array:
 def _jet(function: Callable[[Array], Array], points: Array) -> Jet:
     """f, f′ and f″."""
     ones = jnp.ones_like(points)
-    (value, slope), (_, bend) = jax.jvp(lambda at: jax.jvp(function, (at,), (ones,)), (points,), (ones,))
-    return value, slope, _finite(bend)
+    (value, slope), (_, curvature) = jax.jvp(lambda at: jax.jvp(function, (at,), (ones,)), (points,), (ones,))
+    return value, slope, _finite(curvature)
 
 
 def _probe(function: Partial, points: Array) -> Jet | None:
     """The jet's derivative along one generic change of the function's leaves.
 
-    Mixed derivatives take differences of that too, and it may bend where the function does not: x + θ·sin(x) at θ = 0.
+    Mixed derivatives take differences of that too, and it may curve where the function does not: x + θ·sin(x) at θ = 0.
     """
     leaves, structure = jax.tree.flatten(function)
     moving = [i for i, leaf in enumerate(leaves) if jnp.issubdtype(leaf.dtype, jnp.floating)]
@@ -105,8 +105,8 @@ def _probe(function: Partial, points: Array) -> Jet | None:
 
 def _rise_and_slope(jet: Jet, gap: Array) -> tuple[Array, Array]:
     """f(λⱼ) − f(λᵢ), and the mean of f′ between them by the corrected trapezoid rule, whose error is O(gap⁴)."""
-    value, slope, bend = map(_pairs, jet)
-    return value[1] - value[0], slope[0] / 2 + slope[1] / 2 - gap * (bend[1] - bend[0]) / 12
+    value, slope, curvature = map(_pairs, jet)
+    return value[1] - value[0], slope[0] / 2 + slope[1] / 2 - gap * (curvature[1] - curvature[0]) / 12
 
 
 def _agreement(jet: Jet, eigenvalues: Array) -> tuple[Array, Array]:

@@ -6,12 +6,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxcone.cones.base import Cone, Scaling, along
+from jaxcone.cones.interface import along
+from jaxcone.cones.symmetric import Scaling, SymmetricCone
 from jaxcone.core.pytrees import record, settings
 
 
 @settings
-class Nonnegative(Cone):
+class Nonnegative(SymmetricCone):
     """Every entry is at least 0, in an array of any shape. The entries are the eigenvalues."""
 
     axes: ClassVar[int] = 0

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcone.cones.base import Cone
 from jaxcone.cones.blocks import Block, Blocks
+from jaxcone.cones.interface import Cone
 from jaxcone.core.pytrees import settings
 
 

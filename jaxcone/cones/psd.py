@@ -8,10 +8,11 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxcone.cones.base import Cone, Scaling, along
 from jaxcone.cones.differences import divided_differences, gaps
+from jaxcone.cones.interface import along
+from jaxcone.cones.symmetric import Scaling, SymmetricCone
+from jaxcone.core.compiler import matmul
 from jaxcone.core.pytrees import record, settings, times
-from jaxcone.core.reductions import matmul
 
 
 def adjoint(x: Array) -> Array:
@@ -20,7 +21,7 @@ def adjoint(x: Array) -> Array:
 
 
 @settings
-class PSD(Cone):
+class PSD(SymmetricCone):
     """Positive semidefinite matrices, in an array of shape `(..., k, k)`. A complex dtype makes them Hermitian.
 
     Only the symmetric (Hermitian) part of a matrix counts.
@@ -65,8 +66,8 @@ class PSD(Cone):
         fixed = lax.stop_gradient(first)
 
         eps = float(jnp.finfo(gap.dtype).eps)
-        slope, bend = (jnp.max(jnp.abs(table), -1, keepdims=True) for table in (fixed, second))
-        cancels = jnp.abs(gap) * bend <= eps**0.3 * slope
+        slope, curvature = (jnp.max(jnp.abs(table), -1, keepdims=True) for table in (fixed, second))
+        cancels = jnp.abs(gap) * curvature <= eps**0.3 * slope
         close = cancels & (jnp.abs(gap) <= eps**0.25 * jnp.maximum(jnp.abs(eigenvalues), 1)[..., None])
         close = (close & adjoint(close)) | (gap == 0)
 

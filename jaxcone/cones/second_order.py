@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxcone.cones.base import Cone, Scaling, along
 from jaxcone.cones.differences import divided_differences, gaps
+from jaxcone.cones.interface import along
+from jaxcone.cones.symmetric import Scaling, SymmetricCone
 from jaxcone.core.numerics import or_one
 from jaxcone.core.pytrees import record, settings
 
@@ -46,7 +47,7 @@ def _dot(u: Array, v: Array) -> Array:
 
 
 @settings
-class SecondOrder(Cone):
+class SecondOrder(SymmetricCone):
     """`x[..., 0] >= norm(x[..., 1:])`, in an array of shape `(..., d)`.
 
     The algebra is scaled so that the dot product is the trace of the Jordan product: the identity is `(√2, 0)` and
@@ -86,10 +87,10 @@ class SecondOrder(Cone):
         """The Daleckii-Krein series of a 2×2 matrix, whose off-diagonal entry is the change across the frame."""
         value, first, second = divided_differences(function, eigenvalues)
         parallel, across, square = self._change(x, frame)
-        slope, bend = (jnp.diagonal(table, axis1=-2, axis2=-1) for table in (first, second))
+        slope, curvature = (jnp.diagonal(table, axis1=-2, axis2=-1) for table in (first, second))
         mixed = jnp.stack([second[..., 0, 1], second[..., 1, 0]], -1)
         turn = (first[..., 0, 1:] + jnp.sum(mixed * parallel, -1, keepdims=True)) * across
-        in_frame = self.compose(value + (slope + bend * parallel) * parallel + mixed * square, frame)
+        in_frame = self.compose(value + (slope + curvature * parallel) * parallel + mixed * square, frame)
         return in_frame + jnp.concatenate([jnp.zeros_like(x[..., :1]), turn], -1)
 
     def expand_eigenvalues(self, x: Array, eigenvalues: Array, frame: Any) -> Array:

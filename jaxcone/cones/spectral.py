@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcone.cones.algebra import leafwise
-from jaxcone.cones.base import Cone
-from jaxcone.core.inputs import as_array, expect_shape
+from jaxcone.cones.symmetric import SymmetricCone
+from jaxcone.core.host.inputs import as_array, expect_shape
 from jaxcone.core.pytrees import PyTree
 
 
@@ -40,7 +40,7 @@ def log(cone: PyTree, x: PyTree) -> PyTree:
 def sqrt(cone: PyTree, x: PyTree) -> PyTree:
     """The square root of an element of the cone. An eigenvalue that only rounding made negative counts as 0."""
 
-    def root(leaf: Cone, values: Array) -> Array:
+    def root(leaf: SymmetricCone, values: Array) -> Array:
         return jnp.sqrt(jnp.where((values < 0) & (values >= -leaf.resolution(values)), 0, values))
 
     return leafwise(lambda leaf, a: leaf.spectral_map(lambda values: root(leaf, values), a), cone, x)
@@ -53,4 +53,4 @@ def inverse(cone: PyTree, x: PyTree) -> PyTree:
 
 def project(cone: PyTree, x: PyTree) -> PyTree:
     """The nearest point of the cone."""
-    return spectral_map(cone, x, lambda values: jnp.maximum(values, 0))
+    return leafwise(lambda leaf, a: leaf.project(a), cone, x, symmetric=False)

@@ -1,14 +1,17 @@
 """Match elements and linear maps to a product of cones, leaf by leaf."""
 
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcone.cones.base import Cone
-from jaxcone.core.inputs import as_array, describe, with_precision
+from jaxcone.cones.interface import Cone
+from jaxcone.cones.symmetric import SymmetricCone, expect_symmetric
+from jaxcone.core.host.inputs import as_array, describe, with_precision
 from jaxcone.core.pytrees import PyTree
+
+C = TypeVar("C", bound=Cone)
 
 
 def is_cone(node: Any) -> bool:
@@ -16,15 +19,15 @@ def is_cone(node: Any) -> bool:
     return isinstance(node, Cone)
 
 
-class Layout(NamedTuple):
+class Layout(NamedTuple, Generic[C]):
     """A product of cones, flattened. It is hashable, so it can be a static argument."""
 
-    cones: tuple[Cone, ...]
+    cones: tuple[C, ...]
     paths: tuple[str, ...]
     treedef: Any
 
-    @classmethod
-    def of(cls, cone: PyTree) -> "Layout":
+    @staticmethod
+    def of(cone: PyTree) -> "Layout[Cone]":
         """Flatten `cone`, and raise if a leaf is not a cone."""
         found, treedef = jax.tree_util.tree_flatten_with_path(cone, is_leaf=is_cone)
         paths = tuple(jax.tree_util.keystr(path) for path, _ in found)
@@ -33,7 +36,14 @@ class Layout(NamedTuple):
                 raise TypeError(
                     f"cone{path}: got {describe(leaf)}, expected Zero(), Nonnegative(), SecondOrder() or PSD()"
                 )
-        return cls(tuple(leaf for _, leaf in found), paths, treedef)
+        return Layout(tuple(leaf for _, leaf in found), paths, treedef)
+
+    @staticmethod
+    def symmetric(cone: PyTree) -> "Layout[SymmetricCone]":
+        """Flatten `cone`, and raise if a leaf has no Jordan algebra."""
+        cones, paths, treedef = Layout.of(cone)
+        pairs = zip(paths, cones, strict=True)
+        return Layout(tuple(expect_symmetric("cone" + path, leaf) for path, leaf in pairs), paths, treedef)
 
     def split(self, name: str, tree: PyTree) -> list[Any]:
         """What `tree` holds at each cone, unconverted."""

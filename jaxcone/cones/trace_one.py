@@ -10,16 +10,16 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxcone.cones.algebra import read
-from jaxcone.cones.base import Cone
-from jaxcone.core.graft import graft
-from jaxcone.core.loops import while_loop
+from jaxcone.cones.symmetric import SymmetricCone
 from jaxcone.core.pytrees import PyTree, times
+from jaxcone.core.transforms.graft import graft
+from jaxcone.core.transforms.loops import while_loop
 
 
 class _Part(NamedTuple):
     """A leaf that has eigenvalues. They and the frame carry no derivative."""
 
-    cone: Cone
+    cone: SymmetricCone
     x: Array
     eigenvalues: Array
     frame: Any
@@ -78,26 +78,29 @@ def softmax(cone: PyTree, x: PyTree) -> PyTree:
     return join(_compose(parts, [weight / total for weight in weights], surrogate, top))
 
 
-@jax.jit
-def _simplex_threshold(spectra: list[Array]) -> tuple[Array, Array]:
-    """The t with Σ max(λ − t, 0) = 1, for eigenvalues whose largest is 0, as a sum of two floats.
+def simplex_level(spectra: list[Array], guess: Array) -> Array:
+    """The t with Σ max(λ − t, 0) = 1, for eigenvalues whose largest is 0.
 
-    Newton's method climbs to the root of this convex, piecewise linear function in a few passes and needs no sort.
+    Newton's method on that convex, piecewise linear equation ends exactly, from any `guess`, and needs no sort. From
+    a good one it takes two or three passes.
     """
 
-    def count_above(level: Array) -> Array:
-        return _total((values > level).astype(level.dtype) for values in spectra)
+    def newton(level: Array) -> Array:
+        return (_total(jnp.where(values > level, values, 0) for values in spectra) - 1) / _count_above(spectra, level)
 
-    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        level, count, _ = state
-        level = jnp.maximum(level, (_total(jnp.where(values > level, values, 0) for values in spectra) - 1) / count)
-        return level, count_above(level), count
+    first = jnp.maximum(newton(guess), -1)
+    return while_loop(lambda pair: pair[1] > pair[0], lambda pair: (pair[1], newton(pair[1])), (first - 1, first))[0]
 
-    start = jnp.full((), -1, spectra[0].dtype)
-    first = (start, count_above(start), jnp.full_like(start, jnp.inf))
-    level, count, _ = while_loop(lambda state: state[1] < state[2], step, first)
-    # The level's rounding error enters the trace once for each eigenvalue above it.
-    return level, (_total(jnp.maximum(values - level, 0) for values in spectra) - 1) / count
+
+def _count_above(spectra: list[Array], level: Array) -> Array:
+    return _total((values > level).astype(level.dtype) for values in spectra)
+
+
+@jax.jit
+def _simplex_threshold(spectra: list[Array]) -> tuple[Array, Array]:
+    """The level as a sum of two floats: its rounding error enters the trace once for each eigenvalue above it."""
+    level = simplex_level(spectra, jnp.full((), -1, spectra[0].dtype))
+    return level, (_total(jnp.maximum(values - level, 0) for values in spectra) - 1) / _count_above(spectra, level)
 
 
 def project_trace_one(cone: PyTree, x: PyTree) -> PyTree:

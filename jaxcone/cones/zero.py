@@ -6,13 +6,17 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxcone.cones.base import Cone, Scaling
+from jaxcone.cones.interface import Cone, Split
+from jaxcone.cones.symmetric import Scaling, SymmetricCone
 from jaxcone.core.pytrees import record, settings
 
 
 @settings
-class Zero(Cone):
-    """Every entry is 0, in an array of any shape. Its rank is 0: it has no eigenvalues, and its dual is free."""
+class Zero(SymmetricCone):
+    """Every entry is 0, in an array of any shape. Its rank is 0: it has no eigenvalues, and its dual is free.
+
+    It takes part in the Jordan algebra of a product as the algebra {0}.
+    """
 
     axes: ClassVar[int] = 0
     has_interior: ClassVar[bool] = False
@@ -33,7 +37,23 @@ class Zero(Cone):
         return eigenvalues.sum(-1)
 
     def violation(self, x: Array) -> Array:
-        return jnp.max(jnp.abs(x))
+        return jnp.abs(x)
+
+    def dual_violation(self, y: Array) -> Array:
+        return jnp.zeros_like(y)
+
+    def violations(self, s: Array, y: Array) -> Array:
+        return Cone.violations(self, s, y)
+
+    def barrier(self, x: Array) -> Array:
+        return jnp.zeros_like(x)
+
+    def complementarity(self, s: Array, y: Array, smoothing: Array | None) -> Array:
+        return s
+
+    def split(self, difference: Array, smoothing: Array | None) -> Split:
+        zeros = jnp.zeros_like(difference)
+        return Split(zeros, -difference, None, self.pack(zeros), self.pack(zeros) + 1)
 
     def expand(self, function: Partial, x: Array, eigenvalues: Array, frame: Any) -> Array:
         return jnp.zeros_like(x)
@@ -43,9 +63,6 @@ class Zero(Cone):
 
     def scaling(self, s: Array, y: Array) -> Scaling:
         return _Unscaled(jnp.zeros_like(s))
-
-    def multipliers(self, eigenvalues: Array, like: Array) -> Array:
-        return jnp.zeros_like(like)
 
 
 @record

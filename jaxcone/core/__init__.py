@@ -1,1 +1,1 @@
-"""What every solver shares: statuses, results, the iteration driver, batching and derivative rules."""
+"""What every solver shares: statuses, results, the iteration driver, and arithmetic that suits the compiler."""

@@ -6,10 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcone.core.history import History, as_history
-from jaxcone.core.loops import while_loop
-from jaxcone.core.progress import report_step, reporting
+from jaxcone.core.host.progress import reporting
 from jaxcone.core.pytrees import PyTree, record
 from jaxcone.core.status import RUNNING, Status, first_status
+from jaxcone.core.transforms.loops import while_loop
+from jaxcone.core.transforms.reports import report_step
 
 
 class Method(Protocol):

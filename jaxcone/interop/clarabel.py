@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxcone.problems.flat import Point, flatten, pack_point, packing_of, unflatten, unpack_point
-from jaxcone.problems.packing import Block, Packing
-from jaxcone.problems.program import Program
+from jaxcone.conic.exchange.flat import PrimalDual, flatten, pack_point, row_map_of, unflatten, unpack_point
+from jaxcone.conic.exchange.rows import ConeRows, RowMap
+from jaxcone.conic.program import Program
 
 __all__ = ["from_clarabel", "solution_from_clarabel", "solution_to_clarabel", "to_clarabel"]
 
@@ -29,7 +29,7 @@ def from_clarabel(P: Any, q: Any, A: Any, b: Any, cones: Sequence[Any]) -> Progr
     Only the upper triangle of `P` is read, and it may be None. Matrices are dense or SciPy sparse. JAX arrays may be
     traced, so the conversion works under `jit`, `vmap` and `grad`.
     """
-    return unflatten(P, q, A, b, _packing(cones))
+    return unflatten(P, q, A, b, _row_map(cones))
 
 
 def to_clarabel(program: Program) -> tuple[Any, np.ndarray, Any, np.ndarray, list[Any]]:
@@ -42,29 +42,29 @@ def to_clarabel(program: Program) -> tuple[Any, np.ndarray, Any, np.ndarray, lis
         import clarabel
     except ImportError:
         raise ImportError("to_clarabel needs the clarabel package: pip install clarabel") from None
-    P, q, A, b, packing = flatten(program, "upper")
-    return P, q, A, b, [getattr(clarabel, _CLASSES[kind])(size) for kind, size in packing.blocks]
+    P, q, A, b, row_map = flatten(program, "upper")
+    return P, q, A, b, [getattr(clarabel, _CLASSES[kind])(size) for kind, size in row_map.blocks]
 
 
-def solution_from_clarabel(solution: Any, origin: Program | Sequence[Any]) -> Point:
+def solution_from_clarabel(solution: Any, origin: Program | Sequence[Any]) -> PrimalDual:
     """Clarabel's `x`, `s` and `z` as the `x`, `s` and `y` of a result.
 
     `origin` is where the conversion began: the program given to `to_clarabel`, or the cones given to `from_clarabel`.
     """
-    return unpack_point(solution.x, solution.s, solution.z, _packing(origin))
+    return unpack_point(solution.x, solution.s, solution.z, _row_map(origin))
 
 
 def solution_to_clarabel(result: Any, origin: Program | Sequence[Any]) -> dict[str, np.ndarray]:
     """A result as Clarabel's flat vectors `x`, `s` and `z`. `origin` is as for `solution_from_clarabel`."""
-    return dict(zip("xsz", pack_point(result, _packing(origin)), strict=True))
+    return dict(zip("xsz", pack_point(result, _row_map(origin)), strict=True))
 
 
-def _packing(origin: Program | Sequence[Any]) -> Packing:
+def _row_map(origin: Program | Sequence[Any]) -> RowMap:
     if isinstance(origin, Program):
-        return packing_of(origin, "upper")
+        return row_map_of(origin, "upper")
     blocks = []
     for place, cone in enumerate(origin):
         if type(cone).__name__ not in _KINDS:
             raise ValueError(f"cones[{place}]: got {cone!r}, expected one of Clarabel's {', '.join(_KINDS)}")
-        blocks.append(Block(_KINDS[type(cone).__name__], cone.dim))
-    return Packing.of_blocks(blocks, "upper")
+        blocks.append(ConeRows(_KINDS[type(cone).__name__], cone.dim))
+    return RowMap.of_blocks(blocks, "upper")

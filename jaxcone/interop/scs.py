@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxcone.problems.flat import Point, flatten, pack_point, packing_of, unflatten, unpack_point
-from jaxcone.problems.packing import Block, Packing
-from jaxcone.problems.program import Program
+from jaxcone.conic.exchange.flat import PrimalDual, flatten, pack_point, row_map_of, unflatten, unpack_point
+from jaxcone.conic.exchange.rows import ConeRows, RowMap
+from jaxcone.conic.program import Program
 
 __all__ = ["from_scs", "solution_from_scs", "solution_to_scs", "to_scs"]
 
@@ -28,7 +28,7 @@ def from_scs(data: Mapping[str, Any], cone: Mapping[str, Any]) -> Program:
     """
     if missing := [key for key in "Abc" if key not in data]:
         raise ValueError(f"data: got no {' or '.join(missing)}, expected the keys A, b, c and optionally P")
-    return unflatten(data.get("P"), data["c"], data["A"], data["b"], _packing(cone))
+    return unflatten(data.get("P"), data["c"], data["A"], data["b"], _row_map(cone))
 
 
 def to_scs(program: Program) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -37,27 +37,27 @@ def to_scs(program: Program) -> tuple[dict[str, Any], dict[str, Any]]:
     SCS has no offset and only minimises. The program's value is its `pobj`, negated for `maximize`, plus the offset.
     """
     flat = flatten(program, "lower")
-    sizes = {key: [size for kind, size in flat.packing.blocks if kind == _KINDS[key]] for key in "zlqs"}
+    sizes = {key: [size for kind, size in flat.row_map.blocks if kind == _KINDS[key]] for key in "zlqs"}
     data = {"A": flat.A, "b": flat.b, "c": flat.c} | ({"P": flat.P} if flat.P.nnz else {})
     return data, sizes | {"z": sum(sizes["z"]), "l": sum(sizes["l"])}
 
 
-def solution_from_scs(solution: Mapping[str, Any], origin: Program | Mapping[str, Any]) -> Point:
+def solution_from_scs(solution: Mapping[str, Any], origin: Program | Mapping[str, Any]) -> PrimalDual:
     """SCS's `x`, `s` and `y` in the shapes of a result.
 
     `origin` is where the conversion began: the program given to `to_scs`, or the cone given to `from_scs`.
     """
-    return unpack_point(solution["x"], solution["s"], solution["y"], _packing(origin))
+    return unpack_point(solution["x"], solution["s"], solution["y"], _row_map(origin))
 
 
 def solution_to_scs(result: Any, origin: Program | Mapping[str, Any]) -> dict[str, np.ndarray]:
     """The `x`, `s` and `y` of a result as SCS's flat vectors. `origin` is as for `solution_from_scs`."""
-    return dict(zip("xsy", pack_point(result, _packing(origin)), strict=True))
+    return dict(zip("xsy", pack_point(result, _row_map(origin)), strict=True))
 
 
-def _packing(origin: Program | Mapping[str, Any]) -> Packing:
+def _row_map(origin: Program | Mapping[str, Any]) -> RowMap:
     if isinstance(origin, Program):
-        return packing_of(origin, "lower")
+        return row_map_of(origin, "lower")
     if not isinstance(origin, Mapping):
         raise TypeError(f"cone: got {type(origin).__name__}, expected a dict such as {{'z': 1, 'l': 2, 'q': [3]}}")
     cone = {key: np.ravel(value) for key, value in origin.items() if value is not None}
@@ -67,4 +67,6 @@ def _packing(origin: Program | Mapping[str, Any]) -> Packing:
             raise ValueError(f"cone[{key!r}]: got {got}, expected only z, l, q, s and cs")
         if key in _KINDS and (sizes.dtype.kind not in "iuf" or not np.all((sizes >= 0) & (sizes % 1 == 0))):
             raise ValueError(f"cone[{key!r}]: got {origin[key]!r}, expected whole numbers that are not negative")
-    return Packing.of_blocks([Block(kind, int(k)) for key, kind in _KINDS.items() for k in cone.get(key, ())], "lower")
+    return RowMap.of_blocks(
+        [ConeRows(kind, int(k)) for key, kind in _KINDS.items() for k in cone.get(key, ())], "lower"
+    )

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
+from jaxcone.conic.exchange.rows import ROOT_HALF, ConeRows, RowMap
+from jaxcone.conic.program import Program
 from jaxcone.io.source import Source
-from jaxcone.problems.packing import ROOT_HALF, Block, Packing
-from jaxcone.problems.program import Program
 
 _BYTES_PER_NAME = 64
 
@@ -51,15 +51,15 @@ def reserve(source: Source, unknowns: int, entries: int) -> None:
     source.reserve(8 * (entries + 1) * (unknowns + 1) + _BYTES_PER_NAME * unknowns)
 
 
-def reserve_blocks(source: Source, unknowns: int, blocks: Sequence[Block]) -> None:
+def reserve_blocks(source: Source, unknowns: int, blocks: Sequence[ConeRows]) -> None:
     """`reserve` for these blocks."""
     reserve(source, unknowns, sum(block.entries for block in blocks))
 
 
-def assemble(source: Source, c: np.ndarray, G: Any, h: np.ndarray, blocks: Sequence[Block], **rest: Any) -> Program:
+def assemble(source: Source, c: np.ndarray, G: Any, h: np.ndarray, blocks: Sequence[ConeRows], **rest: Any) -> Program:
     """The program whose constraint is that Gx + h lies in `blocks`, with the other fields of a `Program` in `rest`.
 
-    A matrix block lists its upper triangle by columns, unscaled. Beside the kinds of `Packing`, a block may be
+    A matrix block lists its upper triangle by columns, unscaled. Beside the kinds of `RowMap`, a block may be
     "free", "nonpositive" or "rotated" (2·s[0]·s[1] ≥ ‖s[2:]‖²).
     """
     if any(block.kind in ("free", "nonpositive", "rotated") for block in blocks):
@@ -68,11 +68,11 @@ def assemble(source: Source, c: np.ndarray, G: Any, h: np.ndarray, blocks: Seque
     G = scipy.sparse.csr_array(G)
     if not all(np.isfinite(values).all() for values in (c, G.data, h)):
         raise source.error("a coefficient is too large for float64", 0)
-    packing = Packing.of_blocks(blocks, "upper", off_diagonal=1.0)
-    return Program(c=c, A=packing.unpack(-G), b=packing.unpack(h), cone=packing.cone, **rest)
+    row_map = RowMap.of_blocks(blocks, "upper", off_diagonal=1.0)
+    return Program(c=c, A=row_map.unpack(-G), b=row_map.unpack(h), cone=row_map.cone, **rest)
 
 
-def _to_standard_cones(blocks: Sequence[Block]) -> tuple[scipy.sparse.csr_array, list[Block]]:
+def _to_standard_cones(blocks: Sequence[ConeRows]) -> tuple[scipy.sparse.csr_array, list[ConeRows]]:
     """An orthogonal change of rows that also drops the free ones, and the blocks after it."""
     sizes = np.array([block.rows for block in blocks])
     kinds = np.array([block.kind for block in blocks])
@@ -84,7 +84,7 @@ def _to_standard_cones(blocks: Sequence[Block]) -> tuple[scipy.sparse.csr_array,
     values = np.r_[diagonal, np.full(2 * len(heads), ROOT_HALF)]
     change = scipy.sparse.csr_array((values, (rows, columns)), shape=(total, total))
     renamed = {"nonpositive": "nonnegative", "rotated": "second_order"}
-    standard = [Block(renamed.get(kind, kind), size) for kind, size in blocks if kind != "free"]
+    standard = [ConeRows(renamed.get(kind, kind), size) for kind, size in blocks if kind != "free"]
     return change[np.flatnonzero(np.repeat(kinds != "free", sizes))], standard
 
 

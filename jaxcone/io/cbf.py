@@ -6,9 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse
 
+from jaxcone.conic.exchange.rows import ConeRows, triangle_index
 from jaxcone.io.assemble import Entries, NamedProgram, assemble, reserve, triangle_names
 from jaxcone.io.source import Source, quote
-from jaxcone.problems.packing import Block, triangle_index
 
 KINDS = {"F": "free", "L+": "nonnegative", "L-": "nonpositive", "L=": "zero", "Q": "second_order", "QR": "rotated"}
 _STRUCTURE = ("VER", "OBJSENSE", "POWCONES", "POW*CONES", "PSDVAR", "VAR", "INT", "PSDCON", "CON")
@@ -29,16 +29,16 @@ _INDEX_NAMES = {"i": "the constraint", "j": "the variable", "I": "the PSD constr
 
 def read_cbf(source: Source) -> NamedProgram:
     """The unknowns are the scalar variables, then the lower triangle of each matrix variable by rows."""
-    return _Parser(source).parse()
+    return _CbfParser(source).parse()
 
 
-class _Parser:
+class _CbfParser:
     def __init__(self, source: Source) -> None:
         self.source = source
         self.lines: Iterator[list[str]] = filter(None, (line.partition("#")[0].split() for line in source.lines()))
         self.section = ""
         self.seen: set[str] = set()
-        self.blocks: dict[str, list[Block]] = {"VAR": [], "PSDVAR": [], "CON": [], "PSDCON": []}
+        self.blocks: dict[str, list[ConeRows]] = {"VAR": [], "PSDVAR": [], "CON": [], "PSDCON": []}
         self.unknowns = self.dense_entries = 0
         self.maximize = False
         # One matrix holds everything: the objective is its last row, and the constants are its last column.
@@ -109,7 +109,7 @@ class _Parser:
                 raise source.error("power cones are not symmetric, and jaxcone solves symmetric cones only")
         elif section.startswith("PSD"):
             for _ in range(self.count("the number of matrices")):
-                self.declare(Block("psd", self.count("the order of the matrix", 1)))
+                self.declare(ConeRows("psd", self.count("the order of the matrix", 1)))
         else:
             total, count = (source.integer(word, f"the size of {section}") for word in self.fields(2))
             for _ in range(count):
@@ -117,16 +117,16 @@ class _Parser:
             if (found := sum(block.size for block in self.blocks[section])) != total:
                 raise source.error(f"the cones of {section} have {found} entries in all, but it declares {total}")
 
-    def cone(self, name: str, size: str) -> Block:
+    def cone(self, name: str, size: str) -> ConeRows:
         name = name.upper()
         if name.startswith(("EXP", "@")):
             kind = "an exponential" if name.startswith("EXP") else "a power"
             raise self.source.error(f"{quote(name)} is {kind} cone, and jaxcone solves symmetric cones only")
         if name not in KINDS:
             raise self.source.error(f"got the cone {quote(name)}, expected one of {', '.join(KINDS)}")
-        return Block(KINDS[name], self.source.integer(size, "the size of the cone", 2 if name == "QR" else 0))
+        return ConeRows(KINDS[name], self.source.integer(size, "the size of the cone", 2 if name == "QR" else 0))
 
-    def declare(self, block: Block) -> None:
+    def declare(self, block: ConeRows) -> None:
         self.blocks[self.section].append(block)
         self.unknowns += block.rows if self.section.endswith("VAR") else 0
         self.dense_entries += 0 if (self.section, block.kind) == ("VAR", "free") else block.entries

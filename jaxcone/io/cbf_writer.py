@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from jaxcone.conic.exchange.flat import flatten
+from jaxcone.conic.exchange.rows import ConeRows
+from jaxcone.conic.program import Program
 from jaxcone.io.cbf import KINDS
 from jaxcone.io.source import COMPRESSORS
-from jaxcone.problems.flat import flatten
-from jaxcone.problems.packing import Block
-from jaxcone.problems.program import Program
 
 _CODES = {kind: code for code, kind in KINDS.items()}
 
@@ -33,8 +33,8 @@ def write_cbf(path: str | os.PathLike[str], program: Program) -> None:
 
 
 def _lines(program: Program) -> Iterator[str]:
-    # At one half, packing takes the mean of the two mirror entries of a matrix.
-    P, c, A, b, packing = flatten(program, "upper", off_diagonal=0.5)
+    # At one half, the row map takes the mean of the two mirror entries of a matrix.
+    P, c, A, b, row_map = flatten(program, "upper", off_diagonal=0.5)
     offset = np.asarray(0.0 if program.offset is None else program.offset, np.float64)
     if offset.ndim:
         raise ValueError(f"offset: got shape {offset.shape}, expected a scalar")
@@ -42,8 +42,8 @@ def _lines(program: Program) -> Iterator[str]:
         if not np.isfinite(values).all():
             raise ValueError(f"{name}: got a NaN or an infinity, which CBF cannot hold")
 
-    cones = [block for block in packing.blocks if block.kind != "psd"]
-    orders = [block.size for block in packing.blocks if block.kind == "psd"]
+    cones = [block for block in row_map.blocks if block.kind != "psd"]
+    orders = [block.size for block in row_map.blocks if block.kind == "psd"]
     G, split = -scipy.sparse.csr_array(A), sum(block.size for block in cones)
     scalars, constants = G[:split], b[:split]
     if P.nnz:
@@ -51,7 +51,7 @@ def _lines(program: Program) -> Iterator[str]:
         head = scipy.sparse.csr_array([[1.0], [0.0]])
         scalars = scipy.sparse.block_array([[scalars, None], [None, head], [root, None]])
         constants = np.concatenate([constants, [0, 1], np.zeros(root.shape[0])])
-        c, cones = np.append(c, 1.0), [*cones, Block("rotated", 2 + root.shape[0])]
+        c, cones = np.append(c, 1.0), [*cones, ConeRows("rotated", 2 + root.shape[0])]
 
     yield from (
         "VER",

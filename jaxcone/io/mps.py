@@ -28,11 +28,11 @@ _FIXED_GAPS = ((0, 1), (3, 4), (12, 14), (22, 24), (38, 39), (47, 49))
 def read_mps(source: Source) -> NamedProgram:
     """Read by blanks, and failing that by column position, which allows spaces in names."""
     try:
-        model = _Parser(source, fixed=False).parse()
+        model = _MpsParser(source, fixed=False).parse()
     except FileError as free_error:
         source.notes.clear()
         try:
-            model = _Parser(source, fixed=True).parse()
+            model = _MpsParser(source, fixed=True).parse()
         except FileError as fixed_error:
             # The reading that came further is the file's format.
             raise max(free_error, fixed_error, key=lambda error: error.line) from None
@@ -40,7 +40,7 @@ def read_mps(source: Source) -> NamedProgram:
     return model.program(source)
 
 
-class _Parser:
+class _MpsParser:
     def __init__(self, source: Source, *, fixed: bool) -> None:
         self.source, self.fixed = source, fixed
         self.model = Model()

@@ -6,9 +6,9 @@ import math
 import numpy as np
 import scipy.sparse
 
+from jaxcone.conic.exchange.rows import ConeRows
 from jaxcone.io.assemble import Entries, NamedProgram, assemble, reserve
 from jaxcone.io.source import Source, quote
-from jaxcone.problems.packing import Block
 
 INFINITY = 1e20
 """A bound, right-hand side or range of this size or more is infinite, as in CPLEX and HiGHS."""
@@ -39,7 +39,7 @@ class Model:
         equal = np.flatnonzero(lower == upper)
         below = np.flatnonzero((lower != upper) & (upper < math.inf))
         above = np.flatnonzero((lower != upper) & (lower > -math.inf))
-        blocks = [Block("zero", len(equal)), Block("nonnegative", len(below) + len(above))]
+        blocks = [ConeRows("zero", len(equal)), ConeRows("nonnegative", len(below) + len(above))]
         reserve(source, n, len(equal) + len(below) + len(above) + (n if self.quadratic.rows else 0))
 
         matrix = self.entries.matrix(source, (m, n))

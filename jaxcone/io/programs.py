@@ -2,13 +2,13 @@
 
 import os
 
+from jaxcone.conic.program import Program
 from jaxcone.io.assemble import NamedProgram
 from jaxcone.io.cbf import read_cbf
 from jaxcone.io.mps import read_mps
 from jaxcone.io.sdpa import read_sdpa
 from jaxcone.io.sedumi import read_sedumi
 from jaxcone.io.source import MAX_BYTES, Source, parse_number, quote
-from jaxcone.problems.program import Program
 
 _READERS = {"mps": read_mps, "qps": read_mps, "sdpa": read_sdpa, "cbf": read_cbf, "sedumi": read_sedumi}
 _EXTENSIONS = {".mps": "mps", ".qps": "mps", ".dat-s": "sdpa", ".sdpa": "sdpa", ".cbf": "cbf", ".mat": "sedumi"}

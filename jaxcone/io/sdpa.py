@@ -6,9 +6,9 @@ from typing import TypeVar
 
 import numpy as np
 
+from jaxcone.conic.exchange.rows import ConeRows, triangle_index
 from jaxcone.io.assemble import Entries, NamedProgram, assemble, reserve, reserve_blocks
 from jaxcone.io.source import Source, parse_number, quote
-from jaxcone.problems.packing import Block, triangle_index
 
 T = TypeVar("T")
 _PUNCTUATION = str.maketrans("{}(),", "     ")
@@ -22,7 +22,7 @@ def read_sdpa(source: Source) -> NamedProgram:
     (count,) = _header(source, lines, 1, "the number of blocks", lambda text, what: source.integer(text, what, 1))
     reserve(source, n, count)
     sizes = _header(source, lines, count, "the block sizes", lambda text, what: source.integer(text, what, -np.inf))
-    blocks = [Block("psd", size) if size > 0 else Block("nonnegative", -size) for size in sizes]
+    blocks = [ConeRows("psd", size) if size > 0 else ConeRows("nonnegative", -size) for size in sizes]
     reserve_blocks(source, n, blocks)
     c = np.array(_header(source, lines, n, "the objective", lambda text, _: source.number(text)))
 

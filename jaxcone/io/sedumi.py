@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from jaxcone.conic.exchange.rows import ConeRows, triangle_index
 from jaxcone.io.assemble import NamedProgram, assemble, reserve, reserve_blocks, triangle_names
 from jaxcone.io.matlab import read_matlab
 from jaxcone.io.source import Source, quote
-from jaxcone.problems.packing import Block, triangle_index
 
 _KINDS = {"f": "free", "l": "nonnegative", "q": "second_order", "r": "rotated", "s": "psd"}
 
@@ -34,7 +34,7 @@ def read_sedumi(source: Source, *, dual: bool = False) -> NamedProgram:
         raise source.error("the problem has no variables")
 
     if dual:
-        blocks = [Block("zero", block.size) if block.kind == "free" else block for block in blocks]
+        blocks = [ConeRows("zero", block.size) if block.kind == "free" else block for block in blocks]
         reserve_blocks(source, n, blocks)
         fold = _fold(blocks)
         mean = scipy.sparse.diags_array(1 / fold.sum(axis=0)) @ fold.T
@@ -43,7 +43,7 @@ def read_sedumi(source: Source, *, dual: bool = False) -> NamedProgram:
     reserve(source, n, len(b) + sum(block.entries for block in blocks if block.kind != "free"))
     fold = _fold(blocks)
     G = scipy.sparse.vstack([-A @ fold, scipy.sparse.eye_array(n)], format="csr")
-    program = assemble(source, fold.T @ c, G, np.concatenate([b, np.zeros(n)]), [Block("zero", len(b)), *blocks])
+    program = assemble(source, fold.T @ c, G, np.concatenate([b, np.zeros(n)]), [ConeRows("zero", len(b)), *blocks])
     names = [f"x{j + 1}" for j in range(sum(block.size for block in blocks if block.kind != "psd"))]
     for j, order in enumerate(block.size for block in blocks if block.kind == "psd"):
         names += triangle_names(f"X{j + 1}", order, 1)
@@ -59,7 +59,7 @@ def _matrix(source: Source, variables: dict[str, Any], *names: str) -> Any:
     raise source.error(f"there is no variable {' or '.join(names)}; expected SeDuMi's A (or At), b, c and K")
 
 
-def _blocks(source: Source, K: Any, length: int) -> list[Block]:
+def _blocks(source: Source, K: Any, length: int) -> list[ConeRows]:
     if not isinstance(K, dict):
         raise source.error("there is no structure K that gives the cones; for a linear program set K.l = length(c)")
     for field, sizes in K.items():
@@ -72,13 +72,13 @@ def _blocks(source: Source, K: Any, length: int) -> list[Block]:
         sizes, least = sizes[sizes != 0], 2 if field == "r" else 1
         if not np.all(np.isfinite(sizes) & (sizes >= least) & (sizes == np.round(sizes))):
             raise source.error(f"K.{field} holds a size that is not a whole number of at least {least}")
-        blocks += [Block(kind, int(size)) for size in sizes]
+        blocks += [ConeRows(kind, int(size)) for size in sizes]
     if (total := sum(block.entries for block in blocks)) != length:
         raise source.error(f"the cones of K have {total} entries in all, but c has {length}")
     return blocks
 
 
-def _fold(blocks: list[Block]) -> scipy.sparse.csr_array:
+def _fold(blocks: list[ConeRows]) -> scipy.sparse.csr_array:
     """The map from the rows of `blocks` to SeDuMi's x, which holds each matrix in full."""
     places, start = [], 0
     for block in blocks:

@@ -1,1 +1,1 @@
-"""One module per public call: check the input, run a method, verify, attach derivatives."""
+"""The public calls, a file for each. What several of them share lies in the packages below."""

@@ -8,23 +8,23 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcone.cones import Nonnegative, SecondOrder
-from jaxcone.core.batching import per_instance
-from jaxcone.core.graft import graft
+from jaxcone.conic.program import Program
 from jaxcone.core.history import History
-from jaxcone.core.inputs import as_array, expect_shape, with_precision, working_dtype
+from jaxcone.core.host.inputs import as_array, expect_shape, with_precision, working_dtype
 from jaxcone.core.numerics import finite_or_zero
 from jaxcone.core.pytrees import record, zero_unless
 from jaxcone.core.result import Result
 from jaxcone.core.status import Status, earned_status, has_derivative
-from jaxcone.methods.active_set import Support
-from jaxcone.methods.conic import ConicMethod
+from jaxcone.core.transforms.batching import per_instance
+from jaxcone.core.transforms.graft import graft
+from jaxcone.methods.interface import ConicMethod
 from jaxcone.methods.multiplicative_weights import MultiplicativeWeights
 from jaxcone.methods.multiplicative_weights.ball_game import BallGame
+from jaxcone.methods.point_sets.active_set import Support
 from jaxcone.methods.point_sets.ball import BallEstimate, Balls
-from jaxcone.problems.point_methods import Options, convex_weights
-from jaxcone.problems.points import as_mask, as_points, finite_rows
-from jaxcone.problems.program import Program
-from jaxcone.problems.support_equations import Root, ball_on_support
+from jaxcone.problems.point_sets.inputs import as_mask, as_points, finite_rows
+from jaxcone.problems.point_sets.options import Options, convex_weights
+from jaxcone.problems.point_sets.support_equations import Root, ball_on_support
 
 
 @record
@@ -107,7 +107,7 @@ def _solve_one(points: Array, radii: Array | None, mask: Array, options: Options
     run: Any
     if options.is_exact:
         run = options.run_rounds(balls)
-        estimate, valid = run.state.best, run.state.valid
+        estimate, valid = run.state.best.estimate, run.state.guide.valid
     else:
         valid = balls.valid & finite_rows(points, mask)
         if isinstance(options.method, MultiplicativeWeights):

@@ -7,18 +7,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcone.cones import Nonnegative
-from jaxcone.core.batching import per_instance
 from jaxcone.core.history import History, as_history
-from jaxcone.core.inputs import as_key, as_step_limit, as_tolerance
-from jaxcone.core.loops import only_if
+from jaxcone.core.host.inputs import as_key, as_step_limit, as_tolerance
 from jaxcone.core.numerics import or_one
 from jaxcone.core.pytrees import PyTree, all_finite, record, where, zero_unless
 from jaxcone.core.result import Result
 from jaxcone.core.status import Status, earned_status, has_status
+from jaxcone.core.transforms.batching import per_instance
+from jaxcone.core.transforms.loops import only_if
 from jaxcone.methods.feasibility.choice import check_method, stages_for
 from jaxcone.methods.feasibility.stages import run_stages
-from jaxcone.problems.homogeneous import System, read_system
-from jaxcone.problems.normalized import Normalized
+from jaxcone.problems.feasibility.checks import check_point, check_weights
+from jaxcone.problems.feasibility.normalized import Normalized
+from jaxcone.problems.feasibility.system import HomogeneousSystem, read_system
 
 
 @record
@@ -91,7 +92,7 @@ def _find_feasible(*arguments: Any) -> FeasibilityResult:
 
 
 def solve_system(
-    system: System, method: Any, tol: Array, limit: Array | None, key: Any, history: History | None
+    system: HomogeneousSystem, method: Any, tol: Array, limit: Array | None, key: Any, history: History | None
 ) -> FeasibilityResult:
     """`find_feasible` on the checked arguments of one instance."""
     data = Normalized.of(system.with_a_cone(), tol, key)
@@ -99,9 +100,11 @@ def solve_system(
     settled = ~data.valid | has_zero_block | (data.problem.rank == 0)
     run = run_stages(stages_for(method, data.problem), data.problem, limit, settled, history)
 
-    x, margin, found = data.check_point(run.x)
+    x, margin, found = check_point(data, run.x)
     weights, unchecked = where(has_zero_block, on_zero_blocks, run.weights), jnp.full_like(tol, jnp.inf)
-    y, size, terms = only_if(~found, lambda _: data.check_weights(weights), (data.system.zeros(), unchecked, unchecked))
+    y, size, terms = only_if(
+        ~found, lambda _: check_weights(data, weights), (data.system.zeros(), unchecked, unchecked)
+    )
     usable = jnp.isfinite(size) & all_finite(y)
     residual = jnp.where(usable, size / or_one(terms), 1)
     proved = usable & (residual <= tol)

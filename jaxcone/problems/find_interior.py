@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxcone.core.driver import iterate
 from jaxcone.core.history import History
-from jaxcone.core.inputs import (
+from jaxcone.core.host.inputs import (
     as_array,
     as_key,
     as_step_limit,
@@ -27,7 +27,7 @@ from jaxcone.core.status import Status, first_status
 from jaxcone.methods.feasibility.perceptrons import Perceptron
 from jaxcone.methods.rescaling.randomized import RescaledPerceptron
 from jaxcone.methods.separation.answer import Separation
-from jaxcone.methods.separation.search import Constants, Search, advance, begin
+from jaxcone.methods.separation.search import PhaseConstants, Search, advance, begin
 
 
 @record
@@ -164,7 +164,7 @@ class _Callers:
 class _ByOracle:
     """The rescaled perceptron or, without constants, the conic perceptron of Section 3, from a first state."""
 
-    constants: Constants | None = static()
+    constants: PhaseConstants | None = static()
 
     def init(self, first: Search) -> Search:
         return first

@@ -8,21 +8,24 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcone.cones import Nonnegative, SecondOrder
-from jaxcone.cones.base import by_cone
-from jaxcone.core.batching import per_instance
+from jaxcone.cones.interface import by_cone
+from jaxcone.conic.program import Program
+from jaxcone.conic.sensitivity import attach_derivatives
 from jaxcone.core.history import History, as_history
-from jaxcone.core.inputs import as_step_limit, as_tolerance
+from jaxcone.core.host.inputs import as_step_limit, as_tolerance
 from jaxcone.core.numerics import dot
 from jaxcone.core.pytrees import PyTree, all_finite, record, times, where, zero_unless
 from jaxcone.core.result import Result
 from jaxcone.core.status import Status, earned_status, has_derivative
+from jaxcone.core.transforms.batching import per_instance
+from jaxcone.core.transforms.graft import graft
+from jaxcone.kkt.linearization import linearize
 from jaxcone.methods.feasibility.choice import check_margin_method, margin_method
 from jaxcone.methods.feasibility.conic import Widest
 from jaxcone.methods.feasibility.stages import run_stages
-from jaxcone.problems.homogeneous import System, read_system
-from jaxcone.problems.normalized import Normalized
-from jaxcone.problems.program import Program
-from jaxcone.problems.sensitivity import attach_derivatives
+from jaxcone.problems.feasibility.checks import check_point, check_weights
+from jaxcone.problems.feasibility.normalized import Normalized
+from jaxcone.problems.feasibility.system import HomogeneousSystem, read_system
 
 
 @record
@@ -80,15 +83,20 @@ def max_margin(
 
 
 @jax.jit
-def widest(system: System, method: Any, tol: Array, limit: Array | None, history: History | None) -> MarginResult:
+def widest(
+    system: HomogeneousSystem, method: Any, tol: Array, limit: Array | None, history: History | None
+) -> MarginResult:
     """`max_margin` on checked arguments."""
-    result, norms = per_instance(_widest, system, method, tol, limit, history)
-    return _with_derivatives(system, result, norms) if system.places(interior=True) else result
+    result = per_instance(_widest, system, method, tol, limit, history)
+    if not system.places(interior=True):
+        return result
+    x, margin, weights = graft((result.x, result.margin, result.weights), _differentiable, system, result)
+    return dataclasses.replace(result, x=x, margin=margin, weights=weights)
 
 
 def _widest(
-    system: System, method: Any, tol: Array, limit: Array | None, history: History | None
-) -> tuple[MarginResult, dict[int, Array]]:
+    system: HomogeneousSystem, method: Any, tol: Array, limit: Array | None, history: History | None
+) -> MarginResult:
     data = Normalized.of(system.with_a_cone(), tol)
     has_zero_block, on_zero_blocks = data.zero_blocks()
     norms = [data.norms[place] for place in data.inside]
@@ -99,27 +107,28 @@ def _widest(
     stage = Widest(margin_method(problem) if method is None else method)
     run = run_stages([(stage, None)], problem, limit, ~data.valid | has_zero_block | empty, history)
 
-    x, margin, found = data.check_point(run.x)
+    x, margin, found = check_point(data, run.x)
     x, margin = jnp.where(found & data.valid & ~empty, x, 0), jnp.where(found, margin, 0)
-    y, bound, _ = data.check_weights(where(has_zero_block, on_zero_blocks, run.weights))
+    y, bound, _ = check_weights(data, where(has_zero_block, on_zero_blocks, run.weights))
     tight = bound - margin <= tol * shortest
     status = earned_status(data.valid, run.status, (empty, Status.UNBOUNDED), (tight, Status.SOLVED))
     y = zero_unless(data.valid & all_finite(y), y)
     table = run.history and run.history | {name: shortest * run.history[name] for name in ("margin", "residual")}
     margin, bound = (jnp.where(data.valid, figure, jnp.nan) for figure in (margin, bound))
     weights = system.layout.join(y[: len(system.maps)])
-    return MarginResult(status, run.steps, table, x, margin, weights, bound), data.norms
+    return MarginResult(status, run.steps, table, x, margin, weights, bound)
 
 
-def _with_derivatives(system: System, result: MarginResult, norms: dict[int, Array]) -> MarginResult:
-    """Attach the derivatives of max t with Ax/ρ − te in the cone and ‖x‖ ≤ 1, for a constant ρ that makes t = 1."""
+def _differentiable(system: HomogeneousSystem, result: MarginResult) -> tuple[Array, Array, PyTree]:
+    """The fields from the program max t with Ax/ρ − te in the cone and ‖x‖ ≤ 1, for the constant ρ that makes t = 1."""
     ok = has_derivative(result.status) & (result.margin > 0)
     rho, x, one = jnp.where(ok, result.margin, 1), result.x, jnp.ones(1, system.dtype)
     point, weights = jnp.concatenate([x, one]), system.layout.split("weights", result.weights)
     ball = -jnp.eye(system.size + 1, k=-1, dtype=system.dtype)
     cones, A, b = [SecondOrder()], [ball], [jnp.concatenate([one, jnp.zeros_like(x)])]
     s, y = [jnp.concatenate([one, x])], [jnp.concatenate([one, -x])]
-    for place in norms:
+    places = sorted(system.places(interior=True) + system.places(interior=False))
+    for place in places:
         cone, rows = system.layout.cones[place], system.maps[place].array  # type: ignore[union-attr]
         live = by_cone(system.active[place] & ok, rows.shape[:-1])
         identity = cone.identity(jnp.zeros_like(weights[place]))
@@ -131,16 +140,7 @@ def _with_derivatives(system: System, result: MarginResult, norms: dict[int, Arr
         s.append(slack if cone.has_interior else jnp.zeros_like(slack))
         y.append(weights[place])
     cost = jnp.concatenate([jnp.zeros_like(x), -one])
-    point, _, y, value = attach_derivatives(Program(cost, A, b, cones), point, s, y, ok)
-    for place, leaf in zip(norms, y[1:], strict=True):
-        weights[place] = _moving_with(weights[place], leaf)
-    return dataclasses.replace(
-        result,
-        x=_moving_with(x, point[:-1]),
-        margin=_moving_with(result.margin, -rho * value),
-        weights=system.layout.join(weights),
-    )
-
-
-def _moving_with(value: Array, other: Array) -> Array:
-    return value + (other - lax.stop_gradient(other))
+    point, _, y, value = attach_derivatives(linearize, Program(cost, A, b, cones), point, s, y, ok)
+    for place, leaf in zip(places, y[1:], strict=True):
+        weights[place] = leaf
+    return point[:-1], -rho * value, system.layout.join(weights)

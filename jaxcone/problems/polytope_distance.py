@@ -7,21 +7,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcone.core.batching import per_instance
-from jaxcone.core.graft import graft
 from jaxcone.core.history import History
-from jaxcone.core.inputs import working_dtype
+from jaxcone.core.host.inputs import working_dtype
 from jaxcone.core.numerics import dot, finite_or_zero
 from jaxcone.core.pytrees import record, zero_unless
 from jaxcone.core.result import Result
 from jaxcone.core.status import Status, earned_status, has_derivative
-from jaxcone.methods.active_set import Support
-from jaxcone.methods.conic import ConicMethod
+from jaxcone.core.transforms.batching import per_instance
+from jaxcone.core.transforms.graft import graft
+from jaxcone.methods.interface import ConicMethod
+from jaxcone.methods.point_sets.active_set import Support
 from jaxcone.methods.point_sets.hulls import Hulls
-from jaxcone.problems.hull_search import search_hulls
-from jaxcone.problems.point_methods import Options
-from jaxcone.problems.points import as_mask, as_points
-from jaxcone.problems.support_equations import Root, slab_on_support
+from jaxcone.problems.point_sets.hull_search import search_hulls
+from jaxcone.problems.point_sets.inputs import as_mask, as_points
+from jaxcone.problems.point_sets.options import Options
+from jaxcone.problems.point_sets.support_equations import Root, slab_on_support
 
 
 @record

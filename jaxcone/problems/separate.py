@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxcone.cones import Nonnegative
 from jaxcone.core.history import History, as_history
-from jaxcone.core.inputs import (
+from jaxcone.core.host.inputs import (
     as_array,
     as_step_limit,
     as_tolerance,
@@ -25,8 +25,8 @@ from jaxcone.core.status import Status, has_derivative
 from jaxcone.kernels import Kernel, Linear, Precomputed, as_kernel
 from jaxcone.methods.feasibility.choice import check_method
 from jaxcone.methods.feasibility.gram import scores
-from jaxcone.problems.points import as_mask, as_points, as_signs
-from jaxcone.problems.separators import Labelled, by_features, by_kernel
+from jaxcone.problems.feasibility.separators import Labelled, by_features, by_kernel
+from jaxcone.problems.point_sets.inputs import as_mask, as_points, as_signs
 
 
 @record

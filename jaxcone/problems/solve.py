@@ -3,28 +3,31 @@
 import dataclasses
 import math
 import numbers
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcone.core.batching import per_instance
+from jaxcone.conic.problem import Point
+from jaxcone.conic.program import Program
+from jaxcone.conic.sensitivity import differentiable
+from jaxcone.conic.standard_form import StandardForm, checked, checked_point
+from jaxcone.conic.verification import is_valid, verify
 from jaxcone.core.driver import iterate
-from jaxcone.core.graft import graft
 from jaxcone.core.history import History, as_history
-from jaxcone.core.inputs import as_scalar, as_step_limit, as_tolerance, expect_method
+from jaxcone.core.host.inputs import as_scalar, as_step_limit, as_tolerance, expect_method
 from jaxcone.core.pytrees import PyTree, record
 from jaxcone.core.result import Result
 from jaxcone.core.status import Status, first_status, has_derivative
-from jaxcone.methods.conic import ConicMethod, ConicProblem
+from jaxcone.core.transforms.batching import per_instance
+from jaxcone.core.transforms.graft import graft
+from jaxcone.kkt.linearization import linearize
+from jaxcone.methods.interface import ConicMethod
 from jaxcone.methods.interior_point import InteriorPoint
 from jaxcone.methods.multiplicative_weights import MultiplicativeWeights
 from jaxcone.methods.working_set import WorkingSet
-from jaxcone.problems.program import Program
-from jaxcone.problems.sensitivity import differentiable
-from jaxcone.problems.standard_form import StandardForm, checked, checked_point
-from jaxcone.problems.verification import is_valid, verify
 
 _TINY = 512
 """With no more data than this, a CPU spends longer starting kernels than running them, so instances share them."""
@@ -82,7 +85,8 @@ def solve(
     program = checked(program)
     dtype = program.c.dtype
     method = InteriorPoint() if method is None else method
-    expect_method("solve", method, (InteriorPoint, WorkingSet, MultiplicativeWeights))
+    if not isinstance(method, ConicMethod):
+        expect_method("solve", method, (InteriorPoint, WorkingSet, MultiplicativeWeights))
     if start is not None:
         if not all(hasattr(start, field) for field in "xsy"):
             raise TypeError(f"start: got {type(start).__name__}, expected an earlier result, with x, s and y")
@@ -96,22 +100,13 @@ def solve(
     return _solve(program, smoothing, method, as_tolerance(tol, dtype), limit, start, as_history(history))
 
 
-def prepare(program: Program, *, tol: Any = None) -> ConicProblem:
-    """`program` as the problem that a method's `init`, `step` and `done` take, for a loop of your own.
-
-    Nothing that such a loop finds is verified.
-    """
-    program = checked(program)
-    return StandardForm.of(program, as_tolerance(tol, program.c.dtype)).problem
-
-
 @jax.jit
 def _solve(program: Program, smoothing: Array | None, method: ConicMethod, *options: Any) -> Solution:
     tiny = isinstance(method, InteriorPoint) and sum(leaf.size for leaf in jax.tree.leaves(program)) <= _TINY
     found = per_instance(_solve_one, program, smoothing, method, *options, lanes=4 if tiny else 1)
     usable = has_derivative(found.status)
     point = (found.x, found.s, found.y)
-    x, s, y, value = graft((*point, found.value), differentiable, program, point, usable, smoothing)
+    x, s, y, value = graft((*point, found.value), partial(differentiable, linearize), program, point, usable, smoothing)
     return dataclasses.replace(found, x=x, s=s, y=y, value=value)
 
 
@@ -123,7 +118,7 @@ def _solve_one(
     valid = is_valid(problem)
     run = iterate(method, problem, max_steps=jnp.where(valid, max_steps, 0), history=history)
     claim = first_status((~valid, Status.INVALID_INPUT), default=run.status)
-    point, status, value, *errors = verify(problem, method.answer(problem, run.state, claim), claim)
+    point, status, value, *errors = verify(problem, Point(*method.answer(problem, run.state, claim)), claim)
     return Solution(
         status, run.steps, run.history, -value if program.maximize else value, *form.unflatten(point), *errors
     )

@@ -11,21 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcone.core.batching import per_instance
-from jaxcone.core.graft import graft
 from jaxcone.core.history import History
-from jaxcone.core.inputs import as_scalar, working_dtype
+from jaxcone.core.host.inputs import as_scalar, working_dtype
 from jaxcone.core.numerics import or_one
 from jaxcone.core.pytrees import where, zero_unless
 from jaxcone.core.status import has_derivative
-from jaxcone.methods.active_set import Support
-from jaxcone.methods.conic import ConicMethod
-from jaxcone.methods.interior_point import InteriorPoint
-from jaxcone.methods.working_set import WorkingSet
-from jaxcone.problems.classifier import Classifier, either_margin, hard_margin, soft_margin
-from jaxcone.problems.point_methods import Options
-from jaxcone.problems.points import as_mask, as_points, as_signs
-from jaxcone.problems.support_equations import Root, margin_rows, slab_on_support
+from jaxcone.core.transforms.batching import per_instance
+from jaxcone.core.transforms.graft import graft
+from jaxcone.methods.interface import ConicMethod
+from jaxcone.methods.point_sets.active_set import Support
+from jaxcone.problems.point_sets.classifier import Classifier
+from jaxcone.problems.point_sets.inputs import as_mask, as_points, as_signs
+from jaxcone.problems.point_sets.margins import either_margin, hard_margin, soft_margin, soft_method
+from jaxcone.problems.point_sets.options import Options
+from jaxcone.problems.point_sets.support_equations import Root, margin_rows, slab_on_support
 
 _DIFFERENTIABLE = ("w", "b", "margin", "margin_bound", "value", "lower_bound", "weights")
 
@@ -49,8 +48,8 @@ def svm(
         C: a positive scalar, which may be traced, and may be infinite.
         mask: booleans of shape `(points,)`. A row that is False is ignored, whatever it holds.
         method: for the hard margin `WorkingSet()`, which is exact and the default, `MultiplicativeWeights()`, or a
-            method of `solve`. For a finite C, `WorkingSet()` and `InteriorPoint()` both run an interior-point method
-            on all points, with the slacks eliminated.
+            method of `solve`. A finite C takes `InteriorPoint()`, which runs on all points with the slacks
+            eliminated. `WorkingSet()` then has nothing to leave out and is the same. Its other settings raise.
         tol: the bound on the relative gap: between the margin and its bound for a hard margin, and between the value
             and its bound for a soft one.
         max_steps: a limit on the method's steps.
@@ -67,11 +66,8 @@ def svm(
     # A traced C may turn out either way, and so may one that overflows float32.
     hard = not is_known or float(C) > float(jnp.finfo(dtype).max)
     soft = not (is_known and hard)
-    if soft and not isinstance(options.method, WorkingSet | InteriorPoint):
-        raise TypeError(
-            f"method: svm can use {type(options.method).__name__} only with C=inf, not traced; a soft margin takes "
-            "WorkingSet() or InteriorPoint() from jaxcone.methods"
-        )
+    if soft:
+        soft_method(options.method)
     if hard and soft and options.history is not None and not options.is_exact:
         raise TypeError("history: with a traced C it is kept by the default method only")
     return _svm(X, signs, valid, penalty, options, hard, soft)

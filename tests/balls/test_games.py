@@ -9,7 +9,7 @@ import jaxcone as jc
 from jaxcone import cones
 from jaxcone.methods import MultiplicativeWeights
 from jaxcone.methods.multiplicative_weights.ball_game import BallGame
-from jaxcone.methods.multiplicative_weights.hull_game import HullGame, Move
+from jaxcone.methods.multiplicative_weights.hull_game import HullGame, HullMove
 from tests.balls.cases import awkward_clouds, check_ball, check_slab, pad, stack
 from tests.common import each
 
@@ -37,7 +37,7 @@ def test_the_slab_oracle_is_formula_26():
     weights /= weights.sum()
     pull, reach = (weights * signs) @ points, np.linalg.norm(points, axis=1).max()
     game = HullGame.of(jnp.asarray(points), jnp.asarray(signs), balanced=False)
-    mean = Move(w, np.array(offsets), np.ones(9), np.ones(3))
+    mean = HullMove(w, np.array(offsets), np.ones(9), np.ones(3))
     play, outcomes = jax.jit(lambda alpha: game.play(mean, 0.5, -alpha)), set()
     for alpha in np.linspace(0, 2 * reach, 30):
         first, reply = reach if weights @ signs <= 0 else alpha - reach, play(alpha)

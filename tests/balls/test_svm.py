@@ -139,3 +139,26 @@ def test_polytope_distance():
     for result, shift in zip(each(results)[:5], shifts, strict=False):
         np.testing.assert_allclose(result.weights[0] @ (square + shift), result.nearest[0], atol=1e-14)
         np.testing.assert_allclose(result.weights[1] @ square, result.nearest[1], atol=1e-14)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        jc.methods.WorkingSet(size=8),
+        jc.methods.WorkingSet(fallback=False),
+        jc.methods.WorkingSet(jc.methods.MultiplicativeWeights()),
+    ],
+)
+def test_a_soft_margin_refuses_a_setting_that_it_would_ignore(method):
+    with pytest.raises(TypeError, match="only with C=inf"):
+        jc.svm(np.eye(2), [0, 1], 1.0, method=method)
+
+
+def test_a_soft_margin_refines_as_often_as_it_is_told():
+    X = np.random.default_rng(0).normal(size=(40, 3))
+    unrefined = jc.methods.InteriorPoint(refinement_passes=0)
+    plain, wrapped, default = (
+        jc.svm(X, X[:, 0] > 0, 1.0, method=method).w for method in (unrefined, jc.methods.WorkingSet(unrefined), None)
+    )
+    assert np.array_equal(plain, wrapped) and not np.array_equal(plain, default)
+    np.testing.assert_allclose(jc.svm(np.eye(2), [0, 1], 2.0, method=unrefined).w, [-1, 1], atol=1e-6)

@@ -3,9 +3,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxcone.core import batching
-from jaxcone.core.batching import per_instance
-from jaxcone.core.loops import only_if, repeat
+from jaxcone.core.transforms import batching
+from jaxcone.core.transforms.batching import per_instance
+from jaxcone.core.transforms.loops import only_if, repeat
 
 A, X = np.arange(24.0).reshape(2, 3, 4), np.arange(20.0).reshape(4, 5)
 

@@ -1,5 +1,6 @@
 """A new cone and a new method, added as docs/architecture.md says, with no change to the library."""
 
+import importlib
 from typing import ClassVar
 
 import jax
@@ -8,10 +9,10 @@ import numpy as np
 import pytest
 
 import jaxcone as jc
-from jaxcone.cones.base import Cone
-from jaxcone.core.pytrees import add_scaled, record, settings
+from jaxcone.core.pytrees import add_scaled
 from jaxcone.core.status import first_status
-from jaxcone.methods.feasibility.base import FeasibilityMethod, Trial
+from jaxcone.extend import FeasibilityMethod, SymmetricCone, record, settings
+from jaxcone.methods.feasibility.base import Trial
 
 PLAIN = jc.SecondOrder()
 
@@ -43,7 +44,7 @@ class TurnedScaling:
 
 
 @settings
-class Rotated(Cone):
+class Rotated(SymmetricCone):
     """2·x[0]·x[1] ≥ ‖x[2:]‖², with x[0] and x[1] at least 0."""
 
     axes: ClassVar[int] = 1
@@ -131,3 +132,7 @@ def test_a_new_method_runs_on_a_kernel_and_earns_its_status(boasts, status):
     result = jc.separate(X, labels, jc.kernels.RBF(1.0), method=LongStride(boasts))
     assert result.status == status
     assert np.array_equal(result.decision(X) > 0, labels) != boasts
+
+
+def test_the_first_release_s_base_class_of_a_cone_is_the_symmetric_one():
+    assert importlib.import_module("jaxcone.cones.base").Cone is SymmetricCone

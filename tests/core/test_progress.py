@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import pytest
 
 import jaxcone as jc
-from jaxcone.core import batching, progress
-from jaxcone.core.batching import per_instance
-from jaxcone.core.display import Line
+from jaxcone.core.host.display import Line
+from jaxcone.core.transforms import batching, reports
+from jaxcone.core.transforms.batching import per_instance
 from jaxcone.methods import iterate
 from tests.common import Terminal
 from tests.core.halving import Halving
@@ -30,7 +30,7 @@ def steps(problem, method=Halving()):  # noqa: B008
 def shown(monkeypatch):
     """Every report, including those that a line would have no time to draw."""
     texts = []
-    monkeypatch.setattr(progress, "show_line", texts.append)
+    monkeypatch.setattr(reports, "show_line", texts.append)
     return texts
 
 

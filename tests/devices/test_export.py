@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxcone as jc
-from jaxcone.core import batching
+from jaxcone.core.transforms import batching
 from tests.devices.calls import CASES, cloud, program
 from tests.devices.programs import takes_instances_in_turn
 

@@ -43,13 +43,13 @@ def test_takes_keys_and_the_callers_precision():
 
 
 def test_chunks_use_every_device_and_fit_in_memory(monkeypatch):
-    chunks, cut = [], jc.core.chunks.Batch.chunk
+    chunks, cut = [], jc.core.host.chunks.Batch.chunk
 
     def record(batch, start, size, device, shared):
         chunks.append((size, device))
         return cut(batch, start, size, device, shared)
 
-    monkeypatch.setattr(jc.core.chunks.Batch, "chunk", record)
+    monkeypatch.setattr(jc.core.host.chunks.Batch, "chunk", record)
     assert jc.spread(lambda x: jnp.full(1000, x), memory=40_000)(np.arange(500.0))[:, 7].tolist() == list(range(500))
     assert set(chunks) == {(4, device) for device in jax.local_devices()}
 

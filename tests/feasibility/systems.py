@@ -82,7 +82,7 @@ def mixed(rng, rho, n=6):
 
 
 def _leaves(cone, *trees):
-    cones, structure = jax.tree.flatten(cone, is_leaf=lambda node: isinstance(node, jc.cones.base.Cone))
+    cones, structure = jax.tree.flatten(cone, is_leaf=lambda node: isinstance(node, jc.extend.Cone))
     wide = [[np.asarray(leaf) + np.float64(0) for leaf in structure.flatten_up_to(tree)] for tree in trees]
     return list(zip(cones, *wide, strict=True))
 

@@ -8,7 +8,7 @@ import scipy.sparse
 from jax.experimental import sparse
 
 import jaxcone as jc
-from jaxcone.core.operators import as_map
+from jaxcone.linalg.maps import as_map
 from jaxcone.methods import InteriorPoint, SmoothPerceptron, VonNeumann
 from tests.common import each
 from tests.feasibility import systems

@@ -1,6 +1,8 @@
 """What users stored with a release still opens. Never write a file of `stored/` again: add one beside it."""
 
 import pickle
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -57,3 +59,34 @@ def test_an_optimiser_goes_on():
     params, state = load("optimizer")
     updates, _ = multiplicative_weights(jc.Nonnegative(), 1.0).update(np.array([1.0, 0.0]), state, params)
     np.testing.assert_allclose(optax.apply_updates(params, updates), np.exp([-2, 0]) / np.exp([-2, 0]).sum())
+
+
+def test_the_parts_of_the_papers_and_the_converters():
+    """The split program is min y with y ≥ 1 and y ≥ 2."""
+    parts = load("parts")
+    assert parts["bracket"].ok and parts["bracket"].primal_value <= 2 <= parts["bracket"].dual_value
+    assert parts["verdict"].separated and parts["constants"] == jc.methods.RescaledPerceptron().constants(4)
+    again = jc.primal_dual.recover_primal(parts["split"], np.array([0.0, 1.0]))
+    np.testing.assert_allclose([parts["primal"].value, again.value], 2)
+    assert type(parts["primal"]) is type(again) and parts["point"].y["nonnegative"] == 2
+
+
+def test_runs_stopped_after_one_step_go_on():
+    """Maximise x₁ over a regular 12-gon whose sides lie at distance 1. `curved` projects (2, 0) on to it."""
+    problem, curved, runs = load("runs")
+    for method, run in runs:
+        state, step = run.state, jax.jit(method.step)
+        for _ in range(5000):
+            if (status := method.done(problem, state)) != jc.methods.RUNNING:
+                break
+            state = step(problem, state)
+        assert status == jc.Status.SOLVED and abs(method.answer(problem, state, status).x[0] - 1) < 0.05
+    method = jc.methods.InteriorPoint()
+    run = jc.methods.iterate(method, curved, max_steps=50)
+    np.testing.assert_allclose(method.answer(curved, run.state, run.status).x, [1, 0], atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["program", "parts", "runs"])
+def test_what_was_stored_can_be_stored_again_and_read_by_a_fresh_process(name):
+    script = "import pickle, sys; pickle.loads(pickle.dumps(pickle.load(open(sys.argv[1], 'rb'))))"
+    subprocess.run([sys.executable, "-c", script, STORED / f"{name}-0.1.0.pickle"], check=True)

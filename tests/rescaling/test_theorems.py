@@ -9,11 +9,11 @@ import pytest
 
 import jaxcone as jc
 from jaxcone.methods import DeterministicRescaledPerceptron, RescaledPerceptron
-from jaxcone.methods.separation.blocks import Blocks
 from jaxcone.methods.separation.direct import Direct
 from jaxcone.methods.separation.probabilistic import auxiliary_width
 from jaxcone.methods.separation.product import Product
 from jaxcone.methods.separation.search import advance, begin
+from jaxcone.methods.separation.stack import BlockStack
 from tests.common import unit
 from tests.rescaling.checks import ORTHANT, needles, second_order_width, width_and_center
 
@@ -39,7 +39,7 @@ def phases():
     constants = PAPER.constants(N)._replace(perceptron_steps=0)
 
     def improve(case):
-        first = begin(Product.of([Blocks.of(ORTHANT, case[0])], Direct()), N, float, case[1])
+        first = begin(Product.of([BlockStack.of(ORTHANT, case[0])], Direct()), N, float, case[1])
         step = lambda pair: (advance(pair[0], constants), pair[0].x)  # noqa: E731
         last, x = jax.lax.while_loop(lambda pair: pair[0].rescalings == 0, step, (first, jnp.zeros(N)))
         return x, last.visits, last.rescaling

@@ -12,8 +12,8 @@ import pytest
 from scipy import sparse
 
 import jaxcone as jc
-from jaxcone.methods.conic import Point
-from jaxcone.problems.verification import verify
+from jaxcone.conic.problem import Point
+from jaxcone.conic.verification import verify
 
 CONE = {"lin": jc.Nonnegative(), "psd": jc.PSD()}
 GOOD = jc.Program(

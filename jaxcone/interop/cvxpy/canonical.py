@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcone.conic.exchange.rows import ConeRows, RowMap
+from jaxcone.conic.program import Program
 from jaxcone.core.numerics import dot
 from jaxcone.core.pytrees import all_finite, zero_unless
 from jaxcone.interop.cvxpy.affine import CONSTANT, Affine
-from jaxcone.problems.packing import Block, Packing
-from jaxcone.problems.program import Program
 
 _ONLY = np.zeros(1, int)
 
@@ -56,16 +56,16 @@ class Canonical:
         Q = P.take(columns, columns)
         self._squares = Squares(G, h, Q.diagonal() if np.all(Q.rows == Q.columns) else Q, cost.take(columns, _ONLY))
 
-        blocks = [Block("zero", dims.zero - len(rows)), Block("nonnegative", dims.nonneg)]
-        blocks += [Block("second_order", size) for size in dims.soc] + [Block("psd", size) for size in dims.psd]
-        self.packing = Packing.of_blocks(blocks, "upper")
+        blocks = [ConeRows("zero", dims.zero - len(rows)), ConeRows("nonnegative", dims.nonneg)]
+        blocks += [ConeRows("second_order", size) for size in dims.soc] + [ConeRows("psd", size) for size in dims.psd]
+        self.row_map = RowMap.of_blocks(blocks, "upper")
         # The rows of each leaf are put in order here, once, and not at every call.
         self._leaves: list[Any] = [
             (
                 index.shape,
                 *(Ab.take(kept_rows[index.ravel()], part).times_rows(weight.ravel()) for part in (kept, last)),
             )
-            for ((index, weight),) in self.packing.leaves
+            for ((index, weight),) in self.row_map.leaves
         ]
         self.shape = (sum(block.entries for block in blocks), len(kept))
 
@@ -89,9 +89,9 @@ class Canonical:
             P = P + product(G.T, squares.curved(G))
             c, offset = c - product(G.T, Qh + q), offset + product(h.T, Qh / 2 + q)
         A, b = {}, {}
-        for key, (shape, rows, right) in zip(sorted(self.packing.cone), self._leaves, strict=True):
+        for key, (shape, rows, right) in zip(sorted(self.row_map.cone), self._leaves, strict=True):
             A[key], b[key] = rows(parameters).reshape(*shape, len(c)), right(parameters).reshape(shape)
-        return Program(c[:, 0], A, b, self.packing.cone, P, offset[0, 0]), squares
+        return Program(c[:, 0], A, b, self.row_map.cone, P, offset[0, 0]), squares
 
     def expand(self, squares: Squares, x: Any, y: Any, is_point: Any) -> tuple[Any, Any]:
         """CVXPY's primal and dual vectors, from those of the program. A certificate is 0 in the rows left out."""

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcone.cones import SecondOrder
+from jaxcone.conic.program import Program
 from jaxcone.interop.cvxpy.affine import CONSTANT, Affine
-from jaxcone.problems.program import Program
 
 
 class Sizes(NamedTuple):

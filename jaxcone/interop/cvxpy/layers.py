@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcone.conic.program import Program
 from jaxcone.core.history import History, as_history
-from jaxcone.core.inputs import as_scalar, as_step_limit, as_tolerance, working_dtype
+from jaxcone.core.host.inputs import as_scalar, as_step_limit, as_tolerance, working_dtype
 from jaxcone.core.pytrees import record, where, zero_unless
 from jaxcone.core.result import Result
 from jaxcone.core.status import Status, has_derivative, has_status
@@ -28,7 +29,6 @@ from jaxcone.interop.cvxpy.leaves import (
 )
 from jaxcone.interop.cvxpy.rules import admitted
 from jaxcone.interop.cvxpy.solver import JaxconeSolver
-from jaxcone.problems.program import Program
 from jaxcone.problems.solve import Solution, solve
 
 
@@ -148,7 +148,7 @@ class Layer:
         # The substituted unknowns depend on the parameters directly, and a failure has no derivative.
         squares = where(has_derivative(found.status), squares, lax.stop_gradient(squares))
 
-        packing = self._canonical.packing
+        packing = self._canonical.row_map
         (y,) = jax.linear_transpose(packing.unpack, jnp.zeros(packing.rows, vector.dtype))(found.y)
         x, y = self._canonical.expand(squares, found.x, y, has_point)
         variables = tuple(select(x) for select in self._variables)

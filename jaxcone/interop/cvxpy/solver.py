@@ -16,11 +16,11 @@ from cvxpy.reductions.solvers.solver import expand_cones
 from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
 from cvxpy.utilities.psd_utils import TriangleKind
 
-from jaxcone.core.progress import progress
+from jaxcone.conic.program import Program
+from jaxcone.core.host.progress import progress
 from jaxcone.core.status import Status
 from jaxcone.interop.cvxpy.affine import Affine
 from jaxcone.interop.cvxpy.canonical import Canonical
-from jaxcone.problems.program import Program
 from jaxcone.problems.solve import solve
 
 _STATUSES = {
@@ -135,7 +135,7 @@ class JaxconeSolver(ConicSolver):
         if result.status == Status.INVALID_INPUT:
             raise SolverError("jaxcone got an objective that is not convex, or an infinity that is no upper limit")
         cache[self.name()] = result if result.ok else None
-        y = canonical.packing.pack("y", result.y)
+        y = canonical.row_map.pack("y", result.y)
         x, y = canonical.expand(squares, result.x, y, result.status != Status.INFEASIBLE)
         value = canonical.objective(_NO_PARAMETERS, squares, result.x)
         return _Answer(result, x, y, float(value), ready - started, time.perf_counter() - ready)

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxcone import cones
 from jaxcone.cones.structure import Layout
-from jaxcone.core.inputs import working_dtype
+from jaxcone.core.host.inputs import working_dtype
 from jaxcone.core.pytrees import PyTree
 from jaxcone.methods.multiplicative_weights.learner import learn
 
@@ -33,7 +33,7 @@ def multiplicative_weights(cone: PyTree, learning_rate: optax.ScalarOrSchedule) 
         cone: a cone or a pytree of cones, in the structure of the parameters.
         learning_rate: a number, or a schedule.
     """
-    layout = Layout.of(cone)
+    layout = Layout.symmetric(cone)
 
     def init(params: PyTree) -> MultiplicativeWeightsState:
         dtype = working_dtype([params])

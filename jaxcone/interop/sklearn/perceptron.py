@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.metrics.pairwise import kernel_metrics, pairwise_kernels
 from sklearn.utils import gen_batches
 
-from jaxcone.core.inputs import expect_count
+from jaxcone.core.host.inputs import expect_count
 from jaxcone.interop.sklearn.base import OneAgainstRest, expect_number, padded, row_bucket
 from jaxcone.kernels import Kernel, Precomputed
 from jaxcone.problems.separate import separate

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcone.cones.base import Cone
+from jaxcone.cones.symmetric import SymmetricCone
 from jaxcone.core.pytrees import PyTree, record, where
 from jaxcone.methods.feasibility.operator import Element
 from jaxcone.methods.feasibility.problem import Feasibility, Spectrum
@@ -22,7 +22,7 @@ class FeasibilityMethod(abc.ABC):
     needs_key: ClassVar[bool] = False
     """It reads `problem.key`."""
 
-    only_cones: ClassVar[tuple[type[Cone], ...] | None] = None
+    only_cones: ClassVar[tuple[type[SymmetricCone], ...] | None] = None
     """The kinds of cone that it takes, or None for all. Equalities never reach a method."""
 
     internal: ClassVar[bool] = False
@@ -57,7 +57,7 @@ class FeasibilityMethod(abc.ABC):
         return None
 
     @classmethod
-    def takes(cls, cones: tuple[Cone, ...], *, dense: bool) -> bool:
+    def takes(cls, cones: tuple[SymmetricCone, ...], *, dense: bool) -> bool:
         """Whether it solves a system on these cones."""
         known = cls.only_cones is None or all(isinstance(cone, cls.only_cones) for cone in cones)
         return known and (dense or not cls.needs_matrix)

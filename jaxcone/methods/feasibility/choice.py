@@ -3,10 +3,9 @@
 import math
 from typing import Any, ClassVar
 
-from jaxcone.cones.base import Cone
-from jaxcone.core.inputs import method_error
+from jaxcone.cones.symmetric import SymmetricCone
+from jaxcone.core.host.inputs import method_error
 from jaxcone.core.pytrees import settings
-from jaxcone.methods.conic import ConicMethod
 from jaxcone.methods.feasibility.base import FeasibilityMethod, Trial, feasibility_methods
 from jaxcone.methods.feasibility.conic import FirstPoint
 from jaxcone.methods.feasibility.corrective import Corrective
@@ -15,6 +14,7 @@ from jaxcone.methods.feasibility.operator import Rows
 from jaxcone.methods.feasibility.problem import Feasibility
 from jaxcone.methods.feasibility.stages import Stage
 from jaxcone.methods.feasibility.von_neumann import PerceptronVonNeumann, VonNeumann, VonNeumannState
+from jaxcone.methods.interface import ConicMethod
 from jaxcone.methods.interior_point import InteriorPoint
 from jaxcone.methods.working_set import WorkingSet
 
@@ -34,7 +34,7 @@ def check_margin_method(call: str, method: Any) -> None:
         raise method_error(call, method, _MARGIN_METHODS)
 
 
-def check_method(call: str, method: Any, cones: tuple[Cone, ...], *, dense: bool) -> None:
+def check_method(call: str, method: Any, cones: tuple[SymmetricCone, ...], *, dense: bool) -> None:
     """Raise unless `method` solves a system on these cones, whose matrix may not be at hand."""
     own = isinstance(method, FeasibilityMethod)
     if method is None or (own and method.takes(cones, dense=dense)) or (dense and isinstance(method, _MARGIN_METHODS)):

@@ -9,21 +9,22 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcone.cones.base import by_cone
+from jaxcone.cones.interface import by_cone
 from jaxcone.cones.packing import Packing
 from jaxcone.cones.second_order import SecondOrder
+from jaxcone.conic.problem import ConicProblem
 from jaxcone.core.numerics import or_one
-from jaxcone.core.operators import Dense
 from jaxcone.core.pytrees import record, settings, static, times, where
 from jaxcone.core.status import RUNNING, Status, first_status
-from jaxcone.methods.conic import ConicMethod, ConicProblem
+from jaxcone.linalg.dense import Columns, Dense
 from jaxcone.methods.feasibility.base import FeasibilityMethod
 from jaxcone.methods.feasibility.operator import Element
 from jaxcone.methods.feasibility.problem import Feasibility
+from jaxcone.methods.interface import ConicMethod
 
 
 @record
-class Bracket:
+class WidthBracket:
     """A unit point and its margin, and weights of trace 1 and their ‖Aᵀy‖. The width lies between the two."""
 
     x: Array
@@ -61,9 +62,11 @@ class MarginProgram:
         At = jnp.pad(own, ((0, 0), (0, n + 1))) + jnp.pad(corner, ((0, 0), (own.shape[1], 0)))
         b = jnp.concatenate([rows.pack(off), jnp.zeros(n + 1, dtype).at[0].set(1)])
         c = jnp.zeros(n + 1, dtype).at[n].set(-1)
-        return cls(ConicProblem(blocks, None, c, At, b, jnp.zeros((), dtype), tol), stretch, basis, rows)
+        return cls(
+            ConicProblem(blocks, None, c, Columns(Dense(At)), b, jnp.zeros((), dtype), tol), stretch, basis, rows
+        )
 
-    def bracket(self, problem: Feasibility, z: Array, y: Array) -> Bracket:
+    def bracket(self, problem: Feasibility, z: Array, y: Array) -> WidthBracket:
         """What an iterate of the program shows, with lengths measured in its own unknowns."""
         norm = jnp.linalg.norm(z[:-1])
         z = z[:-1] / or_one(norm)
@@ -77,7 +80,7 @@ class MarginProgram:
         weights = tuple(times(1 / trace, leaf) for leaf in weights)
         residual = jnp.linalg.norm(self.stretch * problem.operator.adjoint(weights))
         margin = jnp.where(norm > 0, problem.lowest(image), -jnp.inf)
-        return Bracket(x, margin, weights, jnp.where(trace > 0, residual, jnp.inf))
+        return WidthBracket(x, margin, weights, jnp.where(trace > 0, residual, jnp.inf))
 
 
 def _weighted(element: Element, factors: tuple[Array, ...] | None) -> Element:
@@ -94,7 +97,7 @@ class ConicState:
     program: MarginProgram
     inner: Any
     status: Array
-    best: Bracket
+    best: WidthBracket
 
 
 @settings
@@ -120,13 +123,13 @@ class _Conic(FeasibilityMethod):
         inner = self.inner.step(state.program.conic, state.inner)
         return self._arrive(problem, state.program, inner, state.best)
 
-    def _arrive(self, problem: Feasibility, program: MarginProgram, inner: Any, old: Bracket | None) -> ConicState:
+    def _arrive(self, problem: Feasibility, program: MarginProgram, inner: Any, old: WidthBracket | None) -> ConicState:
         iterate = self.inner.answer(program.conic, inner, jnp.int32(Status.MAX_STEPS))
         new = program.bracket(problem, iterate.x, iterate.y)
         if old is not None:
             point = where(new.margin > old.margin, (new.x, new.margin), (old.x, old.margin))
             weights = where(new.residual < old.residual, (new.weights, new.residual), (old.weights, old.residual))
-            new = Bracket(*point, *weights)
+            new = WidthBracket(*point, *weights)
         return ConicState(program, inner, self.inner.done(program.conic, inner), new)
 
     def observe(self, problem: Feasibility, state: ConicState) -> dict[str, Array]:

@@ -7,30 +7,30 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxcone.core.driver import iterate
-from jaxcone.core.loops import while_loop
-from jaxcone.core.operators import Dense
 from jaxcone.core.pytrees import add_scaled, record, settings, where
 from jaxcone.core.status import Status, first_status
+from jaxcone.core.transforms.loops import while_loop
+from jaxcone.linalg.dense import Dense
 from jaxcone.methods.feasibility.base import FeasibilityMethod, Trial
 from jaxcone.methods.feasibility.conic import Widest
 from jaxcone.methods.feasibility.gram import Combination
 from jaxcone.methods.feasibility.operator import Element, Rows
 from jaxcone.methods.feasibility.problem import Feasibility
 from jaxcone.methods.interior_point import InteriorPoint
+from jaxcone.methods.working_set.rounds import Round, Rounds, RoundState
 
 
 @record
-class CorrectiveState:
-    """The last round's classifier, weights p of trace 1 with their norm ‖p‖_G, and how many rounds gained nothing."""
+class KernelEstimate:
+    """A round's classifier, and weights p of trace 1 with their norm ‖p‖_G."""
 
     trial: Trial
     weights: Combination
     residual: Array
-    stalls: Array
 
 
 @settings
-class Corrective(FeasibilityMethod):
+class Corrective(Rounds, FeasibilityMethod):
     """Von Neumann's algorithm with a whole set of rows in the place of the worst one, for a `Gram` operator.
 
     A round finds the shortest vector in the hull of the current one and of `size` rows: those that carry it and those
@@ -52,34 +52,35 @@ class Corrective(FeasibilityMethod):
     def default_max_steps(self, problem: Feasibility) -> int:
         return 200
 
-    def init(self, problem: Feasibility) -> CorrectiveState:
+    def init(self, problem: Feasibility) -> RoundState:
         (live,) = problem.active
         first = problem.worst(problem.spectrum((jnp.zeros(live.shape, problem.dtype),)))[1]
-        return CorrectiveState(Trial.at(problem, problem.operator.origin()), first, problem.norm(first), jnp.int32(0))
+        estimate = KernelEstimate(Trial.at(problem, problem.operator.origin()), first, problem.norm(first))
+        return RoundState.of(Round(estimate, None, None, -estimate.residual))
 
     @property
     def _kept(self) -> int:
         return 3 * self.size // 4
 
-    def _choose(self, problem: Feasibility, state: CorrectiveState) -> Array:
-        weights, count = state.weights.alpha, len(state.weights.alpha)
+    def _choose(self, problem: Feasibility, latest: KernelEstimate) -> Array:
+        weights, count = latest.weights.alpha, len(latest.weights.alpha)
         if count <= self.size:
             return jnp.arange(count)
-        heaviest, places = lax.top_k(weights, self._kept)
-        carries = _carries(heaviest)
+        largest, places = lax.top_k(weights, self._kept)
+        carries = _carries(largest)
         # The worst rows tend to be neighbours, which say the same thing. So draw rows in proportion to their shortfall,
         # with multiples of the golden ratio for random numbers, and make sure of the very worst.
-        shortfall = state.residual**2 - state.trial.spectrum.values
+        shortfall = latest.residual**2 - latest.trial.spectrum.values
         uniform = (jnp.arange(count, dtype=problem.dtype) * 0.6180339887498949) % 1
         urgency = jnp.where(shortfall > 0, shortfall / (1e-3 - jnp.log(uniform)), shortfall)
         urgency = urgency.at[places].set(jnp.where(carries, jnp.inf, urgency[places]))
         return lax.top_k(urgency.at[jnp.argmax(shortfall)].set(jnp.inf), self.size)[1]
 
-    def step(self, problem: Feasibility, state: CorrectiveState) -> CorrectiveState:
+    def play(self, problem: Feasibility, latest: KernelEstimate, guide: None) -> Round:
         gram: Any = problem.operator
-        index, current = self._choose(problem, state), state.weights
+        index, current = self._choose(problem, latest), latest.weights
         across = current.image[index]
-        H = jnp.block([[gram.columns(index, index), across[:, None]], [across[None], state.residual[None, None] ** 2]])
+        H = jnp.block([[gram.columns(index, index), across[:, None]], [across[None], latest.residual[None, None] ** 2]])
         features, pivots = _pivoted_cholesky(H)
 
         live = jnp.append(problem.active[0][index], len(index) < len(current.alpha))
@@ -95,33 +96,33 @@ class Corrective(FeasibilityMethod):
         residual = problem.norm(weights)
         # The weights are a classifier too, but a rough one on a thin margin: that comes from the primal point.
         direction = _in_rows(features, pivots, best.x)
-        primal = Trial.at(problem, combine(best.residual * direction), state.trial)
+        primal = Trial.at(problem, combine(best.residual * direction), latest.trial)
         dual = Trial.at(problem, weights, primal)
         trial = where(primal.is_inside(problem) & (primal.margin > dual.margin), primal, dual)
-        gained = residual < state.residual * (1 - tol * 1e-2)
+        noise = latest.residual * tol * 1e-2
         if not self.patient:
-            gained &= jnp.sum(_carries(weights.alpha)) <= self._kept
-        stalls = jnp.where(gained, 0, state.stalls + 1)
-        return CorrectiveState(trial, weights, residual, stalls + (3 if len(index) == len(current.alpha) else 0))
+            noise = jnp.where(jnp.sum(_carries(weights.alpha)) <= self._kept, noise, jnp.inf)
+        estimate = KernelEstimate(trial, weights, residual)
+        return Round(estimate, None, None, -residual, noise, final=len(index) == len(current.alpha))
 
-    def done(self, problem: Feasibility, state: CorrectiveState) -> Array:
-        found, width = state.trial.is_inside(problem), state.residual
+    def done(self, problem: Feasibility, state: RoundState) -> Array:
+        found, width = state.latest.trial.is_inside(problem), state.latest.residual
         if self.widest:
-            found &= width - state.trial.margin <= jnp.maximum(problem.tol * 1e-2 * width, problem.floor / width)
+            found &= width - state.latest.trial.margin <= jnp.maximum(problem.tol * 1e-2 * width, problem.floor / width)
         return first_status(
             (found, Status.SOLVED),
-            (problem.is_certificate(width) & ~state.trial.is_inside(problem), Status.INFEASIBLE),
-            (state.stalls >= 3, Status.INACCURATE),
+            (problem.is_certificate(width) & ~state.latest.trial.is_inside(problem), Status.INFEASIBLE),
+            (self.has_stalled(state), Status.INACCURATE),
         )
 
-    def observe(self, problem: Feasibility, state: CorrectiveState) -> dict[str, Array]:
-        return {"margin": state.trial.margin, "residual": state.residual}
+    def observe(self, problem: Feasibility, state: RoundState) -> dict[str, Array]:
+        return {"margin": state.latest.trial.margin, "residual": state.latest.residual}
 
-    def point(self, problem: Feasibility, state: CorrectiveState) -> Combination:
-        return state.trial.best
+    def point(self, problem: Feasibility, state: RoundState) -> Combination:
+        return state.latest.trial.best
 
-    def certificate(self, problem: Feasibility, state: CorrectiveState) -> Element:
-        return (state.weights.alpha,)
+    def certificate(self, problem: Feasibility, state: RoundState) -> Element:
+        return (state.latest.weights.alpha,)
 
 
 def _carries(weights: Array) -> Array:

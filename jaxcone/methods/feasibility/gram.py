@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcone.core.loops import while_loop
 from jaxcone.core.numerics import dot
 from jaxcone.core.pytrees import record, static
+from jaxcone.core.transforms.loops import while_loop
 from jaxcone.kernels import Kernel
 from jaxcone.methods.feasibility.operator import Element
 

@@ -6,9 +6,10 @@ from typing import Any, Protocol
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcone.core.loops import while_loop
-from jaxcone.core.operators import Dense, Map
 from jaxcone.core.pytrees import PyTree, record
+from jaxcone.core.transforms.loops import while_loop
+from jaxcone.linalg.dense import Dense
+from jaxcone.linalg.maps import Map
 
 Element = tuple[Array, ...]
 

@@ -21,7 +21,7 @@ def blend(theta: Array, old: PyTree, new: PyTree) -> PyTree:
     return add_scaled(scale(1 - theta, old), theta, new)
 
 
-class _Primal(FeasibilityMethod):
+class _PerceptronMethod(FeasibilityMethod):
     """A method whose state has a `trial`, and which stops when that is a solution."""
 
     def done(self, problem: Feasibility, state: Any) -> Array:
@@ -43,7 +43,7 @@ class PerceptronState:
 
 
 @settings
-class Perceptron(_Primal):
+class Perceptron(_PerceptronMethod):
     """Add the most violated row to x, from x = 0. It finds a point within 1/ρ² steps, and proves no infeasibility."""
 
     def init(self, problem: Feasibility) -> PerceptronState:
@@ -55,7 +55,7 @@ class Perceptron(_Primal):
 
 
 @settings
-class NormalizedPerceptron(_Primal):
+class NormalizedPerceptron(_PerceptronMethod):
     """The perceptron's k-th point over k: a subgradient method for max λ_min(Ax) − ½‖x‖², with the same bound."""
 
     def init(self, problem: Feasibility) -> PerceptronState:
@@ -85,7 +85,7 @@ def extrapolate(state: SmoothState) -> tuple[Array, PyTree]:
 
 
 @settings
-class SmoothPerceptron(_Primal):
+class SmoothPerceptron(_PerceptronMethod):
     """The perceptron with a softmax for the worst row, accelerated: a point within 2√(2 log rank)/ρ steps.
 
     It proves no infeasibility. It starts at μ = 2, as Ramdas and Peña do: from Soheili and Peña's μ = 1 the

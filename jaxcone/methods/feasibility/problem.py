@@ -6,7 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcone.cones.base import Cone, by_cone
+from jaxcone.cones.interface import by_cone
+from jaxcone.cones.symmetric import SymmetricCone
 from jaxcone.core.pytrees import PyTree, record, static
 from jaxcone.methods.feasibility.operator import Element, Operator, Rows
 
@@ -38,7 +39,7 @@ class Feasibility:
     """
 
     operator: Operator
-    cone: tuple[Cone, ...] = static()
+    cone: tuple[SymmetricCone, ...] = static()
     active: tuple[Array, ...]
     tol: Array
     floor: Array

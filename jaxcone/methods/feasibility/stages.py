@@ -8,10 +8,10 @@ from jax import Array
 
 from jaxcone.core.driver import iterate
 from jaxcone.core.history import History
-from jaxcone.core.inputs import as_step_limit
-from jaxcone.core.loops import only_if, repeat
+from jaxcone.core.host.inputs import as_step_limit
 from jaxcone.core.pytrees import PyTree, record, where, zeros_like
 from jaxcone.core.status import Status, has_status
+from jaxcone.core.transforms.loops import only_if, repeat
 from jaxcone.methods.feasibility.base import FeasibilityMethod
 from jaxcone.methods.feasibility.operator import Element
 from jaxcone.methods.feasibility.problem import Feasibility

@@ -11,8 +11,8 @@ import numbers
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcone.core.inputs import expect_flag
-from jaxcone.core.loops import while_loop
+from jaxcone.cones.trace_one import simplex_level
+from jaxcone.core.host.inputs import expect_flag
 from jaxcone.core.pytrees import PyTree, add_scaled, record, settings, where
 from jaxcone.core.status import Status, first_status
 from jaxcone.methods.feasibility.base import FeasibilityMethod, Trial
@@ -172,18 +172,8 @@ def _curvature(problem: Feasibility, change: Element, row: PyTree, curvature: Ar
 
 
 def _prox(problem: Feasibility, q: Element, x: PyTree, mu: Array, guess: Array) -> tuple[Element, Array]:
-    """The projection of q − Ax/μ onto the trace-one slice, and the level at which it cuts the eigenvalues.
-
-    The level solves Σ max(λ − level, 0) = 1. Newton's method on that convex, piecewise linear equation ends exactly,
-    and from the last step's level it takes two or three passes where a sort would cost more than the products.
-    """
+    """The projection of q − Ax/μ onto the trace-one slice, and the level at which it cuts the eigenvalues."""
     spectrum = problem.spectrum(add_scaled(add_scaled(q, -2, q), 1 / mu, problem.operator.apply(x)))
     values = jnp.min(spectrum.values) - spectrum.values
-
-    def newton(level: Array) -> Array:
-        above = values > level
-        return (jnp.sum(jnp.where(above, values, 0)) - 1) / jnp.sum(above, dtype=values.dtype)
-
-    first = jnp.maximum(newton(guess), -1)
-    level, _ = while_loop(lambda c: c[1] > c[0], lambda c: (c[1], newton(c[1])), (first - 1, first))
+    level = simplex_level([values], guess)
     return problem.compose(jnp.maximum(values - level, 0), spectrum), level

@@ -12,117 +12,83 @@ Near a solution, two rearrangements keep large terms from cancelling. The third 
 """
 
 import dataclasses
-from itertools import accumulate, pairwise
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxcone.cones.base import along
-from jaxcone.core.loops import either
-from jaxcone.core.pytrees import record, static
-from jaxcone.core.reductions import largest, reduce_together, total
-from jaxcone.methods.conic import ConicProblem, Point
-from jaxcone.methods.interior_point.newton import System, cholesky_factor, qr_factors
+from jaxcone.conic.problem import ConicProblem
+from jaxcone.core.compiler import after, largest, largest_entry, reduce_together, total, total_of
+from jaxcone.kkt.interface import Sides
+from jaxcone.methods.interior_point.iterate import Iterate
+from jaxcone.methods.interior_point.mehrotra import centering_share, longest_step
+from jaxcone.methods.interior_point.scaled_system import ScaledSystem
 
 
-@record
-class Iterate:
-    """A point of the embedding with its residuals rx and ry, and the product sᵀy.
+class Residuals(NamedTuple):
+    """The scaled right-hand sides: of the residuals, and of the part of the step that goes with t.
 
-    They share one vector, so that a step updates them in one kernel. A CPU hands work to another thread as soon as
-    nine kernels are ready at once, and on a small program that hand-over costs more than the work.
+    Once τ falls behind κ no solution is `near`. That part is then small as it stands, with the side τ(−c, b).
     """
 
-    unknowns: int = static()
-    vector: Array
-    sy: Array
-    rises: Array | None
-    """How many steps have raised sᵀy, which only a quadratic objective can make them do."""
-
-    @staticmethod
-    def join(x: Array, s: Array, y: Array, rx: Array, ry: Array, tau: Array, kappa: Array) -> Array:
-        """The vector of these parts."""
-        return jnp.concatenate([x, s, y, rx, ry, tau[None], kappa[None]])
-
-    @property
-    def parts(self) -> tuple[Array, ...]:
-        """x, s, y, rx, ry, τ and κ."""
-        n = self.unknowns
-        m = (len(self.vector) - 2 * n - 2) // 3
-        ends = list(accumulate([0, n, m, m, n, m]))
-        return *(self.vector[start:stop] for start, stop in pairwise(ends)), self.tau, self.kappa
-
-    @property
-    def point(self) -> Point:
-        """x, s and y, not yet divided by τ."""
-        return Point(*self.parts[:3])
-
-    @property
-    def tau(self) -> Array:
-        """τ, the scale of a solution."""
-        return self.vector[-2]
-
-    @property
-    def kappa(self) -> Array:
-        """κ, the scale of a certificate."""
-        return self.vector[-1]
+    near: Array
+    sides: Sides
+    tau_sides: Sides
 
 
-def first_iterate(problem: ConicProblem) -> Iterate:
-    """x = 0 and s = y = e, which is on the embedding's central path. A start is pulled a little toward it."""
-    e, one = problem.blocks.identity(problem.b), jnp.ones((), problem.b.dtype)
-    rises = None if problem.P is None else jnp.int32(0)
-    if problem.start is None:
-        rx, ry = problem.At @ e + problem.c, e - problem.b
-        vector = Iterate.join(jnp.zeros_like(rx), e, e, rx, ry, one, one)
-        return Iterate(len(rx), vector, problem.blocks.rank * one, rises)
-    x, s, y = problem.start
-    pull = 0.01
-    x, s, y = (1 - pull) * x, (1 - pull) * s + pull * e, (1 - pull) * y + pull * e
-    rx = problem.At @ y + problem.c + (0 if problem.P is None else problem.P @ x)
-    kappa = (s @ y + pull) / (problem.blocks.rank + 1)
-    return Iterate(len(x), Iterate.join(x, s, y, rx, x @ problem.At + s - problem.b, one, kappa), s @ y, rises)
+class TauEquation(NamedTuple):
+    """pivot·t = constant + f·u + g·v, for a step (u, v) + t·(ut, vt). It eliminates t from both directions.
+
+    Attributes:
+        dy: how the scaled y moves with t.
+        imbalance: xᵀrx − yᵀry, the residuals' part of the constant.
+    """
+
+    f: Array
+    g: Array
+    pivot: Array
+    ut: Array
+    vt: Array
+    dy: Array
+    imbalance: Array
 
 
-class _Newton:
-    """The Newton equations of one iterate, factored in the scaled space, where s and y are both λ."""
+class Prediction(NamedTuple):
+    """The predictor's scaled dy and its t, how far short of a full step it must stop, and the largest residual."""
 
-    def __init__(self, problem: ConicProblem, now: Iterate, careful: Array, passes: int) -> None:
-        _, s, y = now.point
-        self.blocks, self.careful, self.passes = problem.blocks, careful, passes
-        self.scaling = problem.blocks.scaling(s, y)
-        # An equality's regularisation is 1/weight². QR bears twice the digits that Cholesky's method does.
-        eps, number = float(jnp.finfo(s.dtype).eps), s.dtype.type
-        self.weight = jnp.where(careful & self.blocks.has_equalities, number(eps**-0.5), number(eps**-0.25))
-        P, Bt = problem.P, self.scaled(problem.At)
-        D = self.conic(jnp.ones_like(s)) if self.blocks.has_equalities else None
-        R, self.Qt = either(careful, lambda: qr_factors(P, Bt, D)[:2], lambda: (cholesky_factor(P, Bt), Bt))
-        self.system = System(P, Bt, D, self.weight, R)
+    dy: Array
+    t: Array
+    shortfall: Array
+    residual: Array
 
-    def _heavy(self, v: Array) -> Array:
-        return v * along(jnp.where(self.blocks.equalities, self.weight, 1), v) if self.blocks.has_equalities else v
 
-    def scaled(self, v: Array) -> Array:
-        """A change of the primal rows, in the scaled space."""
-        return self._heavy(self.scaling.apply(v))
+class Target(NamedTuple):
+    """What the corrector aims at.
 
-    def unscaled(self, v: Array) -> Array:
-        """The change of y that a scaled `v` stands for."""
-        return self.scaling.transpose(self._heavy(v))
+    Attributes:
+        sigma, kept: the shares of the products, and of the residuals, that a full step leaves.
+        mu: the value of every product after it.
+        ds: the predictor's scaled ds, as far as its second-order term is trusted.
+        tau_term, crossed: that term in τκ, and in all the products.
+    """
 
-    def conic(self, v: Array) -> Array:
-        """`v` without its equalities."""
-        return jnp.where(self.blocks.equalities, 0, v) if self.blocks.has_equalities else v
+    sigma: Array
+    kept: Array
+    mu: Array
+    ds: Array
+    tau_term: Array
+    crossed: Array
 
-    def solve(self, *sides: tuple[Array, Array]) -> list[tuple[Array, Array]]:
-        """(u, v) for each (f, g)."""
 
-        def refined() -> list[tuple[Array, Array]]:
-            system, stacks = self.system._replace(Qt=self.Qt), tuple(map(jnp.stack, zip(*sides, strict=True)))
-            u, v = lax.map(lambda side: system.refine(side[0], side[1], self.passes)[:2], stacks)
-            return list(zip(u, v, strict=True))
+class Direction(NamedTuple):
+    """The corrector: the step (u, v) + t·(ut, vt), dκ/κ, and the scaled ds and dy."""
 
-        return either(self.careful, refined, lambda: self.system.estimate(*sides))
+    u: Array
+    v: Array
+    t: Array
+    dkappa: Array
+    ds: Array
+    dy: Array
 
 
 def advance(
@@ -130,88 +96,141 @@ def advance(
 ) -> tuple[Iterate, Array]:
     """The next iterate and the length of the step, which is 0 if the direction was too inexact to take.
 
-    A `careful` step factors by QR and refines each solve up to `passes` times. Any other must err by less than a
-    hundredth of the residuals, or by less than `negligible`. A `centering` step holds τ and aims at the point of the
-    central path that `problem.smoothing` names.
+    A `careful` step refines each solve up to `passes` times. Any other must err by less than a hundredth of the
+    residuals, or by less than `negligible`. A `centering` step holds τ and aims at the point of the central path that
+    `problem.smoothing` names.
     """
-    blocks, sy, (x, s, y, rx, ry, tau, kappa) = problem.blocks, now.sy, now.parts
-    products = sy + tau * kappa
-    mu = products / (blocks.rank + 1)
-    newton = _Newton(problem, now, careful, passes)
-    scaling = newton.scaling
-    lam = scaling.point
+    system = ScaledSystem(problem, now.point.s, now.point.y, careful, passes)
+    residuals = scale_residuals(problem, now, system)
+    prediction, equation = predict(problem, now, system, residuals)
+    target = aim(problem, now, system, prediction, centering)
+    direction = correct(problem, now, system, residuals, equation, prediction, target, centering)
+    length = step_length(system, prediction, direction, centering)
+    change, drift = unscale(problem, now, system, residuals.near, equation, direction, target.kept)
+    allowed = jnp.maximum(1e-2 * jnp.maximum(prediction.residual, _mean_product(problem, now)), negligible * now.tau)
+    return update(now, change, length, (length > 0) & (drift < jnp.where(careful, jnp.inf, allowed)))
 
-    # Predict, and solve for the part (ut, vt) that goes with t. Once τ falls behind κ no solution is near, and that
-    # part is small as it stands, with the right-hand side τ(−c, b).
+
+def _mean_product(problem: ConicProblem, now: Iterate) -> Array:
+    return now.products / (problem.blocks.degree + 1)
+
+
+def scale_residuals(problem: ConicProblem, now: Iterate, system: ScaledSystem) -> Residuals:
+    """The right-hand sides of a step, from the residuals that the iterate carries."""
+    _, s, _, rx, ry, tau, kappa = now.parts
     near = tau > kappa
-    r, column = newton.scaled(jnp.stack([ry, jnp.where(near, 2 * s - ry, tau * problem.b)]))
-    slope = jnp.where(near, -rx, -tau * problem.c)
-    (u, v), (ut, vt) = newton.solve((rx, r - lam), (slope, column))
+    r, column = system.rows.apply(jnp.stack([ry, jnp.where(near, 2 * s - ry, tau * problem.b)]))
+    return Residuals(near, (rx, r), (jnp.where(near, -rx, -tau * problem.c), column))
+
+
+def predict(
+    problem: ConicProblem, now: Iterate, system: ScaledSystem, residuals: Residuals
+) -> tuple[Prediction, TauEquation]:
+    """Newton's step toward zero residuals and zero products, and with it the equation for t."""
+    (x, _, y, rx, ry, tau, kappa), (near, (_, r), tau_sides) = now.parts, residuals
+    (u, v), (ut, vt) = system.solve((rx, r - system.point), tau_sides)
     u, v = -u, -v
-    # The equation for t is pivot·t = constant + f·u + g·v: near a solution through the identity, else as it stands.
-    # Waiting for u keeps this product from being the ninth kernel that is ready when the step starts.
-    far_x = jnp.where(near | jnp.isnan(u[0]), 0, x)
-    Px = jnp.zeros_like(x) if problem.P is None else problem.P @ far_x
-    f, g = jnp.where(near, rx, tau * problem.c + 2 * Px), jnp.where(near, -r, column)
+    # Near a solution the third equation is used through the identity, and elsewhere as it stands.
+    Px = problem.curvature(jnp.where(after(u, near), 0, x))
+    f, g = jnp.where(near, rx, tau * problem.c + 2 * Px), jnp.where(near, -r, tau_sides[1])
     pairs = (f * u, g * v), (f * ut - x * Px, g * vt), (rx * x, -ry * y)
-    (top, bottom, own), (size,) = reduce_together(
+    (top, bottom, imbalance), (residual,) = reduce_together(
         [jnp.concatenate(pair) for pair in pairs], [jnp.abs(jnp.concatenate([rx, ry]))]
     )
-    pivot = jnp.where(near, products, tau * kappa) - bottom
-    t = (top + jnp.where(near, 0, sy + own)) / pivot
-    with_tau = vt + jnp.where(near, lam, 0)
-    dy = newton.conic(v + t * with_tau)
+    pivot = jnp.where(near, now.products, tau * kappa) - bottom
+    equation = TauEquation(f, g, pivot, ut, vt, vt + jnp.where(near, system.point, 0), imbalance)
+    t = (top + jnp.where(near, 0, now.sy + imbalance)) / pivot
+    dy = system.conic(v + t * equation.dy)
     # The predictor has ds = −λ − dy and dκ/κ = −1 − t, so the rates of dy and τ give those of ds and κ.
-    rates = jnp.concatenate([scaling.rates(dy), t[None]])
-    shortfall = 1 - 1 / jnp.maximum(1, largest(jnp.maximum(-rates, 1 + rates)))
+    rates = jnp.concatenate([system.cones.rates(dy), t[None]])
+    return Prediction(dy, t, 1 - longest_step(largest(jnp.maximum(-rates, 1 + rates))), residual), equation
 
-    # Correct, with Mehrotra's choice of centring and his second-order term.
-    ds, second = -lam - dy, -tau * kappa * t * (1 + t)
-    crossed = total(ds * dy) + second
-    sigma = jnp.clip(shortfall + (1 - shortfall) ** 2 * crossed / products, shortfall, 1) ** 3
-    target = sigma * mu
+
+def aim(
+    problem: ConicProblem, now: Iterate, system: ScaledSystem, prediction: Prediction, centering: Array | None
+) -> Target:
+    """Mehrotra's choice of centring, and his second-order term."""
+    (dy, t, shortfall, residual), mean = prediction, _mean_product(problem, now)
+    ds, tau_term = -system.point - dy, -now.tau * now.kappa * t * (1 + t)
+    crossed = total(ds * dy) + tau_term
+    sigma = centering_share(shortfall, crossed, now.products)
+    mu = sigma * mean
     if now.rises is not None:
         # That term can make the iterates cycle. Then keep only what the predictor's own step would leave of it.
         trust = jnp.where(now.rises < 3, 1, (1 - shortfall) ** 2)
-        ds, second, crossed = trust * ds, trust * second, trust * crossed
+        ds, tau_term, crossed = trust * ds, trust * tau_term, trust * crossed
     # P slows the gap but not the residuals. If they ran far ahead of it, x would run off along any ray of no cost.
-    kept = sigma if problem.P is None else jnp.maximum(sigma, jnp.minimum(1, 1e-4 * mu / size))
+    kept = sigma if problem.P is None else jnp.maximum(sigma, jnp.minimum(1, 1e-4 * mean / residual))
     if centering is not None and problem.smoothing is not None:
-        goal = jnp.minimum(problem.smoothing * tau**2, 10 * sy / max(blocks.rank, 1))
-        target = jnp.where(centering, goal, target)
-        kept, ds = jnp.where(centering, 0, kept), jnp.where(centering, 0, ds)
-    d = scaling.divide(target * blocks.identity(s) - blocks.product(ds, dy)) - lam
+        goal = jnp.minimum(problem.smoothing * now.tau**2, 10 * now.sy / max(problem.blocks.degree, 1))
+        mu, kept, ds = jnp.where(centering, goal, mu), jnp.where(centering, 0, kept), jnp.where(centering, 0, ds)
+    return Target(sigma, kept, mu, ds, tau_term, crossed)
+
+
+def correct(
+    problem: ConicProblem,
+    now: Iterate,
+    system: ScaledSystem,
+    residuals: Residuals,
+    equation: TauEquation,
+    prediction: Prediction,
+    target: Target,
+    centering: Array | None,
+) -> Direction:
+    """Newton's step toward the target."""
+    (near, (rx, r), (slope, column)), (sigma, kept, mu, ds, tau_term, crossed) = residuals, target
+    blocks, product = problem.blocks, now.tau * now.kappa
+    both = system.cones.divide(mu * blocks.identity(r) - blocks.product(ds, prediction.dy)) - system.point
     # Toward a certificate the step is a small difference of two large solutions, so solve for it with t guessed.
-    guess = jnp.where(near, 0, (1 - sigma) * t)
-    ((u, v),) = newton.solve(((kept - 1) * rx + guess * slope, (kept - 1) * r - d + guess * column))
-    u, v = u - guess * ut, v - guess * vt
-    far = (1 - sigma) * (products + own) + target - second - tau * kappa
-    t = (total(jnp.concatenate([f * u, g * v])) + jnp.where(near, (kept - sigma) * own - crossed, far)) / pivot
-    dkappa = (target - second) / (tau * kappa) - 1 - t
+    guess = jnp.where(near, 0, (1 - sigma) * prediction.t)
+    ((u, v),) = system.solve(((kept - 1) * rx + guess * slope, (kept - 1) * r - both + guess * column))
+    u, v = u - guess * equation.ut, v - guess * equation.vt
+    far = (1 - sigma) * (now.products + equation.imbalance) + mu - tau_term - product
+    constant = jnp.where(near, (kept - sigma) * equation.imbalance - crossed, far)
+    t = (total_of(equation.f * u, equation.g * v) + constant) / equation.pivot
+    dkappa = (mu - tau_term) / product - 1 - t
     if centering is not None:
         t, dkappa = jnp.where(centering, 0, t), jnp.where(centering, 0, dkappa)
-    dy = newton.conic(v + t * with_tau)
-    rates = jnp.concatenate([scaling.rates(jnp.stack([dy, d - dy])), jnp.stack([t, dkappa])])
+    dy = system.conic(v + t * equation.dy)
+    return Direction(u, v, t, dkappa, both - dy, dy)
+
+
+def step_length(system: ScaledSystem, prediction: Prediction, direction: Direction, centering: Array | None) -> Array:
+    """Most of the way to the boundary of the cone, and at most 1."""
+    in_cones = system.cones.rates(jnp.stack([direction.dy, direction.ds]))
+    reach = largest(-jnp.concatenate([in_cones, jnp.stack([direction.t, direction.dkappa])]))
     # Go very near the boundary only when both steps are nearly full, or the pair that blocks is left far off centre.
-    reach = largest(-rates)
-    fraction = 1 - jnp.clip(jnp.maximum(shortfall, reach - 1), 1e-4, 1e-2)
+    fraction = 1 - jnp.clip(jnp.maximum(prediction.shortfall, reach - 1), 1e-4, 1e-2)
     if centering is not None:
         # A centring step that ends near a curved boundary lands as far off centre as it began, and the steps cycle.
         fraction = jnp.where(centering, 0.7, fraction)
-    alpha = fraction / jnp.maximum(fraction, reach)
+    return longest_step(reach, fraction)
 
-    # Step, if the residuals would change as the equations promise.
+
+def unscale(
+    problem: ConicProblem,
+    now: Iterate,
+    system: ScaledSystem,
+    near: Array,
+    equation: TauEquation,
+    direction: Direction,
+    kept: Array,
+) -> tuple[Array, Array]:
+    """The change of the iterate's vector, and how far that of the residuals is from what the equations promise."""
+    (x, _, y, rx, ry, tau, kappa), t = now.parts, direction.t
     carried = jnp.where(near, t, 0)
-    dx, dy = u + t * ut + carried * x, newton.unscaled(v + t * vt) + carried * y
-    moved = dx @ problem.At - (t * tau) * problem.b
-    ds = newton.conic((kept - 1) * ry - moved)
-    drx = problem.At @ dy + (t * tau) * problem.c + (0 if problem.P is None else problem.P @ dx)
-    drift = largest(jnp.abs(jnp.concatenate([drx + (1 - kept) * rx, moved + ds + (1 - kept) * ry])))
-    allowed = jnp.where(careful, jnp.inf, jnp.maximum(1e-2 * jnp.maximum(size, mu), negligible * tau))
-    good = (alpha > 0) & (drift < allowed)
+    dx = direction.u + t * equation.ut + carried * x
+    dy = system.rows.transpose(direction.v + t * equation.vt) + carried * y
+    moved = problem.A.apply(dx) - (t * tau) * problem.b
+    ds = system.conic((kept - 1) * ry - moved)
+    drx = problem.A.adjoint(dy) + (t * tau) * problem.c + problem.curvature(dx)
+    drift = largest_entry(drx + (1 - kept) * rx, moved + ds + (1 - kept) * ry)
+    return Iterate.join(dx, ds, dy, drx, moved + ds, t * tau, direction.dkappa * kappa), drift
 
-    change = Iterate.join(dx, ds, dy, drx, moved + ds, t * tau, dkappa * kappa)
-    new = dataclasses.replace(now, vector=jnp.where(good, now.vector + alpha * change, now.vector))
+
+def update(now: Iterate, change: Array, length: Array, accepted: Array) -> tuple[Iterate, Array]:
+    """The iterate after a step of this length if it is `accepted`, and the length that was taken."""
+    new = dataclasses.replace(now, vector=jnp.where(accepted, now.vector + length * change, now.vector))
     sy = total(new.point.s * new.point.y)
-    rises = None if now.rises is None else jnp.where(good & (sy > now.sy), now.rises + 1, now.rises)
-    return Iterate(len(x), new.vector, sy, rises), jnp.where(good, alpha, 0)
+    rises = None if now.rises is None else jnp.where(accepted & (sy > now.sy), now.rises + 1, now.rises)
+    return dataclasses.replace(new, sy=sy, rises=rises), jnp.where(accepted, length, 0)

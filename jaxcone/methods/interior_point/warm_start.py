@@ -10,11 +10,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcone.cones.pair import Pair
+from jaxcone.conic.equilibration import Equilibrated
+from jaxcone.conic.optimality import assess
+from jaxcone.conic.problem import ConicProblem, Point
 from jaxcone.core.pytrees import where
-from jaxcone.methods.conic import ConicProblem, Point
-from jaxcone.methods.interior_point.equilibration import Equilibrated
-from jaxcone.methods.interior_point.linearization import Linearization, Pair
-from jaxcone.methods.optimality import assess
+from jaxcone.kkt.linearization import linearize
 
 _STEPS = 8
 
@@ -37,7 +38,8 @@ class Warm(NamedTuple):
     @classmethod
     def at(cls, scaled: Equilibrated, point: Point) -> "Warm":
         """The state at a point, whose s and y need be neither in the cone nor complementary."""
-        pair = Pair.of(scaled.problem, jnp.where(scaled.problem.blocks.equalities, 0, point.s) - point.y)
+        blocks = scaled.problem.blocks
+        pair = Pair.of(blocks, jnp.where(blocks.equalities, 0, point.s) - point.y, scaled.problem.smoothing)
         point = Point(point.x, pair.s, pair.y)
         rx, ry, _, errors = assess(scaled.problem, scaled.units, point, jnp.ones((), point.x.dtype))
         return cls(point, errors.worst, point.x, pair, rx, ry, jnp.int32(0), jnp.int32(0))
@@ -49,7 +51,7 @@ class Warm(NamedTuple):
 
     def step(self, scaled: Equilibrated) -> "Warm":
         """One full Newton step."""
-        dx, ds, dy = Linearization.at(scaled.problem, self.pair).solve_homogeneous(-self.rx, -self.ry)
+        dx, ds, dy = linearize(scaled.problem, self.pair).solve_homogeneous(-self.rx, -self.ry)
         new = Warm.at(scaled, Point(self.x + dx, self.pair.s + ds, self.pair.y + dy))
         point, error = where(new.error < self.error, (new.point, new.error), (self.point, self.error))
         setbacks = jnp.where(new.error < self.error / 2, self.setbacks, self.setbacks + 1)

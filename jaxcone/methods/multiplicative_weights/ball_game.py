@@ -8,7 +8,7 @@ from jax import Array
 from jaxcone.core.numerics import or_one
 from jaxcone.core.pytrees import record
 from jaxcone.methods.bounds import Bounds, relative_gap
-from jaxcone.methods.multiplicative_weights.game import Constants, Reply
+from jaxcone.methods.multiplicative_weights.game import GameConstants, Reply
 from jaxcone.methods.selection import row_of
 
 _ROOT2 = math.sqrt(2)
@@ -41,10 +41,10 @@ class BallGame:
         spans = jnp.linalg.norm(points - row_of(points, anchor)[None], axis=1) + radii + row_of(radii, anchor)
         return cls(points, squares, radii, mask, anchor, jnp.max(jnp.where(mask, spans, 0)))
 
-    def constants(self) -> Constants:
+    def constants(self) -> GameConstants:
         width = jnp.where(self.reach > 0, 3 * self.reach / _ROOT2, 1)
         boost = 4 * math.sqrt(self.points.shape[1])
-        return Constants(2 * jnp.sum(self.mask) - 2, width, jnp.full_like(width, _ROOT2), boost)
+        return GameConstants(2 * jnp.sum(self.mask) - 2, width, jnp.full_like(width, _ROOT2), boost)
 
     def opening(self) -> tuple[Array, Array, Array]:
         largest = jnp.max(jnp.where(self.mask, self.radii, 0))

@@ -20,7 +20,7 @@ class Reply(NamedTuple):
     bounds: Bounds
 
 
-class Constants(NamedTuple):
+class GameConstants(NamedTuple):
     """The figures that set the step size and the number of steps.
 
     Attributes:
@@ -39,7 +39,7 @@ class Constants(NamedTuple):
 class Game(Protocol):
     """A problem with its oracle, as a pytree."""
 
-    def constants(self) -> Constants:
+    def constants(self) -> GameConstants:
         """The rank, the width and the bound on the trace."""
 
     def opening(self) -> tuple[PyTree, Array, Array]:

@@ -9,10 +9,10 @@ from jax import Array
 from jaxcone.core.numerics import or_one
 from jaxcone.core.pytrees import record, static
 from jaxcone.methods.bounds import Bounds, relative_gap
-from jaxcone.methods.multiplicative_weights.game import Constants, Reply
+from jaxcone.methods.multiplicative_weights.game import GameConstants, Reply
 
 
-class Move(NamedTuple):
+class HullMove(NamedTuple):
     """The oracle's w and (s₁, s₂). The weights that it answered ride along, since their mean is a bound as well."""
 
     normal: Array
@@ -42,18 +42,18 @@ class HullGame:
         reach = jnp.max(jnp.where(signs != 0, jnp.linalg.norm(points, axis=1), 0))
         return cls(points, jnp.stack([signs > 0, signs < 0]), reach, balanced)
 
-    def constants(self) -> Constants:
+    def constants(self) -> GameConstants:
         width = jnp.where(self.reach > 0, 2 * self.reach, 1)
-        return Constants(jnp.sum(self.members), width, jnp.full_like(width, 2), 48.0)
+        return GameConstants(jnp.sum(self.members), width, jnp.full_like(width, 2), 48.0)
 
-    def opening(self) -> tuple[Move, Array, Array]:
+    def opening(self) -> tuple[HullMove, Array, Array]:
         even = self.members.astype(self.points.dtype)
         even = even / jnp.sum(even, 1, keepdims=True)
         difference = (even[0] - even[1]) @ self.points
-        start = Move(jnp.zeros_like(difference), jnp.zeros(2, even.dtype), jnp.sum(even, 0), difference)
+        start = HullMove(jnp.zeros_like(difference), jnp.zeros(2, even.dtype), jnp.sum(even, 0), difference)
         return start, -2 * self.reach, jnp.zeros_like(self.reach)
 
-    def play(self, mean: Move, sharpness: Array, alpha: Array) -> Reply:
+    def play(self, mean: HullMove, sharpness: Array, alpha: Array) -> Reply:
         w = mean.normal
         heights = self.points @ w
         heights = jnp.stack([heights, -heights])
@@ -72,7 +72,7 @@ class HullGame:
         strength = jnp.linalg.norm(pull)
         offset = jnp.where(masses[0] <= masses[1], self.reach, -alpha - self.reach)
         normal = pull / or_one(strength)
-        move = Move(normal, jnp.stack([offset, -alpha - offset]), jnp.sum(weights, 0), first - second)
+        move = HullMove(normal, jnp.stack([offset, -alpha - offset]), jnp.sum(weights, 0), first - second)
 
         length = jnp.linalg.norm(w)
         width = jnp.maximum(jnp.sum(lowest) / or_one(length), 0)

@@ -8,9 +8,10 @@ from typing import Literal
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcone.core.inputs import expect_count, expect_flag
+from jaxcone.conic.problem import ConicProblem, Point
+from jaxcone.core.host.inputs import expect_count, expect_flag
 from jaxcone.core.pytrees import settings
-from jaxcone.methods.conic import ConicMethod, ConicProblem, Point
+from jaxcone.methods.interface import ConicMethod
 from jaxcone.methods.multiplicative_weights.program_game import ProgramGame
 from jaxcone.methods.multiplicative_weights.search import AdaptiveSearch, Contest, PaperSearch, SearchState
 

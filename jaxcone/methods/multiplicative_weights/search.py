@@ -9,7 +9,7 @@ from jax import Array
 from jaxcone.core.pytrees import PyTree, record, settings, where
 from jaxcone.core.status import Status, first_status
 from jaxcone.methods.bounds import Bounds, relative_gap
-from jaxcone.methods.multiplicative_weights.game import Constants, Game
+from jaxcone.methods.multiplicative_weights.game import Game, GameConstants
 
 _GOOD_ENOUGH = 2e-3
 """The proven error at which the adaptive schedule gives up on a tolerance that is out of its reach."""
@@ -27,7 +27,7 @@ class Contest:
 
 
 @record
-class Trial:
+class AlphaTest:
     """One α-feasibility test in progress. `slack` is the paper's εα, so α may have either sign."""
 
     alpha: Array
@@ -42,7 +42,7 @@ class Trial:
 class SearchState:
     """`low` and `high` steer the search. Early stopping moves `high` without proof: only `best` is proven."""
 
-    trial: Trial
+    trial: AlphaTest
     low: Array
     high: Array
     best: Bounds
@@ -50,14 +50,14 @@ class SearchState:
     separated: Array
 
 
-def theorem_schedule(constants: Constants, slack: Array) -> tuple[Array, Array]:
+def theorem_schedule(constants: GameConstants, slack: Array) -> tuple[Array, Array]:
     """Theorems 2 and 3: T = ⌈4R²ρ² ln r / (εα)²⌉ steps of size η = √(ln r / T). T is a float, as it can be vast."""
     log_rank = _log_rank(constants)
     steps = jnp.maximum(jnp.ceil((2 * constants.trace_bound * constants.width / slack) ** 2 * log_rank), 1)
     return steps, jnp.sqrt(log_rank / steps)
 
 
-def _log_rank(constants: Constants) -> Array:
+def _log_rank(constants: GameConstants) -> Array:
     return jnp.log(jnp.maximum(constants.rank, 1).astype(constants.width.dtype))
 
 
@@ -65,13 +65,13 @@ def _blend(mean: PyTree, point: PyTree, share: Array) -> PyTree:
     return jax.tree.map(lambda old, new: old + share * (new - old), mean, point)
 
 
-def _next_trial(mean: PyTree, low: Array, high: Array) -> Trial:
+def _next_trial(mean: PyTree, low: Array, high: Array) -> AlphaTest:
     """Test a third of the way up, to within a third: either answer leaves two thirds of the range."""
     third = (high - low) / 3
-    return Trial(low + third, third, mean, jnp.int32(0), jnp.zeros_like(low), jnp.int32(0))
+    return AlphaTest(low + third, third, mean, jnp.int32(0), jnp.zeros_like(low), jnp.int32(0))
 
 
-class _Search:
+class _AlphaSearch:
     def init(self, contest: Contest) -> SearchState:
         mean, low, high = contest.game.opening()
         trial = _next_trial(mean, low, high)
@@ -83,7 +83,7 @@ class _Search:
 
 
 @settings
-class PaperSearch(_Search):
+class PaperSearch(_AlphaSearch):
     """The search of §3: each test starts afresh from uniform weights, with the theorem's step size and count."""
 
     early_stopping: bool
@@ -109,7 +109,7 @@ class PaperSearch(_Search):
         low = jnp.where(separated, trial.alpha, state.low)
         high = jnp.where(accepted & ~separated, jnp.minimum(trial.alpha + trial.slack, value), state.high)
         mean = _blend(trial.mean, reply.point, 1 / (count + 1))
-        going = Trial(trial.alpha, trial.slack, mean, trial.count + 1, value, calm_steps)
+        going = AlphaTest(trial.alpha, trial.slack, mean, trial.count + 1, value, calm_steps)
         trial = where(over, _next_trial(trial.mean, low, high), going)
         return SearchState(
             trial, low, high, state.best.tighten(reply.bounds), state.tests + over.astype(jnp.int32), separated
@@ -134,7 +134,7 @@ class SingleTest(PaperSearch):
 
 
 @settings
-class AdaptiveSearch(_Search):
+class AdaptiveSearch(_AlphaSearch):
     """One long test whose α follows the proven bounds, so that nothing learned is thrown away.
 
     The t-th loss has weight t, and the step size falls as 1/√t, which needs no horizon. It is larger than the

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcone.core.pytrees import record
-from jaxcone.methods import active_set
-from jaxcone.methods.active_set import Support
 from jaxcone.methods.bounds import relative_gap
+from jaxcone.methods.point_sets import active_set
+from jaxcone.methods.point_sets.active_set import Support
 from jaxcone.methods.point_sets.frame import Frame
 from jaxcone.methods.point_sets.rounds import take
 from jaxcone.methods.selection import first_true

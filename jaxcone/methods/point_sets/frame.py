@@ -5,8 +5,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxcone.core.compiler import opaque
 from jaxcone.methods.selection import first_true, row_of
 
 _SAMPLE = 1024
@@ -22,8 +23,7 @@ class Frame(NamedTuple):
     @classmethod
     def of(cls, points: Array, mask: Array, at_least: Array | float = 0.0) -> "Frame":
         """A frame about the mean of a sample of the points in use. It takes one pass."""
-        # Points that a jitted function closes over would otherwise be reduced by the compiler, very slowly.
-        points = lax.optimization_barrier(points)
+        points = opaque(points)
         stride = -(-len(points) // _SAMPLE)
         first, used = row_of(points, first_true(mask)), mask[::stride]
         size = jnp.maximum(jnp.sum(used), 1).astype(points.dtype)

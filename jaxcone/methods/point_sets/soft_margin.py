@@ -2,19 +2,23 @@
 
 The support of a soft margin is a fixed share of the points, so no small working set holds it. As a general program
 it has an unknown for each point. Here a step solves one system in (w, b) alone, and costs points × dimension².
+
+It shares Mehrotra's rules and the dense Newton system with `InteriorPoint`. Its loop stays apart because it needs no
+embedding, being always feasible and bounded, and because it stops on proven bounds, relative to the value alone.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import cho_solve
 
-from jaxcone.core.loops import repeat
 from jaxcone.core.pytrees import add_scaled, all_finite, record, settings, where
 from jaxcone.core.status import Status, first_status
+from jaxcone.kkt.dense import DenseFactors, cholesky_factor
 from jaxcone.methods.bounds import Bounds, relative_gap
+from jaxcone.methods.interior_point.mehrotra import centering_share, longest_step
 
 _PATIENCE = 8
 _TO_BOUNDARY = 0.99
@@ -45,7 +49,7 @@ class Hinge:
         return Bounds(upper, plane, jnp.sum(shares) - (self.C * pull) @ pull / 2, shares)
 
 
-class Iterate(NamedTuple):
+class HingeIterate(NamedTuple):
     """`primal` stacks each point's surplus over the margin and its loss. `dual` stacks its share of C and the rest."""
 
     plane: Array
@@ -57,7 +61,7 @@ class Iterate(NamedTuple):
 class HingeState:
     """`freedom` is each point's weight in the last Newton system, which is huge only for points on the margin."""
 
-    point: Iterate
+    point: HingeIterate
     best: Bounds
     freedom: Array
     idle_steps: Array
@@ -65,44 +69,30 @@ class HingeState:
 
 @settings
 class SoftMargin:
-    """Mehrotra's predictor and corrector."""
+    """Mehrotra's predictor and corrector. `refinement_passes` is as in `InteriorPoint`, but one is always enough."""
+
+    refinement_passes: int = 1
 
     def init(self, problem: Hinge) -> HingeState:
         ones = jnp.ones_like(problem.signs)
-        point = Iterate(jnp.zeros_like(problem.rows[0]), jnp.stack([ones, 2 * ones]), jnp.stack([ones, ones]) / 2)
+        point = HingeIterate(jnp.zeros_like(problem.rows[0]), jnp.stack([ones, 2 * ones]), jnp.stack([ones, ones]) / 2)
         return HingeState(point, problem.bounds(point.plane, 0 * ones + jnp.finfo(ones.dtype).tiny), ones, jnp.int32(0))
 
     def step(self, problem: Hinge, state: HingeState) -> HingeState:
-        rows, used, (plane, primal, dual) = problem.rows, problem.signs != 0, state.point
-        ridge = jnp.full_like(plane, 1 / problem.C).at[-1].set(0)
+        used, (_, primal, dual) = problem.signs != 0, state.point
         freedom = jnp.where(used, 1 / jnp.sum(primal / dual, 0), 0)
-        normal = (freedom[:, None] * rows).T @ rows + jnp.diag(ridge)
-        factor = jnp.linalg.cholesky(normal + jnp.diag(4 * jnp.finfo(rows.dtype).eps * jnp.diag(normal)))
-        shortfall = 1 + primal[0] - primal[1] - rows @ plane
+        direction = _newton(problem, state.point, freedom, min(self.refinement_passes, 1) + 1)
 
-        def direction(target: Array) -> Iterate:
-            """Newton's step towards primal · dual = target, refined on the unreduced equation of the plane."""
-            relief = target / dual - primal
+        def reach(step: HingeIterate) -> Array:
+            return jnp.max(jnp.maximum(-step.primal / primal, -step.dual / dual))
 
-            def refine(step: tuple[Array, Array]) -> tuple[Array, Array]:
-                move = cho_solve((factor, True), (dual[0] + step[1]) @ rows - ridge * (plane + step[0]))
-                return step[0] + move, step[1] - freedom * (rows @ move)
-
-            move, gain = repeat(2, refine, (jnp.zeros_like(plane), freedom * (shortfall + relief[0] - relief[1])))
-            change = jnp.stack([gain, -gain])
-            return Iterate(move, jnp.where(used[None], relief - primal / dual * change, 0), change)
-
-        def reach(step: Iterate) -> Array:
-            return 1 / jnp.maximum(jnp.max(jnp.maximum(-step.primal / primal, -step.dual / dual)), _TO_BOUNDARY)
-
-        def products(point: Iterate) -> Array:
+        def products(point: HingeIterate) -> Array:
             return jnp.sum(jnp.where(used[None], point.primal * point.dual, 0))
 
-        guess = direction(jnp.zeros_like(primal))
-        total = products(state.point)
-        centring = (products(add_scaled(state.point, jnp.minimum(reach(guess), 1), guess)) / total) ** 3
-        step = direction(centring * total / (2 * jnp.sum(used).astype(total.dtype)) - guess.primal * guess.dual)
-        point = add_scaled(state.point, _TO_BOUNDARY * reach(step), step)
+        guess, total = direction(jnp.zeros_like(primal)), products(state.point)
+        sigma = centering_share(1 - longest_step(reach(guess)), products(guess), total)
+        step = direction(sigma * total / (2 * jnp.sum(used).astype(total.dtype)) - guess.primal * guess.dual)
+        point = add_scaled(state.point, longest_step(reach(step), _TO_BOUNDARY), step)
 
         sound = all_finite(point)
         best = state.best.tighten(problem.bounds(point.plane, point.dual[0]))
@@ -124,3 +114,21 @@ class SoftMargin:
 
     def observe(self, problem: Hinge, state: HingeState) -> dict[str, Array]:
         return {"lower": state.best.lower, "upper": state.best.upper}
+
+
+def _newton(problem: Hinge, point: HingeIterate, freedom: Array, passes: int) -> Callable[[Array], HingeIterate]:
+    """Newton's step toward primal · dual = target, as a function of the target. B is the rows times √freedom."""
+    rows, used, (plane, primal, dual) = problem.rows, problem.signs != 0, point
+    ridge, root = jnp.full_like(plane, 1 / problem.C).at[-1].set(0), jnp.sqrt(freedom)
+    P, Bt = jnp.diag(ridge), (root[:, None] * rows).T
+    # The whole matrix shrinks as 1/C, so no floor would be small beside it.
+    factors = DenseFactors(P, Bt, None, jnp.ones_like(problem.C), cholesky_factor(P, Bt, 0))
+    slope, shortfall = dual[0] @ rows - ridge * plane, 1 + primal[0] - primal[1] - rows @ plane
+
+    def direction(target: Array) -> HingeIterate:
+        relief = target / dual - primal
+        move, v = factors.refine(slope, root * (shortfall + relief[0] - relief[1]), passes)[:2]
+        change = jnp.stack([-root * v, root * v])
+        return HingeIterate(move, jnp.where(used[None], relief - primal / dual * change, 0), change)
+
+    return direction

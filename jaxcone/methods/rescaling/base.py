@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 from jax import Array
 
-from jaxcone.core.inputs import expect_count
+from jaxcone.core.host.inputs import expect_count
 from jaxcone.core.status import Status, first_status
 from jaxcone.methods.feasibility.base import FeasibilityMethod
 from jaxcone.methods.feasibility.problem import Feasibility

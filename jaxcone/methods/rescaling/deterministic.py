@@ -12,18 +12,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcone.cones import Nonnegative
-from jaxcone.core.inputs import expect_flag
-from jaxcone.core.loops import only_if
-from jaxcone.core.operators import Dense
+from jaxcone.core.host.inputs import expect_flag
 from jaxcone.core.pytrees import record, settings, where
 from jaxcone.core.status import Status, first_status
+from jaxcone.core.transforms.loops import only_if
+from jaxcone.linalg.dense import Dense
 from jaxcone.methods.feasibility.base import Trial
 from jaxcone.methods.feasibility.operator import Element, Rows
 from jaxcone.methods.feasibility.perceptrons import Perceptron
 from jaxcone.methods.feasibility.problem import Feasibility
 from jaxcone.methods.feasibility.von_neumann import VonNeumann, VonNeumannState
 from jaxcone.methods.rescaling.base import RescalingMethod, check_count
-from jaxcone.methods.separation.blocks import Blocks, dilate
+from jaxcone.methods.separation.stack import BlockStack, dilate
 
 
 @record
@@ -43,7 +43,7 @@ class PhaseState:
         residual: ‖Aᵀ weights‖.
     """
 
-    rows: Blocks
+    rows: BlockStack
     rescaling: Array
     scales: Array
     inner: Any
@@ -61,7 +61,7 @@ def _stacked(leaves: Any, *columns: int) -> Array:
     return jnp.concatenate([leaf.reshape(-1, *columns) for leaf in leaves])
 
 
-def _on_rows(problem: Feasibility, rows: Blocks) -> Feasibility:
+def _on_rows(problem: Feasibility, rows: BlockStack) -> Feasibility:
     return dataclasses.replace(problem, operator=Rows((Dense(rows.A),)), cone=(rows.cone,), active=(rows.active,))
 
 
@@ -108,7 +108,9 @@ class _ByHeaviestRow(RescalingMethod):
 
     def init(self, problem: Feasibility) -> PhaseState:
         origin, zero = problem.operator.origin(), jnp.int32(0)
-        rows = Blocks.of(Nonnegative(), _stacked(problem.matrix, origin.size), _stacked(problem.active), problem.floor)
+        rows = BlockStack.of(
+            Nonnegative(), _stacked(problem.matrix, origin.size), _stacked(problem.active), problem.floor
+        )
         inner, unused = self._begin_phase(_on_rows(problem, rows)), jnp.zeros_like(rows.norms)
         B, trial = jnp.eye(origin.size, dtype=problem.dtype), Trial.at(problem, inner.trial.x)
         residual = jnp.asarray(jnp.inf, problem.dtype)

@@ -7,17 +7,17 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcone.core.inputs import expect_flag
-from jaxcone.core.loops import only_if
+from jaxcone.core.host.inputs import expect_flag
 from jaxcone.core.pytrees import record, settings
+from jaxcone.core.transforms.loops import only_if
 from jaxcone.methods.feasibility.base import Trial
 from jaxcone.methods.feasibility.problem import Feasibility
 from jaxcone.methods.rescaling.base import RescalingMethod, check_count
-from jaxcone.methods.separation.blocks import Blocks
 from jaxcone.methods.separation.direct import Direct
 from jaxcone.methods.separation.probabilistic import Probabilistic
 from jaxcone.methods.separation.product import Product, check_semidefinite
-from jaxcone.methods.separation.search import Constants, Search, advance, begin, visit_bound
+from jaxcone.methods.separation.search import PhaseConstants, Search, advance, begin, visit_bound
+from jaxcone.methods.separation.stack import BlockStack
 
 # A restart loses every rescaling, so a run gets this many times the measured bound on its visits.
 _PATIENCE = 8
@@ -69,11 +69,11 @@ class RescaledPerceptron(RescalingMethod):
         check_count("improvement_steps", self.improvement_steps)
         check_semidefinite(self.semidefinite)
 
-    def constants(self, unknowns: int, alpha: float = 1.0) -> Constants:
+    def constants(self, unknowns: int, alpha: float = 1.0) -> PhaseConstants:
         """σ and the lengths of the two phases, for a deep oracle that separates to a depth of `alpha` times σ."""
         sigma = None if self.sigma is None else float(self.sigma)
-        sigma, perceptron, improvement = Constants.of(unknowns, paper=self.paper, alpha=alpha, sigma=sigma)
-        return Constants(sigma, self.perceptron_steps or perceptron, self.improvement_steps or improvement)
+        sigma, perceptron, improvement = PhaseConstants.of(unknowns, paper=self.paper, alpha=alpha, sigma=sigma)
+        return PhaseConstants(sigma, self.perceptron_steps or perceptron, self.improvement_steps or improvement)
 
     def init(self, problem: Feasibility) -> RandomizedState:
         origin, zero = problem.operator.origin(), jnp.int32(0)
@@ -102,7 +102,7 @@ class RescaledPerceptron(RescalingMethod):
 
     def _oracles(self, problem: Feasibility) -> Product:
         leaves = zip(problem.cone, problem.matrix, problem.active, strict=True)
-        blocks = [Blocks.of(*leaf, problem.floor) for leaf in leaves]
+        blocks = [BlockStack.of(*leaf, problem.floor) for leaf in leaves]
         return Product.of(blocks, self.semidefinite).within_rows(problem.floor / 16)
 
     def _double_if_overdue(self, problem: Feasibility, search: Search, earlier: Array) -> tuple[Search, Array]:

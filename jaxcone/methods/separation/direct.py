@@ -1,18 +1,22 @@
-"""A deterministic deep oracle for any symmetric cone. It is not in the paper, which asks for one in Section 6.4."""
+"""A deterministic deep oracle for any symmetric cone. It is not in the paper, which asks for one in Section 6.4.
+
+It shares the dense Newton system with `InteriorPoint`, and not the loop. The oracle is called thousands of times and
+needs one digit, so it moves a single scaling point along geodesics, with one solve a step and no predictor.
+"""
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
-from jaxcone.cones.base import by_cone
-from jaxcone.core.loops import while_loop
-from jaxcone.core.operators import Dense
+from jaxcone.cones.interface import by_cone
 from jaxcone.core.pytrees import settings, times, where
+from jaxcone.core.transforms.loops import while_loop
+from jaxcone.kkt.dense import DenseFactors, qr_factors
+from jaxcone.linalg.dense import Dense
 from jaxcone.methods.separation.answer import Separation, answer
-from jaxcone.methods.separation.blocks import Blocks, real_coordinates
+from jaxcone.methods.separation.stack import BlockStack, real_coordinates
 
 _NEWTON_STEPS = 100
 _DEEPENING_STEPS = 30
@@ -39,7 +43,7 @@ class _Path(NamedTuple):
     answer: Separation
 
 
-def deep_direct(blocks: Blocks, x: Array, t: Any) -> Separation:
+def deep_direct(blocks: BlockStack, x: Array, t: Any) -> Separation:
     """Accept the unit vector x or separate it to a depth of t/2, for all the blocks at once."""
     cone = blocks.cone
     lowest, shallow = blocks.worst(x)
@@ -47,15 +51,14 @@ def deep_direct(blocks: Blocks, x: Array, t: Any) -> Separation:
     e = cone.identity(shallow.weights)
     e = jnp.where(by_cone((blocks.A != 0).reshape(len(e), -1).any(-1), e.shape), e, 0)
     rank = real_coordinates(e) @ real_coordinates(e)
-    lowest_level = t / jnp.sqrt(4 * rank)
+    lowest_level, identity = t / jnp.sqrt(4 * rank), jnp.eye(x.size, dtype=x.dtype)
 
     def newton(path: _Path) -> _Path:
         G = jax.vmap(cone.quadratic, (None, -1), -1)(path.root, blocks.A)
         # y minimises ‖Gy − 2√μ e‖² + ‖y − x‖². The normal equations would square a condition of 1/width.
-        tall = jnp.concatenate([real_coordinates(G, x.size), jnp.eye(x.size, dtype=x.dtype)])
-        target = jnp.concatenate([2 * path.level * real_coordinates(e), x])
-        triangle = jnp.linalg.qr(jnp.column_stack([tall, target]), mode="r")
-        y = solve_triangular(triangle[: x.size, :-1], triangle[: x.size, -1])
+        Bt = real_coordinates(G, x.size).T
+        factors = DenseFactors(identity, Bt, None, jnp.ones_like(path.level), *qr_factors(identity, Bt))
+        ((y, _),) = factors.estimate((x, 2 * path.level * real_coordinates(e)))
         v, frame = cone.decompose(e - times(1 / path.level, G @ y.astype(G.dtype)))
 
         weights = cone.quadratic(path.root, cone.compose(jnp.maximum(1 + v, 0), frame))

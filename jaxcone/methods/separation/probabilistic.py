@@ -11,16 +11,16 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcone.cones import PSD, SecondOrder
-from jaxcone.core.inputs import expect_flag
-from jaxcone.core.loops import while_loop
+from jaxcone.core.host.inputs import expect_flag
 from jaxcone.core.numerics import unit
-from jaxcone.core.operators import Dense
 from jaxcone.core.pytrees import record, settings
+from jaxcone.core.transforms.loops import while_loop
+from jaxcone.linalg.dense import Dense
 from jaxcone.methods.separation import variable
 from jaxcone.methods.separation.answer import Separation, answer
-from jaxcone.methods.separation.blocks import Blocks
-from jaxcone.methods.separation.search import Constants, advance, begin, visit_bound, worst_of
-from jaxcone.methods.separation.second_order import Factors, deep_second_order, factorize
+from jaxcone.methods.separation.search import PhaseConstants, advance, begin, visit_bound, worst_of
+from jaxcone.methods.separation.second_order import SingularFactors, deep_second_order, factorize
+from jaxcone.methods.separation.stack import BlockStack
 
 _UPDATES_PER_EIGENVALUE = 100
 
@@ -95,9 +95,9 @@ def hermitian_basis(k: int, dtype: Any) -> Array:
 class _Auxiliary:
     """The oracles of system (17), in the coordinates of w."""
 
-    depth: Blocks
-    factors: Factors
-    matrix: Blocks
+    depth: BlockStack
+    factors: SingularFactors
+    matrix: BlockStack
 
     def interior(self, x: Array, B: Array) -> Separation:
         return worst_of([self.depth, self.matrix], x)
@@ -115,13 +115,13 @@ class _Auxiliary:
 
 
 def deep_probabilistic(
-    blocks: Blocks, x: Array, t: Any, key: Array, *, failure: Any, condition: Any, paper: bool
+    blocks: BlockStack, x: Array, t: Any, key: Array, *, failure: Any, condition: Any, paper: bool
 ) -> Separation:
     """Accept the unit vector x, wrongly with probability at most `failure`, or separate it to a depth of t/2."""
     count, k = blocks.A.shape[:2]
     basis = hermitian_basis(k, blocks.A.dtype)
     size = basis.shape[-1]
-    constants = Constants.of(size, paper=paper, alpha=0.5)
+    constants = PhaseConstants.of(size, paper=paper, alpha=0.5)
     visits = visit_bound(size, auxiliary_width(t, k, condition), failure / count, paper=paper)
     # The slack keeps a solution on the boundary deep enough after rounding.
     depth = t / 2 * (1 + float(jnp.finfo(x.dtype).eps) ** 0.25)
@@ -129,8 +129,8 @@ def deep_probabilistic(
     def separate(block: tuple[Array, Array]) -> Separation:
         A, key = block
         transpose = jax.vmap(Dense(A).adjoint, -1, -1)(basis)
-        cone = Blocks.of(SecondOrder(), jnp.concatenate([-(x @ transpose)[None], depth * transpose]))
-        first = begin(_Auxiliary(cone, factorize(cone.A[0]), Blocks.of(PSD(), basis)), size, x.dtype, key)
+        cone = BlockStack.of(SecondOrder(), jnp.concatenate([-(x @ transpose)[None], depth * transpose]))
+        first = begin(_Auxiliary(cone, factorize(cone.A[0]), BlockStack.of(PSD(), basis)), size, x.dtype, key)
         inside = blocks.cone.eigenvalues(Dense(A).apply(x)).min() >= 0
         last = while_loop(
             lambda search: ~inside & ~search.cut.accepted & (search.visits.astype(x.dtype) <= visits),

@@ -11,11 +11,11 @@ from jax import Array
 from jaxcone.cones import PSD, SecondOrder
 from jaxcone.core.pytrees import record, static
 from jaxcone.methods.separation.answer import Separation, combine
-from jaxcone.methods.separation.blocks import Blocks, real_coordinates
 from jaxcone.methods.separation.direct import Direct, deep_direct
 from jaxcone.methods.separation.probabilistic import Probabilistic, deep_probabilistic, failure_schedule
 from jaxcone.methods.separation.search import worst_of
-from jaxcone.methods.separation.second_order import Factors, deep_second_order, factorize
+from jaxcone.methods.separation.second_order import SingularFactors, deep_second_order, factorize
+from jaxcone.methods.separation.stack import BlockStack, real_coordinates
 
 
 def check_semidefinite(oracle: Any) -> None:
@@ -37,14 +37,14 @@ class Product:
         condition: the probabilistic oracle's present L.
     """
 
-    leaves: tuple[Blocks, ...]
-    factors: tuple[Factors | None, ...]
+    leaves: tuple[BlockStack, ...]
+    factors: tuple[SingularFactors | None, ...]
     semidefinite: Direct | Probabilistic = static()
     condition: Array
     span: Array | None = None
 
     @classmethod
-    def of(cls, leaves: Sequence[Blocks], semidefinite: Direct | Probabilistic) -> "Product":
+    def of(cls, leaves: Sequence[BlockStack], semidefinite: Direct | Probabilistic) -> "Product":
         """Prepare the oracles of these leaves."""
         condition = float(semidefinite.condition) if isinstance(semidefinite, Probabilistic) else 1.0
         return cls(tuple(leaves), _prepare(leaves), semidefinite, jnp.asarray(condition, leaves[0].norms.dtype))
@@ -102,5 +102,5 @@ class Product:
         return dataclasses.replace(self, leaves=leaves, factors=_prepare(leaves))
 
 
-def _prepare(leaves: Sequence[Blocks]) -> tuple[Factors | None, ...]:
+def _prepare(leaves: Sequence[BlockStack]) -> tuple[SingularFactors | None, ...]:
     return tuple(jax.vmap(factorize)(leaf.A) if isinstance(leaf.cone, SecondOrder) else None for leaf in leaves)

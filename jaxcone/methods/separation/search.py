@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcone.core.loops import only_if
 from jaxcone.core.numerics import dot, unit
 from jaxcone.core.pytrees import record, zero_unless
+from jaxcone.core.transforms.loops import only_if
 from jaxcone.methods.separation.answer import Separation
-from jaxcone.methods.separation.blocks import Blocks, dilate
+from jaxcone.methods.separation.stack import BlockStack, dilate
 
 _LONGEST_PHASE = 2**31 - 1
 # Step 4 restarts "if x = 0". A start that Lemma 5.1 counts on never gets shorter than 1/√n, so this much of that is 0.
@@ -36,7 +36,7 @@ class Oracles(Protocol):
         """The oracles after Step 6."""
 
 
-def worst_of(leaves: Sequence[Blocks], x: Array) -> Separation:
+def worst_of(leaves: Sequence[BlockStack], x: Array) -> Separation:
     """The interior oracle of a product: the cut by its smallest eigenvalue, given even if x is inside."""
     values, cuts = zip(*(leaf.worst(x) for leaf in leaves), strict=True)
     index = jnp.argmin(jnp.stack(values))
@@ -44,7 +44,7 @@ def worst_of(leaves: Sequence[Blocks], x: Array) -> Separation:
     return Separation(jnp.stack(values)[index] > 0, jnp.stack([cut.direction for cut in cuts])[index], weights)
 
 
-class Constants(NamedTuple):
+class PhaseConstants(NamedTuple):
     """The depth σ that the oracle is asked for, and the lengths of the two phases."""
 
     sigma: float
@@ -52,7 +52,7 @@ class Constants(NamedTuple):
     improvement_steps: int
 
     @classmethod
-    def of(cls, n: int, *, paper: bool, alpha: float, sigma: float | None = None) -> "Constants":
+    def of(cls, n: int, *, paper: bool, alpha: float, sigma: float | None = None) -> "PhaseConstants":
         """The constants for n unknowns and an oracle that separates to a depth of `alpha * sigma`."""
         if sigma is None:
             sigma = 1 / (32 * n) if paper else 0.25 / math.sqrt(n)
@@ -126,7 +126,7 @@ def begin(oracles: Oracles, n: int, dtype: Any, key: Any) -> Search:
     return Search(oracles, B, x, jnp.ones((), dtype), _cut(oracles, x, B), jnp.asarray(False), zero, zero, zero, key)
 
 
-def advance(search: Search, constants: Constants) -> Search:
+def advance(search: Search, constants: PhaseConstants) -> Search:
     """One step of the phase in hand, and the change of phase that may follow it."""
     sigma, perceptron_steps, improvement_steps = constants
 

@@ -15,13 +15,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcone.core.loops import while_loop
+from jaxcone.core.transforms.loops import while_loop
 from jaxcone.methods.separation.answer import Separation, answer
 
 _SMALLEST_MULTIPLIER = 1e-12
 
 
-class Factors(NamedTuple):
+class SingularFactors(NamedTuple):
     """`A = [gᵀ; 0] basisᵀ + left · diag(singular) · basisᵀ`, where `basis` has orthonormal columns."""
 
     left: Array
@@ -30,7 +30,7 @@ class Factors(NamedTuple):
     basis: Array
 
 
-class _Search(NamedTuple):
+class _Bisection(NamedTuple):
     low: Array
     high: Array
     distance: Array  # from x to the nearest point of F seen so far
@@ -39,19 +39,19 @@ class _Search(NamedTuple):
     tail: Array
 
 
-def factorize(A: Array) -> Factors:
+def factorize(A: Array) -> SingularFactors:
     """Prepare one block, of shape `(d, n)`, for any number of calls."""
     span, triangle = jnp.linalg.qr(A.T)
     left, singular, right = jnp.linalg.svd(triangle.T.at[0].set(0), full_matrices=False)
-    return Factors(left, singular, right @ triangle[:, 0], span @ right.T)
+    return SingularFactors(left, singular, right @ triangle[:, 0], span @ right.T)
 
 
-def deep_second_order(A: Array, factors: Factors, x: Array, t: Any) -> Separation:
+def deep_second_order(A: Array, factors: SingularFactors, x: Array, t: Any) -> Separation:
     """Solve problem (12) to a duality gap of t/2, then accept the unit vector x or separate it to a depth of t/2."""
     left, singular, g, basis = factors
     z, eps = x @ basis, float(jnp.finfo(x.dtype).eps)
 
-    def bisect(search: _Search) -> _Search:
+    def bisect(search: _Bisection) -> _Bisection:
         middle = (search.low + search.high) / 2
         mu = jnp.exp(middle)
         shrink = 1 / (1 + mu * singular**2)
@@ -80,7 +80,7 @@ def deep_second_order(A: Array, factors: Factors, x: Array, t: Any) -> Separatio
 
     zero = jnp.zeros((), x.dtype)
     inside = jnp.linalg.norm(singular * z) <= g @ z
-    first = _Search(
+    first = _Bisection(
         low=zero + math.log(_SMALLEST_MULTIPLIER),
         high=zero - 2 * math.log(4 * eps),
         distance=jnp.where(inside, 0, jnp.linalg.norm(z)),

@@ -5,20 +5,20 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcone.cones.base import Cone
-from jaxcone.core.loops import while_loop
+from jaxcone.cones.symmetric import SymmetricCone
 from jaxcone.core.numerics import or_one
-from jaxcone.core.operators import Dense
+from jaxcone.core.transforms.loops import while_loop
+from jaxcone.linalg.dense import Dense
 
 
-def lowest_cut(cone: Cone, element: Array) -> tuple[Array, Array]:
+def lowest_cut(cone: SymmetricCone, element: Array) -> tuple[Array, Array]:
     """The smallest eigenvalue of one leaf, and its idempotent: vvᵀ for a matrix."""
     values, frame = cone.decompose(element)
     chosen = (jnp.arange(values.size) == jnp.argmin(values)).astype(values.dtype).reshape(values.shape)
     return values.min(), cone.compose(chosen, frame)
 
 
-def update(cone: Cone, B: Array, x: Array, sigma: Any, max_steps: Any) -> tuple[Array, Array]:
+def update(cone: SymmetricCone, B: Array, x: Array, sigma: Any, max_steps: Any) -> tuple[Array, Array]:
     """Add vectors Bᵀd, with d in the cone, to x until Bx is in the cone. Returns x and whether it got there.
 
     With `sigma` None it projects, as in Section 6.3, down to rounding. Otherwise it reflects, and lifts the last small

@@ -1,0 +1,54 @@
+"""The programs that people bring, under a plain `vmap`, beside Moreau's two methods and Clarabel.
+
+Run as `python -m experiments.benchmarks.applications`. A time counts only if our answers match the peers'.
+"""
+
+import argparse
+import time
+from importlib.metadata import version
+
+import jax
+import numpy as np
+
+import jaxcone as jc
+from experiments.benchmarks import peers
+from experiments.benchmarks.application_workloads import APPLICATIONS
+from experiments.benchmarks.flat_batch import FlatBatch
+from experiments.benchmarks.race import compiled, race
+
+COLUMNS = "jaxcone | Moreau | Active set | Clarabel | Over Moreau | Over the fastest | Steps | First call | Unsolved"
+
+
+def row(name: str, batch: FlatBatch, repeats: int) -> str:
+    """One workload. The active set takes only a strictly convex objective and linear constraints."""
+    runners = {"Moreau": peers.moreau_runner(batch), "Clarabel": peers.clarabel_runner(batch)}
+    if batch.P.pattern.nnz and not batch.second_order:
+        runners["active set"] = peers.moreau_runner(batch, "active_set")
+    program, axes = batch.program()
+    jax.clear_caches()
+    start = time.perf_counter()
+    ours = compiled(jc.solve, program, in_axes=(axes,))
+    first = time.perf_counter() - start
+    result = race(batch, ours, runners, repeats)
+    cells = [*map(result.time, ("ours", "Moreau", "active set", "Clarabel")), result.speed("Moreau")]
+    cells += [result.speed(*runners), f"{result.steps:.1f}", f"{first:.1f} s", result.unsolved]
+    return f"| {name} | {' | '.join(cells)} |"
+
+
+def main() -> None:
+    """Print the table."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="sixteen instances of each, and one round")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--only", nargs="+", choices=APPLICATIONS, default=list(APPLICATIONS))
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    size, repeats = ({"size": 16}, 1) if options.quick else ({}, 3)
+    print(jax.devices()[0].device_kind, *(f"{p} {version(p)}" for p in ("jax", "moreau", "clarabel")), sep=", ")
+    print(f"\n| µs an instance | {COLUMNS} |\n" + "| --- " * 10 + "|")
+    for name in options.only:
+        print(row(name, APPLICATIONS[name](np.random.default_rng(options.seed), **size), repeats), flush=True)
+
+
+if __name__ == "__main__":
+    main()

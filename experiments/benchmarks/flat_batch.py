@@ -1,0 +1,81 @@
+"""A batch of programs as other solvers take it: one pattern for each matrix, and rows ordered by cone."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+import jaxcone as jc
+
+
+class Matrices(NamedTuple):
+    """A pattern with sorted indices, and its values. They have a first axis unless the batch shares them."""
+
+    pattern: sparse.csr_array
+    values: np.ndarray
+
+    @classmethod
+    def of(cls, matrix: Any) -> "Matrices":
+        """From one matrix, sparse or dense, or from a dense stack, whose pattern is where any of them is not zero."""
+        if np.ndim(matrix) == 3:
+            used = np.any(matrix != 0, 0)
+            return cls(sparse.csr_array(used), matrix[:, used])
+        pattern = sparse.csr_array(matrix).sorted_indices()
+        pattern.eliminate_zeros()
+        return cls(pattern, pattern.data)
+
+    @property
+    def axis(self) -> int | None:
+        """Its entry in `in_axes`."""
+        return 0 if self.values.ndim == 2 else None
+
+    def one(self, index: int) -> sparse.csr_array:
+        """The matrix of an instance."""
+        values = self.values if self.axis is None else self.values[index]
+        return sparse.csr_array((values, self.pattern.indices, self.pattern.indptr), self.pattern.shape)
+
+    def rows(self, start: int, stop: int) -> "Matrices":
+        """These rows."""
+        ends = self.pattern.indptr
+        return Matrices(self.pattern[start:stop], self.values[..., ends[start] : ends[stop]])
+
+    def dense(self) -> np.ndarray:
+        """The matrix, or the stack."""
+        array = np.zeros((*self.values.shape[:-1], *self.pattern.shape))
+        array[..., *self.pattern.tocoo().coords] = self.values
+        return array
+
+
+class FlatBatch(NamedTuple):
+    """Minimise ½xᵀPx + cᵀx with Ax + s = b. The rows are equalities, inequalities, and cones of these sizes."""
+
+    P: Matrices
+    A: Matrices
+    c: np.ndarray
+    b: np.ndarray
+    equalities: int
+    inequalities: int
+    second_order: tuple[int, ...] = ()
+    psd: tuple[int, ...] = ()
+
+    def objective(self, x: np.ndarray) -> np.ndarray:
+        """The objective of each instance at its own x."""
+        i, j = self.P.pattern.tocoo().coords
+        return np.sum(self.P.values * x[:, i] * x[:, j], 1) / 2 + np.sum(self.c * x, 1)
+
+    def program(self) -> tuple[jc.Program, jc.Program]:
+        """The batch for `jc.solve`, and its `in_axes`. It takes second-order cones of one size, and no `psd`."""
+        kinds = [
+            ("equalities", jc.Zero(), (self.equalities,)),
+            ("inequalities", jc.Nonnegative(), (self.inequalities,)),
+            ("norms", jc.SecondOrder(), (len(self.second_order), max(self.second_order, default=0))),
+        ]
+        A, b, cone, start = {}, {}, {}, 0
+        for name, kind, shape in kinds:
+            if stop := int(np.prod(shape)):
+                rows = self.A.rows(start, start + stop).dense()
+                A[name] = rows.reshape(*rows.shape[:-2], *shape, -1)
+                b[name], cone[name] = self.b[:, start : start + stop].reshape(-1, *shape), kind
+                start += stop
+        P = self.P.dense() if self.P.pattern.nnz else None
+        return jc.Program(self.c, A, b, cone, P), jc.Program(0, self.A.axis, 0, None, self.P.axis)

@@ -1,0 +1,60 @@
+"""Time jaxcone beside its peers on one batch, and check the answers against each other."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from experiments.benchmarks.flat_batch import FlatBatch
+from experiments.benchmarks.measuring import best_time
+from experiments.benchmarks.peers import Runner
+
+AGREEMENT = 1e-6
+"""How closely, relative to 1 plus its size, the objective at each of our points must match that at a peer's."""
+
+LOOSER = {"qpax": 100}
+"""qpax runs at a tolerance that is this much looser than the others'."""
+
+
+def compiled(function: Callable[..., Any], *arguments: Any, in_axes: Any = 0) -> Callable[[], Any]:
+    """`jit(vmap(function))` on data that are already on the device, after its first call."""
+    call, arguments = jax.jit(jax.vmap(function, in_axes)), jax.device_put(arguments)
+    jax.block_until_ready(call(*arguments))
+    return lambda: call(*arguments)
+
+
+class Race(NamedTuple):
+    """Each solver's µs an instance, whether we solved all to the peers' values, our steps, and the peers' misses."""
+
+    times: dict[str, float]
+    agreed: bool
+    steps: float
+    unsolved: str
+
+    def time(self, solver: str) -> str:
+        """A cell of a table, which is empty for a solver that did not run."""
+        return f"{self.times[solver]:,.{int(self.times[solver] < 10)}f}" if solver in self.times else ""
+
+    def speed(self, *peers: str) -> str:
+        """Ours over that of the fastest of these peers."""
+        ratio = min(self.times.get(peer, np.inf) for peer in peers) / self.times["ours"]
+        return f"{ratio:.{1 if ratio >= 1 else 2}f}×" if self.agreed else "FAILED"
+
+
+def race(batch: FlatBatch, ours: Callable[[], Any], peers: dict[str, Runner], repeats: int) -> Race:
+    """The solvers take turns, so that a slow spell of the machine falls on all of them."""
+    runners = peers | {"ours": ours}
+    times, answers = dict.fromkeys(runners, np.inf), {}
+    for _ in range(repeats):
+        for solver, run in runners.items():
+            seconds, answers[solver] = best_time(run, 3, budget=3)
+            times[solver] = min(times[solver], 1e6 * seconds / len(batch.b))
+    result = answers.pop("ours")
+    value, agreed = batch.objective(np.asarray(result.x)), bool(result.ok.all())
+    for peer, (x, ok) in answers.items():
+        error = np.abs(batch.objective(x) - value) / (1 + np.abs(value))
+        agreed &= bool(np.all(error[ok] <= LOOSER.get(peer, 1) * AGREEMENT))
+    checked = np.any([ok for _, ok in answers.values()], 0).mean() > 0.99
+    unsolved = ", ".join(f"{peer} {np.sum(~ok)}" for peer, (_, ok) in answers.items() if not ok.all())
+    return Race(times, agreed and checked, float(result.steps.mean()), unsolved)

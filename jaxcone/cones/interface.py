@@ -1,0 +1,130 @@
+"""What every cone provides, symmetric or not."""
+
+import abc
+import math
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def along(array: Array, other: Array) -> Array:
+    """`array`, with axes put in front so that it broadcasts against `other`."""
+    return lax.broadcast_to_rank(array, other.ndim)
+
+
+def by_cone(per_cone: Array, shape: tuple[int, ...]) -> Array:
+    """One value for each cone of a stack, repeated over the further axes of `shape`."""
+    return lax.broadcast_in_dim(per_cone, shape, tuple(range(per_cone.ndim)))
+
+
+class Split(NamedTuple):
+    """The s in a stack of cones and the y in their duals that are complementary and have a given difference s − y.
+
+    In the frame, the derivative of `Cone.complementarity` is entrywise: total·((1 − share)·ds + share·dy). So `share`
+    holds the eigenvalues of the projection's derivative. Both are laid out as `Cone.pack` lays out coordinates.
+    """
+
+    s: Array
+    y: Array
+    frame: Any
+    share: Array
+    total: Array
+
+
+class Cone(abc.ABC):
+    """A closed convex cone. Its methods act on one non-empty array, which is a stack of cones.
+
+    That is enough to verify a solution and to differentiate it. A `SymmetricCone` has a Jordan algebra besides. The
+    methods serve the library: users call the functions of `jaxcone.cones`, which take any product.
+    """
+
+    axes: ClassVar[int]
+    """How many trailing axes make up one cone of the stack."""
+
+    allows_complex: ClassVar[bool] = False
+
+    has_interior: ClassVar[bool] = True
+    """False for equalities, whose dual variable is free."""
+
+    def shape_fault(self, shape: tuple[int, ...]) -> str | None:
+        """What was expected, if no element has this shape."""
+        return None
+
+    def symmetrize(self, x: Array) -> Array:
+        """The part of `x` that counts."""
+        return x
+
+    def dimension(self, shape: tuple[int, ...], is_complex: bool) -> int:
+        """How many real coordinates one cone of this shape has."""
+        return math.prod(shape)
+
+    def pack(self, x: Array) -> Array:
+        """Each cone's orthonormal real coordinates, along the last axis."""
+        return x if self.axes else x[..., None]
+
+    def unpack(self, coordinates: Array, shape: tuple[int, ...], is_complex: bool) -> Array:
+        """The inverse of `pack`, for cones of this shape."""
+        return coordinates if self.axes else coordinates[..., 0]
+
+    @abc.abstractmethod
+    def violation(self, x: Array) -> Array:
+        """How far each cone's part of `x` is outside, in the units of `x`. It is at most 0 for a member."""
+
+    @abc.abstractmethod
+    def dual_violation(self, y: Array) -> Array:
+        """The same for the dual cone."""
+
+    def violations(self, s: Array, y: Array) -> Array:
+        """`violation(s)` and `dual_violation(y)`, stacked."""
+        return jnp.stack([self.violation(s), self.dual_violation(y)])
+
+    @abc.abstractmethod
+    def project(self, x: Array) -> Array:
+        """The nearest point of the cone. JAX must be able to differentiate it."""
+
+    @abc.abstractmethod
+    def barrier(self, x: Array) -> Array:
+        """For each cone, a self-concordant barrier F at a point inside, with F(tx) = F(x) − degree·log t."""
+
+    @abc.abstractmethod
+    def degree(self, shape: tuple[int, ...]) -> int:
+        """The degree of the barrier of one cone of this shape."""
+
+    def complementarity(self, s: Array, y: Array, smoothing: Array | None) -> Array:
+        """A residual that is zero where s in the cone and y in the dual cone are orthogonal.
+
+        With `smoothing` it is zero on the central path instead. By default it is s − project(s − y).
+        """
+        self._refuse(smoothing)
+        return s - self.project(s - y)
+
+    def split(self, difference: Array, smoothing: Array | None) -> Split:
+        """Moreau's decomposition, with the derivative of the projection in its eigenvectors.
+
+        By default that derivative is formed and decomposed for each cone, which suits small cones.
+        """
+        self._refuse(smoothing)
+
+        def project(coordinates: Array) -> Array:
+            return self.pack(self.project(self._unpack_like(coordinates[None], difference)))[0]
+
+        share, frame = jnp.linalg.eigh(jax.vmap(jax.jacfwd(project))(self.pack(difference)))
+        s = self.project(difference)
+        return Split(s, s - difference, frame, jnp.clip(share, 0, 1), jnp.ones_like(share))
+
+    def into_frame(self, v: Array, frame: Any) -> Array:
+        """`v` in the orthonormal frame of a `Split`. Any axes before the stack's are carried along."""
+        return self._unpack_like(jnp.einsum("sij,...si->...sj", frame, self.pack(v), precision="highest"), v)
+
+    def out_of_frame(self, v: Array, frame: Any) -> Array:
+        """The inverse of `into_frame`."""
+        return self._unpack_like(jnp.einsum("sij,...sj->...si", frame, self.pack(v), precision="highest"), v)
+
+    def _unpack_like(self, coordinates: Array, like: Array) -> Array:
+        return self.unpack(coordinates, like.shape[like.ndim - self.axes :], jnp.iscomplexobj(like))
+
+    def _refuse(self, smoothing: Array | None) -> None:
+        if smoothing is not None:
+            raise TypeError(f"smoothing: {self!r} does not define a central path")

@@ -1,0 +1,41 @@
+"""A complementary slack and dual on a product of cones, with the frame in which their conditions are entrywise."""
+
+from typing import Any
+
+from jax import Array
+
+from jaxcone.cones.blocks import Blocks, flatten
+from jaxcone.core.pytrees import record, static
+
+
+@record
+class Pair:
+    """The `Split` of every block, on flat vectors."""
+
+    blocks: Blocks = static()
+    frames: tuple[Any, ...]
+    s: Array
+    y: Array
+    share: Array
+    total: Array
+
+    @classmethod
+    def of(cls, blocks: Blocks, difference: Array, smoothing: Array | None) -> "Pair":
+        """The pair with s − y = `difference`."""
+        splits = [cone.split(v, smoothing) for cone, v in zip(blocks.cones, blocks.split(difference), strict=True)]
+        s, y, frames, share, total = zip(*splits, strict=True)
+        return cls(blocks, frames, blocks.join(s), blocks.join(y), flatten(share), flatten(total))
+
+    def into_frame(self, v: Array) -> Array:
+        """`v` in the coordinates of the frame."""
+        rows = zip(self.blocks.cones, self.blocks.split(v), self.frames, strict=True)
+        return self.blocks.join([cone.into_frame(array, frame) for cone, array, frame in rows])
+
+    def out_of_frame(self, v: Array) -> Array:
+        """The inverse of `into_frame`."""
+        rows = zip(self.blocks.cones, self.blocks.split(v), self.frames, strict=True)
+        return self.blocks.join([cone.out_of_frame(array, frame) for cone, array, frame in rows])
+
+    def divide(self, v: Array) -> Array:
+        """The change of both s and y that changes their complementarity by `v`."""
+        return self.out_of_frame(self.into_frame(v) / self.total)

@@ -1,0 +1,207 @@
+"""Between the flat rows that other solvers and file formats use and the leaves of a product of cones."""
+
+import math
+from collections.abc import Iterable
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+from jaxcone.cones import PSD, Nonnegative, SecondOrder, Zero
+from jaxcone.cones.structure import Layout
+from jaxcone.core.pytrees import PyTree
+
+Triangle = Literal["lower", "upper"]
+"""Which triangle of a symmetric matrix is listed, column by column."""
+
+CONES = {"zero": Zero(), "nonnegative": Nonnegative(), "second_order": SecondOrder(), "psd": PSD(), "hermitian": PSD()}
+ROOT_HALF = math.sqrt(0.5)
+
+
+class ConeRows(NamedTuple):
+    """Consecutive rows in one cone. The `size` of a matrix cone is its order."""
+
+    kind: str
+    size: int
+
+    @property
+    def rows(self) -> int:
+        """How many flat rows it takes."""
+        return self.size * (self.size + 1) // 2 if self.kind == "psd" else self.entries
+
+    @property
+    def entries(self) -> int:
+        """How many entries it takes in a leaf."""
+        return self.size**2 if self.kind in ("psd", "hermitian") else self.size
+
+
+class Term(NamedTuple):
+    """A leaf is the sum of `weight * flat[rows]` over its terms. Both arrays have the leaf's shape."""
+
+    rows: np.ndarray
+    weight: np.ndarray
+
+
+class RowMap(NamedTuple):
+    """A linear map from flat rows to the leaves of `cone`."""
+
+    blocks: list[ConeRows]
+    cone: PyTree
+    leaves: list[list[Term]]
+
+    @classmethod
+    def of_blocks(cls, blocks: Iterable[ConeRows], triangle: Triangle, off_diagonal: float = ROOT_HALF) -> "RowMap":
+        """Gather the blocks into a dict of leaves: one for each linear kind, and a stack for each other kind and size.
+
+        A matrix entry off the diagonal is `off_diagonal` times its row.
+        """
+        blocks = list(blocks)
+        members: dict[ConeRows, list[range]] = {}
+        start = 0
+        for block in blocks:
+            if block.kind == "zero":
+                group = ConeRows("zero", 0)
+            else:
+                group = ConeRows("nonnegative", 0) if block.kind == "nonnegative" or block.size == 1 else block
+            if block.size:
+                members.setdefault(group, []).append(range(start, start + block.rows))
+            start += block.rows
+
+        cone, leaves = {}, {}
+        for group, spans in members.items():
+            key = f"{group.kind}_{group.size}" if group.size else group.kind
+            cone[key] = CONES[group.kind]
+            if group.size:
+                starts = np.array([span.start for span in spans])
+                leaves[key] = _stack(starts, _pattern(group, triangle, off_diagonal))
+            else:
+                index = np.concatenate([np.arange(span.start, span.stop) for span in spans])
+                leaves[key] = [Term(index, np.ones(index.shape))]
+        return cls(blocks, cone, [leaves[key] for key in sorted(leaves)])
+
+    @classmethod
+    def of_element(cls, cone: PyTree, b: PyTree, triangle: Triangle, off_diagonal: float = ROOT_HALF) -> "RowMap":
+        """List the leaves of any product, with the shapes of the NumPy element `b`, in the order of `CONES`.
+
+        A `Nonnegative` entry where `b` is +inf gets no row. A complex matrix takes the rows of the real matrix
+        [[Re, −Im], [Im, Re]] / √2, which has the same norm and is semidefinite exactly when it is.
+        """
+        layout = Layout.of(cone)
+        kinds = [_kind(leaf, path) for leaf, path in zip(layout.cones, layout.paths, strict=True)]
+        arrays = layout.split("b", b)
+        blocks: list[ConeRows] = []
+        leaves = {}
+        start = 0
+        for place in sorted(range(len(kinds)), key=lambda place: list(CONES).index(kinds[place])):
+            kind, array = kinds[place], arrays[place]
+            if kind in ("zero", "nonnegative") or array.size == 0:
+                kept = (array != np.inf) | (kind == "zero")
+                added = [ConeRows(kind, int(kept.sum()))] if kept.any() else []
+                index = np.where(kept, start + np.cumsum(kept).reshape(array.shape) - 1, 0)
+                leaves[place] = [Term(index, np.asarray(kept, float))]
+            else:
+                embedded = np.iscomplexobj(array)
+                block = ConeRows(kind, array.shape[-1] * (2 if embedded else 1))
+                stack = array.shape[: -CONES[kind].axes]
+                added = [block] * math.prod(stack)
+                pattern = _pattern(block, triangle, off_diagonal)
+                starts = (start + block.rows * np.arange(len(added))).reshape(stack)
+                leaves[place] = _stack(starts, _from_real_embedding(*pattern) if embedded else pattern)
+            blocks += added
+            start += sum(block.rows for block in added)
+        return cls(blocks, cone, [leaves[place] for place in sorted(leaves)])
+
+    @property
+    def rows(self) -> int:
+        """The length of a flat vector."""
+        return sum(block.rows for block in self.blocks)
+
+    def unpack(self, flat: Any) -> PyTree:
+        """The element or linear map with these rows: dense NumPy arrays, or JAX arrays if `flat` is one."""
+        if scipy.sparse.issparse(flat):
+            leaves = [
+                (self._matrix(terms) @ flat).toarray().reshape(*terms[0].rows.shape, flat.shape[1])
+                for terms in self.leaves
+            ]
+        else:
+            leaves = [sum(_gather(flat, term) for term in terms) for terms in self.leaves]
+        return Layout.of(self.cone).join(leaves)
+
+    def pack(self, name: str, element: PyTree) -> np.ndarray:
+        """The rows of an element, by the adjoint of `unpack`. That is its inverse for the default `off_diagonal`."""
+        return self._pack(name, element, ()).toarray()[:, 0]
+
+    def pack_map(self, name: str, linear_map: PyTree, unknowns: int) -> scipy.sparse.csr_array:
+        """As `pack`, for a linear map."""
+        return self._pack(name, linear_map, (unknowns,))
+
+    def _pack(self, name: str, tree: PyTree, last: tuple[int, ...]) -> scipy.sparse.csr_array:
+        layout, width = Layout.of(self.cone), math.prod(last)
+        parts = [scipy.sparse.coo_array((self.rows, width))]
+        for path, leaf, terms in zip(layout.paths, layout.split(name, tree), self.leaves, strict=True):
+            array, index = np.asarray(leaf), terms[0].rows
+            if array.shape != index.shape + last:
+                raise ValueError(f"{name}{path}: got shape {array.shape}, expected {index.shape + last}")
+            columns = scipy.sparse.csr_array(array.reshape(index.size, width))
+            parts.append((self._matrix(terms).conj().T @ columns).real.tocoo())
+        values, rows, cols = (np.concatenate([getattr(part, key) for part in parts]) for key in ("data", "row", "col"))
+        return scipy.sparse.csr_array((values, (rows, cols)), shape=(self.rows, width))
+
+    def _matrix(self, terms: list[Term]) -> scipy.sparse.csr_array:
+        size = terms[0].rows.size
+        weights = np.concatenate([term.weight.ravel() for term in terms])
+        entries, rows = np.tile(np.arange(size), len(terms)), np.concatenate([term.rows.ravel() for term in terms])
+        used = weights != 0
+        return scipy.sparse.csr_array((weights[used], (entries[used], rows[used])), shape=(size, self.rows))
+
+
+def _kind(cone: Any, path: str) -> str:
+    for kind, known in CONES.items():
+        if cone == known:
+            return kind
+    raise TypeError(f"cone{path}: got {cone}, which other solvers do not have")
+
+
+def _gather(flat: Any, term: Term) -> Any:
+    if not len(flat):
+        return np.zeros(term.rows.shape + flat.shape[1:], flat.dtype)
+    dtype = np.result_type(flat.dtype, np.complex64) if np.iscomplexobj(term.weight) else flat.dtype
+    weight = term.weight.reshape(term.weight.shape + (1,) * (flat.ndim - 1)).astype(dtype)
+    return (jnp if isinstance(flat, jax.Array) else np).asarray(flat[term.rows], dtype) * weight
+
+
+def _stack(starts: np.ndarray, pattern: list[Term]) -> list[Term]:
+    """The terms of cones whose rows begin at `starts`, from those of one cone that begins at 0."""
+    indices = [np.add.outer(starts, term.rows) for term in pattern]
+    return [Term(i, np.broadcast_to(term.weight, i.shape)) for i, term in zip(indices, pattern, strict=True)]
+
+
+def _pattern(block: ConeRows, triangle: Triangle, off_diagonal: float) -> list[Term]:
+    k = block.size
+    if block.kind == "second_order":
+        return [Term(np.arange(k), np.ones(k))]
+    i, j = np.indices((k, k))
+    high, low = np.maximum(i, j), np.minimum(i, j)
+    weight = np.where(i == j, 1.0, off_diagonal)
+    if block.kind == "hermitian":
+        # SCS's order: down each column, the real diagonal entry and then (real, imaginary) pairs.
+        imaginary = low * (2 * k - low) + 2 * (high - low)
+        return [Term(imaginary - (i != j), weight + 0j), Term(imaginary, 1j * np.sign(i - j) * weight)]
+    if triangle == "upper":
+        return [Term(triangle_index(i, j), weight)]
+    return [Term(low * (2 * k - low + 1) // 2 + high - low, weight)]
+
+
+def _from_real_embedding(real: Term) -> list[Term]:
+    k = len(real.rows) // 2
+    top, bottom = slice(k), slice(k, None)
+    quarters = [((top, top), 1), ((bottom, bottom), 1), ((bottom, top), 1j), ((top, bottom), -1j)]
+    return [Term(real.rows[at], complex(unit) * ROOT_HALF * real.weight[at]) for at, unit in quarters]
+
+
+def triangle_index(i: Any, j: Any) -> Any:
+    """Where entry (i, j) of a symmetric matrix stands in its upper triangle, listed by columns."""
+    high, low = (i + j + abs(i - j)) // 2, (i + j - abs(i - j)) // 2
+    return high * (high + 1) // 2 + low

@@ -1,0 +1,137 @@
+"""How near a point is to solving a cone program, or to proving that nothing does."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcone.conic.problem import ConicProblem, Point
+from jaxcone.core.compiler import largest, reduce_together
+from jaxcone.core.numerics import or_one
+
+
+class Units(NamedTuple):
+    """The scales that the caller's errors are measured in, so that a rescaled copy is judged as the original is.
+
+    Attributes:
+        rows, columns, cost: the size of 1 in each primal equation, in each dual equation and in the objective.
+        primal_reach: how large the data let each unknown be expected to get.
+        dual_reach: the same for each dual.
+        curved_reach: the same for an unknown that only `P` holds back.
+    """
+
+    rows: Array
+    columns: Array
+    cost: Array
+    primal_reach: Array
+    dual_reach: Array
+    curved_reach: Array
+
+
+class Errors(NamedTuple):
+    """The relative errors of a point as a solution, and as either certificate."""
+
+    primal: Array
+    dual: Array
+    gap: Array
+    infeasibility: Array
+    unboundedness: Array
+
+    @property
+    def worst(self) -> Array:
+        """What `tol` bounds."""
+        return jnp.maximum(jnp.maximum(self.primal, self.dual), self.gap)
+
+
+class Assessment(NamedTuple):
+    """The residuals Px + Aᵀy + cτ and Ax + s − bτ, the objective without offset, and the errors."""
+
+    dual_residual: Array
+    primal_residual: Array
+    objective: Array
+    errors: Errors
+
+
+def certificate_tolerance(tol: Array) -> Array:
+    """A false certificate does more harm than a late one, so it answers to a tighter bound than `tol`."""
+    return jnp.minimum(tol, 1e-10 if jnp.finfo(tol.dtype).bits == 64 else 1e-6)
+
+
+def _certificate_error(residual: Array, terms: Array, gain: Array) -> Array:
+    """The residual of a certificate over what it gains, which is −bᵀy or −cᵀx.
+
+    A residual that is tiny beside its `terms` makes an exact certificate for data that differ from the caller's in
+    the last few digits. Rounding may not let it get smaller, so it is allowed a looser bound.
+    """
+    strictness, allowance = (10, 1e4) if jnp.finfo(residual.dtype).bits == 64 else (1, 1e2)
+    plain = residual / gain
+    return jnp.where(gain > 0, jnp.clip(strictness * residual / or_one(terms), plain / allowance, plain), jnp.inf)
+
+
+def demand(problem: ConicProblem) -> Array:
+    """The part of |b| that keeps x from being 0. A bound that x = 0 meets, however large, demands nothing."""
+    loose = problem.blocks.inequalities
+    return jnp.where(loose, jnp.maximum(-problem.b, 0), jnp.abs(problem.b))
+
+
+def units_of(problem: ConicProblem) -> Units:
+    """The units of an unscaled problem."""
+    rows = problem.blocks.largest(problem.A.row_maxima(jnp.ones_like(problem.c)))
+    per_row = jnp.where(rows > 0, 1 / rows, 0)
+    columns = or_one(problem.A.column_maxima(per_row))
+    primal_reach = jnp.maximum(1, largest(demand(problem) * per_row) / columns)
+    dual_reach = jnp.maximum(1, largest(jnp.abs(problem.c) / columns) * per_row)
+    curved_reach = jnp.ones_like(problem.c)
+    if problem.P is not None:
+        curved_reach = jnp.maximum(1, largest(jnp.abs(problem.c)) / or_one(jnp.abs(problem.P.diagonal())))
+    one = jnp.ones((), problem.c.dtype)
+    return Units(jnp.ones_like(problem.b), jnp.ones_like(problem.c), one, primal_reach, dual_reach, curved_reach)
+
+
+def assess(problem: ConicProblem, units: Units, point: Point, tau: Array) -> Assessment:
+    """Judge `point / tau` as a solution, and `point` as a certificate. Membership of the cone is not checked.
+
+    Each row, or cone of rows, is measured against 1 plus the largest of its terms. Terms that cancel within Ax, Aᵀy
+    or Px count only as far as they limit the precision: in full, they would let any x that is large enough pass.
+    """
+    P, c, A, b, blocks = problem.P, problem.c, problem.A, problem.b, problem.blocks
+    x, s, y = point
+    rounding = jnp.minimum(1, 32 * jnp.finfo(c.dtype).eps / problem.tol)
+
+    Ax, Aty, Px = A.apply(x), A.adjoint(y), problem.curvature(x)
+    primal_residual, dual_residual = Ax + s - tau * b, Px + Aty + tau * c
+
+    sizes = A.entrywise(jnp.abs)
+    in_rows, in_columns = sizes.apply(jnp.abs(x)), sizes.adjoint(jnp.abs(y))
+    in_curvature = jnp.zeros_like(x) if P is None else P.entrywise(jnp.abs).apply(jnp.abs(x))
+    row_terms = jnp.maximum(jnp.maximum(jnp.abs(s), tau * jnp.abs(b)), jnp.abs(Ax))
+    row_size = tau * units.rows + blocks.largest(row_terms + rounding * in_rows)
+    column_terms = jnp.maximum(jnp.maximum(jnp.abs(Px), tau * jnp.abs(c)), jnp.abs(Aty))
+    column_size = tau * units.columns + column_terms + rounding * (in_columns + in_curvature)
+
+    # A ray needs Ax + s = 0 and Px = 0, and a proof of infeasibility needs Aᵀy = 0.
+    ray_residual = jnp.where(blocks.inequalities, jnp.maximum(Ax, 0), jnp.abs(Ax + s))
+    (by, sy), (primal, ray_residual, ray_terms) = reduce_together(
+        [b * y, s * y],
+        [jnp.abs(primal_residual) / row_size, ray_residual * units.dual_reach, in_rows * units.dual_reach],
+    )
+    farkas = [jnp.abs(Aty) * units.primal_reach, in_columns * units.primal_reach]
+    (curvature, cx), (dual, ray_curvature, farkas_residual, farkas_terms) = reduce_together(
+        [x * Px, c * x], [jnp.abs(dual_residual) / column_size, jnp.abs(Px) * units.curved_reach, *farkas]
+    )
+
+    objective = (curvature / (2 * tau) + cx) / tau
+    size = jnp.abs(objective)
+    gap_size = units.cost + jnp.minimum(size, jnp.abs(objective + problem.offset)) + rounding * size
+    gap = jnp.maximum(jnp.abs(curvature + tau * (cx + by)), jnp.abs(sy)) / (tau * tau * gap_size)
+    if problem.smoothing is not None:
+        # On the central path s∘y = μe takes the place of a zero gap.
+        mu = problem.smoothing * tau * tau
+        scale = mu + rounding * blocks.largest(jnp.abs(s)) * blocks.largest(jnp.abs(y))
+        gap = jnp.where(mu > 0, jnp.max(jnp.abs(blocks.complementarity(s, y, mu)) / scale), gap)
+
+    infeasibility = _certificate_error(farkas_residual, farkas_terms, -by)
+    unboundedness = _certificate_error(jnp.maximum(ray_residual, ray_curvature), ray_terms, -cx)
+    return Assessment(
+        dual_residual, primal_residual, objective, Errors(primal, dual, gap, infeasibility, unboundedness)
+    )

@@ -1,0 +1,119 @@
+"""The derivatives of a cone program's solution. Every problem that is a cone program gets its own from here."""
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jaxcone.cones.pair import Pair
+from jaxcone.conic.equilibration import equilibrate
+from jaxcone.conic.optimality import Units
+from jaxcone.conic.problem import ConicProblem, Point
+from jaxcone.conic.program import Program
+from jaxcone.conic.standard_form import StandardForm, checked, checked_point
+from jaxcone.core.numerics import dot
+from jaxcone.core.pytrees import PyTree, zero_unless
+from jaxcone.core.transforms.batching import per_instance
+from jaxcone.core.transforms.graft import Push, graft, with_rule
+from jaxcone.core.transforms.implicit import Solver, implicit
+
+Answer = tuple[Array, PyTree, PyTree, Array]
+
+
+class Jacobian(Protocol):
+    """The factored derivative of the dual residual, the primal residual and complementarity in (x, s, y)."""
+
+    def solve(self, side: Point, /) -> Point:
+        """The change of the point that changes the three residuals by `side`."""
+
+    def solve_transposed(self, side: Point, /) -> Point:
+        """The transpose of `solve`."""
+
+
+Linearize = Callable[[ConicProblem, Pair], Jacobian]
+"""The linear solver: it factors the Jacobian of an equilibrated problem at a complementary pair."""
+
+
+class _Factored(NamedTuple):
+    """The Jacobian of the equilibrated problem, that problem's units, and what takes its points to the caller's."""
+
+    jacobian: Jacobian
+    units: Units
+    factors: Point
+
+
+def attach_derivatives(linearize: Linearize, program: Program, x: Array, s: PyTree, y: PyTree, ok: Array) -> Answer:
+    """A primal-dual solution and its value, with their derivatives in the program's data, which are 0 unless `ok`."""
+    program = checked(program)
+    point = lax.stop_gradient(checked_point("solution", program, x, s, y))
+    value = dot(program.c, point[0]) + program.offset
+    if program.P is not None:
+        value += dot(point[0], dot(program.P, point[0])) / 2
+    return graft((*point, value), partial(differentiable, linearize), program, point, ok, None)
+
+
+def differentiable(
+    linearize: Linearize, program: Program, point: tuple[Array, PyTree, PyTree], ok: Array, smoothing: Array | None
+) -> Answer:
+    """What to graft on to the solution of a `checked` program: its values matter only where `ok`."""
+    form = StandardForm.of(program, jnp.zeros((), program.c.dtype))
+    problem = dataclasses.replace(form.problem, smoothing=smoothing)
+    # A failed instance is linearised on zeros. Masking its derivative afterwards would leave 0·NaN in shared data.
+    problem, root = zero_unless(ok, (problem, form.flatten(*lax.stop_gradient(point))))
+    factored = per_instance(_factor, Partial(linearize), problem, root)
+    root = implicit(root, _residual, (problem, factored), _solvers)
+    value = _objective(problem, root)
+    if smoothing is None:
+        value = with_rule(value, _envelope, problem, root)
+    root, value = zero_unless(ok, (root, value))
+    return *form.unflatten(root), -value if program.maximize else value
+
+
+def _objective(problem: ConicProblem, point: Point) -> Array:
+    return dot(problem.c + problem.curvature(point.x) / 2, point.x) + problem.offset
+
+
+def _envelope(_: Array, push: Push) -> Array:
+    """The optimal value moves as the Lagrangian does with the solution held still, which needs no linear solve."""
+    point = push.arguments[1]
+    return push(lambda problem, _: _objective(problem, point) + dot(problem.A.apply(point.x) - problem.b, point.y))
+
+
+def _residual(parameters: tuple[ConicProblem, _Factored], point: Point) -> Point:
+    """The optimality conditions, in the units of the problem that was factored."""
+    (problem, (_, units, factors)), (x, s, y) = parameters, point
+    smoothing = None if problem.smoothing is None else units.cost * problem.smoothing
+    return Point(
+        units.columns * (problem.A.adjoint(y) + problem.c + problem.curvature(x)),
+        units.rows * (problem.A.apply(x) + s - problem.b),
+        problem.blocks.complementarity(s / factors.s, y / factors.y, smoothing),
+    )
+
+
+def _factor(linearize: Linearize, problem: ConicProblem, root: Point) -> _Factored:
+    scaled = equilibrate(problem)
+    _, s, y = scaled.adopt(root)
+    pair = Pair.of(problem.blocks, s - y, scaled.problem.smoothing)
+    return _Factored(linearize(scaled.problem, pair), scaled.units, scaled.factors)
+
+
+def _solvers(parameters: tuple[ConicProblem, _Factored], _: Point) -> tuple[Solver, Solver]:
+    jacobian, _units, factors = parameters[1]
+    return partial(per_instance, _solve, jacobian, factors), partial(per_instance, _solve_transposed, jacobian, factors)
+
+
+def _times(factors: Point, vectors: Any) -> Point:
+    return jax.tree.map(jnp.multiply, factors, vectors)
+
+
+def _solve(jacobian: Jacobian, factors: Point, side: Point) -> Point:
+    return _times(factors, jacobian.solve(side))
+
+
+def _solve_transposed(jacobian: Jacobian, factors: Point, side: Point) -> Point:
+    return jacobian.solve_transposed(_times(factors, side))

@@ -1,0 +1,112 @@
+"""Check a `Program`, and write it in the flat real coordinates that methods work in."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcone.cones.nonnegative import Nonnegative
+from jaxcone.cones.packing import Packing
+from jaxcone.cones.structure import Layout
+from jaxcone.conic.problem import ConicProblem, Point
+from jaxcone.conic.program import Program
+from jaxcone.core.host.inputs import as_array, as_scalar, expect_flag, expect_shape, with_precision, working_dtype
+from jaxcone.core.pytrees import PyTree
+from jaxcone.linalg.dense import Columns, Dense
+
+
+def checked(program: Program) -> Program:
+    """`program` with arrays of one precision for leaves. Raises for a wrong shape, structure or type."""
+    if not isinstance(program, Program):
+        raise TypeError(f"program: got {type(program).__name__}, expected a jaxcone.Program")
+    expect_flag("maximize", program.maximize)
+    layout = Layout.of(program.cone)
+    dtype = working_dtype([program.c, program.A, program.b, program.P])
+    c = with_precision(as_array("c", program.c), dtype)
+    if c.ndim != 1:
+        raise ValueError(f"c: got shape {c.shape}, expected (n,); use vmap for a batch")
+    A = layout.arrays("A", program.A, dtype, linear_map=True)
+    b = layout.arrays("b", program.b, dtype)
+    for index, path in enumerate(layout.paths):
+        reason = f"the shape of b{path}, {b[index].shape}, and then the length of c"
+        expect_shape(f"A{path}", A[index], (*b[index].shape, len(c)), reason)
+        if A[index].dtype != b[index].dtype:
+            both = np.result_type(A[index].dtype, b[index].dtype)
+            A[index], b[index] = A[index].astype(both), b[index].astype(both)
+    P = None
+    if program.P is not None:
+        P = with_precision(as_array("P", program.P), dtype)
+        expect_shape("P", P, (len(c), len(c)), "square, with the length of c")
+    offset = as_scalar("offset", 0 if program.offset is None else program.offset, dtype)
+    return Program(c, layout.join(A), layout.join(b), program.cone, P, offset, bool(program.maximize))
+
+
+def checked_point(name: str, program: Program, x: Any, s: PyTree, y: PyTree) -> tuple[Array, PyTree, PyTree]:
+    """A primal, slack and dual in the shapes and dtypes of the `checked` program."""
+    layout = Layout.of(program.cone)
+    x = with_precision(as_array(f"{name}.x", x), program.c.dtype)
+    expect_shape(f"{name}.x", x, program.c.shape, "that of c")
+
+    def element(field: str, tree: PyTree) -> PyTree:
+        leaves = layout.arrays(f"{name}.{field}", tree, x.dtype)
+        like = layout.split("b", program.b)
+        for path, leaf, b in zip(layout.paths, leaves, like, strict=True):
+            expect_shape(f"{name}.{field}{path}", leaf, b.shape, f"that of b{path}")
+        pairs = zip(leaves, like, strict=True)
+        return layout.join([leaf.astype(b.dtype) if jnp.iscomplexobj(b) else leaf.real for leaf, b in pairs])
+
+    return x, element("s", s), element("y", y)
+
+
+class StandardForm(NamedTuple):
+    """A program as a minimisation in flat coordinates, with the way there and back for its points.
+
+    A row that `b = +inf` switches off becomes 0 ≤ 1. A program with no rows gets one such row, and a program with no
+    unknowns gets one that appears nowhere, so that methods meet no empty arrays.
+    """
+
+    problem: ConicProblem
+    off: Array
+    layout: Layout
+    packing: Packing
+    unknowns: int
+
+    @classmethod
+    def of(cls, program: Program, tol: Array) -> "StandardForm":
+        """The standard form of a `checked` program."""
+        layout, n, dtype = Layout.of(program.cone), len(program.c), program.c.dtype
+        cones, A, b = list(layout.cones), layout.split("A", program.A), layout.split("b", program.b)
+        if not any(leaf.size for leaf in b):
+            cones, A, b = [*cones, Nonnegative()], [*A, jnp.zeros((1, n), dtype)], [*b, jnp.full(1, jnp.inf, dtype)]
+        packing = Packing.of(cones, b)
+        At, right = packing.pack([jnp.moveaxis(leaf, -1, 0) for leaf in A], (n,)), packing.pack(b)
+        off = packing.blocks.inequalities & (right == jnp.inf)
+        # A product, not a selection: a NaN in a row that is off still marks the data as invalid.
+        At, right = At * (~off).astype(dtype)[None], jnp.where(off, 1, right)
+        sign = -1 if program.maximize else 1
+        c, P = sign * program.c, None if program.P is None else (sign / 2) * (program.P + program.P.T)
+        if n == 0:
+            c, At, P = jnp.zeros(1, dtype), jnp.zeros((1, len(right)), dtype), None
+        matrices = None if P is None else Dense(P), Columns(Dense(At))
+        problem = ConicProblem(packing.blocks, matrices[0], c, matrices[1], right, sign * program.offset, tol)
+        return cls(problem, off, layout, packing, n)
+
+    def flatten(self, x: Array, s: PyTree, y: PyTree) -> Point:
+        """A point of the program in flat coordinates."""
+
+        def vector(element: PyTree) -> Array:
+            leaves = self.layout.split("element", element)
+            padding = [jnp.zeros(1, x.dtype)] * (len(self.packing.leaves) - len(leaves))
+            return self.packing.pack(leaves + padding)
+
+        x = x if self.unknowns else jnp.zeros(1, x.dtype)
+        return Point(x, jnp.where(self.off, 1, vector(s)), jnp.where(self.off, 0, vector(y)))
+
+    def unflatten(self, point: Point) -> tuple[Array, PyTree, PyTree]:
+        """A flat point in the program's own shapes. A row that is off has a slack and a dual of 0."""
+
+        def element(vector: Array) -> PyTree:
+            return self.layout.join(self.packing.unpack(jnp.where(self.off, 0, vector))[: len(self.layout.cones)])
+
+        return point.x[: self.unknowns], element(point.s), element(point.y)

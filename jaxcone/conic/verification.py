@@ -1,0 +1,86 @@
+"""Give a cone program's answer the status that it has earned on the caller's own data."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcone.conic.optimality import assess, certificate_tolerance, units_of
+from jaxcone.conic.problem import ConicProblem, Point
+from jaxcone.core.pytrees import all_finite
+from jaxcone.core.status import Status, earned_status, has_status
+
+_ENTRY_PRECISION = 5e-6
+"""P counts as convex if rounding a convex matrix to six digits, as problem files do, could have given it."""
+
+
+class Verified(NamedTuple):
+    """A verified answer, with its value and relative errors."""
+
+    point: Point
+    status: Array
+    value: Array
+    primal_residual: Array
+    dual_residual: Array
+    gap: Array
+
+
+def is_valid(problem: ConicProblem) -> Array:
+    """Whether the data are finite and the objective is convex."""
+    P = problem.P
+    # 0·NaN and 0·inf are NaN, and one product finds them faster than a reduction does.
+    probe = problem.A.adjoint(0 * problem.b) + problem.c + (problem.offset + problem.tol)
+    valid = all_finite(probe) & (problem.tol >= 0)
+    if problem.smoothing is not None:
+        valid &= (problem.smoothing >= 0) & (problem.smoothing < jnp.inf)
+    if P is not None:
+        sizes, info = P.entrywise(jnp.abs).apply(jnp.ones_like(problem.c)), jnp.finfo(problem.c.dtype)
+        allowance = _ENTRY_PRECISION * sizes + info.eps * jnp.max(sizes) + info.tiny**0.5
+        valid &= P.is_definite(allowance)
+    return valid
+
+
+def verify(problem: ConicProblem, point: Point, claim: Array) -> Verified:
+    """Check a method's `claim` about `point`. A claim that does not hold becomes `INACCURATE`."""
+    blocks, tol = problem.blocks, problem.tol
+    infeasible, unbounded = has_status(claim, Status.INFEASIBLE), has_status(claim, Status.UNBOUNDED)
+    invalid = has_status(claim, Status.INVALID_INPUT)
+
+    def scaled(vector: Array, factor: Array) -> Array:
+        product = factor * vector
+        return jnp.where(jnp.isfinite(product) & ~invalid, product, 0)
+
+    primal = jnp.where(infeasible, 0, jnp.where(unbounded, 1 / jnp.abs(problem.c @ point.x), 1))
+    dual = jnp.where(unbounded, 0, jnp.where(infeasible, 1 / jnp.abs(problem.b @ point.y), 1))
+    x, s, y = scaled(point.x, primal), scaled(point.s, primal), scaled(point.y, dual)
+    loose = blocks.inequalities
+    s = jnp.where(unbounded & loose, jnp.maximum(problem.A.apply(-x), 0), s)
+    s = jnp.where(blocks.equalities, 0, s)
+    point = Point(x, s, y)
+
+    _, _, objective, errors = assess(problem, units_of(problem), point, jnp.ones((), x.dtype))
+    sizes = blocks.largest(jnp.abs(jnp.stack([s, y])))
+    inside = jnp.all(blocks.violations(s, y) <= 64 * jnp.finfo(x.dtype).eps * sizes)
+    strict = certificate_tolerance(tol)
+    status = earned_status(
+        ~invalid,
+        claim,
+        (inside & infeasible & (errors.infeasibility <= strict), Status.INFEASIBLE),
+        (inside & unbounded & (errors.unboundedness <= strict), Status.UNBOUNDED),
+        (inside & (errors.worst <= tol), Status.SOLVED),
+    )
+    infeasible, unbounded = has_status(status, Status.INFEASIBLE), has_status(status, Status.UNBOUNDED)
+
+    def figure(usual: Array, if_infeasible: Array | float, if_unbounded: Array | float) -> Array:
+        return jnp.where(
+            invalid, jnp.nan, jnp.where(infeasible, if_infeasible, jnp.where(unbounded, if_unbounded, usual))
+        )
+
+    return Verified(
+        point,
+        status,
+        value=figure(objective + problem.offset, jnp.inf, -jnp.inf),
+        primal_residual=figure(errors.primal, jnp.inf, errors.unboundedness),
+        dual_residual=figure(errors.dual, errors.infeasibility, jnp.inf),
+        gap=figure(errors.gap, jnp.inf, jnp.inf),
+    )

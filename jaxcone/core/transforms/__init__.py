@@ -1,0 +1,1 @@
+"""How a solve behaves under JAX's transformations: batching, derivatives, meshes and loops."""

@@ -1,0 +1,67 @@
+"""The two ways to run a batch: a loop for a CPU, and batched linear algebra for anything else."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxcone.core.transforms.reports import report_instance
+
+Flat = Callable[..., list[Any]]
+Levels = tuple[tuple[bool, ...], ...]
+"""For each `vmap`, outermost first, which leaves it maps. A leaf's mapped axes come first, in the same order."""
+
+_LONG = 64
+"""A shorter batch would not repay the longer compile of several lanes."""
+
+
+def together(function: Flat, levels: Levels) -> Flat:
+    """`function` on all instances at once."""
+    for flags in reversed(levels):
+        function = jax.vmap(function, tuple(0 if flag else None for flag in flags))
+    return function
+
+
+def in_turn(function: Flat, levels: Levels, lanes: int = 1, *, count_aloud: bool = False) -> Flat:
+    """`function` on one instance after another, or in a long batch on `lanes` of them at a time."""
+    if not levels:
+        return function
+    flags, inner = levels[0], in_turn(function, levels[1:], lanes)
+
+    def loop(*leaves: Any) -> list[Any]:
+        # In an export the size may be symbolic.
+        size = leaves[flags.index(True)].shape[0]
+        if lanes > 1 and len(levels) == 1 and not count_aloud and isinstance(size, int) and size >= _LONG:
+            return _in_groups(together(function, levels), flags, lanes, leaves)
+
+        def one(index: Any, own: list[Any]) -> tuple[Any, list[Any]]:
+            out = inner(*(leaf if entry is None else entry for leaf, entry in zip(leaves, own, strict=True)))
+            if not count_aloud:
+                return None, out
+            report_instance(index, size)
+            return index + 1, out
+
+        mapped = [leaf if flag else None for leaf, flag in zip(leaves, flags, strict=True)]
+        return lax.scan(one, jnp.int32(0) if count_aloud else None, mapped)[1]
+
+    return loop
+
+
+def _in_groups(function: Flat, flags: tuple[bool, ...], lanes: int, leaves: Sequence[Any]) -> list[Any]:
+    """A batched `function` on one group after another. The last group overlaps its neighbour, so one compile serves."""
+    size = len(leaves[flags.index(True)])
+
+    def group(_: None, start: Any) -> tuple[None, list[Any]]:
+        def own(leaf: Any) -> Any:
+            return lax.dynamic_slice_in_dim(leaf, start, lanes, allow_negative_indices=False)
+
+        return None, function(*(own(leaf) if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)))
+
+    def joined(groups: Any) -> Any:
+        rows = groups.reshape(len(groups) * lanes, *groups.shape[2:])
+        return rows if len(rows) == size else jnp.concatenate([rows[: size - size % lanes], rows[-(size % lanes) :]])
+
+    starts = jnp.minimum(jnp.arange(0, size, lanes, dtype=jnp.int32), size - lanes)
+    return [joined(groups) for groups in lax.scan(group, None, starts)[1]]

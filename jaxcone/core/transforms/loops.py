@@ -1,0 +1,69 @@
+"""Control flow that also works inside `shard_map`, where a carry must vary over the same mesh axes as its data."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxcone.core.pytrees import PyTree, where
+from jaxcone.core.transforms.varying import vary_like
+
+T = TypeVar("T")
+
+
+def while_loop(go_on: Callable[[T], Any], body: Callable[[T], T], first: T) -> T:
+    """`lax.while_loop`, with the carry cast to vary over every mesh axis that a step's output does."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return lax.while_loop(go_on, body, first)
+    # A trial trace shows which axes the closed-over data bring in. If they bring none, the loop reuses it.
+    step = jax.jit(lambda carry: body(carry))
+    first = vary_like(first, (first, step.trace(first).jaxpr.out_avals, go_on(first)))
+    return lax.while_loop(go_on, lambda carry: vary_like(step(carry), first), first)
+
+
+def repeat(count: Any, body: Callable[[T], T], first: T) -> T:
+    """Apply `body` `count` times."""
+    carry = while_loop(lambda c: c[0] < count, lambda c: (c[0] + 1, body(c[1])), (jnp.int32(0), first))
+    return carry[1]
+
+
+def only_if(condition: Any, change: Callable[[T], T], value: T) -> T:
+    """`change(value)` if `condition`, else `value`. See `either`."""
+    return either(condition, lambda: change(value), lambda: value)
+
+
+def either(condition: Any, rare: Callable[[], T], usual: Callable[[], T]) -> T:
+    """`rare()` if `condition`, else `usual()`. Not differentiable.
+
+    Under `vmap` a `lax.cond` always runs both branches. This runs `rare` only when some instance needs it.
+    """
+    (first, first_constants), (second, second_constants) = _closed(rare), _closed(usual)
+    return _guarded(first, second)(condition, first_constants, second_constants)
+
+
+def _closed(function: Callable[[], T]) -> tuple[Callable[[list[Any]], T], list[Any]]:
+    """`function` with what it closes over as an argument, which `custom_vmap` insists on."""
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)()
+    jaxpr, structure = traced.jaxpr, jax.tree.structure(shapes)
+    return lambda constants: jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, constants)), list(traced.consts)
+
+
+def _guarded(rare: Callable[[PyTree], T], usual: Callable[[PyTree], T]) -> Callable[[Any, PyTree, PyTree], T]:
+    @jax.custom_batching.custom_vmap
+    def call(*arguments: PyTree) -> T:
+        condition, first, second = arguments
+        return lax.cond(
+            condition, lambda: vary_like(rare(first), arguments), lambda: vary_like(usual(second), arguments)
+        )
+
+    @call.def_vmap
+    def rule(size: int, batched: list[PyTree], *arguments: PyTree) -> tuple[T, PyTree]:
+        axes = tuple(jax.tree.map(lambda flag: 0 if flag else None, batched))
+        value = jax.vmap(lambda _, __, second: usual(second), axes)(*arguments)
+        mend = jax.vmap(lambda condition, first, old: where(condition, rare(first), old), (*axes[:2], 0))
+        out = _guarded(lambda rest: mend(*rest), lambda old: old)(jnp.any(arguments[0]), (*arguments[:2], value), value)
+        return out, jax.tree.map(lambda _: True, out)
+
+    return call

@@ -1,0 +1,61 @@
+"""Linear maps from real vectors to arrays: dense, sparse or given by a function, behind one interface."""
+
+import math
+from typing import Any, TypeAlias
+
+import jax.numpy as jnp
+import scipy.sparse
+from jax.experimental import sparse
+
+from jaxcone.core.host.inputs import as_array, with_precision
+from jaxcone.linalg.dense import Dense
+from jaxcone.linalg.function import LinearMap
+from jaxcone.linalg.triplets import Triplets
+
+Map: TypeAlias = Dense | Triplets | LinearMap
+
+
+def is_sparse(value: Any) -> bool:
+    """Whether `value` is a sparse matrix of JAX or SciPy."""
+    return isinstance(value, sparse.JAXSparse) or scipy.sparse.issparse(value)
+
+
+def as_map(name: str, value: Any, dtype: Any, *, allow_complex: bool = False) -> Map:
+    """An array, a sparse matrix or a `LinearMap`, checked and in the precision of `dtype`."""
+    if isinstance(value, LinearMap):
+        if jnp.finfo(value.dtype).dtype != dtype or (jnp.issubdtype(value.dtype, jnp.complexfloating) > allow_complex):
+            raise TypeError(f"{name}: got a LinearMap with values in {value.dtype}, expected {dtype}")
+        return value
+    if is_sparse(value):
+        return _as_sparse(name, value, dtype, allow_complex)
+    if callable(value):
+        raise TypeError(f"{name}: got a bare function, expected LinearMap(function, number_of_unknowns)")
+    array = as_array(name, value, allow_complex=allow_complex)
+    if array.ndim == 0:
+        raise ValueError(f"{name}: got a scalar, expected a last axis with one entry for each unknown")
+    return Dense(with_precision(array, dtype))
+
+
+def _as_sparse(name: str, matrix: Any, dtype: Any, allow_complex: bool) -> Map:
+    shape = tuple(matrix.shape)
+    if 0 in shape:
+        return Dense(jnp.zeros(shape, dtype))
+    if scipy.sparse.issparse(matrix):
+        matrix = matrix.tocoo()
+        index, values = [jnp.asarray(axis) for axis in matrix.coords], matrix.data
+    else:
+        if isinstance(matrix, sparse.BCSR):
+            matrix = matrix.to_bcoo()
+        if not isinstance(matrix, sparse.BCOO):
+            raise TypeError(f"{name}: got a {type(matrix).__name__}, expected a BCOO, BCSR or SciPy sparse matrix")
+        if matrix.n_batch or matrix.n_dense:
+            matrix = matrix.update_layout(n_batch=0, n_dense=0, on_inefficient=None)  # type: ignore[arg-type]
+        index, values = [matrix.indices[:, axis] for axis in range(len(shape))], matrix.data
+    if math.prod(shape[:-1]) >= 2**31:
+        raise ValueError(f"{name}: got shape {shape}, expected fewer than 2**31 rows")
+    values = with_precision(as_array(name, values, allow_complex=allow_complex), dtype)
+    rows, stored = jnp.zeros(values.shape, jnp.int32), index[-1] < shape[-1]
+    for axis, length in zip(index[:-1], shape[:-1], strict=True):
+        rows, stored = rows * length + axis.astype(jnp.int32), stored & (axis < length)
+    columns = index[-1].astype(jnp.int32)
+    return Triplets(jnp.where(stored, rows, 0), jnp.where(stored, columns, 0), jnp.where(stored, values, 0), shape)

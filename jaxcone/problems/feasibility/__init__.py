@@ -1,0 +1,1 @@
+"""What `find_feasible`, `max_margin` and `separate` share."""

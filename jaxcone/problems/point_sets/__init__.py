@@ -1,0 +1,1 @@
+"""What `enclosing_ball`, `polytope_distance` and `svm` share."""
