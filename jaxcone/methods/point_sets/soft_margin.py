@@ -3,7 +3,7 @@
 The support of a soft margin is a fixed share of the points, so no small working set holds it. As a general program
 it has an unknown for each point. Here a step solves one system in (w, b) alone, and costs points × dimension².
 
-It shares Mehrotra's rules and the dense Newton system with `InteriorPoint`. Its loop stays apart because it needs no
+It shares Mehrotra's rules and the dense factorisation with `InteriorPoint`. Its loop stays apart because it needs no
 embedding, being always feasible and bounded, and because it stops on proven bounds, relative to the value alone.
 """
 
@@ -13,10 +13,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.linalg import cho_solve
 
 from jaxcone.core.pytrees import add_scaled, all_finite, record, settings, where
 from jaxcone.core.status import Status, first_status
-from jaxcone.kkt.dense import DenseFactors, cholesky_factor
+from jaxcone.core.transforms.loops import repeat
+from jaxcone.kkt.dense import cholesky_factor
 from jaxcone.methods.bounds import Bounds, relative_gap
 from jaxcone.methods.interior_point.mehrotra import centering_share, longest_step
 
@@ -119,16 +121,20 @@ class SoftMargin:
 def _newton(problem: Hinge, point: HingeIterate, freedom: Array, passes: int) -> Callable[[Array], HingeIterate]:
     """Newton's step toward primal · dual = target, as a function of the target. B is the rows times √freedom."""
     rows, used, (plane, primal, dual) = problem.rows, problem.signs != 0, point
-    ridge, root = jnp.full_like(plane, 1 / problem.C).at[-1].set(0), jnp.sqrt(freedom)
-    P, Bt = jnp.diag(ridge), (root[:, None] * rows).T
+    ridge = jnp.full_like(plane, 1 / problem.C).at[-1].set(0)
     # The whole matrix shrinks as 1/C, so no floor would be small beside it.
-    factors = DenseFactors(P, Bt, None, jnp.ones_like(problem.C), cholesky_factor(P, Bt, 0))
-    slope, shortfall = dual[0] @ rows - ridge * plane, 1 + primal[0] - primal[1] - rows @ plane
+    factor = cholesky_factor(jnp.diag(ridge), (jnp.sqrt(freedom)[:, None] * rows).T, 0).T
+    shortfall = 1 + primal[0] - primal[1] - rows @ plane
+
+    def refine(step: tuple[Array, Array]) -> tuple[Array, Array]:
+        """A pass on the plane's unreduced equation. It reads the points twice, and `Factors.refine` three times."""
+        move = cho_solve((factor, True), (dual[0] + step[1]) @ rows - ridge * (plane + step[0]))
+        return step[0] + move, step[1] - freedom * (rows @ move)
 
     def direction(target: Array) -> HingeIterate:
         relief = target / dual - primal
-        move, v = factors.refine(slope, root * (shortfall + relief[0] - relief[1]), passes)[:2]
-        change = jnp.stack([-root * v, root * v])
+        move, gain = repeat(passes, refine, (jnp.zeros_like(plane), freedom * (shortfall + relief[0] - relief[1])))
+        change = jnp.stack([gain, -gain])
         return HingeIterate(move, jnp.where(used[None], relief - primal / dual * change, 0), change)
 
     return direction
