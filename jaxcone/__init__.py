@@ -12,6 +12,7 @@ from jaxcone.core.host.spread import spread
 from jaxcone.core.result import Result, SolveError
 from jaxcone.core.status import Status
 from jaxcone.linalg.function import LinearMap
+from jaxcone.linalg.sparse import Sparse
 from jaxcone.problems.enclosing_ball import Ball, enclosing_ball
 from jaxcone.problems.find_feasible import FeasibilityResult, find_feasible
 from jaxcone.problems.find_interior import InteriorResult, find_interior
@@ -44,6 +45,7 @@ __all__ = [
     "SeparationResult",
     "Solution",
     "SolveError",
+    "Sparse",
     "Status",
     "Zero",
     "cones",

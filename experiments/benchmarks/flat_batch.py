@@ -63,7 +63,7 @@ class FlatBatch(NamedTuple):
         i, j = self.P.pattern.tocoo().coords
         return np.sum(self.P.values * x[:, i] * x[:, j], 1) / 2 + np.sum(self.c * x, 1)
 
-    def program(self) -> tuple[jc.Program, jc.Program]:
+    def program(self, *, dense: bool = False) -> tuple[jc.Program, jc.Program]:
         """The batch for `jc.solve`, and its `in_axes`. It takes second-order cones of one size, and no `psd`."""
         kinds = [
             ("equalities", jc.Zero(), (self.equalities,)),
@@ -73,9 +73,9 @@ class FlatBatch(NamedTuple):
         A, b, cone, start = {}, {}, {}, 0
         for name, kind, shape in kinds:
             if stop := int(np.prod(shape)):
-                rows = self.A.rows(start, start + stop).dense()
-                A[name] = rows.reshape(*rows.shape[:-2], *shape, -1)
+                rows = self.A.rows(start, start + stop)
+                A[name] = rows.dense().reshape(*rows.values.shape[:-1], *shape, -1) if dense else jc.Sparse(*rows)
                 b[name], cone[name] = self.b[:, start : start + stop].reshape(-1, *shape), kind
                 start += stop
-        P = self.P.dense() if self.P.pattern.nnz else None
+        P = None if not self.P.pattern.nnz else self.P.dense() if dense else jc.Sparse(*self.P)
         return jc.Program(self.c, A, b, cone, P), jc.Program(0, self.A.axis, 0, None, self.P.axis)

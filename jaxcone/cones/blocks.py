@@ -84,6 +84,10 @@ class Blocks:
             start = stop
         return parts
 
+    def only(self, index: int) -> "Blocks":
+        """The layout of one block's coordinates."""
+        return Blocks(self.blocks[index : index + 1])
+
     def split(self, v: Array) -> tuple[Array, ...]:
         """Each block's part of `v`, as a stack of the cone's own arrays."""
         parts = zip(self.blocks, self.coordinates(v), strict=True)
@@ -149,6 +153,10 @@ class ProductScaling:
 
     blocks: Blocks = static()
     parts: tuple[Scaling, ...]
+
+    def of_block(self, index: int) -> "ProductScaling":
+        """The scaling of one block, on its coordinates alone."""
+        return ProductScaling(self.blocks.only(index), self.parts[index : index + 1])
 
     def _pairs(self, v: Array) -> Any:
         return zip(self.parts, self.blocks.split(v), strict=True)

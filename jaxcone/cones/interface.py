@@ -6,6 +6,8 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
 from jax import Array, lax
 
 
@@ -67,6 +69,16 @@ class Cone(abc.ABC):
     def unpack(self, coordinates: Array, shape: tuple[int, ...], is_complex: bool) -> Array:
         """The inverse of `pack`, for cones of this shape."""
         return coordinates if self.axes else coordinates[..., 0]
+
+    def packing_matrix(self, shape: tuple[int, ...], is_complex: bool) -> scipy.sparse.coo_array:
+        """The M for which `pack` of one cone's array x is the real part of M·x.ravel(), on the host."""
+        size = math.prod(shape)
+        if type(self).pack is Cone.pack:
+            return scipy.sparse.eye_array(size, format="coo")
+        with jax.ensure_compile_time_eval():
+            units = jnp.eye(size, dtype=complex if is_complex else float).reshape(size, *shape)
+            images = np.asarray(self.pack(units)) - (1j * np.asarray(self.pack(1j * units)) if is_complex else 0)
+        return scipy.sparse.coo_array(images.T)
 
     @abc.abstractmethod
     def violation(self, x: Array) -> Array:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jax import Array
 
 from jaxcone.cones.blocks import Block, Blocks
@@ -41,6 +42,20 @@ class Packing:
                 one = self.blocks.blocks[index].shape
                 members[index].append(array.reshape(*leading, math.prod(shape) // math.prod(one), *one))
         return self.blocks.join([jnp.concatenate(group, len(leading)) for group in members])
+
+    def matrix(self) -> scipy.sparse.csc_array:
+        """The M for which `pack` is the real part of M times all the leaves' entries in a row, on the host."""
+        starts = np.cumsum([0, *(block.stack * block.dimension for block in self.blocks.blocks)])
+        parts = []
+        for shape, is_complex, index in self.leaves:
+            if index is not None:
+                cone, one, _, _ = self.blocks.blocks[index]
+                stack = scipy.sparse.eye_array(math.prod(shape) // math.prod(one))
+                own = scipy.sparse.kron(stack, cone.packing_matrix(one, is_complex), "coo")
+                size = (self.blocks.size, own.shape[1])
+                parts.append(scipy.sparse.csc_array((own.data, (starts[index] + own.row, own.col)), size))
+                starts[index] += own.shape[0]
+        return scipy.sparse.hstack(parts, "csc")
 
     def unpack(self, v: Array) -> list[Array]:
         """The leaves of a flat vector."""

@@ -26,6 +26,11 @@ class Pair:
         s, y, frames, share, total = zip(*splits, strict=True)
         return cls(blocks, frames, blocks.join(s), blocks.join(y), flatten(share), flatten(total))
 
+    def of_block(self, index: int) -> "Pair":
+        """The pair of one block, on its coordinates alone."""
+        own = (self.blocks.coordinates(v)[index].ravel() for v in (self.s, self.y, self.share, self.total))
+        return Pair(self.blocks.only(index), self.frames[index : index + 1], *own)
+
     def into_frame(self, v: Array) -> Array:
         """`v` in the coordinates of the frame."""
         rows = zip(self.blocks.cones, self.blocks.split(v), self.frames, strict=True)

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jax import Array, lax
 from jax.tree_util import Partial
 
@@ -100,6 +101,15 @@ class PSD(SymmetricCone):
         x = x.reshape(*x.shape[:-2], k * k)
         both = _take(x, i * k + j) + _take(x, j * k + i)
         return both * along(jnp.asarray(np.where(i == j, 0.5, math.sqrt(0.5)), x.dtype), both)
+
+    def packing_matrix(self, shape: tuple[int, ...], is_complex: bool) -> scipy.sparse.coo_array:
+        k = shape[-1]
+        i, j = np.divmod(np.arange(k * k), k)
+        if is_complex:
+            places = np.tile(i * k + j, 2), np.append(i * k + j, j * k + i)
+            return scipy.sparse.coo_array((np.repeat([0.5 - 0.5j, 0.5 + 0.5j], k * k), places))
+        low, high = np.minimum(i, j), np.maximum(i, j)
+        return scipy.sparse.coo_array((np.where(i == j, 1, math.sqrt(0.5)), (high * (high + 1) // 2 + low, i * k + j)))
 
     def unpack(self, coordinates: Array, shape: tuple[int, ...], is_complex: bool) -> Array:
         if is_complex:

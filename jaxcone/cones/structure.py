@@ -55,21 +55,24 @@ class Layout(NamedTuple, Generic[C]):
 
     def arrays(self, name: str, tree: PyTree, dtype: Any, *, linear_map: bool = False) -> list[Array]:
         """The checked leaves of an element, or of a linear map with its one more last axis, in `dtype`'s precision."""
-        arrays = []
-        for cone, path, leaf in zip(self.cones, self.paths, self.split(name, tree), strict=True):
-            array = as_array(name + path, leaf, allow_complex=cone.allows_complex)
-            if linear_map and array.ndim == 0:
-                raise ValueError(f"{name}{path}: got a scalar, expected a last axis with one entry for each unknown")
-            expected = cone.shape_fault(array.shape[:-1] if linear_map else array.shape)
-            if expected is not None:
-                expected = expected[:-1] + ", n)" if linear_map else expected
-                raise ValueError(f"{name}{path}: got shape {array.shape}, expected {expected} for {cone}")
-            arrays.append(with_precision(array, dtype))
-        return arrays
+        rows = zip(self.cones, self.paths, self.split(name, tree), strict=True)
+        return [as_leaf(name + path, cone, leaf, dtype, linear_map=linear_map) for cone, path, leaf in rows]
 
     def join(self, leaves: Any) -> PyTree:
         """The pytree with these leaves."""
         return jax.tree.unflatten(self.treedef, leaves)
+
+
+def as_leaf(name: str, cone: Cone, leaf: Any, dtype: Any, *, linear_map: bool = False) -> Array:
+    """One of `Layout.arrays`."""
+    array = as_array(name, leaf, allow_complex=cone.allows_complex)
+    if linear_map and array.ndim == 0:
+        raise ValueError(f"{name}: got a scalar, expected a last axis with one entry for each unknown")
+    expected = cone.shape_fault(array.shape[:-1] if linear_map else array.shape)
+    if expected is not None:
+        expected = expected[:-1] + ", n)" if linear_map else expected
+        raise ValueError(f"{name}: got shape {array.shape}, expected {expected} for {cone}")
+    return with_precision(array, dtype)
 
 
 def symmetrize_map(cone: Cone, A: Array) -> Array:

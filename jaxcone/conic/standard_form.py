@@ -1,19 +1,23 @@
 """Check a `Program`, and write it in the flat real coordinates that methods work in."""
 
+import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcone.cones.nonnegative import Nonnegative
 from jaxcone.cones.packing import Packing
-from jaxcone.cones.structure import Layout
+from jaxcone.cones.structure import Layout, as_leaf
+from jaxcone.conic.matrices import flat_matrices
 from jaxcone.conic.problem import ConicProblem, Point
 from jaxcone.conic.program import Program
 from jaxcone.core.host.inputs import as_array, as_scalar, expect_flag, expect_shape, with_precision, working_dtype
 from jaxcone.core.pytrees import PyTree
-from jaxcone.linalg.dense import Columns, Dense
+from jaxcone.linalg.maps import as_sparse, is_sparse
+from jaxcone.linalg.sparse import Sparse
 
 
 def checked(program: Program) -> Program:
@@ -26,20 +30,39 @@ def checked(program: Program) -> Program:
     c = with_precision(as_array("c", program.c), dtype)
     if c.ndim != 1:
         raise ValueError(f"c: got shape {c.shape}, expected (n,); use vmap for a batch")
-    A = layout.arrays("A", program.A, dtype, linear_map=True)
-    b = layout.arrays("b", program.b, dtype)
-    for index, path in enumerate(layout.paths):
-        reason = f"the shape of b{path}, {b[index].shape}, and then the length of c"
-        expect_shape(f"A{path}", A[index], (*b[index].shape, len(c)), reason)
-        if A[index].dtype != b[index].dtype:
-            both = np.result_type(A[index].dtype, b[index].dtype)
-            A[index], b[index] = A[index].astype(both), b[index].astype(both)
-    P = None
-    if program.P is not None:
-        P = with_precision(as_array("P", program.P), dtype)
+    leaves = layout.split("A", program.A)
+    any_sparse = any(map(is_sparse, (program.P, *leaves)))
+    A, b = [], layout.arrays("b", program.b, dtype)
+    for index, (cone, path, leaf) in enumerate(zip(layout.cones, layout.paths, leaves, strict=True)):
+        shape, reason = (*b[index].shape, len(c)), f"the shape of b{path}, {b[index].shape}, and then the length of c"
+        if is_sparse(leaf):
+            matrix: Any = as_sparse(f"A{path}", leaf, dtype, allow_complex=cone.allows_complex)
+            reason = f"a row for each entry of b{path}, which has shape {b[index].shape}, and a column for each of c"
+            expect_shape(f"A{path}", matrix, (b[index].size, len(c)), reason)
+        else:
+            matrix = as_leaf(f"A{path}", cone, leaf, dtype, linear_map=True)
+            expect_shape(f"A{path}", matrix, shape, reason)
+            matrix = _without_zeros(leaf, matrix) if any_sparse else matrix
+        both = np.result_type(jax.tree.leaves(matrix)[0].dtype, b[index].dtype)
+        A.append(jax.tree.map(lambda array, both=both: array.astype(both), matrix))
+        b[index] = b[index].astype(both)
+    P: Any = program.P
+    if P is not None:
+        P = as_sparse("P", P, dtype) if is_sparse(P) else with_precision(as_array("P", P), dtype)
         expect_shape("P", P, (len(c), len(c)), "square, with the length of c")
+        P = _without_zeros(program.P, P) if any_sparse else P
     offset = as_scalar("offset", 0 if program.offset is None else program.offset, dtype)
     return Program(c, layout.join(A), layout.join(b), program.cone, P, offset, bool(program.maximize))
+
+
+def _without_zeros(given: Any, matrix: Any) -> Any:
+    """A constant that is mostly zeros as a sparse matrix. A JAX array's zeros may be traced, and so stay."""
+    if not isinstance(given, np.ndarray | list) or any(isinstance(leaf, Array) for leaf in jax.tree.leaves(given)):
+        return matrix
+    rows = np.reshape(given, (math.prod(matrix.shape[:-1]), matrix.shape[-1]))
+    if 4 * np.count_nonzero(rows) > rows.size:
+        return matrix
+    return Sparse(rows != 0, jnp.asarray(rows[rows != 0], matrix.dtype))
 
 
 def checked_point(name: str, program: Program, x: Any, s: PyTree, y: PyTree) -> tuple[Array, PyTree, PyTree]:
@@ -78,18 +101,18 @@ class StandardForm(NamedTuple):
         layout, n, dtype = Layout.of(program.cone), len(program.c), program.c.dtype
         cones, A, b = list(layout.cones), layout.split("A", program.A), layout.split("b", program.b)
         if not any(leaf.size for leaf in b):
-            cones, A, b = [*cones, Nonnegative()], [*A, jnp.zeros((1, n), dtype)], [*b, jnp.full(1, jnp.inf, dtype)]
+            row: Any = jnp.zeros((1, n), dtype)
+            if isinstance(program.P, Sparse):
+                row = Sparse(np.zeros((1, n), bool), jnp.zeros(0, dtype))
+            cones, A, b = [*cones, Nonnegative()], [*A, row], [*b, jnp.full(1, jnp.inf, dtype)]
         packing = Packing.of(cones, b)
-        At, right = packing.pack([jnp.moveaxis(leaf, -1, 0) for leaf in A], (n,)), packing.pack(b)
+        sign, right = -1 if program.maximize else 1, packing.pack(b)
+        P, rows = flat_matrices(program.P, A, packing, sign)
+        c = sign * program.c if n else jnp.zeros(1, dtype)
         off = packing.blocks.inequalities & (right == jnp.inf)
         # A product, not a selection: a NaN in a row that is off still marks the data as invalid.
-        At, right = At * (~off).astype(dtype)[None], jnp.where(off, 1, right)
-        sign = -1 if program.maximize else 1
-        c, P = sign * program.c, None if program.P is None else (sign / 2) * (program.P + program.P.T)
-        if n == 0:
-            c, At, P = jnp.zeros(1, dtype), jnp.zeros((1, len(right)), dtype), None
-        matrices = None if P is None else Dense(P), Columns(Dense(At))
-        problem = ConicProblem(packing.blocks, matrices[0], c, matrices[1], right, sign * program.offset, tol)
+        rows, right = rows.scaled((~off).astype(dtype), jnp.ones_like(c)), jnp.where(off, 1, right)
+        problem = ConicProblem(packing.blocks, P, c, rows, right, sign * program.offset, tol)
         return cls(problem, off, layout, packing, n)
 
     def flatten(self, x: Array, s: PyTree, y: PyTree) -> Point:

@@ -4,10 +4,14 @@ On a small program the number of kernels sets the time, not their work. And the 
 soon as nine kernels are ready at once, which costs more than all nine. So these make few kernels, in a chain.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 
 def reduce_together(sums: Sequence[Array], maxima: Sequence[Array], axis: int = 0) -> tuple[list[Array], list[Array]]:
@@ -72,3 +76,58 @@ def after(vector: Array, flag: Array) -> Array:
 def opaque(array: Array) -> Array:
     """Hide a constant from the compiler, whose folding of one reduction over a million points takes half a minute."""
     return lax.optimization_barrier(array)
+
+
+def stored(array: Array) -> Array:
+    """`array`, computed once and kept, for readers that would otherwise each compute it again.
+
+    A CPU fuses arithmetic into its readers, so a sum that a gather reads is summed again at every read, and a chain
+    of such steps takes time exponential in its length. It drops `optimization_barrier` before it fuses. But it never
+    fuses a division into a broadcast, so this is both, behind barriers that hide until then that neither does anything.
+    """
+    return _stored.bind(array) if jnp.issubdtype(array.dtype, jnp.floating) and array.size else array
+
+
+def _disguised(array: Array) -> Array:
+    # Behind a barrier of their own, the ones would be hoisted out of a loop, and read as data.
+    return lax.div(*lax.optimization_barrier((array, jnp.ones_like(array))))
+
+
+def _store_on_cpu(array: Array) -> list[Array]:
+    return [lax.index_in_dim(opaque(lax.broadcast(_disguised(array), (2,))), 0, keepdims=False)]
+
+
+_stored = Primitive("jaxcone_stored")
+_stored.def_impl(lambda array: array)
+_stored.def_abstract_eval(lambda kind: kind)
+ad.deflinear2(_stored, lambda cotangent, _: [cotangent])
+batching.primitive_batchers[_stored] = lambda operands, axes: (_stored.bind(*operands), axes[0])
+mlir.register_lowering(_stored, lambda _, array: [array])
+mlir.register_lowering(_stored, mlir.lower_fun(_store_on_cpu), platform="cpu")
+
+UNROLLED = 12
+"""LLVM writes out a reduction of up to this many terms, and can then vectorise across the results."""
+
+
+def fold(combine: Callable[[Array, Array], Array], first: Any, array: Array, axis: int = 0) -> Array:
+    """A reduction whose results lie along a long last axis, so that the work vectorises across them.
+
+    A CPU hands a plain sum or maximum to a library, which first stores all the terms and then wakes another thread.
+    With `combine` disguised, a short reduction fuses with what makes its terms. A long one would run one result at a
+    time, so it is cut into two windows, which do vectorise.
+    """
+    first, (before, size, behind) = (
+        np.asarray(first, array.dtype),
+        (array.shape[:axis], array.shape[axis], array.shape[axis + 1 :]),
+    )
+
+    def disguised(total: Array, term: Array) -> Array:
+        return combine(total, _disguised(term))
+
+    if size > UNROLLED:
+        if size % 8 == 0:
+            array, size = fold(combine, first, array.reshape(*before, 8, size // 8, *behind), axis), size // 8
+        window = [*[1] * len(before), -(-size // 2), *[1] * len(behind)]
+        padding = [(0, size % 2 * (own == axis)) for own in range(array.ndim)]
+        array = lax.reduce_window(array, first, disguised, window, window, padding)
+    return lax.reduce(array, first, disguised, (axis,))

@@ -1,10 +1,52 @@
-"""Which linear solver a program gets."""
+"""Which linear solver a program gets: the one whose step is predicted to cost less, from its pattern alone."""
 
+import dataclasses
+import functools
+import math
+
+from jaxcone.cones.blocks import Blocks
 from jaxcone.conic.problem import ConicProblem
 from jaxcone.kkt.dense import DenseSolver
 from jaxcone.kkt.interface import LinearSolver
+from jaxcone.kkt.sparse import NewtonPattern, SparseSolver
+from jaxcone.linalg import symbolic
+from jaxcone.linalg.dense import Dense
+from jaxcone.linalg.scaled import ScaledSparse
+from jaxcone.linalg.sparse import CACHED_PATTERNS, Pattern
+
+_DENSE_PREFERENCE = 1.5
+"""The dense solver keeps more digits and compiles sooner, so the sparse one must be this many times as fast."""
 
 
 def analyse(problem: ConicProblem) -> LinearSolver:
-    """The solver for the systems of `problem`, from what is known while tracing. Its matrices are always dense."""
+    """The solver for the systems of `problem`. A pattern is analysed once, while tracing."""
+    if not isinstance(problem.A, ScaledSparse):
+        return DenseSolver()
+    return _for_pattern(
+        problem.blocks, problem.P.pattern if isinstance(problem.P, ScaledSparse) else None, problem.A.pattern
+    )
+
+
+def in_fastest_form(problem: ConicProblem) -> ConicProblem:
+    """`problem`, with dense matrices if its solver is the dense one."""
+    if not (isinstance(problem.A, ScaledSparse) and isinstance(analyse(problem), DenseSolver)):
+        return problem
+    P = Dense(problem.P.to_array()) if isinstance(problem.P, ScaledSparse) else None
+    return dataclasses.replace(problem, P=P, A=problem.A.to_columns())
+
+
+@functools.lru_cache(CACHED_PATTERNS)
+def _for_pattern(blocks: Blocks, P: Pattern | None, A: Pattern) -> LinearSolver:
+    """Costs are in the units of `linalg/symbolic.py`."""
+    m, n = A.shape
+    dense = (m * n * n + n**3 / 3) / 8 + 5 * m * n + 10 * n * n
+    if 40 * (m + n) * n > symbolic.MAX_BYTES:
+        dense = math.inf
+    budget = dense / _DENSE_PREFERENCE - 12 * (len(A) + (0 if P is None else len(P))) - 5000
+    if budget > 0 and NewtonPattern.predicted_bytes(blocks, A) <= symbolic.MAX_BYTES:
+        pattern = NewtonPattern(blocks, P, A)
+        if (schedule := pattern.schedule(budget)) is not None:
+            return SparseSolver(pattern, schedule)
+    if math.isinf(dense):
+        raise symbolic.too_large("A")
     return DenseSolver()

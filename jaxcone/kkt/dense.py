@@ -8,8 +8,9 @@ from jax import Array, lax
 
 from jaxcone.core.compiler import matmul
 from jaxcone.core.pytrees import record, settings
-from jaxcone.core.transforms.loops import either, while_loop
+from jaxcone.core.transforms.loops import either
 from jaxcone.kkt.interface import Factors, LinearSolver, NewtonSystem, Sides
+from jaxcone.linalg.dense import semidefinite_root
 
 
 @record
@@ -75,7 +76,7 @@ class DenseSolver(LinearSolver):
 
 def _entries(system: Any) -> tuple[Array | None, Array]:
     """P and the transpose of B, as arrays."""
-    return None if system.P is None else system.P.array, system.T.apply(system.A.transpose.array)
+    return None if system.P is None else system.P.to_array(), system.T.apply(system.A.to_columns().transpose.array)
 
 
 def cholesky_factor(P: Array | None, Bt: Array, floor: float) -> Array:
@@ -95,20 +96,6 @@ def qr_factors(P: Array | None, Bt: Array, D: Array | None = None) -> tuple[Arra
     # Equalities, where `D` is 0, are large by choice. They get little more than covers their rounding.
     shares = jnp.full_like(Bt[0], eps**1.5) if D is None else eps**1.5 * D + (10 * eps) ** 2
     added = (Bt * Bt) @ shares + eps**1.25
-    added, root = (added, jnp.diag(jnp.sqrt(added))) if P is None else _semidefinite_root(P, added)
+    added, root = (added, jnp.diag(jnp.sqrt(added))) if P is None else semidefinite_root(P, added)
     Q, R = jnp.linalg.qr(jnp.concatenate([Bt, root], 1).T)
     return R, Q[: Bt.shape[1]].T, added
-
-
-def _semidefinite_root(P: Array, floor: Array) -> tuple[Array, Array]:
-    """As little more than `floor` as P's diagonal needs for Cholesky's method to succeed, and the factor."""
-    sizes, diagonal = jnp.sum(jnp.abs(P), 1), jnp.eye(len(P), dtype=bool)
-
-    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        share = 100 * carry[0]
-        shifted = jnp.where(diagonal, P + (floor + share * sizes)[:, None], P)
-        return share, lax.linalg.cholesky(shifted, symmetrize_input=False)
-
-    first = (jnp.asarray(jnp.finfo(P.dtype).eps / 10, P.dtype), jnp.full_like(P, jnp.nan))
-    share, root = while_loop(lambda carry: jnp.isnan(carry[1][-1, -1]) & (carry[0] < 2), attempt, first)
-    return floor + share * sizes, root

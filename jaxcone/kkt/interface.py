@@ -31,6 +31,9 @@ class RowScaling(Protocol):
     def transpose(self, v: Array, /) -> Array:
         """Tᵀv."""
 
+    def of_block(self, index: int, /) -> "RowScaling":
+        """T on the coordinates of one block of cones."""
+
 
 class NewtonSystem(NamedTuple):
     """The system. `D` is None if it is all 1, and `weight` is what T multiplies an equality by."""
@@ -59,11 +62,13 @@ class Factors(abc.ABC):
     Attributes:
         D, weight: those of the system.
         added: what the regularisation added to the diagonal of P, where it was factored for a solution's boundary.
+        loosened: what it added to the 1 in the place of D, or None for nothing.
     """
 
     D: Array | None
     weight: Array
     added: Any
+    loosened: Any = None
 
     @abc.abstractmethod
     def products(self, u: Array, v: Array) -> Sides:
@@ -82,7 +87,9 @@ class Factors(abc.ABC):
             u, v = old.u + du, old.v + dv
             top, bottom = self.products(u, v)
             # A row that is not regularised is left with rounding alone, which another pass could only stir.
-            right = jnp.zeros_like(g) if self.D is None else jnp.where(self.D < 1, g - (bottom - self.D * v), 0)
+            right = g - (bottom - (v if self.D is None else self.D * v))
+            if self.loosened is None:
+                right = jnp.zeros_like(g) if self.D is None else jnp.where(self.D < 1, right, 0)
             error = largest_entry(f - top, right / self.weight)
             better = error < old.error
             u, v = jnp.where(better, u, old.u), jnp.where(better, v, old.v)

@@ -37,6 +37,9 @@ class FrameScaling:
     def transpose(self, v: Array) -> Array:
         return self.pair.out_of_frame(along(self.weights, v) * v)
 
+    def of_block(self, index: int) -> "FrameScaling":
+        return FrameScaling(self.pair.of_block(index), self.pair.blocks.coordinates(self.weights)[index].ravel())
+
 
 @record
 class Linearization:
@@ -57,11 +60,12 @@ class Linearization:
     def _least_squares(self, f: Array, g: Array) -> Sides:
         """For a right-hand side that no solution meets, where the regularised one is huge along the null space."""
         factors = self.factors
+        on_rows = (self.scaling.weights / factors.weight) ** 2 + (0 if factors.loosened is None else factors.loosened)
 
         def consistent(sides: Sides) -> Sides:
             # What the regularisation takes up is the part that the true system cannot.
             ((u, v),) = factors.estimate(sides)
-            return sides[0] - factors.added * u, sides[1] + (self.scaling.weights / factors.weight) ** 2 * v
+            return sides[0] - factors.added * u, sides[1] + on_rows * v
 
         f, g = repeat(_PASSES, consistent, (f, g))
         return factors.refine(f, g, _PASSES)[:2]

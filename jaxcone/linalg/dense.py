@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxcone.core.compiler import largest
 from jaxcone.core.numerics import dot, or_one
 from jaxcone.core.pytrees import record
+from jaxcone.core.transforms.loops import while_loop
 
 
 @record
@@ -59,6 +60,9 @@ class Dense:
     def take_rows(self, index: Array) -> "Dense":
         return Dense(self.array[index])
 
+    def to_array(self) -> Array:
+        return self.array
+
     def diagonal(self) -> Array:
         return jnp.diagonal(self.array)
 
@@ -96,3 +100,20 @@ class Columns:
 
     def take_rows(self, index: Array) -> "Columns":
         return Columns(Dense(self.transpose.array[:, index]))
+
+    def to_columns(self) -> "Columns":
+        return self
+
+
+def semidefinite_root(P: Array, floor: Array) -> tuple[Array, Array]:
+    """As little more than `floor` as P's diagonal needs for Cholesky's method to succeed, and the factor."""
+    sizes, diagonal = jnp.sum(jnp.abs(P), 1), jnp.eye(len(P), dtype=bool)
+
+    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        share = 100 * carry[0]
+        shifted = jnp.where(diagonal, P + (floor + share * sizes)[:, None], P)
+        return share, lax.linalg.cholesky(shifted, symmetrize_input=False)
+
+    first = (jnp.asarray(jnp.finfo(P.dtype).eps / 10, P.dtype), jnp.full_like(P, jnp.nan))
+    share, root = while_loop(lambda carry: jnp.isnan(carry[1][-1, -1]) & (carry[0] < 2), attempt, first)
+    return floor + share * sizes, root

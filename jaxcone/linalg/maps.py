@@ -7,17 +7,18 @@ import jax.numpy as jnp
 import scipy.sparse
 from jax.experimental import sparse
 
-from jaxcone.core.host.inputs import as_array, with_precision
+from jaxcone.core.host.inputs import as_array, expect_shape, with_precision
 from jaxcone.linalg.dense import Dense
 from jaxcone.linalg.function import LinearMap
+from jaxcone.linalg.sparse import Sparse, entries_of
 from jaxcone.linalg.triplets import Triplets
 
 Map: TypeAlias = Dense | Triplets | LinearMap
 
 
 def is_sparse(value: Any) -> bool:
-    """Whether `value` is a sparse matrix of JAX or SciPy."""
-    return isinstance(value, sparse.JAXSparse) or scipy.sparse.issparse(value)
+    """Whether `value` is a sparse matrix, ours or one of JAX or SciPy."""
+    return isinstance(value, Sparse | sparse.JAXSparse) or scipy.sparse.issparse(value)
 
 
 def as_map(name: str, value: Any, dtype: Any, *, allow_complex: bool = False) -> Map:
@@ -26,8 +27,13 @@ def as_map(name: str, value: Any, dtype: Any, *, allow_complex: bool = False) ->
         if jnp.finfo(value.dtype).dtype != dtype or (jnp.issubdtype(value.dtype, jnp.complexfloating) > allow_complex):
             raise TypeError(f"{name}: got a LinearMap with values in {value.dtype}, expected {dtype}")
         return value
+    if isinstance(value, Sparse):
+        pattern, values = value.pattern, as_sparse(name, value, dtype, allow_complex=allow_complex).values
+        if 0 in value.shape:
+            return Dense(jnp.zeros(value.shape, dtype))
+        return Triplets(jnp.asarray(pattern.rows), jnp.asarray(pattern.columns), values, value.shape)
     if is_sparse(value):
-        return _as_sparse(name, value, dtype, allow_complex)
+        return _as_triplets(name, value, dtype, allow_complex)
     if callable(value):
         raise TypeError(f"{name}: got a bare function, expected LinearMap(function, number_of_unknowns)")
     array = as_array(name, value, allow_complex=allow_complex)
@@ -36,7 +42,17 @@ def as_map(name: str, value: Any, dtype: Any, *, allow_complex: bool = False) ->
     return Dense(with_precision(array, dtype))
 
 
-def _as_sparse(name: str, matrix: Any, dtype: Any, allow_complex: bool) -> Map:
+def as_sparse(name: str, value: Any, dtype: Any, *, allow_complex: bool = False) -> Sparse:
+    """Any sparse matrix whose pattern is known, checked and in the precision of `dtype`."""
+    if isinstance(value, sparse.JAXSparse) and not isinstance(value, sparse.BCOO | sparse.BCSR):
+        raise TypeError(f"{name}: got a {type(value).__name__}, expected a Sparse, BCOO, BCSR or SciPy sparse matrix")
+    pattern, values = entries_of(name, value)
+    values = as_array(f"{name}.values", values, allow_complex=allow_complex)
+    expect_shape(f"{name}.values", values, (len(pattern),), "one for each entry of the pattern; use vmap for a batch")
+    return Sparse(pattern, with_precision(values, dtype))
+
+
+def _as_triplets(name: str, matrix: Any, dtype: Any, allow_complex: bool) -> Map:
     shape = tuple(matrix.shape)
     if 0 in shape:
         return Dense(jnp.zeros(shape, dtype))

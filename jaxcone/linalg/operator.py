@@ -20,7 +20,7 @@ class Matrix(Protocol):
         """Aᵀy."""
 
     def entrywise(self, function: Callable[[Array], Array], /) -> Self:
-        """The matrix of `function` of each entry. `function(0)` must be 0."""
+        """The matrix of `function` of each entry. It must respect products, as `abs` and `square` do."""
 
     def scaled(self, rows: Array, columns: Array, /) -> Self:
         """diag(rows)·A·diag(columns)."""

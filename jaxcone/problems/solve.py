@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import numbers
+import os
 from functools import partial
 from typing import Any
 
@@ -23,7 +24,11 @@ from jaxcone.core.result import Result
 from jaxcone.core.status import Status, first_status, has_derivative
 from jaxcone.core.transforms.batching import per_instance
 from jaxcone.core.transforms.graft import graft
+from jaxcone.core.transforms.instance_loop import ONE_LANE, Lanes
+from jaxcone.kkt.choice import analyse, in_fastest_form
 from jaxcone.kkt.linearization import linearize
+from jaxcone.kkt.sparse import SparseSolver
+from jaxcone.linalg.maps import is_sparse
 from jaxcone.methods.interface import ConicMethod
 from jaxcone.methods.interior_point import InteriorPoint
 from jaxcone.methods.multiplicative_weights import MultiplicativeWeights
@@ -102,12 +107,22 @@ def solve(
 
 @jax.jit
 def _solve(program: Program, smoothing: Array | None, method: ConicMethod, *options: Any) -> Solution:
-    tiny = isinstance(method, InteriorPoint) and sum(leaf.size for leaf in jax.tree.leaves(program)) <= _TINY
-    found = per_instance(_solve_one, program, smoothing, method, *options, lanes=4 if tiny else 1)
+    found = per_instance(_solve_one, program, smoothing, method, *options, lanes=_lanes(program, method))
     usable = has_derivative(found.status)
     point = (found.x, found.s, found.y)
     x, s, y, value = graft((*point, found.value), partial(differentiable, linearize), program, point, usable, smoothing)
     return dataclasses.replace(found, x=x, s=s, y=y, value=value)
+
+
+def _lanes(program: Program, method: ConicMethod) -> Lanes:
+    if not isinstance(method, InteriorPoint):
+        return ONE_LANE
+    leaves = jax.tree.leaves(program, is_leaf=is_sparse)
+    if any(map(is_sparse, leaves)):
+        solver = analyse(jax.eval_shape(lambda program: StandardForm.of(program, program.offset).problem, program))
+        if isinstance(solver, SparseSolver):
+            return Lanes(int(os.environ.get("LANES", 32)), last=True)
+    return Lanes(4) if sum(math.prod(leaf.shape) for leaf in leaves) <= _TINY else ONE_LANE
 
 
 def _solve_one(
@@ -115,6 +130,7 @@ def _solve_one(
 ) -> Solution:
     form = StandardForm.of(program, tol)
     problem = dataclasses.replace(form.problem, start=start and form.flatten(*start), smoothing=smoothing)
+    problem = in_fastest_form(problem) if isinstance(method, InteriorPoint) else problem
     valid = is_valid(problem)
     run = iterate(method, problem, max_steps=jnp.where(valid, max_steps, 0), history=history)
     claim = first_status((~valid, Status.INVALID_INPUT), default=run.status)

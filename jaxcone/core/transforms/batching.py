@@ -16,13 +16,13 @@ from jax.interpreters import batching, mlir
 
 from jaxcone.core.host.progress import reporting
 from jaxcone.core.pytrees import PyTree
-from jaxcone.core.transforms.instance_loop import Flat, Levels, in_turn, together
+from jaxcone.core.transforms.instance_loop import ONE_LANE, Flat, Lanes, Levels, in_turn, together
 from jaxcone.core.transforms.meshes import Placement, batch_axes, explicit_again, retyped, uniform
 
 T = TypeVar("T")
 
 
-def per_instance(function: Callable[..., T], *arguments: PyTree, lanes: int = 1) -> T:
+def per_instance(function: Callable[..., T], *arguments: PyTree, lanes: Lanes = ONE_LANE) -> T:
     """`function(*arguments)`, without derivatives and with products in full precision.
 
     Under `vmap` a CPU takes the instances in turn, so that each stays in cache and waits for no other, and an
@@ -33,7 +33,7 @@ def per_instance(function: Callable[..., T], *arguments: PyTree, lanes: int = 1)
     return explicit_again(functools.partial(_bind, function, lanes), *lax.stop_gradient(arguments))
 
 
-def _bind(function: Callable[..., T], lanes: int, *arguments: PyTree) -> T:
+def _bind(function: Callable[..., T], lanes: Lanes, *arguments: PyTree) -> T:
     leaves, structure = jax.tree.flatten(arguments)
     placement = Placement.of(leaves)
     kinds = jax.tree.unflatten(structure, [placement.inner_type(jax.typeof(leaf)) for leaf in leaves])
@@ -58,7 +58,7 @@ class _Solve(NamedTuple):
     jaxpr: Jaxpr
     quiet: Jaxpr | None
     placement: Placement
-    lanes: int
+    lanes: Lanes
     levels: Levels
 
     def _one(self, jaxpr: Jaxpr, first: int) -> Flat:

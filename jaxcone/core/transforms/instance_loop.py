@@ -1,12 +1,13 @@
 """The two ways to run a batch: a loop for a CPU, and batched linear algebra for anything else."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxcone.core.transforms.lanes import Value, in_lanes
 from jaxcone.core.transforms.reports import report_instance
 
 Flat = Callable[..., list[Any]]
@@ -16,6 +17,19 @@ Levels = tuple[tuple[bool, ...], ...]
 _LONG = 64
 """A shorter batch would not repay the longer compile of several lanes."""
 
+_SHORT = 4
+"""Fewer instances would not fill a vector register."""
+
+
+class Lanes(NamedTuple):
+    """How many instances a CPU takes at a time, and whether they lie in the `last` axis or are left to `vmap`."""
+
+    count: int = 1
+    last: bool = False
+
+
+ONE_LANE = Lanes()
+
 
 def together(function: Flat, levels: Levels) -> Flat:
     """`function` on all instances at once."""
@@ -24,7 +38,7 @@ def together(function: Flat, levels: Levels) -> Flat:
     return function
 
 
-def in_turn(function: Flat, levels: Levels, lanes: int = 1, *, count_aloud: bool = False) -> Flat:
+def in_turn(function: Flat, levels: Levels, lanes: Lanes = ONE_LANE, *, count_aloud: bool = False) -> Flat:
     """`function` on one instance after another, or in a long batch on `lanes` of them at a time."""
     if not levels:
         return function
@@ -33,8 +47,11 @@ def in_turn(function: Flat, levels: Levels, lanes: int = 1, *, count_aloud: bool
     def loop(*leaves: Any) -> list[Any]:
         # In an export the size may be symbolic.
         size = leaves[flags.index(True)].shape[0]
-        if lanes > 1 and len(levels) == 1 and not count_aloud and isinstance(size, int) and size >= _LONG:
-            return _in_groups(together(function, levels), flags, lanes, leaves)
+        if len(levels) == 1 and not count_aloud and isinstance(size, int):
+            if lanes.last and lanes.count > 1 and size >= _SHORT:
+                return _in_groups(_along_last(function, flags), flags, min(lanes.count, size), leaves)
+            if lanes.count > 1 and size >= _LONG:
+                return _in_groups(together(function, levels), flags, lanes.count, leaves)
 
         def one(index: Any, own: list[Any]) -> tuple[Any, list[Any]]:
             out = inner(*(leaf if entry is None else entry for leaf, entry in zip(leaves, own, strict=True)))
@@ -47,6 +64,20 @@ def in_turn(function: Flat, levels: Levels, lanes: int = 1, *, count_aloud: bool
         return lax.scan(one, jnp.int32(0) if count_aloud else None, mapped)[1]
 
     return loop
+
+
+def _along_last(function: Flat, flags: tuple[bool, ...]) -> Flat:
+    """`function` on a group, which it sees in the last axis."""
+
+    def group(*leaves: Any) -> list[Any]:
+        values = [
+            Value(jnp.moveaxis(leaf, 0, -1) if own else leaf, own) for leaf, own in zip(leaves, flags, strict=True)
+        ]
+        kinds = [jax.ShapeDtypeStruct(leaf.shape[own:], leaf.dtype) for leaf, own in zip(leaves, flags, strict=True)]
+        out = in_lanes(jax.make_jaxpr(function)(*kinds), values, len(leaves[flags.index(True)]))
+        return [jnp.moveaxis(array, -1, 0) for array in out]
+
+    return group
 
 
 def _in_groups(function: Flat, flags: tuple[bool, ...], lanes: int, leaves: Sequence[Any]) -> list[Any]:

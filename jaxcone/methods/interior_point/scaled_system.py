@@ -30,6 +30,9 @@ class InteriorScaling:
         """The change of y that a scaled `v` stands for."""
         return self.cones.transpose(self._weighted(v))
 
+    def of_block(self, index: int) -> "InteriorScaling":
+        return InteriorScaling(self.cones.of_block(index), self.weight)
+
 
 class ScaledSystem:
     """Scale the system at s and y, and factor it. A `careful` one refines each solve up to `passes` times."""

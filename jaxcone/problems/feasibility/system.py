@@ -12,7 +12,7 @@ from jaxcone.core.host.inputs import as_array, expect_shape, working_dtype
 from jaxcone.core.pytrees import PyTree, record, static
 from jaxcone.linalg.dense import Dense
 from jaxcone.linalg.function import LinearMap
-from jaxcone.linalg.maps import Map, as_map, is_sparse
+from jaxcone.linalg.maps import Map, as_map
 
 
 @record
@@ -60,8 +60,7 @@ def read_system(A: PyTree, cone: PyTree, mask: PyTree) -> HomogeneousSystem:
         raise ValueError(f"cone: got {cone!r}, expected at least one cone")
     leaves = layout.split("A", A)
     dtype = working_dtype(
-        jax.ShapeDtypeStruct((), leaf.dtype) if is_sparse(leaf) or isinstance(leaf, LinearMap) else leaf
-        for leaf in leaves
+        jax.ShapeDtypeStruct((), leaf.dtype) if isinstance(leaf, LinearMap) else leaf for leaf in leaves
     )
     masks = [None] * len(leaves) if mask is None else layout.split("mask", mask)
     maps: list[Map] = []

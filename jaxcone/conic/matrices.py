@@ -1,0 +1,67 @@
+"""From the checked leaves of `P` and `A` to operators in flat coordinates: sparse if any leaf is, and else dense."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcone.cones.packing import Packing
+from jaxcone.core.compiler import opaque
+from jaxcone.linalg.dense import Columns, Dense
+from jaxcone.linalg.operator import Matrix, SymmetricMatrix
+from jaxcone.linalg.scaled import ScaledSparse
+from jaxcone.linalg.sparse import CACHED_PATTERNS, Assembly, Pattern, Sparse
+from jaxcone.linalg.terms import ranges
+
+
+def flat_matrices(P: Any, A: Sequence[Any], packing: Packing, sign: int) -> tuple[SymmetricMatrix | None, Matrix]:
+    """`sign` times the symmetric part of P, and the leaves of A as the rows of `packing`."""
+    n = A[0].shape[-1]
+    if n == 0:
+        return None, Columns(Dense(jnp.zeros((1, packing.blocks.size), jnp.finfo(_values(A[0]).dtype).dtype)))
+    if not any(isinstance(leaf, Sparse) for leaf in (P, *A)):
+        At = packing.pack([jnp.moveaxis(leaf, -1, 0) for leaf in A], (n,))
+        return None if P is None else Dense((sign / 2) * (P + P.T)), Columns(Dense(At))
+    dtype = np.result_type(*(_values(leaf).dtype for leaf in A))
+    # Values that are constants would be folded through every table, very slowly.
+    values = opaque(jnp.concatenate([_values(leaf).astype(dtype) for leaf in A]))
+    rows = ScaledSparse.of(_packed(packing, tuple(map(_pattern, A)))(values))
+    if P is None or not _values(P).size:
+        return None, rows
+    return ScaledSparse.of(_symmetrized(_pattern(P))(opaque(sign * _values(P)))), rows
+
+
+def _values(leaf: Any) -> Array:
+    return leaf.values if isinstance(leaf, Sparse) else leaf.ravel()
+
+
+def _pattern(leaf: Any) -> Pattern:
+    return leaf.pattern if isinstance(leaf, Sparse) else _full(math.prod(leaf.shape[:-1]), leaf.shape[-1])
+
+
+@functools.lru_cache(CACHED_PATTERNS)
+def _full(m: int, n: int) -> Pattern:
+    return Pattern((m, n), *np.divmod(np.arange(m * n), n))
+
+
+@functools.lru_cache(CACHED_PATTERNS)
+def _packed(packing: Packing, patterns: tuple[Pattern, ...]) -> Assembly:
+    starts = np.cumsum([0, *(pattern.shape[0] for pattern in patterns)])
+    entries = np.concatenate([start + pattern.rows for start, pattern in zip(starts, patterns, strict=False)])
+    columns, M = np.concatenate([pattern.columns for pattern in patterns]), packing.matrix()
+    counts = np.diff(M.indptr)[entries]
+    sources = np.repeat(np.arange(len(entries)), counts)
+    terms = M.indptr[entries][sources] + ranges(counts)
+    return Assembly((M.shape[0], patterns[0].shape[1]), M.indices[terms], columns[sources], sources, M.data[terms])
+
+
+@functools.lru_cache(CACHED_PATTERNS)
+def _symmetrized(P: Pattern) -> Assembly:
+    mirrored = np.flatnonzero(P.rows != P.columns)
+    sources = np.append(np.arange(len(P)), mirrored)
+    rows, columns = np.append(P.rows, P.columns[mirrored]), np.append(P.columns, P.rows[mirrored])
+    return Assembly(P.shape, rows, columns, sources, np.where(rows == columns, 1, 0.5))

@@ -1,0 +1,247 @@
+"""Run a traced function on a chunk of instances that lie along the last axis of every array.
+
+`vmap` moves a batch to the front at each gather, concatenation and loop. A CPU then vectorises within an instance,
+which short axes and indirect reads defeat. Here the instances stay last, so every kernel's inner loop runs over them.
+An operation with no rule of its own is left to `vmap`, which is right and only slower.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
+
+from jaxcone.core.compiler import fold
+
+_ENTRYWISE = frozenset(
+    "abs add add_any and clamp convert_element_type copy div eq exp ge gt integer_pow is_finite jaxcone_stored le log lt max min "  # noqa: SIM905
+    "mul ne neg not or pow rsqrt select_n sign sqrt square stop_gradient sub xor".split()
+)
+_REDUCTIONS = {"reduce_sum": (lax.add, 0), "reduce_max": (lax.max, -math.inf), "reduce_min": (lax.min, math.inf)}
+_COMBINERS = {"add": _REDUCTIONS["reduce_sum"], "max": _REDUCTIONS["reduce_max"]}
+_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vmap_call": "call"}
+
+
+class Value(NamedTuple):
+    """An array, and whether it has an axis of instances. That is the last, but `vmap` leaves its results `in_front`."""
+
+    array: Any
+    own: bool
+    in_front: bool = False
+
+    def behind(self) -> "Value":
+        """The same with any instances last."""
+        return Value(jnp.moveaxis(self.array, 0, -1), True) if self.in_front else self
+
+
+def for_library(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Mark a function of whole matrices, which LAPACK takes one at a time, as one to leave to `vmap`."""
+
+    def left_to_vmap(*arrays: Array) -> Any:
+        return function(*arrays)
+
+    return jax.jit(left_to_vmap)
+
+
+def in_lanes(closed: Any, values: Sequence[Value], lanes: int) -> list[Array]:
+    """The outputs of a closed jaxpr for these arguments, each with the last axis of instances."""
+    chunk = _Chunk(lanes)
+    return [chunk.own(value) for value in chunk.call(closed, values)]
+
+
+def _is_call(equation: JaxprEqn) -> bool:
+    return equation.primitive.name in _CALLS and equation.params.get("name") != "left_to_vmap"
+
+
+def _differing(jaxpr: Jaxpr, flags: Sequence[bool]) -> list[bool]:
+    """Which outputs differ between instances, given which constants and arguments do."""
+    own = {variable for variable, flag in zip((*jaxpr.constvars, *jaxpr.invars), flags, strict=True) if flag}
+
+    def read(atoms: Sequence[Any]) -> list[bool]:
+        return [not isinstance(atom, Literal) and atom in own for atom in atoms]
+
+    for equation in jaxpr.eqns:
+        given, name, params = read(equation.invars), equation.primitive.name, equation.params
+        if not any(given):
+            continue
+        if _is_call(equation):
+            out = _differing_in(params[_CALLS[name]], given)
+        elif name == "while":
+            out = _carried(params, given)[0]
+        else:
+            out = given if name == "optimization_barrier" else [True] * len(equation.outvars)
+        own.update(variable for variable, flag in zip(equation.outvars, out, strict=True) if flag)
+    return read(jaxpr.outvars)
+
+
+def _differing_in(closed: Any, flags: Sequence[bool]) -> list[bool]:
+    return _differing(closed.jaxpr, [*[False] * len(closed.consts), *flags])
+
+
+def _loop_parts(params: dict[str, Any], operands: Sequence[Any]) -> tuple[list[Any], list[Any], list[Any]]:
+    """The constants of a loop's test, those of its body, and its carry."""
+    first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+    return list(operands[:first]), list(operands[first:second]), list(operands[second:])
+
+
+def _carried(params: dict[str, Any], flags: Sequence[bool]) -> tuple[list[bool], bool]:
+    """Which parts of a loop's carry differ between instances, and whether its test does."""
+    test, body, carry = _loop_parts(params, flags)
+    while True:
+        if _differing_in(params["cond_jaxpr"], test + carry)[0] or params["cond_jaxpr"].out_avals[0].shape:
+            return [True] * len(carry), True
+        new = [old or flag for old, flag in zip(carry, _differing_in(params["body_jaxpr"], body + carry), strict=True)]
+        if new == carry:
+            return carry, False
+        carry = new
+
+
+class _Chunk(NamedTuple):
+    lanes: int
+
+    def own(self, value: Value, shape: tuple[int, ...] | None = None) -> Array:
+        """`value` with the axis of instances, and broadcast to the `shape` of one if it is a scalar or has axes of 1."""
+        array = jnp.asarray(value.behind().array)
+        rank = array.ndim - value.own
+        shape = array.shape[:rank] if shape is None else shape
+        if value.own and array.shape[:-1] == shape:
+            return array
+        return lax.broadcast_in_dim(array, (*shape, self.lanes), (*range(rank), *[len(shape)] * value.own))
+
+    def run(self, jaxpr: Jaxpr, given: Sequence[Value]) -> list[Value]:
+        values = dict(zip((*jaxpr.constvars, *jaxpr.invars), given, strict=True))
+
+        def read(atoms: Sequence[Any]) -> list[Value]:
+            return [Value(atom.val, False) if isinstance(atom, Literal) else values[atom] for atom in atoms]
+
+        for equation in jaxpr.eqns:
+            values.update(zip(equation.outvars, self._apply(equation, read(equation.invars)), strict=True))
+        return read(jaxpr.outvars)
+
+    def call(self, closed: Any, given: Sequence[Value]) -> list[Value]:
+        return self.run(closed.jaxpr, [*(Value(constant, False) for constant in closed.consts), *given])
+
+    def _apply(self, equation: JaxprEqn, given: list[Value]) -> list[Value]:
+        name, arrays = equation.primitive.name, [value.array for value in given]
+        if not any(value.own for value in given):
+            return [Value(out, False) for out in _bind(equation, *arrays)]
+        if _is_call(equation):
+            return self.call(equation.params[_CALLS[name]], given)
+        if name == "while":
+            return self._while(equation.params, given)
+        if name == "cond" and len(equation.params["branches"]) == 2:
+            return [Value(out, True) for out in self._cond(equation.params["branches"], given[0], given[1:])]
+        if name == "optimization_barrier":
+            return [value._replace(array=out) for out, value in zip(_bind(equation, *arrays), given, strict=True)]
+        out = self._by_rule(equation, [value.behind() for value in given])
+        if out is not None:
+            return [Value(array, True) for array in (out if isinstance(out, list | tuple) else [out])]
+        axes = tuple((0 if value.in_front else -1) if value.own else None for value in given)
+        return [Value(array, True, True) for array in jax.vmap(functools.partial(_bind, equation), axes)(*arrays)]
+
+    def _by_rule(self, equation: JaxprEqn, given: list[Value]) -> Any:
+        """The outputs, or None to leave them to `vmap`."""
+        name, params, first, lanes = equation.primitive.name, equation.params, given[0].array, self.lanes
+        shape = equation.outvars[0].aval.shape if equation.outvars else ()  # type: ignore[attr-defined]
+        only_first, last = not any(value.own for value in given[1:]), jnp.ndim(first) - 1
+        if name in _ENTRYWISE:
+            return _bind(equation, *(self.own(value, shape) for value in given))
+        if name in _REDUCTIONS and jnp.issubdtype(first.dtype, jnp.floating):
+            return _fold(*_REDUCTIONS[name], first, params["axes"])
+        if name.startswith("reduce_") and "axes" in params:
+            return _bind(equation, first)
+        if name == "reduce":
+            return self._reduce(params, given)
+        if name == "dot_general":
+            return self._dot(params["dimension_numbers"], *given)
+        if name == "broadcast_in_dim":
+            return lax.broadcast_in_dim(first, (*shape, lanes), (*params["broadcast_dimensions"], len(shape)))
+        if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
+            return first.reshape(*shape, lanes)
+        if name == "transpose":
+            return lax.transpose(first, (*params["permutation"], last))
+        if name == "slice":
+            strides = params["strides"] and (*params["strides"], 1)
+            return lax.slice(first, (*params["start_indices"], 0), (*params["limit_indices"], lanes), strides)
+        if name in ("concatenate", "split", "stack", "unstack"):
+            return _bind(equation, *map(self.own, given))
+        if name == "pad" and only_first:
+            return lax.pad(first, given[1].array, (*params["padding_config"], (0, 0, 0)))
+        if name == "dynamic_slice" and only_first:
+            start = [value.array for value in given[1:]]
+            sizes = (*params["slice_sizes"], lanes)
+            return lax.dynamic_slice(first, [*start, jnp.zeros_like(start[0])], sizes, allow_negative_indices=False)
+        if name == "gather" and only_first:
+            numbers = params["dimension_numbers"]
+            numbers = numbers._replace(offset_dims=(*numbers.offset_dims, len(shape)))
+            sizes = (*params["slice_sizes"], lanes)
+            return lax.gather(
+                first, given[1].array, numbers, sizes, mode=params["mode"], fill_value=params["fill_value"]
+            )
+        return None
+
+    def _reduce(self, params: dict[str, Any], given: list[Value]) -> list[Array] | None:
+        """Several sums and maxima in one pass, which here are faster apart."""
+        kinds = [_COMBINERS.get(equation.primitive.name) for equation in params["jaxpr"].eqns]
+        if None in kinds or 2 * len(kinds) != len(given):
+            return None
+        return [_fold(*kind, self.own(value), params["dimensions"]) for kind, value in zip(kinds, given, strict=False)]
+
+    def _dot(self, numbers: Any, left: Value, right: Value) -> Array | None:
+        """A product of two vectors, written out. Larger ones go to the library."""
+        if numbers != (((0,), (0,)), ((), ())) or any(value.array.ndim - value.own != 1 for value in (left, right)):
+            return None
+        return fold(lax.add, 0, self.own(left) * self.own(right))
+
+    def _cond(self, branches: Sequence[Any], index: Value, operands: list[Value]) -> list[Array]:
+        """The second branch is taken to be the rare one, and runs only if some instance needs it."""
+
+        def branch(number: int) -> list[Array]:
+            return [self.own(value) for value in self.call(branches[number], operands)]
+
+        if not index.own:
+            return lax.switch(index.array, [lambda: branch(0), lambda: branch(1)])
+        rare, usual = index.array > 0, branch(0)
+        return lax.cond(rare.any(), lambda: _select(rare, branch(1), usual), lambda: usual)
+
+    def _while(self, params: dict[str, Any], given: list[Value]) -> list[Value]:
+        """A loop that runs until every instance is done, and holds those that are."""
+        test, body, first = _loop_parts(params, given)
+        flags, uneven = _carried(params, [value.own for value in given])
+
+        def arrays(carry: Sequence[Value]) -> list[Array]:
+            return [self.own(value) if flag else value.array for value, flag in zip(carry, flags, strict=True)]
+
+        def running(carry: list[Array]) -> Array:
+            (flag,) = self.call(params["cond_jaxpr"], test + list(map(Value, carry, flags)))
+            return self.own(flag) if uneven else flag.array
+
+        def step(carry: list[Array]) -> list[Array]:
+            new = arrays(self.call(params["body_jaxpr"], body + list(map(Value, carry, flags))))
+            return _select(running(carry), new, carry) if uneven else new
+
+        return list(map(Value, lax.while_loop(lambda carry: jnp.any(running(carry)), step, arrays(first)), flags))
+
+
+def _bind(equation: JaxprEqn, *arrays: Any) -> list[Any]:
+    out = equation.primitive.bind(*arrays, **equation.primitive.get_bind_params(equation.params))
+    return list(out) if equation.primitive.multiple_results else [out]
+
+
+def _select(flags: Array, new: Sequence[Array], old: Sequence[Array]) -> list[Array]:
+    """A loop that was itself under `vmap` has flags with the leading axes of its carry."""
+
+    def spread(like: Array) -> Array:
+        return lax.broadcast_in_dim(flags, like.shape, (*range(flags.ndim - 1), like.ndim - 1))
+
+    return [a if a is b else lax.select(spread(a), a, b) for a, b in zip(new, old, strict=True)]
+
+
+def _fold(combine: Callable[[Array, Array], Array], first: float, array: Array, axes: Sequence[int]) -> Array:
+    for axis in sorted(axes, reverse=True):
+        array = fold(combine, first, array, axis)
+    return array

@@ -1,0 +1,216 @@
+"""Sparse Newton systems, by an LDLᵀ factorisation of the quasi-definite matrix that `assembly.py` describes.
+
+The order of elimination is fixed and there is no pivoting, so stability comes from regularisation alone, which
+refinement then removes. It is kept as small as the order allows: each pivot gets a few roundings of the terms that
+will be summed into it. Only an equality that goes before one of its unknowns has nothing else to lean on, and gets more.
+"""
+
+import os
+from itertools import pairwise
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array, lax
+
+from jaxcone.cones.blocks import Blocks
+from jaxcone.core.pytrees import record, static
+from jaxcone.core.transforms.loops import either
+from jaxcone.kkt.assembly import Clique, form_of, least_weight
+from jaxcone.kkt.interface import Factors, LinearSolver, NewtonSystem, Sides
+from jaxcone.linalg import symbolic
+from jaxcone.linalg.ldl import Factorization
+from jaxcone.linalg.sparse import Pattern
+from jaxcone.linalg.terms import Lookup, Terms, take
+
+_T = eval(os.environ.get("TUNE", "{}"))
+_NOISE = _T.get("noise", 64)
+_FLOOR = _T.get("floor", 0.7)
+_EARLY = _T.get("early", 0.5)
+_LATE = _T.get("late", 0.75)
+_BOUNDARY = _T.get("boundary", 0.6)
+
+
+def _by_block(blocks: Blocks, A: Pattern) -> tuple[np.ndarray, list[int], list[Pattern]]:
+    """Where each block's rows of A and their entries begin, and its own pattern."""
+    ends = np.cumsum([0, *(block.stack * block.dimension for block in blocks.blocks)])
+    spans, parts = np.searchsorted(A.rows, ends).tolist(), []
+    for (first, last), (start, stop) in zip(pairwise(ends), pairwise(spans), strict=True):
+        parts.append(Pattern((last - first, A.shape[1]), A.rows[start:stop] - first, A.columns[start:stop]))
+    return ends, spans, parts
+
+
+class NewtonPattern:
+    """The nodes and entries of a program's Newton matrix. The unknowns come first, then the rows, then any others."""
+
+    def __init__(self, blocks: Blocks, P: Pattern | None, A: Pattern) -> None:
+        n = A.shape[1]
+        ends, self.spans, parts = _by_block(blocks, A)
+        self.forms = [form_of(block)(block, part) for block, part in zip(blocks.blocks, parts, strict=True)]
+        counts = [form.pattern.shape[0] for form in self.forms]
+        first, m = n + np.cumsum([0, *counts]), sum(counts)
+        self.is_equality = np.repeat([not cone.has_interior for cone in blocks.cones], counts)
+        self.row_counts = np.diff(ends).tolist()
+
+        self.in_P = np.zeros(0, np.int32) if P is None else np.flatnonzero(P.rows >= P.columns).astype(np.int32)
+        pairs = [*([] if P is None else [(P.rows[self.in_P], P.columns[self.in_P])]), *(f.pairs for f in self.forms)]
+        i, j = map(np.concatenate, zip(*pairs, strict=True))
+        below, places = Pattern.of((n, n), i[i > j], j[i > j])
+        self.on_diagonal = Terms(n, i[i == j], np.flatnonzero(i == j))
+        self.below_diagonal = Terms(len(below), places, np.flatnonzero(i > j))
+
+        in_A, own, further, signs = [], [], [], [np.ones(n, int), -np.ones(m, int)]
+        for start, count, form, part in zip(first, counts, self.forms, parts, strict=False):
+            in_A.append(start + part.rows if count and not form.own_entries else np.full(len(part), -1))
+            if form.own_entries:
+                own.append((start + form.pattern.rows, form.pattern.columns))
+            if len(form.signs):
+                beyond = sum(map(len, signs)) - count
+                further.append(tuple(nodes + np.where(nodes < count, start, beyond) for nodes in form.auxiliary))
+                signs.append(form.signs)
+        unknowns, rows = np.arange(n), n + np.arange(m)
+        self.entries = [
+            (unknowns, unknowns),
+            (rows, rows),
+            (below.rows, below.columns),
+            (np.concatenate(in_A), A.columns),
+            *own,
+            *further,
+        ]
+        self.signs, self.unknowns = np.concatenate(signs), n
+        self.explicit = np.repeat([form.explicit for form in self.forms], self.row_counts)
+        # The node of each row of the program, where it has one.
+        self.nodes = np.where(np.repeat(np.array(counts) > 0, self.row_counts), 0, -1)
+        self.nodes[self.nodes == 0] = n + np.arange(m)
+
+    @staticmethod
+    def predicted_bytes(blocks: Blocks, A: Pattern) -> float:
+        """The memory of the entries that large cones add, which is wanted before they are listed."""
+        pairs = zip(blocks.blocks, _by_block(blocks, A)[2], strict=True)
+        return sum(Clique.predicted_bytes(block, part) for block, part in pairs if form_of(block) is Clique)
+
+    def schedule(self, budget: float) -> symbolic.Schedule | None:
+        """The steps of its factorisation, if they cost less than `budget`."""
+        count, (rows, columns) = len(self.signs), self.all_entries()
+        lower = scipy.sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), (count, count))
+        soft = np.pad(~self.is_equality, (self.unknowns, count - self.unknowns - len(self.is_equality)))
+        return symbolic.schedule(lower + lower.T, self.signs, soft, budget)
+
+    def all_entries(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows and columns of the lower triangle."""
+        rows, columns = map(np.concatenate, zip(*self.entries, strict=True))
+        return rows[rows >= 0], columns[rows >= 0]
+
+
+@record
+class SparseFactors(Factors):
+    """The system itself, the factors of its matrix, and what divides each entry of g and v on its way to a node."""
+
+    solver: "SparseSolver" = static()
+    system: NewtonSystem
+    ldl: list[Any]
+    units: Array
+    divisors: Array
+    added: Array
+    loosened: Array | None = None
+
+    @property
+    def D(self) -> Array | None:  # type: ignore[override]
+        return self.system.D
+
+    @property
+    def weight(self) -> Array:  # type: ignore[override]
+        return self.system.weight
+
+    def products(self, u: Array, v: Array) -> Sides:
+        P, A, T, _, _ = self.system
+        top = A.adjoint(T.transpose(v))
+        return top if P is None else top + P.apply(u), T.apply(A.apply(u))
+
+    def estimate(self, *sides: Sides) -> list[Sides]:
+        return _together(self._estimate, sides)
+
+    def _estimate(self, f: Array, g: Array) -> Sides:
+        A: Any = self.system.A
+        T, explicit = self.system.T, self.solver.pattern.explicit
+        if not explicit.all():
+            f = f + A.adjoint(T.transpose(jnp.where(explicit, 0, g)))
+        u, v = self.solver.factorization.solve(self.ldl, [f * self.units, g * self.divisors])
+        u, v = u * self.units, v * self.divisors
+        return u, v if explicit.all() else jnp.where(explicit, v, T.apply(A.apply(u)) - g)
+
+
+def _together(solve: Any, sides: tuple[Sides, ...]) -> list[Sides]:
+    """Several sides through one copy of the steps."""
+    if len(sides) == 1 or _T.get("apart"):
+        return [solve(*side) for side in sides]
+    u, v = jax.vmap(solve)(*map(jnp.stack, zip(*sides, strict=True)))
+    return list(zip(u, v, strict=True))
+
+
+class SparseSolver(LinearSolver):
+    """A quick solve is one by the factors, and a careful one is refined."""
+
+    def __init__(self, pattern: NewtonPattern, schedule: symbolic.Schedule) -> None:
+        self.pattern, self.schedule, n, nodes = pattern, schedule, pattern.unknowns, pattern.nodes
+        sides = [np.arange(n), np.where(pattern.explicit, nodes, -1)]
+        self.factorization = Factorization(schedule, pattern.signs, pattern.entries, sides)
+        position, (rows, columns) = self.factorization.position, pattern.all_entries()
+        is_early = np.bincount(rows[(columns < n) & (position[rows] < position[columns])], minlength=len(position)) > 0
+        self._early = is_early[nodes] & (nodes >= 0)
+        self._unsupported = self._early & np.append(pattern.is_equality, False)[np.maximum(nodes - n, -1)]
+
+    def equality_weight(self, dtype: Any, careful: Array) -> Array:
+        return jnp.asarray(float(jnp.finfo(dtype).eps) ** (-_LATE / 2), dtype)
+
+    def boundary_weight(self, dtype: Any) -> Array:
+        return jnp.asarray(float(jnp.finfo(dtype).eps) ** (-_BOUNDARY / 2), dtype)
+
+    def factor(self, system: NewtonSystem, careful: Array) -> SparseFactors:
+        return self._factor(system, *self._least_regularization(system))
+
+    def factor_on_boundary(self, system: Any) -> SparseFactors:
+        """Here the margin against rounding is added in the open, since a singular system's solve has to know it."""
+        P, A, T, _, _ = system
+        (added, loosened), squares = self._least_regularization(system), A.entrywise(jnp.square)
+        noise = _NOISE * float(jnp.finfo(added.dtype).eps)
+        weights = A.rows * 0 + T.apply(jnp.ones_like(A.rows)) ** 2
+        sizes = added + squares.adjoint(jnp.where(self._early, weights / (1 + loosened), 0))
+        sizes = sizes if P is None else sizes + P.diagonal()
+        on_rows = jnp.where(self.pattern.explicit, noise * weights * squares.apply(1 / sizes), 0)
+        return self._factor(system, added + noise * sizes, loosened + on_rows)
+
+    def _least_regularization(self, system: Any) -> tuple[Array, Array]:
+        eps = float(jnp.finfo(system.weight.dtype).eps)
+        loosened = jnp.where(self._unsupported, eps**_EARLY * system.weight**2, 0)
+        return jnp.full_like(system.A.columns, eps**_FLOOR), loosened
+
+    def _factor(self, system: Any, added: Array, loosened: Array) -> SparseFactors:
+        (P, A, T, _, _), pattern, info = system, self.pattern, jnp.finfo(added.dtype)
+        scales = lax.split(A.rows, pattern.row_counts)
+        shares = [
+            form.share(A.values[slice(*pattern.spans[index : index + 2])], scales[index], T.of_block(index))
+            for index, form in enumerate(pattern.forms)
+        ]
+        weights, rows, coupled, auxiliary = (
+            [part for part in parts if part is not None] for parts in zip(*shares, strict=True)
+        )
+        # The unknowns of the matrix are in the units of A's own values.
+        units = 1 / A.columns
+        curved = A.values[:0] if P is None else take(P.scaled(units, units).entries(), pattern.in_P)
+        among_unknowns, has_node = jnp.concatenate([curved, *coupled]), pattern.nodes >= 0
+        inverse = 1 / jnp.maximum(jnp.concatenate(weights), least_weight(added.dtype))
+        own = loosened if has_node.all() else take(loosened, np.flatnonzero(has_node).astype(np.int32))
+        floor = [added * units**2, -(1 + own) * inverse**2]
+        diagonal = (1 + 4 * float(info.eps)) * pattern.on_diagonal.sum(among_unknowns) + floor[0]
+        values = [diagonal, floor[1], pattern.below_diagonal.sum(among_unknowns), A.values, *rows, *auxiliary]
+        divisors = inverse if has_node.all() else Lookup.of(np.maximum(pattern.nodes - len(added), -1))(inverse)
+        return SparseFactors(self, system, self.factorization.factor(values, floor), units, divisors, added, loosened)
+
+    def solve(self, factors: SparseFactors, careful: Array, passes: int, *sides: Sides) -> list[Sides]:
+        def refined() -> list[Sides]:
+            return _together(lambda f, g: factors.refine(f, g, passes)[:2], sides)
+
+        return either(careful, refined, lambda: factors.estimate(*sides))
