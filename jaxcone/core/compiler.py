@@ -62,7 +62,7 @@ def total_of(*vectors: Array) -> Array:
 
 def largest_entry(*vectors: Array) -> Array:
     """The largest absolute entry of several vectors, in one kernel."""
-    return largest(jnp.abs(jnp.concatenate(vectors)))
+    return largest(jnp.concatenate([jnp.abs(vector) for vector in vectors]))
 
 
 def after(vector: Array, flag: Array) -> Array:
@@ -109,25 +109,22 @@ UNROLLED = 12
 """LLVM writes out a reduction of up to this many terms, and can then vectorise across the results."""
 
 
-def fold(combine: Callable[[Array, Array], Array], first: Any, array: Array, axis: int = 0) -> Array:
+def fold(
+    combine: Callable[[Array, Array], Array], first: Any, array: Array, axis: int = 0, *, kept: bool = False
+) -> Array:
     """A reduction whose results lie along a long last axis, so that the work vectorises across them.
 
     A CPU hands a plain sum or maximum to a library, which first stores all the terms and then wakes another thread.
     With `combine` disguised, a short reduction fuses with what makes its terms. A long one would run one result at a
-    time, so it is cut into two windows, which do vectorise.
+    time, so it becomes a tree of short ones. `kept` says that `array` is stored already.
     """
-    first, (before, size, behind) = (
-        np.asarray(first, array.dtype),
-        (array.shape[:axis], array.shape[axis], array.shape[axis + 1 :]),
-    )
-
-    def disguised(total: Array, term: Array) -> Array:
-        return combine(total, _disguised(term))
-
-    if size > UNROLLED:
-        if size % 8 == 0:
-            array, size = fold(combine, first, array.reshape(*before, 8, size // 8, *behind), axis), size // 8
-        window = [*[1] * len(before), -(-size // 2), *[1] * len(behind)]
-        padding = [(0, size % 2 * (own == axis)) for own in range(array.ndim)]
-        array = lax.reduce_window(array, first, disguised, window, window, padding)
-    return lax.reduce(array, first, disguised, (axis,))
+    before, size, behind = array.shape[:axis], array.shape[axis], array.shape[axis + 1 :]
+    if size <= UNROLLED:
+        return lax.reduce(array, np.asarray(first, array.dtype), lambda a, b: combine(a, _disguised(b)), (axis,))
+    # The terms of a vector's sum are long formulas, which would not be written out.
+    fuses = size % 8 == 0 and array.ndim > 2
+    array, fan = (array, 8) if fuses else (array if kept else stored(array), UNROLLED)
+    whole, rest = lax.split(array, [size - size % fan, size % fan], axis)
+    partial = fold(combine, first, whole.reshape(*before, fan, size // fan, *behind), axis)
+    total = fold(combine, first, stored(partial), axis, kept=True)
+    return combine(total, fold(combine, first, rest, axis)) if size % fan else total

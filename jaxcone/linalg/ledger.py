@@ -14,8 +14,8 @@ from jax import Array
 from jaxcone.core.compiler import stored
 from jaxcone.linalg.terms import Lookup, Terms
 
-_MOST_ARRAYS = 3
-"""A read gathers from every array that holds some of its entries. Past this many, a step gathers them into one."""
+_MOST_ARRAYS = 2
+"""A read gathers from every array that holds some of its entries. Once steps have written this many, the next joins them."""
 
 
 class Read:
@@ -54,7 +54,8 @@ class Ledger:
 
     def __init__(self, keys: Sequence[np.ndarray]) -> None:
         """The keys of each array's entries in turn, with −1 for one to ignore."""
-        self._count, sizes = len(keys), list(map(len, keys))
+        self._count = self._given = len(keys)
+        sizes = list(map(len, keys))
         self._set(
             np.concatenate(keys), np.repeat(np.arange(len(keys)), sizes), np.concatenate(list(map(np.arange, sizes)))
         )
@@ -80,8 +81,9 @@ class Ledger:
         others = np.ones(len(self.keys) + 1, bool)
         others[self._find(changed)] = False
         others = others[:-1]
-        if len(_used(self._source[others])) >= _MOST_ARRAYS:
-            changed, others = np.append(changed, self.keys[others]), np.zeros_like(others)
+        written = others & (self._source >= self._given)
+        if len(_used(self._source[written])) >= _MOST_ARRAYS:
+            changed, others = np.append(changed, self.keys[written]), others & ~written
         terms = Terms(len(changed), targets, *sources)
         subtraction, source = Subtraction(self, changed, terms), np.full(len(changed), self._count)
         old = self.keys[others], self._source[others], self._index[others]

@@ -135,7 +135,7 @@ def predict(
     f, g = jnp.where(near, rx, tau * problem.c + 2 * Px), jnp.where(near, -r, tau_sides[1])
     pairs = (f * u, g * v), (f * ut - x * Px, g * vt), (rx * x, -ry * y)
     (top, bottom, imbalance), (residual,) = reduce_together(
-        [jnp.concatenate(pair) for pair in pairs], [jnp.abs(jnp.concatenate([rx, ry]))]
+        [jnp.concatenate(pair) for pair in pairs], [jnp.concatenate([jnp.abs(rx), jnp.abs(ry)])]
     )
     pivot = jnp.where(near, now.products, tau * kappa) - bottom
     equation = TauEquation(f, g, pivot, ut, vt, vt + jnp.where(near, system.point, 0), imbalance)
@@ -198,7 +198,7 @@ def correct(
 def step_length(system: ScaledSystem, prediction: Prediction, direction: Direction, centering: Array | None) -> Array:
     """Most of the way to the boundary of the cone, and at most 1."""
     in_cones = system.cones.rates(jnp.stack([direction.dy, direction.ds]))
-    reach = largest(-jnp.concatenate([in_cones, jnp.stack([direction.t, direction.dkappa])]))
+    reach = largest(jnp.concatenate([-in_cones, -jnp.stack([direction.t, direction.dkappa])]))
     # Go very near the boundary only when both steps are nearly full, or the pair that blocks is left far off centre.
     fraction = 1 - jnp.clip(jnp.maximum(prediction.shortfall, reach - 1), 1e-4, 1e-2)
     if centering is not None:
@@ -215,8 +215,8 @@ def unscale(
     equation: TauEquation,
     direction: Direction,
     kept: Array,
-) -> tuple[Array, Array]:
-    """The change of the iterate's vector, and how far that of the residuals is from what the equations promise."""
+) -> tuple[tuple[Array, ...], Array]:
+    """The changes of the iterate's parts, and how far that of the residuals is from what the equations promise."""
     (x, _, y, rx, ry, tau, kappa), t = now.parts, direction.t
     carried = jnp.where(near, t, 0)
     dx = direction.u + t * equation.ut + carried * x
@@ -225,12 +225,13 @@ def unscale(
     ds = system.conic((kept - 1) * ry - moved)
     drx = problem.A.adjoint(dy) + (t * tau) * problem.c + problem.curvature(dx)
     drift = largest_entry(drx + (1 - kept) * rx, moved + ds + (1 - kept) * ry)
-    return Iterate.join(dx, ds, dy, drx, moved + ds, t * tau, direction.dkappa * kappa), drift
+    return (dx, ds, dy, drx, moved + ds, t * tau, direction.dkappa * kappa), drift
 
 
-def update(now: Iterate, change: Array, length: Array, accepted: Array) -> tuple[Iterate, Array]:
+def update(now: Iterate, change: tuple[Array, ...], length: Array, accepted: Array) -> tuple[Iterate, Array]:
     """The iterate after a step of this length if it is `accepted`, and the length that was taken."""
-    new = dataclasses.replace(now, vector=jnp.where(accepted, now.vector + length * change, now.vector))
+    parts = (jnp.where(accepted, old + length * step, old) for old, step in zip(now.parts, change, strict=True))
+    new = dataclasses.replace(now, vector=Iterate.join(*parts))
     sy = total(new.point.s * new.point.y)
     rises = None if now.rises is None else jnp.where(accepted & (sy > now.sy), now.rises + 1, now.rises)
     return dataclasses.replace(new, sy=sy, rises=rises), jnp.where(accepted, length, 0)
