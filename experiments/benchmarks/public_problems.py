@@ -2,7 +2,7 @@
 
     python -m experiments.benchmarks.public_problems DATA/netlib DATA/maros DATA/sdplib
 
-Both solvers get the program that `jaxcone.io.read` returns, their default settings and a process of their own.
+Both solvers get the program that `jaxcone.io.read(sparse=True)` returns, their default settings and a process of their own.
 `verdicts.py` says how a file is judged.
 """
 
@@ -23,7 +23,7 @@ import jax
 import numpy as np
 
 import jaxcone as jc
-from experiments.benchmarks.measuring import peak_bytes
+from experiments.benchmarks.measuring import best_time, peak_bytes
 from experiments.benchmarks.verdicts import VERDICTS, Record, infeasibility_error, judge, unboundedness_error
 from jaxcone.interop.clarabel import solution_from_clarabel, to_clarabel
 
@@ -33,10 +33,12 @@ CLARABEL_STATUSES = {"Solved": "SOLVED", "PrimalInfeasible": "INFEASIBLE", "Dual
 
 def run_jaxcone(program: Any) -> tuple[Record, Any]:
     result = jax.tree.map(np.asarray, jc.solve(program))
+    compiled_seconds = best_time(lambda: jc.solve(program), 1)[0]
     return {
         "status": jc.Status(int(result.status)).name,
         "value": float(result.value),
         "steps": int(result.steps),
+        "again": compiled_seconds,
     }, result
 
 
@@ -52,16 +54,16 @@ def run_clarabel(program: Any) -> tuple[Record, Any]:
     return record, solution_from_clarabel(solution, program)
 
 
-def solve_file(solver: str, path: Path) -> Record:
+def solve_file(solver: str, path: Path, sparse: bool) -> Record:
     """Solve in this process. The time includes conversion and compilation, but not reading."""
     jax.config.update("jax_enable_x64", True)
     try:
-        program = jc.io.read(path)
+        program = jc.io.read(path, sparse=sparse)
     except ValueError as error:
         return {"status": "refused", "detail": str(error).removeprefix(str(path)).lstrip(",: ")}
     start = time.perf_counter()
     record, point = (run_jaxcone if solver == "jaxcone" else run_clarabel)(program)
-    record["seconds"] = time.perf_counter() - start
+    record["seconds"] = time.perf_counter() - start - record.get("again", 0)
     if record["status"] in ("INFEASIBLE", "AlmostPrimalInfeasible"):
         record["certificate_error"] = float(infeasibility_error(program, point.y))
     elif record["status"] in ("UNBOUNDED", "AlmostDualInfeasible"):
@@ -79,7 +81,7 @@ def stop_above(gibibytes: float) -> None:
 
 def solve_in_subprocess(solver: str, path: Path, options: argparse.Namespace) -> Record:
     command = [sys.executable, "-m", __spec__.name, str(path), "--worker", f"--solver={solver}"]
-    command.append(f"--memory={options.memory}")
+    command += [f"--memory={options.memory}", *["--dense"] * options.dense]
     try:
         done = subprocess.run(command, capture_output=True, text=True, timeout=options.time_limit, check=False)
     except subprocess.TimeoutExpired:
@@ -146,12 +148,13 @@ def main() -> None:
         default=[],
         help="keep these solvers' saved records, but for those that a shorter time limit ended",
     )
+    parser.add_argument("--dense", action="store_true", help="read the files as dense arrays")
     parser.add_argument("--worker", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.worker:
         if sys.platform != "win32":
             threading.Thread(target=stop_above, args=(options.memory,), daemon=True).start()
-        print(json.dumps(solve_file(options.solver, options.folders[0])))
+        print(json.dumps(solve_file(options.solver, options.folders[0], not options.dense)))
         return
     if options.reuse and not options.results:
         parser.error("--reuse needs --results")
@@ -165,7 +168,11 @@ def main() -> None:
         for solver in solvers:
             records = collect(solver, folder, rows, options)
             verdicts = [judge(records[row["file"]], row) for row in rows]
-            counts.append([folder.name, solver, len(rows), *map(verdicts.count, VERDICTS)])
+            own = [records[row["file"]] for row in rows]
+            times = [sum(record.get(key, record.get("seconds", 0)) for record in own) for key in ("seconds", "again")]
+            counts.append(
+                [folder.name, solver, len(rows), *map(verdicts.count, VERDICTS), *(f"{t:.2f} s" for t in times)]
+            )
             for row, verdict in zip(rows, verdicts, strict=True):
                 if verdict != "solved":
                     listed = row["expected_value"] or row["expected_status"]
@@ -174,7 +181,9 @@ def main() -> None:
                     )
     versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in (*solvers, "jax"))
     print(f"{versions}; float64, default settings, {options.time_limit:g} s for each file")
-    print_table(["Set", "Solver", "Files", *(verdict.capitalize() for verdict in VERDICTS)], counts)
+    print_table(
+        ["Set", "Solver", "Files", *(verdict.capitalize() for verdict in VERDICTS), "First call", "Compiled"], counts
+    )
     if exceptions:
         exceptions.sort(key=lambda line: VERDICTS.index(line[0]))
         print_table(["Verdict", "Solver", "Set", "Problem", "Listed", "Outcome"], exceptions)

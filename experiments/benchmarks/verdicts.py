@@ -32,13 +32,18 @@ def outside(cone: Any, leaf: np.ndarray, *, dual: bool) -> float:
     return max(0.0, -float(leaf.min()))
 
 
+def rows(leaf: Any) -> Any:
+    """A leaf, dense or sparse, as a matrix of NumPy or SciPy."""
+    return leaf.to_scipy() if hasattr(leaf, "to_scipy") else leaf.reshape(-1, leaf.shape[-1])
+
+
 def infeasibility_error(program: Any, y: dict[str, np.ndarray]) -> float:
     """The largest violation of Aᵀy = 0 and of y's cone, at bᵀy = −1. A sum counts against 1 plus its terms."""
     scale = -sum(np.vdot(program.b[key], y[key]) for key in y)
     if not 0 < scale < math.inf:
         return math.inf
-    residual = sum(np.tensordot(y[key], program.A[key], y[key].ndim) for key in y)
-    terms = sum(np.tensordot(np.abs(y[key]), np.abs(program.A[key]), y[key].ndim) for key in y)
+    residual = sum(y[key].ravel() @ rows(program.A[key]) for key in y)
+    terms = sum(np.abs(y[key]).ravel() @ abs(rows(program.A[key])) for key in y)
     distance = max(outside(program.cone[key], y[key], dual=True) for key in y)
     return max((np.abs(residual) / (scale + terms)).max(), distance / scale)
 
@@ -48,11 +53,9 @@ def unboundedness_error(program: Any, x: np.ndarray) -> float:
     scale = program.c @ x * (1 if program.maximize else -1)
     if not 0 < scale < math.inf:
         return math.inf
-    curvature = 0.0 if program.P is None else np.abs(program.P @ x).max()
-    return (
-        max([curvature, *(outside(cone, -program.A[key] @ x, dual=False) for key, cone in program.cone.items())])
-        / scale
-    )
+    curvature = 0.0 if program.P is None else np.abs(rows(program.P) @ x).max()
+    slacks = {key: -(rows(leaf) @ x).reshape(program.b[key].shape) for key, leaf in program.A.items()}
+    return max([curvature, *(outside(cone, slacks[key], dual=False) for key, cone in program.cone.items())]) / scale
 
 
 def tolerance(row: Record) -> float:

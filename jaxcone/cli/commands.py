@@ -13,6 +13,7 @@ import jaxcone as jc
 from jaxcone.cli.report import Report, named
 from jaxcone.cli.terminal import StatusLine
 from jaxcone.cli.timing import Timed, timed
+from jaxcone.conic.exchange.densely import solve_once
 from jaxcone.core.status import Status
 from jaxcone.io.source import parse_number
 
@@ -25,8 +26,10 @@ _ADVICE = {
 
 def solve(path: str, options: Namespace, line: StatusLine) -> Report:
     """Solve a program."""
-    program, names = jc.io.read_named(path, dual=options.dual, **_reading(options))
-    run = _run(jc.solve, (program,), options, line)
+    program, names = jc.io.read_named(path, dual=options.dual, sparse=True, **_reading(options))
+    run = solve_once(
+        program, lambda form: _run(jc.solve, (form,), options, line), lambda run: run.result.status, options.max_bytes
+    )
     figures = _figures(run, "value", "primal_residual", "dual_residual", "gap")
     sides = ("the dual", "the file's primal") if options.dual else ("the program", "its dual")
     advice = {

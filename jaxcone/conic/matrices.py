@@ -15,7 +15,7 @@ from jaxcone.linalg.dense import Columns, Dense
 from jaxcone.linalg.operator import Matrix, SymmetricMatrix
 from jaxcone.linalg.scaled import ScaledSparse
 from jaxcone.linalg.sparse import CACHED_PATTERNS, Assembly, Pattern, Sparse
-from jaxcone.linalg.terms import ranges
+from jaxcone.linalg.terms import runs
 
 
 def flat_matrices(P: Any, A: Sequence[Any], packing: Packing, sign: int) -> tuple[SymmetricMatrix | None, Matrix]:
@@ -53,9 +53,7 @@ def _packed(packing: Packing, patterns: tuple[Pattern, ...]) -> Assembly:
     starts = np.cumsum([0, *(pattern.shape[0] for pattern in patterns)])
     entries = np.concatenate([start + pattern.rows for start, pattern in zip(starts, patterns, strict=False)])
     columns, M = np.concatenate([pattern.columns for pattern in patterns]), packing.matrix()
-    counts = np.diff(M.indptr)[entries]
-    sources = np.repeat(np.arange(len(entries)), counts)
-    terms = M.indptr[entries][sources] + ranges(counts)
+    sources, terms = runs(M.indptr, entries)
     return Assembly((M.shape[0], patterns[0].shape[1]), M.indices[terms], columns[sources], sources, M.data[terms])
 
 

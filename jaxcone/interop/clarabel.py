@@ -23,13 +23,14 @@ _CLASSES = {
 _KINDS = {name: kind for kind, name in _CLASSES.items()}
 
 
-def from_clarabel(P: Any, q: Any, A: Any, b: Any, cones: Sequence[Any]) -> Program:
+def from_clarabel(P: Any, q: Any, A: Any, b: Any, cones: Sequence[Any], *, sparse: bool = False) -> Program:
     """The program that `clarabel.DefaultSolver(P, q, A, b, cones, settings)` solves.
 
     Only the upper triangle of `P` is read, and it may be None. Matrices are dense or SciPy sparse. JAX arrays may be
-    traced, so the conversion works under `jit`, `vmap` and `grad`.
+    traced, so the conversion works under `jit`, `vmap` and `grad`. With `sparse` the program's matrices are `Sparse`,
+    and so may these be, with traced values.
     """
-    return unflatten(P, q, A, b, _row_map(cones))
+    return unflatten(P, q, A, b, _row_map(cones), sparse)
 
 
 def to_clarabel(program: Program) -> tuple[Any, np.ndarray, Any, np.ndarray, list[Any]]:

@@ -18,17 +18,18 @@ _KINDS = {"f": "zero", "z": "zero", "l": "nonnegative", "q": "second_order", "s"
 _OTHER_CONES = {"ep": "exponential", "ed": "dual exponential", "p": "power", "bl": "box", "bu": "box", "bsize": "box"}
 
 
-def from_scs(data: Mapping[str, Any], cone: Mapping[str, Any]) -> Program:
+def from_scs(data: Mapping[str, Any], cone: Mapping[str, Any], *, sparse: bool = False) -> Program:
     """The program that `scs.SCS(data, cone)` solves.
 
     Args:
         data: `A`, `b`, `c` and optionally `P`, of which only the upper triangle is read. Matrices are dense or SciPy
             sparse. JAX arrays may be traced, so the conversion works under `jit`, `vmap` and `grad`.
         cone: the sizes under `z`, `l`, `q`, `s` and `cs`.
+        sparse: give `Sparse` matrices. The data may then be `Sparse` too, with traced values.
     """
     if missing := [key for key in "Abc" if key not in data]:
         raise ValueError(f"data: got no {' or '.join(missing)}, expected the keys A, b, c and optionally P")
-    return unflatten(data.get("P"), data["c"], data["A"], data["b"], _row_map(cone))
+    return unflatten(data.get("P"), data["c"], data["A"], data["b"], _row_map(cone), sparse)
 
 
 def to_scs(program: Program) -> tuple[dict[str, Any], dict[str, Any]]:

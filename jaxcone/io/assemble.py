@@ -1,4 +1,4 @@
-"""From the sparse rows that a file lists to a dense `Program`."""
+"""From the sparse rows that a file lists to a `Program`."""
 
 from array import array
 from collections.abc import Sequence
@@ -10,6 +10,7 @@ import scipy.sparse
 from jaxcone.conic.exchange.rows import ROOT_HALF, ConeRows, RowMap
 from jaxcone.conic.program import Program
 from jaxcone.io.source import Source
+from jaxcone.linalg.sparse import Sparse
 
 _BYTES_PER_NAME = 64
 
@@ -48,7 +49,11 @@ class Entries:
 
 def reserve(source: Source, unknowns: int, entries: int) -> None:
     """Raise unless a program of this many unknowns, with this many entries in `b`, is within the size limit."""
-    source.reserve(8 * (entries + 1) * (unknowns + 1) + _BYTES_PER_NAME * unknowns)
+    if source.sparse:
+        # The matrices are no larger than the file. What it only declares are the vectors and the tables of rows.
+        source.reserve(_BYTES_PER_NAME * (entries + unknowns), "its vectors")
+    else:
+        source.reserve(8 * (entries + 1) * (unknowns + 1) + _BYTES_PER_NAME * unknowns)
 
 
 def reserve_blocks(source: Source, unknowns: int, blocks: Sequence[ConeRows]) -> None:
@@ -66,10 +71,13 @@ def assemble(source: Source, c: np.ndarray, G: Any, h: np.ndarray, blocks: Seque
         change, blocks = _to_standard_cones(blocks)
         G, h = change @ G, change @ h
     G = scipy.sparse.csr_array(G)
+    G.eliminate_zeros()
     if not all(np.isfinite(values).all() for values in (c, G.data, h)):
         raise source.error("a coefficient is too large for float64", 0)
     row_map = RowMap.of_blocks(blocks, "upper", off_diagonal=1.0)
-    return Program(c=c, A=row_map.unpack(-G), b=row_map.unpack(h), cone=row_map.cone, **rest)
+    return Program(
+        c=c, A=row_map.unpack(Sparse(-G) if source.sparse else -G), b=row_map.unpack(h), cone=row_map.cone, **rest
+    )
 
 
 def _to_standard_cones(blocks: Sequence[ConeRows]) -> tuple[scipy.sparse.csr_array, list[ConeRows]]:

@@ -7,14 +7,17 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+import scipy.sparse.linalg
 
 from jaxcone.conic.exchange.flat import flatten
 from jaxcone.conic.exchange.rows import ConeRows
 from jaxcone.conic.program import Program
 from jaxcone.io.cbf import KINDS
 from jaxcone.io.source import COMPRESSORS
+from jaxcone.linalg.maps import is_sparse
 
 _CODES = {kind: code for code, kind in KINDS.items()}
+_NOT_CONVEX = "P: the objective is not convex (or not concave, for maximize), so it has no conic form"
 
 
 def write_cbf(path: str | os.PathLike[str], program: Program) -> None:
@@ -47,7 +50,7 @@ def _lines(program: Program) -> Iterator[str]:
     G, split = -scipy.sparse.csr_array(A), sum(block.size for block in cones)
     scalars, constants = G[:split], b[:split]
     if P.nnz:
-        root = scipy.sparse.csr_array(_square_root(P.toarray()))
+        root = _sparse_root(P) if is_sparse(program.P) else scipy.sparse.csr_array(_square_root(P.toarray()))
         head = scipy.sparse.csr_array([[1.0], [0.0]])
         scalars = scipy.sparse.block_array([[scalars, None], [None, head], [root, None]])
         constants = np.concatenate([constants, [0, 1], np.zeros(root.shape[0])])
@@ -99,6 +102,26 @@ def _square_root(upper: np.ndarray) -> np.ndarray:
     eigenvalues, vectors = np.linalg.eigh(upper / np.outer(scale, scale), UPLO="U")
     largest = np.abs(eigenvalues).max()
     if eigenvalues[0] < -1e-5 * largest:
-        raise ValueError("P: the objective is not convex (or not concave, for maximize), so it has no conic form")
+        raise ValueError(_NOT_CONVEX)
     kept = eigenvalues > len(upper) * np.finfo(float).eps * largest
     return np.sqrt(eigenvalues[kept])[:, None] * vectors[:, kept].T * scale
+
+
+def _sparse_root(upper: Any) -> scipy.sparse.csr_array:
+    """The same by a sparse Cholesky factorisation. A singular P gets as little more diagonal as allows one."""
+    P = scipy.sparse.csr_array(upper + scipy.sparse.triu(upper, 1).T)
+    used = np.flatnonzero(abs(P).sum(1))
+    P = P[used][:, used]
+    if not len(used):
+        return scipy.sparse.csr_array((0, upper.shape[1]))
+    for share in (0, *np.logspace(-15, -5, 6)) if P.diagonal().min() > 0 else ():
+        shifted = (P + scipy.sparse.diags_array(share * P.diagonal())).tocsc()
+        try:
+            lu = scipy.sparse.linalg.splu(shifted, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
+        except RuntimeError:
+            continue
+        if np.array_equal(lu.perm_r, lu.perm_c) and lu.U.diagonal().min() > 0:
+            root = scipy.sparse.coo_array(scipy.sparse.diags_array(lu.U.diagonal() ** -0.5) @ lu.U)
+            columns = used[np.argsort(lu.perm_c)[root.col]]
+            return scipy.sparse.csr_array((root.data, (root.row, columns)), (len(used), upper.shape[1]))
+    raise ValueError(_NOT_CONVEX)

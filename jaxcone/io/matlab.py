@@ -108,7 +108,8 @@ class _Reader:
             raise self.source.error(f"{name} is complex, and only real data are read")
         if len(shape) != 2:
             raise self.source.error(f"{name} has {len(shape)} axes, expected a matrix")
-        self.source.reserve(8 * max(*shape, math.prod(shape)), f"{name}, as a dense array,")
+        entries = 0 if self.source.sparse and kind == _SPARSE else math.prod(shape)
+        self.source.reserve(8 * max(*shape, entries), f"{name}, as a dense array,")
         if kind == _SPARSE:
             return self.sparse(name, shape, parts)
         values = self.numbers(parts)

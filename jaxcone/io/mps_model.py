@@ -9,6 +9,7 @@ import scipy.sparse
 from jaxcone.conic.exchange.rows import ConeRows
 from jaxcone.io.assemble import Entries, NamedProgram, assemble, reserve
 from jaxcone.io.source import Source, quote
+from jaxcone.linalg.sparse import Sparse
 
 INFINITY = 1e20
 """A bound, right-hand side or range of this size or more is infinite, as in CPLEX and HiGHS."""
@@ -71,11 +72,11 @@ class Model:
             limits.append((lower, upper))
         return limits
 
-    def _hessian(self, source: Source) -> np.ndarray | None:
+    def _hessian(self, source: Source) -> np.ndarray | Sparse | None:
         entries, section, n = self.quadratic, self.quadratic_section, len(self.columns)
         if not entries.rows:
             return None
-        Q = entries.matrix(source, (n, n)).toarray()
+        Q = entries.matrix(source, (n, n))
         i, j = np.asarray(entries.rows), np.asarray(entries.columns)
         off_diagonal = (i != j) & (Q[i, j] != 0)
         mirrored = off_diagonal & (Q[j, i] != 0)
@@ -86,5 +87,7 @@ class Model:
             fault = "both triangles, but this entry has no" if both else "one triangle, but this entry also has its"
             fix = "QUADOBJ for one triangle and QMATRIX for both"
             raise source.error(f"{section} lists {fault} mirror image; use {fix}", entries.lines[int(wrong.argmax())])
-        Q[j, i] = Q[i, j] = Q[i, j] / 2 + Q[j, i] / 2 if both else np.where(i == j, Q[i, j], Q[i, j] + Q[j, i])
-        return Q
+        diagonal = scipy.sparse.diags_array(Q.diagonal(), format="csr")
+        Q = (Q - diagonal) / (2 if both else 1)
+        Q = Q + Q.T + diagonal
+        return Sparse(Q) if source.sparse else Q.toarray()

@@ -3,6 +3,7 @@
 import os
 
 from jaxcone.conic.program import Program
+from jaxcone.core.host.inputs import expect_flag
 from jaxcone.io.assemble import NamedProgram
 from jaxcone.io.cbf import read_cbf
 from jaxcone.io.mps import read_mps
@@ -21,8 +22,9 @@ def read(
     max_bytes: float = MAX_BYTES,
     encoding: str | None = None,
     dual: bool = False,
+    sparse: bool = False,
 ) -> Program:
-    """The program in an MPS, QPS, sparse SDPA, CBF or SeDuMi file, as dense NumPy float64 arrays.
+    """The program in an MPS, QPS, sparse SDPA, CBF or SeDuMi file, in NumPy float64 arrays.
 
     The cone is a dict with those of the keys `"zero"`, `"nonnegative"`, `"second_order_<d>"` and `"psd_<k>"` that the
     problem needs. Cones of one kind and size are one stack, in the order of the file.
@@ -30,15 +32,16 @@ def read(
     Args:
         path: the file, which may be compressed by gzip, bzip2 or xz.
         format: `"mps"`, `"qps"`, `"sdpa"`, `"cbf"` or `"sedumi"`. By default the extension or the content decides.
-        max_bytes: the limit on the unpacked file, and on the dense arrays that it describes.
+        max_bytes: the limit on the unpacked file, and on the arrays that it describes.
         encoding: that of the text. By default UTF-8, UTF-16 or UTF-32 as detected, or else Windows-1252.
         dual: for a SeDuMi file, return its dual, which often has far fewer unknowns.
+        sparse: give `P` and the leaves of `A` as `Sparse` matrices, and not as dense arrays.
 
     Raises:
         ValueError: with the file, the line and the cause, if the file is malformed, cut off, over the limit, or has
             integer variables or a cone that is not symmetric.
     """
-    return _read(path, format, max_bytes, encoding, dual).program
+    return _read(path, format, max_bytes, encoding, dual, sparse).program
 
 
 def read_named(
@@ -48,17 +51,19 @@ def read_named(
     max_bytes: float = MAX_BYTES,
     encoding: str | None = None,
     dual: bool = False,
+    sparse: bool = False,
 ) -> NamedProgram:
     """As `read`, but the pair `(program, names)`, with the file's name for each entry of `x`."""
-    return _read(path, format, max_bytes, encoding, dual)
+    return _read(path, format, max_bytes, encoding, dual, sparse)
 
 
 def _read(
-    path: str | os.PathLike[str], format: str | None, max_bytes: float, encoding: str | None, dual: bool
+    path: str | os.PathLike[str], format: str | None, max_bytes: float, encoding: str | None, dual: bool, sparse: bool
 ) -> NamedProgram:
     if format is not None and format not in _READERS:
         raise ValueError(f"format: got {format!r}, expected one of {', '.join(_READERS)}")
-    source = Source(path, max_bytes, encoding)
+    expect_flag("sparse", sparse)
+    source = Source(path, max_bytes, encoding, bool(sparse))
     format = format or _EXTENSIONS.get(source.extension) or _recognise(source)
     if dual and format != "sedumi":
         raise source.error("dual=True is for SeDuMi files only", 0)

@@ -68,6 +68,8 @@ def _blocks(source: Source, K: Any, length: int) -> list[ConeRows]:
             raise source.error(f"the field {quote(field)} of K {cause}; expected only f, l, q, r and s")
     blocks = []
     for field, kind in _KINDS.items():
+        if field in K:
+            source.reserve(8 * K[field].shape[0] * K[field].shape[1], f"K.{field}, as a dense array,")
         sizes = K[field].toarray().ravel() if field in K else np.zeros(0)
         sizes, least = sizes[sizes != 0], 2 if field == "r" else 1
         if not np.all(np.isfinite(sizes) & (sizes >= least) & (sizes == np.round(sizes))):

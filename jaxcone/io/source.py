@@ -47,12 +47,15 @@ class _MissingFileError(FileError, FileNotFoundError):
 class Source:
     """A file's unpacked bytes, with the line that is being read."""
 
-    def __init__(self, path: str | os.PathLike[str], max_bytes: float, encoding: str | None = None) -> None:
+    def __init__(
+        self, path: str | os.PathLike[str], max_bytes: float, encoding: str | None = None, sparse: bool = False
+    ) -> None:
         if not isinstance(max_bytes, int | float | np.number) or not max_bytes > 0:
             raise ValueError(f"max_bytes: got {max_bytes!r}, expected a positive number")
         self.path: str = os.fsdecode(path)
         self.max_bytes: float = max_bytes
         self.encoding: str | None = encoding
+        self.sparse: bool = sparse
         self.line: int = 0
         self.notes: dict[str, str] = {}
         try:

@@ -12,7 +12,7 @@ from jax import Array
 from jax.experimental.sparse import BCOO, BCSR
 
 from jaxcone.core.pytrees import record, static
-from jaxcone.linalg.terms import Terms
+from jaxcone.linalg.terms import Terms, sums_of_products
 
 CACHED_PATTERNS = 16
 """How many patterns keep their tables and their analysis."""
@@ -45,11 +45,15 @@ class Pattern:
     def __repr__(self) -> str:
         return f"Pattern({self.shape[0]}×{self.shape[1]}, {len(self)} entries)"
 
+    @property
+    def starts(self) -> np.ndarray:
+        """Where each row's entries begin, and the last one's end."""
+        return np.searchsorted(self.rows, np.arange(self.shape[0] + 1)).astype(np.int32)
+
     def matrix(self, values: Any = None) -> scipy.sparse.csr_array:
         """A SciPy matrix with these values, or with True."""
-        starts = np.searchsorted(self.rows, np.arange(self.shape[0] + 1)).astype(np.int32)
         values = np.ones(len(self), bool) if values is None else values
-        return scipy.sparse.csr_array((values, self.columns.copy(), starts), self.shape)
+        return scipy.sparse.csr_array((values, self.columns.copy(), self.starts), self.shape)
 
 
 @functools.lru_cache(2 * CACHED_PATTERNS)
@@ -106,6 +110,14 @@ class Sparse:
             values, indices_are_sorted=True, unique_indices=True, mode="promise_in_bounds", wrap_negative_indices=False
         )
 
+    def to_scipy(self) -> scipy.sparse.csr_array:
+        """A copy for SciPy, of one instance whose values are not traced."""
+        if np.shape(self.values) != (len(self.pattern),):
+            raise ValueError(
+                f"values: got shape {np.shape(self.values)}, expected ({len(self.pattern)},), one instance's"
+            )
+        return self.pattern.matrix(np.array(self.values))
+
     def __matmul__(self, other: Any) -> Array:
         """The product with a vector or a dense matrix."""
         return self._product(other, transposed=False)
@@ -122,6 +134,14 @@ class Sparse:
         dtype = jnp.result_type(values, other)
         product = functools.partial(products(self.pattern, transposed).sum, values.astype(dtype))
         return (product if other.ndim == 1 else jax.vmap(product, 1, 1))(other.astype(dtype))
+
+
+def assembled(
+    shape: tuple[int, ...], rows: np.ndarray, columns: np.ndarray, *factors: tuple[Any, np.ndarray]
+) -> Sparse:
+    """The matrix whose entries are the `sums_of_products` at these rows and columns."""
+    pattern, places = Pattern.of(shape, rows, columns)
+    return Sparse(pattern, sums_of_products(len(pattern), places, *factors))
 
 
 class Assembly:
@@ -161,7 +181,7 @@ def entries_of(name: str, matrix: Any) -> tuple[Pattern, Any]:
     if is_jax:
         rows, columns, stored = _coordinates(matrix)
         pattern, places = Pattern.of(matrix.shape, rows[stored], columns[stored])
-        return pattern, Terms(len(pattern), places, np.flatnonzero(stored)).sum(jnp.ravel(matrix.data))
+        return pattern, sums_of_products(len(pattern), places, (jnp.ravel(matrix.data), np.flatnonzero(stored)))
     entries = scipy.sparse.coo_array(matrix if scipy.sparse.issparse(matrix) else np.asarray(matrix))
     pattern, places = Pattern.of(entries.shape, entries.row, entries.col)
     values = np.zeros(len(pattern), entries.dtype if entries.dtype.kind in "fcb" else float)

@@ -7,7 +7,7 @@ about as many terms share a rectangular table, and a few such tables cover any p
 import functools
 import operator
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -113,3 +113,21 @@ class Terms:
     def largest(self, *operands: Array) -> Array:
         """The largest term in place of each sum, for terms that are not negative."""
         return self._ordered(self.parts(*operands, reduction=jnp.max))
+
+
+def sums_of_products(size: int, targets: np.ndarray, *factors: tuple[Any, np.ndarray]) -> Any:
+    """`Terms` for one use, of pairs of a vector and its sources. It stays in NumPy if every vector is there."""
+    vectors, sources = zip(*factors, strict=True)
+    dtype = np.result_type(*(vector.dtype for vector in vectors))
+    if any(isinstance(vector, Array) for vector in vectors):
+        return Terms(size, targets, *sources).sum(*(jnp.asarray(vector).astype(dtype) for vector in vectors))
+    sums = np.zeros(size, dtype)
+    np.add.at(sums, targets, functools.reduce(operator.mul, (vector[own] for vector, own in factors)))
+    return sums
+
+
+def runs(starts: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Every entry of each of these `rows` of a compressed matrix: which of them it belongs to, and its place."""
+    counts = np.diff(starts)[rows]
+    owner = np.repeat(np.arange(len(rows)), counts)
+    return owner, starts[rows][owner] + ranges(counts)

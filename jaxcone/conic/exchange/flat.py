@@ -10,7 +10,10 @@ import scipy.sparse
 from jaxcone.cones.structure import Layout
 from jaxcone.conic.exchange.rows import ROOT_HALF, RowMap, Triangle
 from jaxcone.conic.program import Program
+from jaxcone.core.host.inputs import expect_flag
 from jaxcone.core.pytrees import PyTree
+from jaxcone.linalg.maps import is_sparse
+from jaxcone.linalg.sparse import Sparse, assembled, entries_of
 
 
 class Flat(NamedTuple):
@@ -41,8 +44,9 @@ def flatten(program: Program, triangle: Triangle, off_diagonal: float = ROOT_HAL
     n, sign = len(c), -1.0 if program.maximize else 1.0
     P = scipy.sparse.csc_matrix((n, n))
     if program.P is not None:
-        square = _square(np.asarray(as_floats("P", program.P), np.float64), n)
-        P = scipy.sparse.csc_matrix(np.triu(square + square.T) * (sign / 2))
+        given = Sparse(program.P).to_scipy() if is_sparse(program.P) else np.asarray(program.P)
+        square = scipy.sparse.csc_matrix(_square(as_floats("P", given), n).astype(np.float64))
+        P = scipy.sparse.csc_matrix(scipy.sparse.triu(square + square.T) * (sign / 2))
     row_map = row_map_of(program, triangle, off_diagonal)
     A = scipy.sparse.csc_matrix(row_map.pack_map("A", program.A, n))
     return Flat(P, sign * c, A, row_map.pack("b", program.b), row_map)
@@ -55,7 +59,7 @@ def row_map_of(program: Program, triangle: Triangle, off_diagonal: float = ROOT_
     for cone, path, A, b in zip(
         layout.cones, layout.paths, layout.split("A", program.A), layout.split("b", program.b), strict=True
     ):
-        b, is_complex = np.asarray(b), np.iscomplexobj(A) or np.iscomplexobj(b)
+        b, is_complex = np.asarray(b), np.iscomplexobj(A.values if isinstance(A, Sparse) else A) or np.iscomplexobj(b)
         if expected := cone.shape_fault(b.shape):
             raise ValueError(f"b{path}: got shape {b.shape}, expected {expected} for {cone}")
         if is_complex and not cone.allows_complex:
@@ -64,19 +68,43 @@ def row_map_of(program: Program, triangle: Triangle, off_diagonal: float = ROOT_
     return RowMap.of_element(program.cone, layout.join(leaves), triangle, off_diagonal)
 
 
-def unflatten(P: Any, c: Any, A: Any, b: Any, row_map: RowMap) -> Program:
+def unflatten(P: Any, c: Any, A: Any, b: Any, row_map: RowMap, sparse: bool) -> Program:
     """The inverse of `flatten`. Only the upper triangle of `P` is read. JAX arrays stay JAX arrays."""
-    c, A, b = as_vector("c", c), as_floats("A", A), as_vector("b", b, row_map.rows)
+    expect_flag("sparse", sparse)
+    c, A, b = as_vector("c", c), _as_matrix("A", A, sparse), as_vector("b", b, row_map.rows)
     if A.shape != (len(b), len(c)):
         raise ValueError(f"A: got shape {A.shape}, expected {(len(b), len(c))}, the lengths of b and c")
     if P is not None:
-        P = _square(as_floats("P", P), len(c))
+        P = _square(_as_matrix("P", P, sparse), len(c))
         if scipy.sparse.issparse(P):
             P = P.toarray() if P.nnz else None
-    if P is not None:
+    if isinstance(P, Sparse):
+        P = _mirrored(P) if len(P.pattern) else None
+    elif P is not None:
         triu = jnp.triu if isinstance(P, jax.Array) else np.triu
         P = triu(P) + triu(P, 1).T
     return Program(c=c, A=row_map.unpack(A), b=row_map.unpack(b), cone=row_map.cone, P=P)
+
+
+def _as_matrix(name: str, value: Any, sparse: bool) -> Any:
+    """A `Sparse` if `sparse`, whose pattern is full for a JAX array. Otherwise a SciPy matrix or an array."""
+    if not is_sparse(value) or scipy.sparse.issparse(value):
+        value = as_floats(name, value)
+    if not sparse or len(value.shape) != 2:
+        return value.todense() if is_sparse(value) and not scipy.sparse.issparse(value) else value
+    if isinstance(value, jax.Array):
+        return Sparse(np.ones(value.shape, bool), value.ravel())
+    pattern, values = entries_of(name, value)
+    return Sparse(pattern, as_floats(name, values))
+
+
+def _mirrored(P: Sparse) -> Sparse:
+    """The symmetric matrix of the upper triangle of `P`."""
+    i, j = P.pattern.rows, P.pattern.columns
+    upper, above = np.flatnonzero(i <= j), np.flatnonzero(i < j)
+    return assembled(
+        P.shape, np.append(i[upper], j[above]), np.append(j[upper], i[above]), (P.values, np.append(upper, above))
+    )
 
 
 def unpack_point(x: Any, s: Any, y: Any, row_map: RowMap) -> PrimalDual:

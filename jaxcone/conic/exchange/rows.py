@@ -12,6 +12,9 @@ import scipy.sparse
 from jaxcone.cones import PSD, Nonnegative, SecondOrder, Zero
 from jaxcone.cones.structure import Layout
 from jaxcone.core.pytrees import PyTree
+from jaxcone.linalg.maps import is_sparse
+from jaxcone.linalg.sparse import Sparse, assembled
+from jaxcone.linalg.terms import runs
 
 Triangle = Literal["lower", "upper"]
 """Which triangle of a symmetric matrix is listed, column by column."""
@@ -119,8 +122,10 @@ class RowMap(NamedTuple):
         return sum(block.rows for block in self.blocks)
 
     def unpack(self, flat: Any) -> PyTree:
-        """The element or linear map with these rows: dense NumPy arrays, or JAX arrays if `flat` is one."""
-        if scipy.sparse.issparse(flat):
+        """The element or linear map with these rows: dense NumPy arrays, unless `flat` is a JAX array or `Sparse`."""
+        if isinstance(flat, Sparse):
+            leaves: list[Any] = [self._sparse_leaf(terms, flat) for terms in self.leaves]
+        elif scipy.sparse.issparse(flat):
             leaves = [
                 (self._matrix(terms) @ flat).toarray().reshape(*terms[0].rows.shape, flat.shape[1])
                 for terms in self.leaves
@@ -128,6 +133,13 @@ class RowMap(NamedTuple):
         else:
             leaves = [sum(_gather(flat, term) for term in terms) for terms in self.leaves]
         return Layout.of(self.cone).join(leaves)
+
+    def _sparse_leaf(self, terms: list[Term], flat: Sparse) -> Sparse:
+        change = self._matrix(terms).tocoo()
+        term, entry = runs(flat.pattern.starts, change.col)
+        dtype = np.result_type(flat.values.dtype, np.complex64) if np.iscomplexobj(change.data) else flat.values.dtype
+        shape, factors = (change.shape[0], flat.shape[1]), ((flat.values, entry), (change.data.astype(dtype), term))
+        return assembled(shape, change.row[term], flat.pattern.columns[entry], *factors)
 
     def pack(self, name: str, element: PyTree) -> np.ndarray:
         """The rows of an element, by the adjoint of `unpack`. That is its inverse for the default `off_diagonal`."""
@@ -141,9 +153,10 @@ class RowMap(NamedTuple):
         layout, width = Layout.of(self.cone), math.prod(last)
         parts = [scipy.sparse.coo_array((self.rows, width))]
         for path, leaf, terms in zip(layout.paths, layout.split(name, tree), self.leaves, strict=True):
-            array, index = np.asarray(leaf), terms[0].rows
-            if array.shape != index.shape + last:
-                raise ValueError(f"{name}{path}: got shape {array.shape}, expected {index.shape + last}")
+            array, index = Sparse(leaf).to_scipy() if is_sparse(leaf) else np.asarray(leaf), terms[0].rows
+            expected = (index.size, *last) if is_sparse(leaf) else index.shape + last
+            if array.shape != expected:
+                raise ValueError(f"{name}{path}: got shape {array.shape}, expected {expected}")
             columns = scipy.sparse.csr_array(array.reshape(index.size, width))
             parts.append((self._matrix(terms).conj().T @ columns).real.tocoo())
         values, rows, cols = (np.concatenate([getattr(part, key) for part in parts]) for key in ("data", "row", "col"))

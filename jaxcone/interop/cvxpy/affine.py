@@ -6,6 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
+from jaxcone.linalg.sparse import Pattern, Sparse
+
 CONSTANT = -1
 """The source of a term that no parameter multiplies."""
 _MOST_SLICES = 8
@@ -66,6 +68,12 @@ class Affine(NamedTuple):
     def times_rows(self, factors: np.ndarray) -> "Affine":
         """Each row times its factor."""
         return self._replace(weights=self.weights * factors[self.rows])
+
+    def sparse(self, parameters: Any) -> Sparse:
+        """The matrix as a sparse one, with an entry wherever there is a term."""
+        pattern, places = Pattern.of(self.shape, self.rows, self.columns)
+        column = Affine((len(pattern), 1), places, np.zeros_like(places), self.sources, self.weights)
+        return Sparse(pattern, column(parameters)[:, 0])
 
     def __call__(self, parameters: Any) -> Any:
         """The dense matrix, in the dtype of `parameters`. It is a NumPy array if it depends on none of them."""

@@ -1,8 +1,8 @@
 """From CVXPY's cone program to a `Program`, and back to CVXPY's vectors.
 
-CVXPY writes ‖Fx − g‖² as ‖t‖² with Fx − g = t: one more unknown and one more equality for each row of F. A sparse
-solver hardly notices them, but a dense one pays for the cube of their number. So they are substituted away, which
-leaves FᵀF in P.
+CVXPY writes ‖Fx − g‖² as ‖t‖² with Fx − g = t: one more unknown and one more equality for each row of F. A dense
+solver pays for the cube of their number. So they are substituted away, which leaves FᵀF in P, unless that would fill in a
+large sparse program.
 """
 
 from typing import Any, NamedTuple
@@ -16,8 +16,15 @@ from jaxcone.conic.program import Program
 from jaxcone.core.numerics import dot
 from jaxcone.core.pytrees import all_finite, zero_unless
 from jaxcone.interop.cvxpy.affine import CONSTANT, Affine
+from jaxcone.linalg.sparse import Pattern, Sparse
+from jaxcone.linalg.terms import runs, sums_of_products
 
 _ONLY = np.zeros(1, int)
+
+_SPARSE = 0.2
+"""Matrices stay sparse if at most this share of their entries is used, and they have `_FEW` entries or more in all."""
+
+_FEW = 2000
 
 
 class Squares(NamedTuple):
@@ -45,12 +52,14 @@ class Canonical:
     def __init__(self, P: Affine, cost: Affine, Ab: Affine, dims: Any, *, substitute: bool) -> None:
         m, n = Ab.shape[0], P.shape[0]
         rows, columns, self._pivots = _substitutions(P, Ab, dims.zero if substitute else 0)
+        if _fills_in(P, Ab, rows, columns):
+            rows, columns, self._pivots = _substitutions(P, Ab, 0)
         kept_rows, kept = np.setdiff1d(np.arange(m), rows), np.setdiff1d(np.arange(n), columns)
         self._row_order = np.argsort(np.concatenate([kept_rows, rows]))
         self._column_order = np.argsort(np.concatenate([kept, columns]))
 
         last = np.array([n])
-        self._P = P.take(kept, kept) if P.weights.size else None
+        self._P: Any = P.take(kept, kept) if P.weights.size else None
         self._c, self._offset = cost.take(kept, _ONLY), cost.take(last, _ONLY)
         G, h = (Ab.take(rows, part).times_rows(1 / self._pivots) for part in (kept, last))
         Q = P.take(columns, columns)
@@ -68,29 +77,38 @@ class Canonical:
             for ((index, weight),) in self.row_map.leaves
         ]
         self.shape = (sum(block.entries for block in blocks), len(kept))
+        self._terms = sum(len(leaf.rows) for _, leaf, _ in self._leaves) + len(P.rows) + _pairs(G, Q)
+        room = (self.shape[0] + len(kept)) * len(kept)
+        self.is_sparse = room >= _FEW and self._terms <= _SPARSE * room
 
     @property
-    def dense_bytes(self) -> int:
-        """The size in float64 of the dense matrices, and of the square system that a solver forms from them."""
+    def bytes(self) -> int:
+        """The size in float64 of the matrices, and if they are dense of the square system that a solver forms."""
+        if self.is_sparse:
+            return 16 * self._terms
         (m, n), (count, width) = self.shape, self._squares.Q.shape
         return 8 * (n * (m + n + count) + count * width)
 
-    def program(self, parameters: Any) -> tuple[Program, Squares]:
+    def program(self, parameters: Any, sparse: bool) -> tuple[Program, Squares]:
         """The program at these parameters, and what `expand` needs to undo the substitution."""
-        P, c, offset = self._P and self._P(parameters), self._c(parameters), self._offset(parameters)
-        squares = Squares(*(part(parameters) for part in self._squares))
+        P = self._P and (self._P.sparse if sparse else self._P)(parameters)
+        c, offset = self._c(parameters), self._offset(parameters)
+        G, *rest = self._squares
+        by_rows = sparse and self._squares.Q.shape[1] == 1
+        squares = Squares((G.sparse if by_rows else G)(parameters), *(part(parameters) for part in rest))
         if self._pivots.size:
-            if any(isinstance(part, jax.Array) for part in squares):
+            if any(isinstance(part, jax.Array) for part in jax.tree.leaves(squares)):
                 # A NaN in one factor of a product would reach the other's derivative, which a batch may share.
                 finite = all_finite(squares)
                 squares, offset = zero_unless(finite, squares), jnp.where(finite, offset, jnp.nan)
             G, h, _, q = squares
             Qh = squares.curved(h)
-            P = P + product(G.T, squares.curved(G))
-            c, offset = c - product(G.T, Qh + q), offset + product(h.T, Qh / 2 + q)
+            P = _with_squares(P, squares) if by_rows else self._P(parameters) + product(G.T, squares.curved(G))
+            c, offset = c - product((Qh + q).T, G).T, offset + product(h.T, Qh / 2 + q)
         A, b = {}, {}
         for key, (shape, rows, right) in zip(sorted(self.row_map.cone), self._leaves, strict=True):
-            A[key], b[key] = rows(parameters).reshape(*shape, len(c)), right(parameters).reshape(shape)
+            A[key] = rows.sparse(parameters) if sparse else rows(parameters).reshape(*shape, len(c))
+            b[key] = right(parameters).reshape(shape)
         return Program(c[:, 0], A, b, self.row_map.cone, P, offset[0, 0]), squares
 
     def expand(self, squares: Squares, x: Any, y: Any, is_point: Any) -> tuple[Any, Any]:
@@ -107,8 +125,38 @@ class Canonical:
         """The objective with the squares taken last. In the program's own, ‖Fx‖² − 2gᵀFx + ‖g‖² cancels digits."""
         x = x[:, None]
         t = squares.h - product(squares.G, x)
-        slope = self._c(parameters) + (0 if self._P is None else product(self._P(parameters), x) / 2)
+        slope = self._c(parameters) + (
+            0 if self._P is None else product((self._P.sparse if self.is_sparse else self._P)(parameters), x) / 2
+        )
         return (self._offset(parameters) + product(x.T, slope) + product(t.T, squares.curved(t) / 2 + squares.q))[0, 0]
+
+
+def _pairs(G: Affine, Q: Affine) -> int:
+    """How many terms GᵀQG has."""
+    if np.any(Q.rows != Q.columns):
+        return G.shape[1] ** 2
+    return int(np.sum(np.bincount(G.rows) ** 2))
+
+
+def _fills_in(P: Affine, Ab: Affine, rows: np.ndarray, columns: np.ndarray) -> bool:
+    """Whether substituting these rows would leave a large sparse program with many times the entries."""
+    kept = np.setdiff1d(np.arange(P.shape[0]), columns)
+    if len(kept) <= 500:
+        return False
+    return min(_pairs(Ab.take(rows, kept), P.take(columns, columns)), len(kept) ** 2) > 20 * (
+        len(Ab.rows) + len(P.rows)
+    )
+
+
+def _with_squares(P: Sparse, squares: Squares) -> Sparse:
+    """P + GᵀQG, for a sparse G and a diagonal Q."""
+    G, values = squares.G.pattern, squares.G.values
+    first, second = runs(G.starts, G.rows)
+    rows, columns = np.append(P.pattern.rows, G.columns[first]), np.append(P.pattern.columns, G.columns[second])
+    (pattern, places), own = Pattern.of(P.shape, rows, columns), np.arange(len(P.pattern))
+    factors = (values, first), (squares.Q[:, 0], G.rows[first]), (values, second)
+    total = sums_of_products(len(pattern), places[len(own) :], *factors)
+    return Sparse(pattern, total + sums_of_products(len(pattern), places[own], (P.values, own)))
 
 
 def _substitutions(P: Affine, Ab: Affine, equalities: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -129,6 +177,8 @@ def _substitutions(P: Affine, Ab: Affine, equalities: int) -> tuple[np.ndarray, 
 
 def product(left: Any, right: Any) -> Any:
     """A matrix product in full precision, which stays a NumPy constant if both factors are."""
-    if isinstance(left, np.ndarray) and isinstance(right, np.ndarray):
-        return left @ right
-    return dot(left, right)
+    if all(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves((left, right))):
+        left, right = (factor.to_scipy() if isinstance(factor, Sparse) else factor for factor in (left, right))
+    elif not (isinstance(left, Sparse) or isinstance(right, Sparse)):
+        return dot(left, right)
+    return left @ right

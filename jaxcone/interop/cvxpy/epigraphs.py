@@ -13,6 +13,7 @@ import numpy as np
 from jaxcone.cones import SecondOrder
 from jaxcone.conic.program import Program
 from jaxcone.interop.cvxpy.affine import CONSTANT, Affine
+from jaxcone.linalg.sparse import Sparse
 
 
 class Sizes(NamedTuple):
@@ -69,6 +70,9 @@ def without_infinite_cones(program: Program) -> Program:
     for key, cone in program.cone.items():
         if cone == SecondOrder() and not (isinstance(b[key], np.ndarray) and np.isfinite(b[key]).all()):
             off = b[key][:, :1] == np.inf
-            A[key] = jnp.where(off[..., None], 0, A[key])
+            if isinstance(leaf := A[key], Sparse):
+                A[key] = Sparse(leaf.pattern, jnp.where(off[leaf.pattern.rows // b[key].shape[1], 0], 0, leaf.values))
+            else:
+                A[key] = jnp.where(off[..., None], 0, leaf)
             b[key] = jnp.where(off, np.eye(1, b[key].shape[1], dtype=b[key].dtype), b[key])
     return dataclasses.replace(program, A=A, b=b)

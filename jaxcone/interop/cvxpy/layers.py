@@ -127,29 +127,32 @@ class Layer:
         }
         return self._compiled(method, arrays, options)
 
-    def program(self, *values: Any) -> Program:
-        """The program that `solve` gets at these values. It is a minimisation, also for `cp.Maximize`."""
-        return self._program(*self._arrays(values))[0]
+    def program(self, *values: Any, sparse: bool = False) -> Program:
+        """The program that `solve` gets at these values. It is a minimisation, also for `cp.Maximize`.
+
+        Its matrices are dense arrays unless `sparse`. A call of the layer chooses between the two by itself.
+        """
+        return self._program(*self._arrays(values), sparse)[0]
 
     def _arrays(self, values: Sequence[Any]) -> tuple[list[Array], np.dtype]:
         dtype = working_dtype(values)
         return checked_values(self._parameters, values, dtype), dtype
 
-    def _program(self, values: Sequence[Array], dtype: Any) -> tuple[Program, Squares, Array]:
+    def _program(self, values: Sequence[Array], dtype: Any, sparse: bool) -> tuple[Program, Squares, Array]:
         vector, valid = flat_parameters(self._parameters, values, dtype)
-        program, squares = self._canonical.program(vector)
+        program, squares = self._canonical.program(vector, sparse)
         program = without_infinite_cones(program)
         return dataclasses.replace(program, offset=jnp.where(valid, program.offset, jnp.nan)), squares, vector
 
     def _solve(self, method: Any, values: Sequence[Array], options: dict[str, Any]) -> LayerResult:
-        program, squares, vector = self._program(values, options["tol"].dtype)
+        program, squares, vector = self._program(values, options["tol"].dtype, self._canonical.is_sparse)
         found = solve(program, method=method, **options)
         has_point = has_status(found.status, Status.SOLVED, Status.INACCURATE, Status.MAX_STEPS)
         # The substituted unknowns depend on the parameters directly, and a failure has no derivative.
         squares = where(has_derivative(found.status), squares, lax.stop_gradient(squares))
 
-        packing = self._canonical.row_map
-        (y,) = jax.linear_transpose(packing.unpack, jnp.zeros(packing.rows, vector.dtype))(found.y)
+        row_map = self._canonical.row_map
+        (y,) = jax.linear_transpose(row_map.unpack, jnp.zeros(row_map.rows, vector.dtype))(found.y)
         x, y = self._canonical.expand(squares, found.x, y, has_point)
         variables = tuple(select(x) for select in self._variables)
 

@@ -16,6 +16,7 @@ from cvxpy.reductions.solvers.solver import expand_cones
 from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
 from cvxpy.utilities.psd_utils import TriangleKind
 
+from jaxcone.conic.exchange.densely import solve_once
 from jaxcone.conic.program import Program
 from jaxcone.core.host.progress import progress
 from jaxcone.core.status import Status
@@ -58,7 +59,7 @@ class JaxconeSolver(ConicSolver):
     Args:
         method, tol, max_steps: as for `jaxcone.solve`.
         substitute: whether ‖Fx − g‖² is solved through FᵀF. Otherwise each row of F keeps an unknown and an equality.
-        max_bytes: the limit on the dense matrices, 1 GiB by default.
+        max_bytes: the limit on the matrices, 1 GiB by default.
     """
 
     SUPPORTED_CONSTRAINTS: list[Any] = [*ConicSolver.SUPPORTED_CONSTRAINTS, SOC, SvecPSD]  # noqa: RUF012
@@ -121,17 +122,15 @@ class JaxconeSolver(ConicSolver):
             raise TypeError(f"JaxconeSolver got the option {unknown[0]!r}, expected one of {', '.join(self._options)}")
         options = self._options | given
         canonical = _canonical(data, options.pop("substitute"))
-        if canonical.dense_bytes > options.pop("max_bytes"):
-            (m, n), size = canonical.shape, canonical.dense_bytes / 2**30
-            raise SolverError(
-                f"jaxcone is dense, and {m} rows by {n} unknowns take {size:.3g} GiB; raise max_bytes, or use a sparse "
-                "solver"
-            )
-        program, squares = canonical.program(_NO_PARAMETERS)
+        if canonical.bytes > (limit := options.pop("max_bytes")):
+            (m, n), size = canonical.shape, canonical.bytes / 2**30
+            raise SolverError(f"the matrices of {m} rows by {n} unknowns take {size:.3g} GiB; raise max_bytes")
+        program, squares = canonical.program(_NO_PARAMETERS, canonical.is_sparse)
         cache, ready = {} if solver_cache is None else solver_cache, time.perf_counter()
 
         with jax.enable_x64(True), progress(bool(verbose)):
-            result = _solve(program, cache.get(self.name()) if warm_start else None, options)
+            start = cache.get(self.name()) if warm_start else None
+            result = solve_once(program, lambda form: _solve(form, start, options), lambda found: found.status, limit)
         if result.status == Status.INVALID_INPUT:
             raise SolverError("jaxcone got an objective that is not convex, or an infinity that is no upper limit")
         cache[self.name()] = result if result.ok else None
