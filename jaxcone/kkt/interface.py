@@ -12,6 +12,7 @@ import abc
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcone.core.compiler import largest_entry
@@ -87,9 +88,7 @@ class Factors(abc.ABC):
             u, v = old.u + du, old.v + dv
             top, bottom = self.products(u, v)
             # A row that is not regularised is left with rounding alone, which another pass could only stir.
-            right = g - (bottom - (v if self.D is None else self.D * v))
-            if self.loosened is None:
-                right = jnp.zeros_like(g) if self.D is None else jnp.where(self.D < 1, right, 0)
+            right = jnp.zeros_like(g) if self.D is None else jnp.where(self.D < 1, g - (bottom - self.D * v), 0)
             error = largest_entry(f - top, right / self.weight)
             better = error < old.error
             u, v = jnp.where(better, u, old.u), jnp.where(better, v, old.v)
@@ -106,6 +105,9 @@ class LinearSolver(abc.ABC):
 
     An interior point starts with quick solves, and turns `careful` once they are too inexact.
     """
+
+    inexact_rows: np.ndarray | None = None
+    """The rows of cones whose equation a solve meets only as well as the others, if any. The rest hold to rounding."""
 
     @abc.abstractmethod
     def equality_weight(self, dtype: Any, careful: Array) -> Array:

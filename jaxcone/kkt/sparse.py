@@ -18,8 +18,9 @@ from jax import Array, lax
 from jaxcone.cones.blocks import Blocks
 from jaxcone.core.pytrees import record, static
 from jaxcone.core.transforms.loops import either
+from jaxcone.kkt.acceleration import accelerated
 from jaxcone.kkt.assembly import Clique, form_of, least_weight
-from jaxcone.kkt.interface import Factors, LinearSolver, NewtonSystem, Sides
+from jaxcone.kkt.interface import Factors, LinearSolver, NewtonSystem, Refinement, Sides
 from jaxcone.linalg import symbolic
 from jaxcone.linalg.ldl import Factorization
 from jaxcone.linalg.sparse import Pattern
@@ -81,6 +82,7 @@ class NewtonPattern:
         ]
         self.signs, self.unknowns = np.concatenate(signs), n
         self.explicit = np.repeat([form.explicit for form in self.forms], self.row_counts)
+        self.invertible = np.repeat([cone.has_interior and cone.axes <= 1 for cone in blocks.cones], self.row_counts)
         # The node of each row of the program, where it has one.
         self.nodes = np.where(np.repeat(np.array(counts) > 0, self.row_counts), 0, -1)
         self.nodes[self.nodes == 0] = n + np.arange(m)
@@ -132,6 +134,9 @@ class SparseFactors(Factors):
     def estimate(self, *sides: Sides) -> list[Sides]:
         return _together(self._estimate, sides)
 
+    def refine(self, f: Array, g: Array, passes: int) -> Refinement:
+        return accelerated(self, f, g, passes, jnp.maximum(jnp.abs(self.system.T.apply(jnp.ones_like(g))), 1))
+
     def _estimate(self, f: Array, g: Array) -> Sides:
         A: Any = self.system.A
         T, explicit = self.system.T, self.solver.pattern.explicit
@@ -161,6 +166,8 @@ class SparseSolver(LinearSolver):
         is_early = np.bincount(rows[(columns < n) & (position[rows] < position[columns])], minlength=len(position)) > 0
         self._early = is_early[nodes] & (nodes >= 0)
         self._unsupported = self._early & np.append(pattern.is_equality, False)[np.maximum(nodes - n, -1)]
+        late = pattern.explicit & ~self._early & pattern.invertible
+        self.inexact_rows = late if late.any() else None
 
     def equality_weight(self, dtype: Any, careful: Array) -> Array:
         return jnp.asarray(float(jnp.finfo(dtype).eps) ** (-_LATE / 2), dtype)

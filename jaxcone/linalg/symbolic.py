@@ -22,7 +22,10 @@ SMALL = 12
 """Blocks of up to this many pivots are factored across their stack. Larger ones go to LAPACK."""
 
 _STEP_COST = 3000
-"""For starting a step's kernels, and for compiling them."""
+"""For starting a step's kernels."""
+
+_FEW_STEPS = 4
+"""A step takes about half a second to compile, so beyond this many each must save ever more to be worth it."""
 
 _UNSTABLE = 2.0
 """An order that does not start with the unknowns needs more regularisation, so it must be this much cheaper."""
@@ -103,9 +106,10 @@ def _eliminate(old: Schedule, choice: np.ndarray, signs: np.ndarray, budget: flo
     )
     rest, nodes = (members @ graph)[:, ~chosen], old.nodes[~chosen]
     r, overhead = np.diff(rest.indptr), _STEP_COST + graph.nnz / 8 + 3 * len(nodes)
-    groups = _group(s, r, overhead)
+    groups = _group(s, r, overhead + _STEP_COST * (len(old.stacks) / _FEW_STEPS) ** 3)
     costs = [(_stack_cost(s[own], r[own]), s[own].max() > SMALL) for own in groups]
-    cost = old.cost + sum(cost + overhead for cost, _ in costs)
+    compiling = sum((number / _FEW_STEPS) ** 3 for number in range(len(old.stacks), len(old.stacks) + len(groups)))
+    cost = old.cost + sum(cost + overhead for cost, _ in costs) + _STEP_COST * compiling
     size = old.bytes + sum(_stack_bytes(s[own], r[own]) + 10 * graph.nnz for own in groups)
     if cost >= budget or size > MAX_BYTES:
         return None

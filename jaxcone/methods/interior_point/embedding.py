@@ -222,7 +222,7 @@ def unscale(
     dx = direction.u + t * equation.ut + carried * x
     dy = system.rows.transpose(direction.v + t * equation.vt) + carried * y
     moved = problem.A.apply(dx) - (t * tau) * problem.b
-    ds = system.conic((kept - 1) * ry - moved)
+    ds = system.slack((kept - 1) * ry - moved, direction.ds)
     drx = problem.A.adjoint(dy) + (t * tau) * problem.c + problem.curvature(dx)
     drift = largest_entry(drx + (1 - kept) * rx, moved + ds + (1 - kept) * ry)
     return (dx, ds, dy, drx, moved + ds, t * tau, direction.dkappa * kappa), drift

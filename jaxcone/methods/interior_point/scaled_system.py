@@ -44,11 +44,19 @@ class ScaledSystem:
         self.rows = InteriorScaling(self.cones, weight)
         D = self.conic(jnp.ones_like(s)) if self._blocks.has_equalities else None
         self._factors = self._solver.factor(NewtonSystem(problem.P, problem.A, self.rows, D, weight), careful)
-        self.point = self.cones.point
+        self.point, self._pair = self.cones.point, (s, y)
 
     def conic(self, v: Array) -> Array:
         """`v` without its equalities."""
         return jnp.where(self._blocks.equalities, 0, v) if self._blocks.has_equalities else v
+
+    def slack(self, from_rows: Array, scaled: Array) -> Array:
+        """ds, from the primal equations or from its `scaled` value where their error could take s out of the cone."""
+        if self._solver.inexact_rows is None:
+            return self.conic(from_rows)
+        # On the cones of those rows W is symmetric, so the scaling of the swapped pair is its inverse.
+        inverse = self._blocks.scaling(*self._pair[::-1])
+        return jnp.where(self._solver.inexact_rows, inverse.apply(scaled), self.conic(from_rows))
 
     def solve(self, *sides: Sides) -> list[Sides]:
         """(u, v) for each (f, g)."""
