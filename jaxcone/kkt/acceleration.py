@@ -13,8 +13,8 @@ from jaxcone.core.numerics import or_one
 from jaxcone.core.transforms.loops import while_loop
 from jaxcone.kkt.interface import Factors, Refinement
 
-_PATIENCE = 3
-"""How many passes in a row may fail to halve the least residual."""
+_PATIENCE = 10
+"""How many passes in a row may gain less than a tenth on the least residual."""
 
 
 class _Krylov(NamedTuple):
@@ -54,7 +54,7 @@ def accelerated(factors: Factors, f: Array, g: Array, passes: int, row_units: Ar
         solution, residual = old.solution + step * correction, old.residual - step * image
         slot = (jnp.arange(1, passes, dtype=jnp.int32) == old.passes)[:, None]
         error = jnp.max(jnp.abs(residual))
-        better = error < old.error / 2
+        better = error < 0.9 * old.error
         return _Krylov(
             solution,
             residual,

@@ -37,13 +37,20 @@ class RowScaling(Protocol):
 
 
 class NewtonSystem(NamedTuple):
-    """The system. `D` is None if it is all 1, and `weight` is what T multiplies an equality by."""
+    """The system.
+
+    Attributes:
+        D: None if it is all 1.
+        weight: what T multiplies an equality by.
+        lean: for a solver that `leans`, how far to spare the second equation at the cost of the first, from 0 to 1.
+    """
 
     P: SymmetricMatrix | None
     A: Matrix
     T: RowScaling
     D: Array | None
     weight: Array
+    lean: Any = None
 
 
 class Refinement(NamedTuple):
@@ -108,6 +115,9 @@ class LinearSolver(abc.ABC):
 
     inexact_rows: np.ndarray | None = None
     """The rows of cones whose equation a solve meets only as well as the others, if any. The rest hold to rounding."""
+
+    leans = False
+    """Whether a careful solve can move its error from one equation to the other."""
 
     @abc.abstractmethod
     def equality_weight(self, dtype: Any, careful: Array) -> Array:

@@ -5,7 +5,6 @@ refinement then removes. It is kept as small as the order allows: each pivot get
 will be summed into it. Only an equality that goes before one of its unknowns has nothing else to lean on, and gets more.
 """
 
-import os
 from itertools import pairwise
 from typing import Any
 
@@ -26,12 +25,24 @@ from jaxcone.linalg.ldl import Factorization
 from jaxcone.linalg.sparse import Pattern
 from jaxcone.linalg.terms import Lookup, Terms, take
 
-_T = eval(os.environ.get("TUNE", "{}"))
-_NOISE = _T.get("noise", 64)
-_FLOOR = _T.get("floor", 0.7)
-_EARLY = _T.get("early", 0.5)
-_LATE = _T.get("late", 0.75)
-_BOUNDARY = _T.get("boundary", 0.6)
+# Regularisations, as powers of the unit roundoff.
+_FLOOR = 0.7
+"""What is added to the diagonal of P."""
+
+_HIGHEST_FLOOR = 0.35
+"""The most that a careful step adds there."""
+
+_EARLY = 0.5
+"""That of an equality that is eliminated before one of its unknowns."""
+
+_LATE = 0.75
+"""That of any other equality."""
+
+_BOUNDARY = 0.6
+"""That of a tight row at a solution."""
+
+_NOISE = 64
+"""How many roundings of a pivot's terms are added to it at a solution."""
 
 
 def _by_block(blocks: Blocks, A: Pattern) -> tuple[np.ndarray, list[int], list[Pattern]]:
@@ -127,7 +138,7 @@ class SparseFactors(Factors):
         return self.system.weight
 
     def products(self, u: Array, v: Array) -> Sides:
-        P, A, T, _, _ = self.system
+        P, A, T, *_ = self.system
         top = A.adjoint(T.transpose(v))
         return top if P is None else top + P.apply(u), T.apply(A.apply(u))
 
@@ -149,14 +160,16 @@ class SparseFactors(Factors):
 
 def _together(solve: Any, sides: tuple[Sides, ...]) -> list[Sides]:
     """Several sides through one copy of the steps."""
-    if len(sides) == 1 or _T.get("apart"):
+    if len(sides) == 1:
         return [solve(*side) for side in sides]
     u, v = jax.vmap(solve)(*map(jnp.stack, zip(*sides, strict=True)))
     return list(zip(u, v, strict=True))
 
 
 class SparseSolver(LinearSolver):
-    """A quick solve is one by the factors, and a careful one is refined."""
+    """A quick solve is one by the factors, and a careful one is refined, with twice the passes that were asked for."""
+
+    leans = True
 
     def __init__(self, pattern: NewtonPattern, schedule: symbolic.Schedule) -> None:
         self.pattern, self.schedule, n, nodes = pattern, schedule, pattern.unknowns, pattern.nodes
@@ -176,26 +189,29 @@ class SparseSolver(LinearSolver):
         return jnp.asarray(float(jnp.finfo(dtype).eps) ** (-_BOUNDARY / 2), dtype)
 
     def factor(self, system: NewtonSystem, careful: Array) -> SparseFactors:
-        return self._factor(system, *self._least_regularization(system))
+        """A pivot ρ of an unknown leaves errors of eps/ρ in the equalities, so one side's gain is the other's loss."""
+        return self._factor(system, *self._regularization(system, jnp.where(careful, system.lean, 0)))
 
     def factor_on_boundary(self, system: Any) -> SparseFactors:
         """Here the margin against rounding is added in the open, since a singular system's solve has to know it."""
-        P, A, T, _, _ = system
-        (added, loosened), squares = self._least_regularization(system), A.entrywise(jnp.square)
+        P, A, T, *_ = system
+        (added, loosened), squares = self._regularization(system, 0.0), A.entrywise(jnp.square)
         noise = _NOISE * float(jnp.finfo(added.dtype).eps)
-        weights = A.rows * 0 + T.apply(jnp.ones_like(A.rows)) ** 2
+        weights = T.apply(jnp.ones_like(A.rows)) ** 2
         sizes = added + squares.adjoint(jnp.where(self._early, weights / (1 + loosened), 0))
         sizes = sizes if P is None else sizes + P.diagonal()
         on_rows = jnp.where(self.pattern.explicit, noise * weights * squares.apply(1 / sizes), 0)
         return self._factor(system, added + noise * sizes, loosened + on_rows)
 
-    def _least_regularization(self, system: Any) -> tuple[Array, Array]:
+    def _regularization(self, system: Any, lean: Array | float) -> tuple[Array, Array]:
+        """What is added to P, and to the 1 in the place of D."""
         eps = float(jnp.finfo(system.weight.dtype).eps)
-        loosened = jnp.where(self._unsupported, eps**_EARLY * system.weight**2, 0)
-        return jnp.full_like(system.A.columns, eps**_FLOOR), loosened
+        floor = eps ** (_FLOOR + (_HIGHEST_FLOOR - _FLOOR) * lean)
+        early = jnp.minimum(eps**_EARLY, eps / floor) * system.weight**2
+        return jnp.full_like(system.A.columns, floor), jnp.where(self._unsupported, early, 0)
 
     def _factor(self, system: Any, added: Array, loosened: Array) -> SparseFactors:
-        (P, A, T, _, _), pattern, info = system, self.pattern, jnp.finfo(added.dtype)
+        (P, A, T, *_), pattern, info = system, self.pattern, jnp.finfo(added.dtype)
         scales = lax.split(A.rows, pattern.row_counts)
         shares = [
             form.share(A.values[slice(*pattern.spans[index : index + 2])], scales[index], T.of_block(index))
@@ -218,6 +234,6 @@ class SparseSolver(LinearSolver):
 
     def solve(self, factors: SparseFactors, careful: Array, passes: int, *sides: Sides) -> list[Sides]:
         def refined() -> list[Sides]:
-            return _together(lambda f, g: factors.refine(f, g, passes)[:2], sides)
+            return _together(lambda f, g: factors.refine(f, g, 2 * passes - 1)[:2], sides)
 
         return either(careful, refined, lambda: factors.estimate(*sides))

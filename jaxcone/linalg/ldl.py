@@ -21,7 +21,7 @@ from jaxcone.linalg.ledger import Ledger, Read, Subtraction
 from jaxcone.linalg.symbolic import SMALL, Schedule, Stack
 from jaxcone.linalg.terms import Lookup, Terms, ranges
 
-_MARGIN = float(__import__("os").environ.get("MARGIN", 4))
+_MARGIN = 4
 """Each update grows a diagonal entry by this many roundings, so that those of later cancellations cannot turn its sign."""
 
 

@@ -18,13 +18,16 @@ from jaxcone.linalg.orderings import Graph
 MAX_BYTES = 2**32
 """The most memory that the factors of one instance, with their tables of indices, may be predicted to take."""
 
+_ANALYSIS_BYTES = 200
+"""What an entry of the graph on the way is predicted to bring, in its copies here and in the fill that follows."""
+
 SMALL = 12
 """Blocks of up to this many pivots are factored across their stack. Larger ones go to LAPACK."""
 
 _STEP_COST = 3000
 """For starting a step's kernels."""
 
-_FEW_STEPS = 4
+_FEW_STEPS = float(__import__('os').environ.get('FEW',4))
 """A step takes about half a second to compile, so beyond this many each must save ever more to be worth it."""
 
 _UNSTABLE = 2.0
@@ -111,7 +114,7 @@ def _eliminate(old: Schedule, choice: np.ndarray, signs: np.ndarray, budget: flo
     compiling = sum((number / _FEW_STEPS) ** 3 for number in range(len(old.stacks), len(old.stacks) + len(groups)))
     cost = old.cost + sum(cost + overhead for cost, _ in costs) + _STEP_COST * compiling
     size = old.bytes + sum(_stack_bytes(s[own], r[own]) + 10 * graph.nnz for own in groups)
-    if cost >= budget or size > MAX_BYTES:
+    if cost >= budget or max(size, _ANALYSIS_BYTES * (graph.nnz + np.sum(r**2.0)) * (len(nodes) > 0)) > MAX_BYTES:
         return None
 
     def renamed(rows: scipy.sparse.csr_array, names: np.ndarray) -> scipy.sparse.csr_array:
@@ -129,6 +132,8 @@ Chooser = Callable[[Schedule], np.ndarray]
 def _follow(schedule: Schedule | None, choose: Chooser, signs: np.ndarray, budget: float) -> Schedule | None:
     """The cheapest schedule under `budget` that takes some steps by `choose`, and then what is left as dense blocks."""
     best = None
+    if schedule is None or schedule.cost >= budget:
+        return None
     while schedule is not None and len(schedule.nodes):
         # Where the graph is far from dense, even a look at its pieces would be wasted.
         if schedule.graph.nnz > len(schedule.nodes) ** 2 / 100:
@@ -156,23 +161,21 @@ def _unknowns(schedule: Schedule, signs: np.ndarray) -> np.ndarray:
     return np.where(among & (np.bincount(choice[among])[choice] <= 4 * SMALL), choice, -1)
 
 
-def _openings(first: Schedule, signs: np.ndarray, soft: np.ndarray, budget: float) -> Iterator[tuple[Schedule, float]]:
-    """Ways to begin, each with its penalty: with the `soft` nodes up to some degree, and then with the unknowns or not."""
-    degree, seen = orderings.degrees(first.graph), set()
-    for most in (4, 1, 32):
-        short = soft & (degree <= most)
-        if short.sum() in seen:
-            continue
-        seen.add(short.sum())
-        if (start := _eliminate(first, np.where(short, first.nodes, -1), signs, budget)) is None:
-            continue
-        if len(start.nodes) and np.any(signs[start.nodes] < 0):
-            reduced = _eliminate(start, _unknowns(start, signs), signs, budget)
-            if reduced is not None and reduced is not start:
-                yield reduced, 1
-            yield start, _UNSTABLE
-        else:
-            yield start, 1
+def _openings(start: Schedule | None, signs: np.ndarray, budget: float) -> Iterator[tuple[Schedule, float]]:
+    """Ways to go on from the soft nodes, each with its penalty: with the unknowns or not."""
+    if start is None:
+        return
+    mixed = bool(np.any(signs[start.nodes] < 0))
+    if mixed and (reduced := _eliminate(start, _unknowns(start, signs), signs, budget)) and reduced is not start:
+        yield reduced, 1
+    yield start, _UNSTABLE if mixed else 1
+
+
+def _choosers(start: Schedule) -> Iterator[Chooser]:
+    for leaf in (SMALL, SMALL // 3) if len(start.nodes) else ():
+        yield _by_dissection(start, leaf)
+    yield lambda now: orderings.minimum_degree(now.graph, 0.6)
+    yield lambda now: orderings.minimum_degree(now.graph, 0)
 
 
 def schedule(graph: Graph, signs: np.ndarray, soft: np.ndarray, budget: float = math.inf) -> Schedule | None:
@@ -183,27 +186,24 @@ def schedule(graph: Graph, signs: np.ndarray, soft: np.ndarray, budget: float = 
         signs: that of each pivot.
         soft: nodes that no edge joins, and whose pivots are safely away from 0 from the start.
     """
-    best, bar = None, _UNSTABLE * budget
-    for start, penalty in _openings(Schedule((), 0, 0, 0, graph, np.arange(len(signs))), signs, soft, budget):
-        for choose in _choosers(start):
-            if start.cost < min(budget, bar / penalty) and (
-                found := _follow(start, choose(), signs, min(budget, bar / penalty))
-            ):
-                best, bar = found, penalty * found.cost
+    best, bar, first = None, _UNSTABLE * budget, Schedule((), 0, 0, 0, graph, np.arange(len(signs)))
+    # A schedule begins with the soft nodes up to some degree.
+    beginnings = {short.sum(): short for short in (soft & (orderings.degrees(graph) <= most) for most in (4, 1, 32))}
+    for short in beginnings.values():
+        begun = _eliminate(first, np.where(short, first.nodes, -1), signs, budget)
+        for start, penalty in _openings(begun, signs, budget):
+            for choose in _choosers(start) if start.cost < min(budget, bar / penalty) else ():
+                if found := _follow(start, choose, signs, min(budget, bar / penalty)):
+                    best, bar = found, penalty * found.cost
+        if math.isinf(bar):
+            # Every order passed the limit on memory, and another beginning changes little.
+            break
     return best
-
-
-def _choosers(start: Schedule) -> list[Callable[[], Chooser]]:
-    """Each is made only when it is wanted, since a dissection takes a while."""
-    by_degree = [lambda share=share: lambda now: orderings.minimum_degree(now.graph, share) for share in (0.6, 0.0)]
-    if not len(start.nodes):
-        return by_degree[:1]
-    return [*(lambda leaf=leaf: _by_dissection(start, leaf) for leaf in (SMALL, SMALL // 3)), *by_degree]
 
 
 def too_large(name: str) -> ValueError:
     """The error for a matrix that has no schedule."""
     return ValueError(
-        f"{name}: its pattern fills in so much that the factor would pass the limit of {MAX_BYTES / 2**30:g} GiB. Use a "
-        "first-order solver: SCS through jaxcone.interop.scs, or method=MultiplicativeWeights(...) for two digits"
+        f"{name}: its pattern fills in so much that the factor would pass the limit of {MAX_BYTES / 2**30:g} GiB. "
+        "Use a first-order solver: SCS through jaxcone.interop.scs, or method=MultiplicativeWeights(...) for two digits"
     )

@@ -18,8 +18,8 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jaxcone.core.compiler import fold
 
 _ENTRYWISE = frozenset(
-    "abs add add_any and clamp convert_element_type copy div eq exp ge gt integer_pow is_finite jaxcone_stored le log lt max min "  # noqa: SIM905
-    "mul ne neg not or pow rsqrt select_n sign sqrt square stop_gradient sub xor".split()
+    """abs add add_any and clamp convert_element_type copy div eq exp ge gt integer_pow is_finite jaxcone_stored le log
+    lt max min mul ne neg not or pow rsqrt select_n sign sqrt square stop_gradient sub xor""".split()  # noqa: SIM905
 )
 _REDUCTIONS = {"reduce_sum": (lax.add, 0), "reduce_max": (lax.max, -math.inf), "reduce_min": (lax.min, math.inf)}
 _COMBINERS = {"add": _REDUCTIONS["reduce_sum"], "max": _REDUCTIONS["reduce_max"]}

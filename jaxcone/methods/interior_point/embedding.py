@@ -100,13 +100,14 @@ def advance(
     residuals, or by less than `negligible`. A `centering` step holds τ and aims at the point of the central path that
     `problem.smoothing` names.
     """
-    system = ScaledSystem(problem, now.point.s, now.point.y, careful, passes)
+    system = ScaledSystem(problem, now, careful, passes)
     residuals = scale_residuals(problem, now, system)
     prediction, equation = predict(problem, now, system, residuals)
     target = aim(problem, now, system, prediction, centering)
     direction = correct(problem, now, system, residuals, equation, prediction, target, centering)
     length = step_length(system, prediction, direction, centering)
-    change, drift = unscale(problem, now, system, residuals.near, equation, direction, target.kept)
+    change, errors = unscale(problem, now, system, residuals.near, equation, direction, target.kept)
+    now, drift = weigh_errors(now, errors, careful)
     allowed = jnp.maximum(1e-2 * jnp.maximum(prediction.residual, _mean_product(problem, now)), negligible * now.tau)
     return update(now, change, length, (length > 0) & (drift < jnp.where(careful, jnp.inf, allowed)))
 
@@ -215,7 +216,7 @@ def unscale(
     equation: TauEquation,
     direction: Direction,
     kept: Array,
-) -> tuple[tuple[Array, ...], Array]:
+) -> tuple[tuple[Array, ...], Sides]:
     """The changes of the iterate's parts, and how far that of the residuals is from what the equations promise."""
     (x, _, y, rx, ry, tau, kappa), t = now.parts, direction.t
     carried = jnp.where(near, t, 0)
@@ -224,8 +225,17 @@ def unscale(
     moved = problem.A.apply(dx) - (t * tau) * problem.b
     ds = system.slack((kept - 1) * ry - moved, direction.ds)
     drx = problem.A.adjoint(dy) + (t * tau) * problem.c + problem.curvature(dx)
-    drift = largest_entry(drx + (1 - kept) * rx, moved + ds + (1 - kept) * ry)
-    return (dx, ds, dy, drx, moved + ds, t * tau, direction.dkappa * kappa), drift
+    errors = drx + (1 - kept) * rx, moved + ds + (1 - kept) * ry
+    return (dx, ds, dy, drx, moved + ds, t * tau, direction.dkappa * kappa), errors
+
+
+def weigh_errors(now: Iterate, errors: Sides, careful: Array) -> tuple[Iterate, Array]:
+    """The largest error. After a careful step the next one leans toward the equation that had the larger."""
+    if now.lean is None:
+        return now, largest_entry(*errors)
+    dual, primal = map(largest_entry, errors)
+    digits = jnp.where(careful & (dual > 0), jnp.clip(jnp.log10(primal / dual), -3, 3), 0)
+    return dataclasses.replace(now, lean=jnp.clip(now.lean + digits / 20, 0, 1)), jnp.maximum(dual, primal)
 
 
 def update(now: Iterate, change: tuple[Array, ...], length: Array, accepted: Array) -> tuple[Iterate, Array]:

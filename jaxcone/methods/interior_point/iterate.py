@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxcone.conic.problem import ConicProblem, Point
 from jaxcone.core.pytrees import record, static
+from jaxcone.kkt.choice import analyse
 
 
 @record
@@ -21,6 +22,8 @@ class Iterate:
     sy: Array
     rises: Array | None
     """How many steps have raised sᵀy, which only a quadratic objective can make them do."""
+    lean: Array | None = None
+    """That of the next `NewtonSystem`, if its solver has a use for one."""
 
     @staticmethod
     def join(x: Array, s: Array, y: Array, rx: Array, ry: Array, tau: Array, kappa: Array) -> Array:
@@ -59,14 +62,15 @@ class Iterate:
 def first_iterate(problem: ConicProblem) -> Iterate:
     """x = 0 and s = y = e, which is on the embedding's central path. A start is pulled a little toward it."""
     e, one = problem.blocks.identity(problem.b), jnp.ones((), problem.b.dtype)
-    rises = None if problem.P is None else jnp.int32(0)
+    rises, lean = None if problem.P is None else jnp.int32(0), one if analyse(problem).leans else None
     if problem.start is None:
         rx, ry = problem.A.adjoint(e) + problem.c, e - problem.b
         vector = Iterate.join(jnp.zeros_like(rx), e, e, rx, ry, one, one)
-        return Iterate(len(rx), vector, problem.blocks.degree * one, rises)
+        return Iterate(len(rx), vector, problem.blocks.degree * one, rises, lean)
     x, s, y = problem.start
     pull = 0.01
     x, s, y = (1 - pull) * x, (1 - pull) * s + pull * e, (1 - pull) * y + pull * e
     rx = problem.A.adjoint(y) + problem.c + problem.curvature(x)
     kappa = (s @ y + pull) / (problem.blocks.degree + 1)
-    return Iterate(len(x), Iterate.join(x, s, y, rx, problem.A.apply(x) + s - problem.b, one, kappa), s @ y, rises)
+    vector = Iterate.join(x, s, y, rx, problem.A.apply(x) + s - problem.b, one, kappa)
+    return Iterate(len(x), vector, s @ y, rises, lean)

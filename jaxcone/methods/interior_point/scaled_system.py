@@ -9,6 +9,7 @@ from jaxcone.conic.problem import ConicProblem
 from jaxcone.core.pytrees import record
 from jaxcone.kkt.choice import analyse
 from jaxcone.kkt.interface import NewtonSystem, Sides
+from jaxcone.methods.interior_point.iterate import Iterate
 
 
 @record
@@ -35,15 +36,16 @@ class InteriorScaling:
 
 
 class ScaledSystem:
-    """Scale the system at s and y, and factor it. A `careful` one refines each solve up to `passes` times."""
+    """Scale the system at an iterate, and factor it. A `careful` one refines each solve up to `passes` times."""
 
-    def __init__(self, problem: ConicProblem, s: Array, y: Array, careful: Array, passes: int) -> None:
+    def __init__(self, problem: ConicProblem, now: Iterate, careful: Array, passes: int) -> None:
+        _, s, y = now.point
         self._blocks, self._solver, self.careful, self._passes = problem.blocks, analyse(problem), careful, passes
         self.cones = problem.blocks.scaling(s, y)
         weight = self._solver.equality_weight(s.dtype, careful & self._blocks.has_equalities)
         self.rows = InteriorScaling(self.cones, weight)
         D = self.conic(jnp.ones_like(s)) if self._blocks.has_equalities else None
-        self._factors = self._solver.factor(NewtonSystem(problem.P, problem.A, self.rows, D, weight), careful)
+        self._factors = self._solver.factor(NewtonSystem(problem.P, problem.A, self.rows, D, weight, now.lean), careful)
         self.point, self._pair = self.cones.point, (s, y)
 
     def conic(self, v: Array) -> Array:

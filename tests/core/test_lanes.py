@@ -1,0 +1,40 @@
+"""Instances in the last axis give what `vmap` gives, whichever of the arguments differ."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+from jaxcone.core.compiler import largest, reduce_together, stored
+from jaxcone.core.transforms.batching import per_instance
+from jaxcone.core.transforms.instance_loop import Lanes
+from jaxcone.core.transforms.loops import either
+
+ORDER = np.random.default_rng(0).permutation(40)
+
+
+def uneven_loop(u, v):
+    return lax.while_loop(lambda c: c[0].sum() > 1, lambda c: (c[0] / 3, c[1] + v), (jnp.exp(3 * u), v))
+
+
+FUNCTIONS = {
+    "reductions": lambda u, v: (u @ v, largest(u * v), jnp.sum(u.reshape(5, 8), 1), jnp.any(u > 2), jnp.min(u)),
+    "together": lambda u, v: reduce_together([u, v], [u * v]),
+    "shapes": lambda u, v: (stored(u)[ORDER] + v[::-1], jnp.pad(u[3:30:2], 2), jnp.stack([u, v]).T, jnp.append(v, u)),
+    "own indices": lambda u, v: (v[jnp.argmax(u)], v.at[jnp.argmin(u)].set(0), jnp.sort(u), jnp.cumsum(u)),
+    "library": lambda u, v: jnp.linalg.solve(jnp.outer(u, u) + jnp.eye(40), v),
+    "uneven loop": uneven_loop,
+    "nested vmap": lambda u, v: jax.vmap(uneven_loop)(u.reshape(4, 10), v.reshape(4, 10)),
+    "branches": lambda u, v: [either(flag > 0, lambda: u * v, lambda: v) for flag in (u[0], v[0], u[0] - 9)],
+}
+
+
+@pytest.mark.parametrize("axes", [(0, 0), (0, None), (None, 0)])
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_lanes_agree_with_vmap(name, axes):
+    function, data = FUNCTIONS[name], np.random.default_rng(1).normal(size=(2, 19, 40))
+    data = [own if axis == 0 else own[0] for own, axis in zip(data, axes, strict=True)]
+    found = jax.jit(jax.vmap(lambda u, v: per_instance(function, u, v, lanes=Lanes(8, last=True)), axes))(*data)
+    for a, b in zip(jax.tree.leaves(found), jax.tree.leaves(jax.jit(jax.vmap(function, axes))(*data)), strict=True):
+        np.testing.assert_allclose(a, b, atol=1e-11)

@@ -1,0 +1,81 @@
+"""The sparse LDLᵀ against NumPy, and what the analysis finds in a pattern whose nodes are shuffled."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import sparse
+
+from jaxcone.linalg import symbolic
+from jaxcone.linalg.ldl import Factorization
+from jaxcone.linalg.terms import Terms
+
+
+def chain(count, width=1):
+    return sparse.kron(
+        sparse.eye_array(count // width, k=1) + sparse.eye_array(count // width), np.ones((width, width))
+    )
+
+
+def tree(count):
+    children = np.arange(1, count)
+    return sparse.coo_array((np.ones(count - 1), (children, (children - 1) // 2)), (count, count))
+
+
+def grid(count):
+    side = round(count**0.5)
+    return sparse.kron(chain(side), sparse.eye_array(side)) + sparse.kron(sparse.eye_array(side), chain(side))
+
+
+def arrow(count):
+    return sparse.vstack([np.ones((3, count)), sparse.coo_array((count - 3, count))])
+
+
+GRAPHS = {
+    "chain": chain,
+    "block chain": lambda count: chain(count, 5),
+    "wide chain": lambda count: chain(count, 20),
+    "tree": tree,
+    "grid": grid,
+    "arrow": arrow,
+    "diagonal": sparse.eye_array,
+    "random": lambda count: sparse.random_array((count, count), density=2 / count, rng=0),
+}
+
+
+def shuffled(name, count):
+    graph, order = sparse.csr_array(GRAPHS[name](count)), np.random.default_rng(0).permutation(count)
+    return sparse.csr_array((graph + graph.T + sparse.eye_array(count))[order][:, order] != 0)
+
+
+@pytest.mark.parametrize("name", GRAPHS)
+def test_quasi_definite_systems_are_solved(name):
+    graph, rng = shuffled(name, 400), np.random.default_rng(1)
+    signs, (i, j), nodes = rng.choice([-1, 1], 400), sparse.tril(graph, -1).coords, np.arange(400)
+    below = sparse.coo_array((rng.normal(size=len(i)), (i, j)), graph.shape)
+    matrix = (below + below.T).toarray()
+    diagonal, side = signs * (0.1 + np.sum(np.abs(matrix) * np.equal.outer(signs, signs), 1)), rng.normal(size=400)
+    steps = Factorization(symbolic.schedule(graph, signs, signs == 0), signs, [(nodes, nodes), (i, j)], [nodes])
+    (found,) = jax.jit(lambda values, side: steps.solve(steps.factor(values, None), [side]))(
+        [diagonal, below.data], side
+    )
+    np.testing.assert_allclose(found, np.linalg.solve(matrix + np.diag(diagonal), side), atol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["chain", "block chain", "tree", "arrow"])
+def test_cost_and_memory_follow_the_size_and_steps_its_logarithm(name):
+    small, large = (
+        symbolic.schedule(shuffled(name, count), np.ones(count, int), np.zeros(count, bool)) for count in (2000, 20000)
+    )
+    assert large.cost <= 12 * small.cost and large.bytes <= 20 * small.bytes
+    assert len(large.stacks) <= min(len(small.stacks) + 5, 15)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_sums_of_any_lengths(seed):
+    rng = np.random.default_rng(seed)
+    targets = rng.permutation(np.repeat(np.arange(300), rng.zipf(1.7, 300).clip(0, 200) - 1))
+    (left, right), sources = rng.random((2, 50)), rng.integers(50, size=(2, len(targets)))
+    terms, products, largest = Terms(300, targets, *sources), left[sources[0]] * right[sources[1]], np.zeros(300)
+    np.maximum.at(largest, targets, products)
+    np.testing.assert_allclose(jax.jit(terms.sum)(left, right), np.bincount(targets, products, 300))
+    np.testing.assert_allclose(jax.jit(terms.largest)(left, right), largest)

@@ -1,0 +1,121 @@
+"""Files, converters, the command and CVXPY keep sparsity, and give what they give with dense data."""
+
+import dataclasses
+import json
+
+import cvxpy as cp
+import jax
+import numpy as np
+import pytest
+from scipy import sparse
+
+import jaxcone as jc
+from jaxcone.cli import main
+from jaxcone.conic.exchange.densely import solve_once
+from jaxcone.interop.clarabel import from_clarabel, to_clarabel
+from jaxcone.interop.cvxpy import JaxconeSolver, layer
+from jaxcone.interop.scs import from_scs, to_scs
+from tests.io.samples import PROGRAMS, assert_same, clarabel_solve, mat_bytes, sedumi
+from tests.sparse.programs import CONES, Family
+
+FAMILY = Family(0, CONES)
+
+
+def made_dense(program):
+    assert all(isinstance(leaf, jc.Sparse) for leaf in program.A.values())
+    A = {key: np.reshape(leaf.todense(), (*np.shape(program.b[key]), -1)) for key, leaf in program.A.items()}
+    return dataclasses.replace(program, A=A, P=program.P and program.P.todense())
+
+
+def box(n):
+    """The point of [0, 1]ⁿ nearest to `target`, whose dense matrices would take 24n² bytes."""
+    target, eye = np.linspace(-1, 2, n), sparse.eye_array(n)
+    A, b = sparse.vstack([eye, -eye]), np.repeat([1.0, 0], n)
+    return jc.Program(-target, A, b, jc.Nonnegative(), eye), np.clip(target, 0, 1)
+
+
+@pytest.mark.parametrize("name", [*PROGRAMS, "a.mat"])
+def test_files(tmp_path, name):
+    path = tmp_path / name
+    path.write_bytes(PROGRAMS[name].encode() if name in PROGRAMS else mat_bytes(sedumi()))
+    assert_same(made_dense(jc.io.read(path, sparse=True)), jc.io.read(path))
+
+
+def test_converters():
+    dense = FAMILY.planted(0)[0]
+    (data, cone), flat = to_scs(FAMILY.sparse(dense)), to_clarabel(FAMILY.sparse(dense))
+    for key in "AP":
+        np.testing.assert_allclose(data[key].toarray(), to_scs(dense)[0][key].toarray(), atol=1e-14)
+    assert_same(made_dense(from_scs(data, cone, sparse=True)), from_scs(data, cone), 1e-14)
+    assert_same(made_dense(from_clarabel(*flat, sparse=True)), from_clarabel(*flat), 1e-14)
+
+
+def test_converters_differentiate_stored_values():
+    data, cone = to_scs(Family(0, ["lin", "pair"]).planted(0)[0])
+    A = jc.Sparse(data["A"])
+
+    def value(A, **options):
+        return jc.solve(from_scs(data | {"A": A}, cone, **options)).value
+
+    found, dense = jax.grad(value)(A, sparse=True), jax.grad(value)(A.todense())
+    np.testing.assert_allclose(found.values, dense[A.pattern.rows, A.pattern.columns], atol=1e-6)
+
+
+@pytest.mark.parametrize("singular", [False, True])
+def test_written_cbf_has_the_same_value(tmp_path, singular):
+    program = FAMILY.planted(0)[0]
+    if singular:
+        program = dataclasses.replace(box(6)[0], P=sparse.block_diag([np.ones((3, 3)), np.zeros((1, 1)), np.eye(2)]))
+    jc.io.write_cbf(tmp_path / "a.cbf", program if singular else FAMILY.sparse(program))
+    again = jc.io.read(tmp_path / "a.cbf", sparse=True)
+    np.testing.assert_allclose(clarabel_solve(again)[0], clarabel_solve(program)[0], rtol=1e-6)
+
+
+def test_an_objective_that_is_not_convex_is_not_written(tmp_path):
+    with pytest.raises(ValueError, match="not convex"):
+        jc.io.write_cbf(tmp_path / "a.cbf", dataclasses.replace(box(2)[0], P=sparse.csr_array([[1.0, 2], [2, 1]])))
+
+
+def test_the_command_solves_a_file_that_is_too_large_to_be_dense(tmp_path, capsys):
+    program = dataclasses.replace(box(20_000)[0], P=None)
+    jc.io.write_cbf(path := tmp_path / "box.cbf", program)
+    with pytest.raises(ValueError, match="max_bytes"):
+        jc.io.read(path)
+    assert main(["solve", str(path), "--json"]) == 0
+    np.testing.assert_allclose(json.loads(capsys.readouterr().out)["value"], np.minimum(program.c, 0).sum(), rtol=1e-7)
+
+
+@pytest.mark.parametrize(("n", "limit", "forms"), [(10, 1e9, "d"), (1000, 1e9, "sd"), (1000, 1e6, "s")])
+def test_small_programs_are_made_dense_and_so_are_those_that_stall(n, limit, forms):
+    program, seen = from_scs(*to_scs(box(n)[0]), sparse=True), []
+
+    def run(form):
+        seen.append("s" if isinstance(form.P, jc.Sparse) else "d")
+        return jc.Status.INACCURATE if seen[-1] == "s" else jc.Status.SOLVED
+
+    assert (solve_once(program, run, lambda status: status, limit) == jc.Status.SOLVED) == ("d" in forms)
+    assert "".join(seen) == forms
+
+
+def test_cvxpy_solves_a_long_trend_filter():
+    signal, x = np.cumsum(np.random.default_rng(0).normal(size=8000)), cp.Variable(8000)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - signal) + 5 * cp.norm1(cp.diff(x))), [x <= 3])
+    value, point = problem.solve(solver=cp.CLARABEL), x.value
+    np.testing.assert_allclose(problem.solve(solver=JaxconeSolver()), value, rtol=1e-7)
+    np.testing.assert_allclose(x.value, point, atol=2e-2)
+
+
+def test_a_layer_keeps_a_parametrised_pattern():
+    """The least of ‖w∘x − t‖² over x ≥ 0 is at max(t, 0)/w."""
+    n, rng = 400, np.random.default_rng(0)
+    x, w, t = cp.Variable(n), cp.Parameter(n), cp.Parameter(n)
+    fit = layer(cp.Problem(cp.Minimize(cp.sum_squares(cp.multiply(w, x) - t)), [x >= 0]), [w, t], [x])
+    weights, targets = rng.uniform(1, 2, n), rng.uniform(0.5, 1, (5, n)) * rng.choice([-1, 1], (5, n))
+    assert len(fit.program(weights, targets[0], sparse=True).P.values) == n
+
+    def total(weights):
+        return jax.vmap(lambda target: fit(weights, target)[0])(targets).sum()
+
+    value, gradient = jax.value_and_grad(total)(weights)
+    np.testing.assert_allclose(value, np.sum(np.maximum(targets, 0) / weights), rtol=1e-6)
+    np.testing.assert_allclose(gradient, -np.maximum(targets, 0).sum(0) / weights**2, atol=1e-5)
