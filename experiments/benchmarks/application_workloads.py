@@ -90,6 +90,20 @@ def landing(rng: Generator, size: int = 256, horizon: int = 30) -> FlatBatch:
     return FlatBatch(Matrices.of(P), Matrices.of(A), np.zeros((size, 9 * horizon)), b, steps + 6, 0, (4,) * horizon)
 
 
+def trend_filter(rng: Generator, size: int = 256, length: int = 100) -> FlatBatch:
+    """A noisy signal, smoothed by a penalty on the absolute values of its differences."""
+    steps, same = (
+        sparse.eye_array(length - 1, length, k=1) - sparse.eye_array(length - 1, length),
+        sparse.eye_array(length - 1),
+    )
+    A, P = (
+        sparse.block_array([[steps, -same], [-steps, -same]]),
+        sparse.diags_array(1.0 * (np.arange(2 * length - 1) < length)),
+    )
+    c = np.hstack([-np.cumsum(rng.normal(size=(size, length)), 1), np.full((size, length - 1), 2.0)])
+    return FlatBatch(Matrices.of(P), Matrices.of(A), c, np.zeros((size, A.shape[0])), 0, A.shape[0])
+
+
 def qp_layer(rng: Generator, size: int = 512, n: int = 40) -> FlatBatch:
     """A layer of a network: dense weights for the whole batch, and a cost for each example."""
     root, A = rng.normal(size=(2, n, n)) / np.sqrt(n)

@@ -39,6 +39,11 @@ class Matrices(NamedTuple):
         ends = self.pattern.indptr
         return Matrices(self.pattern[start:stop], self.values[..., ends[start] : ends[stop]])
 
+    def permuted(self, rows: np.ndarray, columns: np.ndarray) -> "Matrices":
+        """The rows and the columns in these orders."""
+        numbered = Matrices(self.pattern, np.arange(1, self.pattern.nnz + 1)).one(0)[rows][:, columns].sorted_indices()
+        return Matrices(numbered, self.values[..., numbered.data - 1])
+
     def dense(self) -> np.ndarray:
         """The matrix, or the stack."""
         array = np.zeros((*self.values.shape[:-1], *self.pattern.shape))
@@ -62,6 +67,14 @@ class FlatBatch(NamedTuple):
         """The objective of each instance at its own x."""
         i, j = self.P.pattern.tocoo().coords
         return np.sum(self.P.values * x[:, i] * x[:, j], 1) / 2 + np.sum(self.c * x, 1)
+
+    def shuffled(self, rng: np.random.Generator) -> "FlatBatch":
+        """The same programs, with the unknowns, the equalities and the inequalities each in a random order."""
+        columns, rows = rng.permutation(self.c.shape[1]), np.arange(self.b.shape[1])
+        rng.shuffle(rows[: self.equalities])
+        rng.shuffle(rows[self.equalities : self.equalities + self.inequalities])
+        P, A = self.P.permuted(columns, columns), self.A.permuted(rows, columns)
+        return self._replace(P=P, A=A, c=self.c[:, columns], b=self.b[:, rows])
 
     def program(self, *, dense: bool = False) -> tuple[jc.Program, jc.Program]:
         """The batch for `jc.solve`, and its `in_axes`. It takes second-order cones of one size, and no `psd`."""

@@ -116,6 +116,9 @@ class LinearSolver(abc.ABC):
     inexact_rows: np.ndarray | None = None
     """The rows of cones whose equation a solve meets only as well as the others, if any. The rest hold to rounding."""
 
+    suits_lanes = False
+    """Whether a CPU gains by taking a chunk of instances at once."""
+
     leans = False
     """Whether a careful solve can move its error from one equation to the other."""
 

@@ -8,7 +8,6 @@ will be summed into it. Only an equality that goes before one of its unknowns ha
 from itertools import pairwise
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
@@ -16,7 +15,7 @@ from jax import Array, lax
 
 from jaxcone.cones.blocks import Blocks
 from jaxcone.core.pytrees import record, static
-from jaxcone.core.transforms.loops import either
+from jaxcone.core.transforms.loops import either, repeat
 from jaxcone.kkt.acceleration import accelerated
 from jaxcone.kkt.assembly import Clique, form_of, least_weight
 from jaxcone.kkt.interface import Factors, LinearSolver, NewtonSystem, Refinement, Sides
@@ -43,6 +42,9 @@ _BOUNDARY = 0.6
 
 _NOISE = 64
 """How many roundings of a pivot's terms are added to it at a solution."""
+
+_LANE_BYTES = 2**25
+"""An instance that is predicted to take more memory than this is solved alone."""
 
 
 def _by_block(blocks: Blocks, A: Pattern) -> tuple[np.ndarray, list[int], list[Pattern]]:
@@ -143,7 +145,7 @@ class SparseFactors(Factors):
         return top if P is None else top + P.apply(u), T.apply(A.apply(u))
 
     def estimate(self, *sides: Sides) -> list[Sides]:
-        return _together(self._estimate, sides)
+        return [self._estimate(*side) for side in sides]
 
     def refine(self, f: Array, g: Array, passes: int) -> Refinement:
         return accelerated(self, f, g, passes, jnp.maximum(jnp.abs(self.system.T.apply(jnp.ones_like(g))), 1))
@@ -156,14 +158,6 @@ class SparseFactors(Factors):
         u, v = self.solver.factorization.solve(self.ldl, [f * self.units, g * self.divisors])
         u, v = u * self.units, v * self.divisors
         return u, v if explicit.all() else jnp.where(explicit, v, T.apply(A.apply(u)) - g)
-
-
-def _together(solve: Any, sides: tuple[Sides, ...]) -> list[Sides]:
-    """Several sides through one copy of the steps."""
-    if len(sides) == 1:
-        return [solve(*side) for side in sides]
-    u, v = jax.vmap(solve)(*map(jnp.stack, zip(*sides, strict=True)))
-    return list(zip(u, v, strict=True))
 
 
 class SparseSolver(LinearSolver):
@@ -180,6 +174,8 @@ class SparseSolver(LinearSolver):
         self._early = is_early[nodes] & (nodes >= 0)
         self._unsupported = self._early & np.append(pattern.is_equality, False)[np.maximum(nodes - n, -1)]
         late = pattern.explicit & ~self._early & pattern.invertible
+        mostly_ours = schedule.library_cost < schedule.cost / 2 and not any(type(f) is Clique for f in pattern.forms)
+        self.suits_lanes = mostly_ours and schedule.bytes + 1000 * len(position) < _LANE_BYTES
         self.inexact_rows = late if late.any() else None
 
     def equality_weight(self, dtype: Any, careful: Array) -> Array:
@@ -233,7 +229,9 @@ class SparseSolver(LinearSolver):
         return SparseFactors(self, system, self.factorization.factor(values, floor), units, divisors, added, loosened)
 
     def solve(self, factors: SparseFactors, careful: Array, passes: int, *sides: Sides) -> list[Sides]:
-        def refined() -> list[Sides]:
-            return _together(lambda f, g: factors.refine(f, g, 2 * passes - 1)[:2], sides)
+        """Each side has its own copy of the steps. XLA compiles equal kernels once, so that is the cheaper way."""
 
-        return either(careful, refined, lambda: factors.estimate(*sides))
+        def refined(queue: list[Sides]) -> list[Sides]:
+            return [*queue[1:], factors.refine(*queue[0], 2 * passes - 1)[:2]]
+
+        return either(careful, lambda: repeat(len(sides), refined, list(sides)), lambda: factors.estimate(*sides))

@@ -27,7 +27,7 @@ SMALL = 12
 _STEP_COST = 3000
 """For starting a step's kernels."""
 
-_FEW_STEPS = float(__import__('os').environ.get('FEW',4))
+_FEW_STEPS = 5
 """A step takes about half a second to compile, so beyond this many each must save ever more to be worth it."""
 
 _UNSTABLE = 2.0
@@ -56,7 +56,7 @@ def _block_cost(count: float, pivots: float, rest: float) -> float:
     s, r = pivots, rest
     if s <= SMALL:
         return count * ((2 * s**3 + s * s * r + s * r * r) / 2 + r * r + 5 * s * (s + r))
-    return count * ((s**3 / 3 + s * s * r + s * r * r) / 12 + r * r + 12 * s * (s + r) + 4000)
+    return count * ((s**3 / 3 + s * s * r + s * r * r) / 12 + r * r + 30 * s * (s + r) + 8000)
 
 
 def _stack_cost(s: np.ndarray, r: np.ndarray) -> float:

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 import numbers
-import os
 from functools import partial
 from typing import Any
 
@@ -24,10 +23,9 @@ from jaxcone.core.result import Result
 from jaxcone.core.status import Status, first_status, has_derivative
 from jaxcone.core.transforms.batching import per_instance
 from jaxcone.core.transforms.graft import graft
-from jaxcone.core.transforms.instance_loop import ONE_LANE, Lanes
+from jaxcone.core.transforms.instance_loop import ONE_LANE, WIDE, Lanes
 from jaxcone.kkt.choice import analyse, in_fastest_form
 from jaxcone.kkt.linearization import linearize
-from jaxcone.kkt.sparse import SparseSolver
 from jaxcone.linalg.maps import is_sparse
 from jaxcone.methods.interface import ConicMethod
 from jaxcone.methods.interior_point import InteriorPoint
@@ -120,8 +118,8 @@ def _lanes(program: Program, method: ConicMethod) -> Lanes:
     leaves = jax.tree.leaves(program, is_leaf=is_sparse)
     if any(map(is_sparse, leaves)):
         solver = analyse(jax.eval_shape(lambda program: StandardForm.of(program, program.offset).problem, program))
-        if isinstance(solver, SparseSolver):
-            return Lanes(int(os.environ.get("LANES", 32)), last=True)
+        if solver.suits_lanes:
+            return WIDE
     return Lanes(4) if sum(math.prod(leaf.shape) for leaf in leaves) <= _TINY else ONE_LANE
 
 

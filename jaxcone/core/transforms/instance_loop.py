@@ -30,6 +30,9 @@ class Lanes(NamedTuple):
 
 ONE_LANE = Lanes()
 
+WIDE = Lanes(32, last=True)
+"""LLVM writes out a loop over 16 or fewer and does not vectorise it, and more would only fill the cache."""
+
 
 def together(function: Flat, levels: Levels) -> Flat:
     """`function` on all instances at once."""
