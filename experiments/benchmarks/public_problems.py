@@ -2,8 +2,8 @@
 
     python -m experiments.benchmarks.public_problems DATA/netlib DATA/maros DATA/sdplib
 
-Both solvers get the program that `jaxcone.io.read(sparse=True)` returns, their default settings and a process of their own.
-`verdicts.py` says how a file is judged.
+Both solvers get the program that `jaxcone.io.read(sparse=True)` returns, their default settings and a process of
+their own. `verdicts.py` says how a file is judged.
 """
 
 import argparse

@@ -5,8 +5,10 @@ soon as nine kernels are ready at once, which costs more than all nine. So these
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -128,3 +130,35 @@ def fold(
     partial = fold(combine, first, whole.reshape(*before, fan, size // fan, *behind), axis)
     total = fold(combine, first, stored(partial), axis, kept=True)
     return combine(total, fold(combine, first, rest, axis)) if size % fan else total
+
+
+def down_columns(array: Array, *, maximum: bool = False) -> Array:
+    """The sum or the maximum over the first axis, which a CPU finds by `fold`. Only the sum is differentiable."""
+    if not jnp.issubdtype(array.dtype, jnp.floating):
+        return jnp.max(array, 0) if maximum else jnp.sum(array, 0)
+    return _folded.bind(array, maximum=maximum, axis=0)
+
+
+def _fold_plainly(array: Array, *, maximum: bool, axis: int) -> Array:
+    return (lax.reduce_max if maximum else lax.reduce_sum)(array, (axis,))
+
+
+def _fold_on_cpu(array: Array, *, maximum: bool, axis: int) -> Array:
+    return fold(lax.max, -np.inf, array, axis) if maximum else fold(lax.add, 0, array, axis)
+
+
+def _spread_back(cotangent: Array, array: Any, *, maximum: bool, axis: int) -> list[Array]:
+    return [jnp.broadcast_to(jnp.expand_dims(cotangent, axis), array.aval.shape)]
+
+
+def _fold_batch(operands: Sequence[Array], axes: Sequence[int], *, maximum: bool, axis: int) -> tuple[Array, int]:
+    return _folded.bind(jnp.moveaxis(operands[0], axes[0], 0), maximum=maximum, axis=axis + 1), 0
+
+
+_folded = Primitive("jaxcone_folded")
+_folded.def_impl(_fold_plainly)
+_folded.def_abstract_eval(lambda kind, **params: jax.make_jaxpr(partial(_fold_plainly, **params))(kind).out_avals[0])
+ad.deflinear2(_folded, _spread_back)
+batching.primitive_batchers[_folded] = _fold_batch
+mlir.register_lowering(_folded, mlir.lower_fun(_fold_plainly, multiple_results=False))
+mlir.register_lowering(_folded, mlir.lower_fun(_fold_on_cpu, multiple_results=False), platform="cpu")

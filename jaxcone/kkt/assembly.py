@@ -1,9 +1,9 @@
 """The Newton matrix of a sparse program: its nodes and entries, and what each block of cones adds to it.
 
 The matrix is [[P, Bᵀ], [B, −I]] with its rows and columns rescaled, and has a node for each unknown and each row. Where
-T is a weight t on a row, the row stays as it is in A and its pivot is −1/t², so that only the diagonal changes from step
-to step. Where T mixes the rows of a small cone, those rows of B are formed. A large cone enters through H = TᵀT alone, in
-a form that keeps it sparse, and its part of v is computed afterwards.
+T is a weight t on a row, the row stays as it is in A and its pivot is −1/t², so that only the diagonal changes from
+step to step. Where T mixes the rows of a small cone, those rows of B are formed. A large cone enters through H = TᵀT
+alone, in a form that keeps it sparse, and its part of v is computed afterwards.
 """
 
 from typing import Any, NamedTuple

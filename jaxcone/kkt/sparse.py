@@ -2,7 +2,7 @@
 
 The order of elimination is fixed and there is no pivoting, so stability comes from regularisation alone, which
 refinement then removes. It is kept as small as the order allows: each pivot gets a few roundings of the terms that
-will be summed into it. Only an equality that goes before one of its unknowns has nothing else to lean on, and gets more.
+will be summed into it. Only an equality that goes before one of its unknowns has no such terms, and gets more.
 """
 
 from itertools import pairwise
@@ -85,7 +85,7 @@ class NewtonPattern:
                 further.append(tuple(nodes + np.where(nodes < count, start, beyond) for nodes in form.auxiliary))
                 signs.append(form.signs)
         unknowns, rows = np.arange(n), n + np.arange(m)
-        self.entries = [
+        self.entries: list[Any] = [
             (unknowns, unknowns),
             (rows, rows),
             (below.rows, below.columns),

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array, lax
 
-from jaxcone.core.compiler import stored
+from jaxcone.core.compiler import down_columns, stored
 from jaxcone.core.transforms.lanes import for_library
 from jaxcone.core.transforms.loops import only_if, repeat
 from jaxcone.linalg.dense import semidefinite_root
@@ -22,7 +22,7 @@ from jaxcone.linalg.symbolic import SMALL, Schedule, Stack
 from jaxcone.linalg.terms import Lookup, Terms, ranges
 
 _MARGIN = 4
-"""Each update grows a diagonal entry by this many roundings, so that those of later cancellations cannot turn its sign."""
+"""Each update grows a diagonal entry by this many roundings, so that later cancellation cannot turn its sign."""
 
 
 class _Tables:
@@ -63,7 +63,7 @@ class _Tables:
 
 
 def _safe_pivots(pivots: Array, floor: Array | None) -> Array:
-    """Pivots times their signs, which rounding alone can leave below their floor. With no floor, NaN marks a failure."""
+    """Pivots times their signs, which rounding can leave below their floor. With no floor, NaN marks a failure."""
     return jnp.where(pivots > 0, pivots, jnp.nan) if floor is None else jnp.maximum(jnp.abs(pivots), jnp.abs(floor) / 2)
 
 
@@ -152,13 +152,13 @@ class _Blocks:
 
     def _contract(self, left: Array, right: Array) -> Array:
         """leftᵀ·right for each block."""
-        return jnp.sum(left[:, :, None] * right[:, None], 0)
+        return down_columns(left[:, :, None] * right[:, None])
 
     def factor(self, arrays: list[Array], floor: Any) -> tuple[Any, list[Array]]:
         signs, block = self.signs.astype(arrays[0].dtype), self.block(arrays)
         block = block + self.padding.astype(block.dtype) if self.padding.any() else block
         root = self._root(block, jnp.asarray(signs), floor and self.floor(floor))
-        if not self.later.index.size:
+        if not self.later.places.size:
             return (root, None), self.update(arrays, root[:0].ravel())
         Y = stored(self._divide(root, stored(self.coupling(arrays))))
         return (root, Y), self.update(arrays, stored(self._contract(signs[:, None] * Y, Y)).ravel())

@@ -15,7 +15,7 @@ from jaxcone.core.compiler import stored
 from jaxcone.linalg.terms import Lookup, Terms
 
 _MOST_ARRAYS = 2
-"""A read gathers from every array that holds some of its entries. Once steps have written this many, the next joins them."""
+"""A read gathers from every array that holds some of its entries. After this many, the next step joins them."""
 
 
 class Read:

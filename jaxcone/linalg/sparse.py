@@ -25,7 +25,8 @@ class Pattern:
         self.shape = (int(shape[0]), int(shape[1]))
         self.rows, self.columns = rows.astype(np.int32), columns.astype(np.int32)
         self.rows.flags.writeable = self.columns.flags.writeable = False
-        self._digest = hashlib.blake2b(np.concatenate([self.shape, self.rows, self.columns]).astype("<i8")).digest()
+        content = np.concatenate([self.shape, self.rows, self.columns]).astype("<i8")
+        self._digest = hashlib.blake2b(content.tobytes()).digest()
 
     @classmethod
     def of(cls, shape: tuple[int, ...], rows: np.ndarray, columns: np.ndarray) -> tuple["Pattern", np.ndarray]:
@@ -175,8 +176,8 @@ def entries_of(name: str, matrix: Any) -> tuple[Pattern, Any]:
     is_jax = isinstance(matrix, BCOO | BCSR)
     if any(isinstance(part, jax.core.Tracer) for part in (jax.tree.leaves(matrix)[1:] if is_jax else [matrix])):
         raise TypeError(
-            f"{name}: got a matrix whose {'indices are' if is_jax else 'pattern is'} traced, expected a pattern that is "
-            "known while tracing. Make it outside jit, and pass jaxcone.Sparse(pattern, values)"
+            f"{name}: got a matrix whose {'indices are' if is_jax else 'pattern is'} traced, expected a pattern that "
+            "is known while tracing. Make it outside jit, and pass jaxcone.Sparse(pattern, values)"
         )
     if is_jax:
         rows, columns, stored = _coordinates(matrix)

@@ -6,14 +6,13 @@ about as many terms share a rectangular table, and a few such tables cover any p
 
 import functools
 import operator
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcone.core.compiler import UNROLLED, stored
+from jaxcone.core.compiler import UNROLLED, down_columns, stored
 
 _TABLE_COST = 200
 """One more table costs as much as this many terms, to start its kernel and to compile it."""
@@ -30,7 +29,7 @@ def take(vector: Array, index: np.ndarray) -> Array:
 class Lookup(NamedTuple):
     """A table of places in a vector, of which only those that are `used` count. `used` is None if all do."""
 
-    index: np.ndarray
+    places: np.ndarray
     used: np.ndarray | None
 
     @classmethod
@@ -43,7 +42,7 @@ class Lookup(NamedTuple):
         return table if self.used is None else lax.select(self.used, table, jnp.zeros_like(table))
 
     def __call__(self, vector: Array) -> Array:
-        return self.masked(take(vector, self.index))
+        return self.masked(take(vector, self.places))
 
 
 def ranges(counts: np.ndarray) -> np.ndarray:
@@ -89,17 +88,17 @@ class Terms:
         for own, width in zip(self.members, widths, strict=True):
             depth = np.arange(width)[:, None]
             terms = Lookup.of(np.where(depth < counts[own], first[own] + depth, -1))
-            self._tables.append((len(own), terms, [source[order[terms.index]].astype(np.int32) for source in sources]))
+            self._tables.append((len(own), terms, [source[order[terms.places]].astype(np.int32) for source in sources]))
 
-    def parts(self, *operands: Array, reduction: Callable[..., Array] = jnp.sum) -> list[Array]:
+    def parts(self, *operands: Array, maximum: bool = False) -> list[Array]:
         """The sums of each table."""
         parts = []
         for size, terms, indices in self._tables:
-            if not terms.index.size:
+            if not terms.places.size:
                 parts.append(jnp.zeros(size, operands[0].dtype))
                 continue
             products = terms.masked(functools.reduce(operator.mul, map(take, operands, indices)))
-            parts.append(products[0] if len(products) == 1 else reduction(products, 0))
+            parts.append(products[0] if len(products) == 1 else down_columns(products, maximum=maximum))
         return parts
 
     def _ordered(self, parts: list[Array]) -> Array:
@@ -112,7 +111,7 @@ class Terms:
 
     def largest(self, *operands: Array) -> Array:
         """The largest term in place of each sum, for terms that are not negative."""
-        return self._ordered(self.parts(*operands, reduction=jnp.max))
+        return self._ordered(self.parts(*operands, maximum=True))
 
 
 def sums_of_products(size: int, targets: np.ndarray, *factors: tuple[Any, np.ndarray]) -> Any:

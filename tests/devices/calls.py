@@ -69,6 +69,16 @@ def _tall(data, **options):
     return jc.solve(jc.Program(10 * data[0], data, ones, jc.Nonnegative(), jnp.diag(ones[:COLUMNS])), **options)
 
 
+def _chain(data):
+    """Long enough for the sparse solver: the nearest sequence of bounded steps, with a ball on every three entries."""
+    n, signal = 120, jnp.resize(data, 120)
+    steps = jc.Sparse(np.eye(n - 1, n, dtype=bool) | np.eye(n - 1, n, 1, bool), jnp.resize(data[0, :2], 2 * n - 2))
+    balls = jc.Sparse(np.kron(np.eye(n // 3), np.eye(4, 3, -1)) > 0, jnp.ones_like(signal))
+    A, b = [steps, balls], [[1] * (n - 1), [[1, 0, 0, 0]] * (n // 3)]
+    P = jc.Sparse(np.eye(n, dtype=bool), jnp.ones_like(signal))
+    return jc.solve(jc.Program(-signal, A, b, [jc.Nonnegative(), jc.SecondOrder()], P))
+
+
 def _warm(data):
     return jc.solve(program(data), start=jc.solve(program(1.01 * data)))
 
@@ -113,6 +123,7 @@ def _cases():
     svm, separate = case(_labelled, jc.svm), case(_labelled, jc.separate)
     bounded = m.MultiplicativeWeights(x_bound=3.0, trace_bound=15.0)
     yield "solve", Case(_solve, cloud, "x")
+    yield "solve-sparse", Case(_chain, cloud, "x")
     yield "solve-start", Case(_warm, cloud, "x")
     yield "solve-smoothing", Case(case(_solve, smoothing=0.01), cloud, "x")
     yield "solve-WorkingSet", Case(case(_tall, method=m.WorkingSet()), case(cloud, rows=400), "x")

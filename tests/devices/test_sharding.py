@@ -44,7 +44,7 @@ def test_a_batch_is_solved_where_it_lies(name):
             assert_same(got, expected)
 
 
-@pytest.mark.parametrize("name", [name for name in CASES if "-" not in name] + ["separate-RBF-best"])
+@pytest.mark.parametrize("name", [name for name in CASES if "-" not in name] + ["solve-sparse", "separate-RBF-best"])
 def test_every_call_traces_on_a_mesh(name):
     batch = jax.vmap(lambda data: (CASES[name].call(data).status, CASES[name].smooth and CASES[name].gradient(data)))
     with jax.set_mesh(jax.make_mesh((2,), ("i",), (AxisType.Explicit,))):

@@ -24,7 +24,7 @@ _SHORT = 4
 class Lanes(NamedTuple):
     """How many instances a CPU takes at a time, and whether they lie in the `last` axis or are left to `vmap`."""
 
-    count: int = 1
+    width: int = 1
     last: bool = False
 
 
@@ -51,10 +51,10 @@ def in_turn(function: Flat, levels: Levels, lanes: Lanes = ONE_LANE, *, count_al
         # In an export the size may be symbolic.
         size = leaves[flags.index(True)].shape[0]
         if len(levels) == 1 and not count_aloud and isinstance(size, int):
-            if lanes.last and lanes.count > 1 and size >= _SHORT:
-                return _in_groups(_along_last(function, flags), flags, min(lanes.count, size), leaves)
-            if lanes.count > 1 and size >= _LONG:
-                return _in_groups(together(function, levels), flags, lanes.count, leaves)
+            if lanes.last and lanes.width > 1 and size >= _SHORT:
+                return _in_groups(_along_last(function, flags), flags, min(lanes.width, size), leaves)
+            if lanes.width > 1 and size >= _LONG:
+                return _in_groups(together(function, levels), flags, lanes.width, leaves)
 
         def one(index: Any, own: list[Any]) -> tuple[Any, list[Any]]:
             out = inner(*(leaf if entry is None else entry for leaf, entry in zip(leaves, own, strict=True)))

@@ -104,7 +104,7 @@ class _Chunk(NamedTuple):
     lanes: int
 
     def own(self, value: Value, shape: tuple[int, ...] | None = None) -> Array:
-        """`value` with the axis of instances, and broadcast to the `shape` of one if it is a scalar or has axes of 1."""
+        """`value` with the axis of instances, broadcast to the `shape` of one if it is a scalar or has axes of 1."""
         array = jnp.asarray(value.behind().array)
         rank = array.ndim - value.own
         shape = array.shape[:rank] if shape is None else shape
@@ -152,7 +152,7 @@ class _Chunk(NamedTuple):
             return _bind(equation, *(self.own(value, shape) for value in given))
         if name in _REDUCTIONS and jnp.issubdtype(first.dtype, jnp.floating):
             return _fold(*_REDUCTIONS[name], first, params["axes"])
-        if name.startswith("reduce_") and "axes" in params:
+        if name == "jaxcone_folded" or (name.startswith("reduce_") and "axes" in params):
             return _bind(equation, first)
         if name == "reduce":
             return self._reduce(params, given)
@@ -186,10 +186,12 @@ class _Chunk(NamedTuple):
 
     def _reduce(self, params: dict[str, Any], given: list[Value]) -> list[Array] | None:
         """Several sums and maxima in one pass, which here are faster apart."""
-        kinds = [_COMBINERS.get(equation.primitive.name) for equation in params["jaxpr"].eqns]
+        kinds: list[Any] = [_COMBINERS.get(equation.primitive.name) for equation in params["jaxpr"].eqns]
         if None in kinds or 2 * len(kinds) != len(given):
             return None
-        return [_fold(*kind, self.own(value), params["dimensions"]) for kind, value in zip(kinds, given, strict=False)]
+        return [
+            _fold(k[0], k[1], self.own(value), params["dimensions"]) for k, value in zip(kinds, given, strict=False)
+        ]
 
     def _dot(self, numbers: Any, left: Value, right: Value) -> Array | None:
         """A product of two vectors, written out. Larger ones go to the library."""

@@ -1,8 +1,8 @@
 """From CVXPY's cone program to a `Program`, and back to CVXPY's vectors.
 
 CVXPY writes ‖Fx − g‖² as ‖t‖² with Fx − g = t: one more unknown and one more equality for each row of F. A dense
-solver pays for the cube of their number. So they are substituted away, which leaves FᵀF in P, unless that would fill in a
-large sparse program.
+solver pays for the cube of their number. So they are substituted away, which leaves FᵀF in P, unless that would fill
+in a large sparse program.
 """
 
 from typing import Any, NamedTuple
