@@ -54,7 +54,7 @@ def run_clarabel(program: Any) -> tuple[Record, Any]:
     return record, solution_from_clarabel(solution, program)
 
 
-def solve_file(solver: str, path: Path, sparse: bool) -> Record:
+def solve_file(solver: str, path: Path, sparse: bool = True) -> Record:
     """Solve in this process. The time includes conversion and compilation, but not reading."""
     jax.config.update("jax_enable_x64", True)
     try:

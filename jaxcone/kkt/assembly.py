@@ -49,7 +49,7 @@ class Share(NamedTuple):
     auxiliary: Array | None = None
 
 
-class Form:
+class BlockRows:
     """How a block enters the matrix. Here its cones are single rows, which T weights.
 
     Attributes:
@@ -73,7 +73,7 @@ class Form:
         return Share(T.apply(scales))
 
 
-class SmallCones(Form):
+class SmallCones(BlockRows):
     """The rows of B, each over all the unknowns that its cone touches. T is read off its products with unit vectors."""
 
     own_entries = True
@@ -90,7 +90,7 @@ class SmallCones(Form):
         return Share(scales, self._terms.sum(values, stored(T.apply(jnp.asarray(self._probes, values.dtype))).ravel()))
 
 
-class RankTwo(Form):
+class RankTwo(BlockRows):
     """A cone of rank 2, such as the second-order one. H is h·I but for two eigenvalues, `low` ≤ h ≤ `high`.
 
     Its rows are those of √h·A, and two more nodes of each cone turn their −I into −h·H⁻¹, as in Domahidi, Chu and
@@ -128,7 +128,7 @@ class RankTwo(Form):
         return Share(weights, auxiliary=auxiliary)
 
 
-class Clique(Form):
+class Clique(BlockRows):
     """Any other large cone, such as a semidefinite one: AᵀHA among the unknowns that each cone touches.
 
     The k-th columns of all the cones are scaled together, a few k at a time, so the memory is that of a few elements.
@@ -166,8 +166,8 @@ class Clique(Form):
         return Share(scales[:0], among_unknowns=take(table.ravel(), self._entries))
 
 
-def form_of(block: Block) -> type[Form]:
+def form_of(block: Block) -> type[BlockRows]:
     """The class that gives a block's entries."""
     if block.dimension <= _SMALL_CONE:
-        return Form if block.dimension == 1 else SmallCones
+        return BlockRows if block.dimension == 1 else SmallCones
     return RankTwo if isinstance(block.cone, SymmetricCone) and block.cone.degree(block.shape) == 2 else Clique

@@ -108,7 +108,7 @@ def _padded(rows: scipy.sparse.csr_array, key: np.ndarray | None = None) -> np.n
     return table
 
 
-class _Blocks:
+class _SmallBlocks:
     """Supernodes padded to one size, with the stack in the last axis.
 
     With S the pivots' signs, a block is F = LSLᵀ and its coupling to the rest is LY. The update is −YᵀSY.
@@ -185,7 +185,7 @@ def _cholesky(block: Array, *retry: Array) -> Array:
     return only_if(failed, lambda _: jax.vmap(semidefinite_root)(block.T, jnp.abs(retry[0].T))[1], roots)
 
 
-class _LargeBlocks(_Blocks):
+class _LargeBlocks(_SmallBlocks):
     """Blocks of one sign each, for LAPACK and matrix products. The root is L itself, with the stack first."""
 
     def _root(self, block: Array, signs: Array, floor: Array | None) -> Array:
@@ -227,10 +227,10 @@ class Factorization:
         nodes, self.position = np.concatenate(slots), np.zeros(len(signs), int)
         self.position[nodes[nodes >= 0]] = np.flatnonzero(nodes >= 0)
         tables, done = _Tables(signs, entries, sides), 0
-        self._steps: list[_Singles | _Blocks] = []
+        self._steps: list[_Singles | _SmallBlocks] = []
         for stack, own in zip(schedule.stacks, slots, strict=True):
             size, done = np.diff(stack.pivots.indptr).max(), done + len(own)
-            kind = _Singles if size == 1 else _Blocks if size <= SMALL else _LargeBlocks
+            kind = _Singles if size == 1 else _SmallBlocks if size <= SMALL else _LargeBlocks
             self._steps.append(kind(stack, tables, self.position - done))
         solution = Ledger([slots[0], nodes[len(slots[0]) :]])
         self._solution = [solution.read(own) for own in sides]

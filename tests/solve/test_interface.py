@@ -33,7 +33,7 @@ def nearest(point, bound):
         ({"c": np.ones(2) * 1j}, TypeError, "c: got dtype complex128, expected real"),
         ({"c": "costs"}, TypeError, "c: got str"),
         ({"P": np.ones(2)}, ValueError, r"P: got shape \(2,\), expected \(2, 2\)"),
-        ({"P": sparse.eye(2)}, TypeError, "P: got a sparse"),
+        ({"P": sparse.eye(3)}, ValueError, r"P: got shape \(3, 3\), expected \(2, 2\)"),
         ({"offset": np.ones(2)}, ValueError, "offset: got shape"),
         ({"b": {"lin": np.ones(2)}}, ValueError, "b: got the structure"),
         (

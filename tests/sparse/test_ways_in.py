@@ -114,7 +114,7 @@ def test_a_layer_keeps_a_parametrised_pattern():
     assert len(fit.program(weights, targets[0], sparse=True).P.values) == n
 
     def total(weights):
-        return jax.vmap(lambda target: fit(weights, target)[0])(targets).sum()
+        return jax.vmap(lambda target: fit(weights, target).variables[0])(targets).sum()
 
     value, gradient = jax.value_and_grad(total)(weights)
     np.testing.assert_allclose(value, np.sum(np.maximum(targets, 0) / weights), rtol=1e-6)

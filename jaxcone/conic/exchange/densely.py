@@ -12,7 +12,7 @@ from jaxcone.linalg.sparse import Sparse
 
 T = TypeVar("T")
 
-_SMALL = 3e7
+_SMALL = 5e8
 """With m·n² below this, all the dense steps take less time than the sparse factorisation takes to compile."""
 
 
@@ -25,7 +25,7 @@ def solve_once(program: Program, run: Callable[[Program], T], status: Callable[[
     if not any(isinstance(leaf, Sparse) for leaf in (program.P, *program.A.values())):
         return run(program)
     m, n = sum(map(np.size, program.b.values())), len(program.c)
-    if (m + n) * n * n < _SMALL:
+    if (m + n) * n * n < _SMALL and 8 * (m + n) * n <= max_bytes:
         return run(_dense(program))
     first = run(program)
     if status(first) != Status.INACCURATE or 8 * (m + n) * n > max_bytes:

@@ -79,6 +79,23 @@ def soft_method(method: Any) -> SoftMargin:
     return SoftMargin(method.refinement_passes)
 
 
+def _cushioned(X: Array, signs: Array, C: Array, w: Array, b: Array) -> tuple[Array, Array, Array]:
+    """A factor for the plane, the objective there, and the most that it may be if rounding hides a loss.
+
+    Where the classes are all but separable, C times one rounding of a margin can be a large part of the objective. A
+    plane that is steeper by that rounding has no such loss.
+    """
+    margins, used = signs * (X @ w + b), signs != 0
+    doubt = jnp.where(used, jnp.finfo(w.dtype).eps / 2 * (jnp.abs(X) @ jnp.abs(w) + jnp.abs(b)), 0)
+
+    def objective(growth: Array, margins: Array) -> Array:
+        return growth**2 * (w @ w) / 2 + C * jnp.sum(jnp.where(used, jnp.maximum(1 - growth * margins, 0), 0))
+
+    one, steeper = jnp.ones_like(b), 1 + 2 * jnp.max(jnp.where(jnp.abs(margins - 1) < 2 * doubt, doubt, 0))
+    growth = jnp.where(objective(steeper, margins - doubt) < objective(one, margins - doubt), steeper, one)
+    return growth, objective(growth, margins), objective(growth, margins - doubt)
+
+
 def soft_margin(X: Array, signs: Array, valid: Array, C: Array, options: Options) -> Margin:
     mask, method = signs != 0, soft_method(options.method)
     valid &= finite_rows(X, mask) & (C > 0)
@@ -98,11 +115,12 @@ def soft_margin(X: Array, signs: Array, valid: Array, C: Array, options: Options
 
     w = finite_or_zero(plane[:-1] / frame.unit, valid)
     b = finite_or_zero(plane[-1] - frame.origin @ w, valid)
-    value = w @ w / 2 + C * jnp.sum(jnp.where(mask, jnp.maximum(1 - signs * (X @ w + b), 0), 0))
+    growth, value, at_worst = _cushioned(X, signs, C, w, b)
+    w, b, plane = growth * w, growth * b, growth * plane
     lower, length = jnp.minimum(C * bounds.lower, value), jnp.linalg.norm(plane[:-1]) / frame.unit
     history = run.history and {key: column if key == "step" else C * column for key, column in run.history.items()}
     result = Classifier(
-        earned_status(valid, run.status, ((value > 0) & (relative_gap(lower, value) <= options.tol), Status.SOLVED)),
+        earned_status(valid, run.status, ((value > 0) & (relative_gap(lower, at_worst) <= options.tol), Status.SOLVED)),
         run.steps,
         history,
         w=w,
