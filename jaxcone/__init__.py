@@ -21,6 +21,7 @@ from jaxcone.problems.point_sets.classifier import Classifier
 from jaxcone.problems.polytope_distance import Distance, polytope_distance
 from jaxcone.problems.prepare import prepare
 from jaxcone.problems.separate import SeparationResult, separate
+from jaxcone.problems.setup import Setup, setup
 from jaxcone.problems.solve import Solution, solve
 from jaxcone.problems.svm import svm
 
@@ -43,6 +44,7 @@ __all__ = [
     "Result",
     "SecondOrder",
     "SeparationResult",
+    "Setup",
     "Solution",
     "SolveError",
     "Sparse",
@@ -65,6 +67,7 @@ __all__ = [
     "primal_dual",
     "progress",
     "separate",
+    "setup",
     "solve",
     "spread",
     "svm",

@@ -25,6 +25,7 @@ from jaxcone.methods.working_set.programs import Choice
 from jaxcone.methods.working_set.rounds import Best, RoundState
 from jaxcone.primal_dual import Bracket, Primal, SplitProgram, Verdict
 from jaxcone.problems.point_sets.classifier import Classifier
+from jaxcone.problems.solve import Solution
 
 
 class _Migration:
@@ -54,6 +55,7 @@ _PUBLIC: dict[str, list[type]] = {
     "problems.classifier": [Classifier],
     "problems.oracle_search": [Bracket, Verdict],
     "problems.program": [Program],
+    "problems.solve": [Solution],
     "problems.split_program": [Primal, SplitProgram],
 }
 """A public class is always pickled under the module that released it, wherever its file lies."""

@@ -18,13 +18,16 @@ from experiments.benchmarks.race import compiled, race
 
 COLUMNS = "jaxcone | Moreau | Active set | Clarabel | Over Moreau | Over the fastest | Steps | First call | Unsolved"
 
+DENSE = ("safety_filter", "qp_layer")
+"""These come as arrays, and the others as `Sparse` matrices."""
+
 
 def row(name: str, batch: FlatBatch, repeats: int) -> str:
     """One workload. The active set takes only a strictly convex objective and linear constraints."""
     runners = {"Moreau": peers.moreau_runner(batch), "Clarabel": peers.clarabel_runner(batch)}
     if batch.P.pattern.nnz and not batch.second_order:
         runners["active set"] = peers.moreau_runner(batch, "active_set")
-    program, axes = batch.program()
+    program, axes = batch.program(dense=name in DENSE)
     jax.clear_caches()
     start = time.perf_counter()
     ours = compiled(jc.solve, program, in_axes=(axes,))

@@ -75,6 +75,11 @@ class Blocks:
         """Whether some cone has no interior."""
         return not all(cone.has_interior for cone in self.cones)
 
+    @property
+    def is_polyhedral(self) -> bool:
+        """Whether there are only equalities and inequalities."""
+        return all(cone.axes == 0 for cone in self.cones)
+
     def coordinates(self, v: Array) -> list[Array]:
         """Each block's part of `v`, with shape `(..., stack, dimension)`."""
         parts, start = [], 0

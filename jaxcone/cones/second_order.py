@@ -19,7 +19,7 @@ _ROOT2 = math.sqrt(2)
 
 
 def _fold(pairwise: Callable[[Array, Array], Array], reduction: Callable[..., Array], terms: Array) -> Array:
-    """Reduce nonnegative terms over the last axis, and keep it. A CPU is far faster if a short axis is unrolled."""
+    """Sum, or maximise nonnegative terms, over the last axis and keep it. A CPU needs a short axis unrolled."""
     if 0 < terms.shape[-1] <= 8:
         return functools.reduce(pairwise, (terms[..., i : i + 1] for i in range(terms.shape[-1])))
     return reduction(terms, -1, keepdims=True, initial=0)
@@ -137,7 +137,8 @@ def _mirror(v: Array, direction: Array) -> Array:
     """An orthogonal map of the tail, its own inverse, that swaps `direction` and the tail's first axis."""
     sign, tail = _sign(direction), v[..., 1:]
     normal = jnp.where(_position(direction) == 0, direction + sign, direction)
-    mirrored = tail - along(normal / (1 + jnp.abs(direction[..., :1])), v) * _dot(normal, tail)
+    overlap = _fold(jnp.add, jnp.sum, along(normal, v) * tail)
+    mirrored = tail - along(normal / (1 + jnp.abs(direction[..., :1])), v) * overlap
     return jnp.concatenate([v[..., :1], along(-sign, v) * mirrored], -1)
 
 

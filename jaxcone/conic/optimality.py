@@ -135,3 +135,17 @@ def assess(problem: ConicProblem, units: Units, point: Point, tau: Array) -> Ass
     return Assessment(
         dual_residual, primal_residual, objective, Errors(primal, dual, gap, infeasibility, unboundedness)
     )
+
+
+def figures(
+    problem: ConicProblem, point: Point, units: Units | None = None, tau: Array | None = None
+) -> dict[str, Array]:
+    """What a history keeps of a point: the objective that is minimised, and the relative residuals and gap."""
+    units = units_of(problem) if units is None else units
+    _, _, objective, errors = assess(problem, units, point, jnp.ones_like(problem.tol) if tau is None else tau)
+    return {
+        "objective": (objective + problem.offset) / units.cost,
+        "primal_residual": errors.primal,
+        "dual_residual": errors.dual,
+        "gap": errors.gap,
+    }

@@ -1,6 +1,7 @@
 """A cone program as methods see it."""
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,6 +9,7 @@ from jax import Array
 from jaxcone.cones.blocks import Blocks
 from jaxcone.core.pytrees import record, static
 from jaxcone.linalg.operator import Matrix, SymmetricMatrix
+from jaxcone.linalg.switched import unswitched
 
 
 class Point(NamedTuple):
@@ -34,6 +36,7 @@ class ConicProblem:
         tol: the bound on the relative residuals and gap.
         start: a point near the solution, or None.
         smoothing: the barrier parameter of the point to find, or None for the solution.
+        factors: what the method's `factor` gave for this `P` and `A`, or None if it is still to be called.
     """
 
     blocks: Blocks = static()
@@ -45,7 +48,15 @@ class ConicProblem:
     tol: Array
     start: Point | None = None
     smoothing: Array | None = None
+    factors: Any = None
 
     def curvature(self, x: Array) -> Array:
         """Px, which is zero for a linear objective."""
         return jnp.zeros_like(x) if self.P is None else self.P.apply(x)
+
+    def matrices_alone(self) -> "ConicProblem":
+        """With zeros for all else, so that a batch which shares P and A shares all of it."""
+        (m, n), zeros = self.A.shape, partial(jnp.zeros, dtype=self.c.dtype)
+        return ConicProblem(
+            self.blocks, self.P, zeros(n), unswitched(self.A, self.b)[0], zeros(m), zeros(()), zeros(())
+        )

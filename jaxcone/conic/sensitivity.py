@@ -39,12 +39,32 @@ Linearize = Callable[[ConicProblem, Pair], Jacobian]
 """The linear solver: it factors the Jacobian of an equilibrated problem at a complementary pair."""
 
 
-class _Factored(NamedTuple):
-    """The Jacobian of the equilibrated problem, that problem's units, and what takes its points to the caller's."""
+class Factored(NamedTuple):
+    """The Jacobian of a rescaled problem, that problem's units, and what takes its points to the caller's."""
 
     jacobian: Jacobian
     units: Units
     factors: Point
+
+    def solve(self, side: Point) -> Point:
+        """The change of the caller's point, for a side in these units."""
+        return _times(self.factors, self.jacobian.solve(side))
+
+    def solve_transposed(self, side: Point) -> Point:
+        """The transpose of `solve`."""
+        return self.jacobian.solve_transposed(_times(self.factors, side))
+
+
+class Differentiator(NamedTuple):
+    """How to factor at a solution, given whether it is usable, and how to run a solve for each instance."""
+
+    factor: Callable[[ConicProblem, Point, Array], Factored]
+    run: Callable[..., Any] = per_instance
+
+    @classmethod
+    def by(cls, linearize: Linearize) -> "Differentiator":
+        """The general one, which equilibrates each instance."""
+        return cls(partial(per_instance, factored_at, Partial(linearize)))
 
 
 def attach_derivatives(linearize: Linearize, program: Program, x: Array, s: PyTree, y: PyTree, ok: Array) -> Answer:
@@ -54,19 +74,22 @@ def attach_derivatives(linearize: Linearize, program: Program, x: Array, s: PyTr
     value = dot(program.c, point[0]) + program.offset
     if program.P is not None:
         value += dot(point[0], dot(program.P, point[0])) / 2
-    return graft((*point, value), partial(differentiable, linearize), program, point, ok, None)
+    return graft((*point, value), partial(differentiable, Differentiator.by(linearize)), program, point, ok, None)
 
 
 def differentiable(
-    linearize: Linearize, program: Program, point: tuple[Array, PyTree, PyTree], ok: Array, smoothing: Array | None
+    how: Differentiator, program: Program, point: tuple[Array, PyTree, PyTree], ok: Array, smoothing: Array | None
 ) -> Answer:
     """What to graft on to the solution of a `checked` program: its values matter only where `ok`."""
-    form = StandardForm.of(program, jnp.zeros((), program.c.dtype))
-    problem = dataclasses.replace(form.problem, smoothing=smoothing)
+    form = StandardForm.of(program, jnp.zeros((), program.c.dtype), shared=True)
+    problem = dataclasses.replace(form.problem, P=None, A=None, smoothing=smoothing)  # type: ignore[arg-type]
     # A failed instance is linearised on zeros. Masking its derivative afterwards would leave 0·NaN in shared data.
     problem, root = zero_unless(ok, (problem, form.flatten(*lax.stop_gradient(point))))
-    factored = per_instance(_factor, Partial(linearize), problem, root)
-    root = implicit(root, _residual, (problem, factored), _solvers)
+    # The matrices need only be finite. That leaves them shared, so that a batch sums their gradients by products.
+    P, A = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), (form.problem.P, form.problem.A))
+    problem = dataclasses.replace(problem, P=P, A=A)
+    factored = how.factor(*lax.stop_gradient((problem, root)), ok)
+    root = implicit(root, _residual, (problem, factored), partial(_solvers, how.run))
     value = _objective(problem, root)
     if smoothing is None:
         value = with_rule(value, _envelope, problem, root)
@@ -84,7 +107,7 @@ def _envelope(_: Array, push: Push) -> Array:
     return push(lambda problem, _: _objective(problem, point) + dot(problem.A.apply(point.x) - problem.b, point.y))
 
 
-def _residual(parameters: tuple[ConicProblem, _Factored], point: Point) -> Point:
+def _residual(parameters: tuple[ConicProblem, Factored], point: Point) -> Point:
     """The optimality conditions, in the units of the problem that was factored."""
     (problem, (_, units, factors)), (x, s, y) = parameters, point
     smoothing = None if problem.smoothing is None else units.cost * problem.smoothing
@@ -95,25 +118,17 @@ def _residual(parameters: tuple[ConicProblem, _Factored], point: Point) -> Point
     )
 
 
-def _factor(linearize: Linearize, problem: ConicProblem, root: Point) -> _Factored:
-    scaled = equilibrate(problem)
+def factored_at(linearize: Linearize, problem: ConicProblem, root: Point, ok: Array) -> Factored:
+    """For one instance."""
+    scaled = equilibrate(zero_unless(ok, problem))
     _, s, y = scaled.adopt(root)
     pair = Pair.of(problem.blocks, s - y, scaled.problem.smoothing)
-    return _Factored(linearize(scaled.problem, pair), scaled.units, scaled.factors)
+    return Factored(linearize(scaled.problem, pair), scaled.units, scaled.factors)
 
 
-def _solvers(parameters: tuple[ConicProblem, _Factored], _: Point) -> tuple[Solver, Solver]:
-    jacobian, _units, factors = parameters[1]
-    return partial(per_instance, _solve, jacobian, factors), partial(per_instance, _solve_transposed, jacobian, factors)
+def _solvers(run: Callable[..., Any], parameters: tuple[ConicProblem, Factored], _: Point) -> tuple[Solver, Solver]:
+    return partial(run, Factored.solve, parameters[1]), partial(run, Factored.solve_transposed, parameters[1])
 
 
 def _times(factors: Point, vectors: Any) -> Point:
     return jax.tree.map(jnp.multiply, factors, vectors)
-
-
-def _solve(jacobian: Jacobian, factors: Point, side: Point) -> Point:
-    return _times(factors, jacobian.solve(side))
-
-
-def _solve_transposed(jacobian: Jacobian, factors: Point, side: Point) -> Point:
-    return jacobian.solve_transposed(_times(factors, side))

@@ -1,5 +1,6 @@
 """Check a `Program`, and write it in the flat real coordinates that methods work in."""
 
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from jaxcone.core.host.inputs import as_array, as_scalar, expect_flag, expect_sh
 from jaxcone.core.pytrees import PyTree
 from jaxcone.linalg.maps import as_sparse, is_sparse
 from jaxcone.linalg.sparse import Sparse
+from jaxcone.linalg.switched import Switched
 
 
 def checked(program: Program) -> Program:
@@ -55,6 +57,31 @@ def checked(program: Program) -> Program:
     return Program(c, layout.join(A), layout.join(b), program.cone, P, offset, bool(program.maximize))
 
 
+def with_vectors(program: Program, c: Any, b: PyTree, offset: Any) -> Program:
+    """A `checked` program with those of these that are not None, in its own shapes and precision."""
+    dtype = program.c.dtype
+    if c is not None:
+        c = with_precision(as_array("c", c), dtype)
+        expect_shape("c", c, program.c.shape, "as in the program")
+    changes = {
+        "c": c,
+        "b": None if b is None else _element_like("b", program, b),
+        "offset": None if offset is None else as_scalar("offset", offset, dtype),
+    }
+    return dataclasses.replace(program, **{key: value for key, value in changes.items() if value is not None})
+
+
+def _element_like(name: str, program: Program, tree: PyTree) -> PyTree:
+    layout = Layout.of(program.cone)
+    leaves, like = layout.arrays(name, tree, program.c.dtype), layout.split("b", program.b)
+    for path, leaf, b in zip(layout.paths, leaves, like, strict=True):
+        expect_shape(f"{name}{path}", leaf, b.shape, f"that of {'the program' if name == 'b' else f'b{path}'}")
+        if name == "b" and jnp.iscomplexobj(leaf) > jnp.iscomplexobj(b):
+            raise TypeError(f"b{path}: got complex values, expected real ones, as in the program")
+    pairs = zip(leaves, like, strict=True)
+    return layout.join([leaf.astype(b.dtype) if jnp.iscomplexobj(b) else leaf.real for leaf, b in pairs])
+
+
 def _without_zeros(given: Any, matrix: Any) -> Any:
     """A constant that is mostly zeros as a sparse matrix. A JAX array's zeros may be traced, and so stay."""
     if not isinstance(given, np.ndarray | list) or any(isinstance(leaf, Array) for leaf in jax.tree.leaves(given)):
@@ -67,19 +94,9 @@ def _without_zeros(given: Any, matrix: Any) -> Any:
 
 def checked_point(name: str, program: Program, x: Any, s: PyTree, y: PyTree) -> tuple[Array, PyTree, PyTree]:
     """A primal, slack and dual in the shapes and dtypes of the `checked` program."""
-    layout = Layout.of(program.cone)
     x = with_precision(as_array(f"{name}.x", x), program.c.dtype)
     expect_shape(f"{name}.x", x, program.c.shape, "that of c")
-
-    def element(field: str, tree: PyTree) -> PyTree:
-        leaves = layout.arrays(f"{name}.{field}", tree, x.dtype)
-        like = layout.split("b", program.b)
-        for path, leaf, b in zip(layout.paths, leaves, like, strict=True):
-            expect_shape(f"{name}.{field}{path}", leaf, b.shape, f"that of b{path}")
-        pairs = zip(leaves, like, strict=True)
-        return layout.join([leaf.astype(b.dtype) if jnp.iscomplexobj(b) else leaf.real for leaf, b in pairs])
-
-    return x, element("s", s), element("y", y)
+    return x, _element_like(f"{name}.s", program, s), _element_like(f"{name}.y", program, y)
 
 
 class StandardForm(NamedTuple):
@@ -96,8 +113,8 @@ class StandardForm(NamedTuple):
     unknowns: int
 
     @classmethod
-    def of(cls, program: Program, tol: Array) -> "StandardForm":
-        """The standard form of a `checked` program."""
+    def of(cls, program: Program, tol: Array, *, shared: bool = False) -> "StandardForm":
+        """The standard form of a `checked` program. A `shared` one keeps the rows that are off apart from `A`."""
         layout, n, dtype = Layout.of(program.cone), len(program.c), program.c.dtype
         cones, A, b = list(layout.cones), layout.split("A", program.A), layout.split("b", program.b)
         if not any(leaf.size for leaf in b):
@@ -111,7 +128,8 @@ class StandardForm(NamedTuple):
         c = sign * program.c if n else jnp.zeros(1, dtype)
         off = packing.blocks.inequalities & (right == jnp.inf)
         # A product, not a selection: a NaN in a row that is off still marks the data as invalid.
-        rows, right = rows.scaled((~off).astype(dtype), jnp.ones_like(c)), jnp.where(off, 1, right)
+        on, right = (~off).astype(dtype), jnp.where(off, 1, right)
+        rows = Switched(rows, on) if shared else rows.scaled(on, jnp.ones_like(c))
         problem = ConicProblem(packing.blocks, P, c, rows, right, sign * program.offset, tol)
         return cls(problem, off, layout, packing, n)
 

@@ -25,19 +25,22 @@ class Verified(NamedTuple):
     gap: Array
 
 
-def is_valid(problem: ConicProblem) -> Array:
-    """Whether the data are finite and the objective is convex."""
-    P = problem.P
+def is_valid(problem: ConicProblem, convex: Array | None = None) -> Array:
+    """Whether the data are finite and the objective is `convex`, which may be known."""
     # 0·NaN and 0·inf are NaN, and one product finds them faster than a reduction does.
     probe = problem.A.adjoint(0 * problem.b) + problem.c + (problem.offset + problem.tol)
     valid = all_finite(probe) & (problem.tol >= 0)
     if problem.smoothing is not None:
         valid &= (problem.smoothing >= 0) & (problem.smoothing < jnp.inf)
-    if P is not None:
-        sizes, info = P.entrywise(jnp.abs).apply(jnp.ones_like(problem.c)), jnp.finfo(problem.c.dtype)
-        allowance = _ENTRY_PRECISION * sizes + info.eps * jnp.max(sizes) + info.tiny**0.5
-        valid &= P.is_definite(allowance)
-    return valid
+    return valid & (is_convex(problem) if convex is None else convex)
+
+
+def is_convex(problem: ConicProblem) -> Array:
+    """Whether P is finite and positive semidefinite."""
+    if problem.P is None:
+        return jnp.asarray(True)
+    sizes, info = problem.P.entrywise(jnp.abs).apply(jnp.ones_like(problem.c)), jnp.finfo(problem.c.dtype)
+    return problem.P.is_definite(_ENTRY_PRECISION * sizes + info.eps * jnp.max(sizes) + info.tiny**0.5)
 
 
 def verify(problem: ConicProblem, point: Point, claim: Array) -> Verified:

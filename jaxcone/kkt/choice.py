@@ -35,11 +35,21 @@ def in_fastest_form(problem: ConicProblem) -> ConicProblem:
     return dataclasses.replace(problem, P=P, A=problem.A.to_columns())
 
 
+def step_cost(problem: ConicProblem) -> float:
+    """What a step of the interior point is predicted to cost, in the units of `linalg/symbolic.py`."""
+    solver, (m, n) = analyse(problem), problem.A.shape
+    return 150 * (m + n) + (solver.schedule.cost if isinstance(solver, SparseSolver) else _dense_cost(m, n) + 15000)
+
+
+def _dense_cost(m: int, n: int) -> float:
+    return (m * n * n + n**3 / 3) / 8 + 5 * m * n + 10 * n * n
+
+
 @functools.lru_cache(CACHED_PATTERNS)
 def _for_pattern(blocks: Blocks, P: Pattern | None, A: Pattern) -> LinearSolver:
     """Costs are in the units of `linalg/symbolic.py`."""
     m, n = A.shape
-    dense = (m * n * n + n**3 / 3) / 8 + 5 * m * n + 10 * n * n
+    dense = _dense_cost(m, n)
     if 40 * (m + n) * n > symbolic.MAX_BYTES:
         dense = math.inf
     budget = dense / _DENSE_PREFERENCE - 12 * (len(A) + (0 if P is None else len(P))) - 5000

@@ -52,13 +52,13 @@ class DenseSolver(LinearSolver):
         eps = float(jnp.finfo(dtype).eps)
         return jnp.where(careful, dtype.type(eps**-0.5), dtype.type(eps**-0.25))
 
-    def factor(self, system: NewtonSystem, careful: Array) -> DenseFactors:
+    def factor(self, system: NewtonSystem, careful: Any) -> DenseFactors:
         P, Bt = _entries(system)
         floor = float(jnp.finfo(Bt.dtype).eps) ** 0.75
         R, Qt = either(careful, lambda: qr_factors(P, Bt, system.D)[:2], lambda: (cholesky_factor(P, Bt, floor), Bt))
         return DenseFactors(P, Bt, system.D, system.weight, R, Qt)
 
-    def solve(self, factors: DenseFactors, careful: Array, passes: int, *sides: Sides) -> list[Sides]:
+    def solve(self, factors: DenseFactors, careful: Any, passes: int, *sides: Sides) -> list[Sides]:
         def refined() -> list[Sides]:
             stacks = tuple(map(jnp.stack, zip(*sides, strict=True)))
             u, v = lax.map(lambda side: factors.refine(side[0], side[1], passes)[:2], stacks)

@@ -127,11 +127,11 @@ class LinearSolver(abc.ABC):
         """The weight that an equality can bear in `factor`. Its regularisation is 1/weight²."""
 
     @abc.abstractmethod
-    def factor(self, system: NewtonSystem, careful: Array) -> Factors:
+    def factor(self, system: NewtonSystem, careful: Any) -> Factors:
         """Factor a system from inside the cone."""
 
     @abc.abstractmethod
-    def solve(self, factors: Any, careful: Array, passes: int, *sides: Sides) -> list[Sides]:
+    def solve(self, factors: Any, careful: Any, passes: int, *sides: Sides) -> list[Sides]:
         """(u, v) for each (f, g), from what `factor` returned, with at most `passes` passes of refinement."""
 
     @abc.abstractmethod

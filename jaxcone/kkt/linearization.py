@@ -83,12 +83,23 @@ class Linearization:
         return Point(p, q + side.s, self.scaling.pair.divide(slack - q))
 
 
-def linearize(problem: ConicProblem, pair: Pair) -> Linearization:
-    """Factor the system of an equilibrated problem."""
-    solver = analyse(problem)
-    weight = solver.boundary_weight(pair.s.dtype)
+def _system(problem: ConicProblem, pair: Pair, weight: Array) -> tuple[FrameScaling, NewtonSystem]:
     # A tight row has no share of slack. Regularised, it has a little.
     regularized = pair.share + (1 - pair.share) / weight**2
     scaling = FrameScaling(pair, jnp.sqrt(jnp.maximum(1 - pair.share, 0) / regularized))
-    system = NewtonSystem(problem.P, problem.A, scaling, pair.share / regularized, weight)
+    return scaling, NewtonSystem(problem.P, problem.A, scaling, pair.share / regularized, weight, 0.0)
+
+
+def linearize(problem: ConicProblem, pair: Pair) -> Linearization:
+    """Factor the system of an equilibrated problem."""
+    solver = analyse(problem)
+    scaling, system = _system(problem, pair, solver.boundary_weight(pair.s.dtype))
     return Linearization(problem.A, scaling, solver.factor_on_boundary(system))
+
+
+def quick_step(problem: ConicProblem, pair: Pair, f: Array, g: Array) -> Point:
+    """(dx, ds, dy) for h = 0 to half the digits, at the cost of a step of the interior point. It may be NaN."""
+    solver = analyse(problem)
+    scaling, system = _system(problem, pair, jnp.asarray(float(jnp.finfo(f.dtype).eps) ** -0.25, f.dtype))
+    ((u, v),) = solver.solve(solver.factor(system, False), False, 1, (f, scaling.apply(g)))
+    return Point(u, g - problem.A.apply(u), scaling.transpose(v))

@@ -184,7 +184,7 @@ class SparseSolver(LinearSolver):
     def boundary_weight(self, dtype: Any) -> Array:
         return jnp.asarray(float(jnp.finfo(dtype).eps) ** (-_BOUNDARY / 2), dtype)
 
-    def factor(self, system: NewtonSystem, careful: Array) -> SparseFactors:
+    def factor(self, system: NewtonSystem, careful: Any) -> SparseFactors:
         """A pivot ρ of an unknown leaves errors of eps/ρ in the equalities, so one side's gain is the other's loss."""
         return self._factor(system, *self._regularization(system, jnp.where(careful, system.lean, 0)))
 
@@ -228,7 +228,7 @@ class SparseSolver(LinearSolver):
         divisors = inverse if has_node.all() else Lookup.of(np.maximum(pattern.nodes - len(added), -1))(inverse)
         return SparseFactors(self, system, self.factorization.factor(values, floor), units, divisors, added, loosened)
 
-    def solve(self, factors: SparseFactors, careful: Array, passes: int, *sides: Sides) -> list[Sides]:
+    def solve(self, factors: SparseFactors, careful: Any, passes: int, *sides: Sides) -> list[Sides]:
         """Each side has its own copy of the steps. XLA compiles equal kernels once, so that is the cheaper way."""
 
         def refined(queue: list[Sides]) -> list[Sides]:

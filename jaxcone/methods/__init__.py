@@ -1,15 +1,18 @@
 """The algorithms, each an immutable settings object with public `init`, `step` and `done`."""
 
 from jaxcone.core.driver import RUNNING, Method, Run, iterate
+from jaxcone.methods.active_set import ActiveSet
 from jaxcone.methods.feasibility.perceptrons import NormalizedPerceptron, Perceptron, SmoothPerceptron
 from jaxcone.methods.feasibility.von_neumann import PerceptronVonNeumann, VonNeumann
 from jaxcone.methods.interior_point import InteriorPoint
 from jaxcone.methods.multiplicative_weights import MultiplicativeWeights
 from jaxcone.methods.rescaling import DeterministicRescaledPerceptron, RescaledPerceptron, RescaledVonNeumann
+from jaxcone.methods.splitting import Splitting
 from jaxcone.methods.working_set import WorkingSet
 
 __all__ = [
     "RUNNING",
+    "ActiveSet",
     "DeterministicRescaledPerceptron",
     "InteriorPoint",
     "Method",
@@ -21,6 +24,7 @@ __all__ = [
     "RescaledVonNeumann",
     "Run",
     "SmoothPerceptron",
+    "Splitting",
     "VonNeumann",
     "WorkingSet",
     "iterate",

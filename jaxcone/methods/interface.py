@@ -18,6 +18,10 @@ class ConicMethod(abc.ABC):
 
     default_max_steps: ClassVar[int] = 200
 
+    def factor(self, problem: ConicProblem, /) -> Any:
+        """The work of `init` that needs only `P` and `A`. `jaxcone.setup` does it once, and sets `problem.factors`."""
+        return None
+
     @abc.abstractmethod
     def init(self, problem: ConicProblem, /) -> Any:
         """The state before the first step."""

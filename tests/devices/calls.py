@@ -79,6 +79,18 @@ def _chain(data):
     return jc.solve(jc.Program(-signal, A, b, [jc.Nonnegative(), jc.SecondOrder()], P))
 
 
+def _box(data, **options):
+    A, P = data[1:8], jnp.eye(COLUMNS, dtype=data.dtype)
+    return jc.solve(jc.Program(3 * data[0], A, jnp.ones_like(A[:, 0]), jc.Nonnegative(), P), **options)
+
+
+def _layer(data):
+    """Its matrices are constants, so a batch shares them."""
+    A = np.random.default_rng(0).normal(size=(70, ROWS)).astype(data.dtype)
+    solver = jc.setup(jc.Program(0 * A[0], A, 1 + 0 * A[:, 0], jc.Nonnegative(), np.eye(ROWS, dtype=data.dtype)))
+    return solver.solve(c=data[:, 0] / 4)
+
+
 def _warm(data):
     return jc.solve(program(data), start=jc.solve(program(1.01 * data)))
 
@@ -124,6 +136,9 @@ def _cases():
     bounded = m.MultiplicativeWeights(x_bound=3.0, trace_bound=15.0)
     yield "solve", Case(_solve, cloud, "x")
     yield "solve-sparse", Case(_chain, cloud, "x")
+    yield "solve-ActiveSet", Case(case(_box, method=m.ActiveSet()), cloud, "x")
+    yield "solve-Splitting", Case(case(_solve, method=m.Splitting()), cloud, "x")
+    yield "setup", Case(_layer, cloud, "x")
     yield "solve-start", Case(_warm, cloud, "x")
     yield "solve-smoothing", Case(case(_solve, smoothing=0.01), cloud, "x")
     yield "solve-WorkingSet", Case(case(_tall, method=m.WorkingSet()), case(cloud, rows=400), "x")

@@ -22,18 +22,26 @@ from jaxcone.core.transforms.meshes import Placement, batch_axes, explicit_again
 T = TypeVar("T")
 
 
-def per_instance(function: Callable[..., T], *arguments: PyTree, lanes: Lanes = ONE_LANE) -> T:
+Plan = Callable[[Any, PyTree, PyTree, int], tuple[Callable[..., Any], Lanes] | None]
+"""Given the function, the types of its arguments, which of their leaves differ, and the size of the innermost batch:
+a better function with the same results, and its lanes, if there is one."""
+
+
+def per_instance(
+    function: Callable[..., T], *arguments: PyTree, lanes: Lanes = ONE_LANE, plan: Plan | None = None
+) -> T:
     """`function(*arguments)`, without derivatives and with products in full precision.
 
     Under `vmap` a CPU takes the instances in turn, so that each stays in cache and waits for no other, and an
     accelerator gets batched linear algebra. A batch sharded on an `Explicit` mesh is solved where it lies. A
     module-level `function` is traced once for each type of its arguments. With several `lanes` a CPU takes that many
-    instances at a time, which pays when each is tiny and all take about as many steps.
+    instances at a time, which pays when each is tiny and all take about as many steps. A `plan` is asked
+    once the batch is known.
     """
-    return explicit_again(functools.partial(_bind, function, lanes), *lax.stop_gradient(arguments))
+    return explicit_again(functools.partial(_bind, function, lanes, plan), *lax.stop_gradient(arguments))
 
 
-def _bind(function: Callable[..., T], lanes: Lanes, *arguments: PyTree) -> T:
+def _bind(function: Callable[..., T], lanes: Lanes, plan: Plan | None, *arguments: PyTree) -> T:
     leaves, structure = jax.tree.flatten(arguments)
     placement = Placement.of(leaves)
     kinds = jax.tree.unflatten(structure, [placement.inner_type(jax.typeof(leaf)) for leaf in leaves])
@@ -45,8 +53,19 @@ def _bind(function: Callable[..., T], lanes: Lanes, *arguments: PyTree) -> T:
                 silent = jax.make_jaxpr(function)(*kinds)
             constants, quiet = constants + list(silent.consts), silent.jaxpr
     operands = (*lax.stop_gradient(constants), *leaves)
-    out = _solve.bind(*operands, jaxpr=traced.jaxpr, quiet=quiet, placement=placement, lanes=lanes, levels=())
+    later = plan and _Later(plan, function, structure, jax.enable_x64.value)
+    ways = {"jaxpr": traced.jaxpr, "quiet": quiet, "later": later}
+    out = _solve.bind(*operands, **ways, placement=placement, lanes=lanes, levels=())
     return jax.tree.unflatten(jax.tree.structure(shapes), out)
+
+
+class _Later(NamedTuple):
+    """A plan, with its function, the structure of the arguments, and the precision in which they were traced."""
+
+    plan: Plan
+    function: Callable[..., Any]
+    structure: Any
+    x64: bool
 
 
 class _Solve(NamedTuple):
@@ -57,9 +76,12 @@ class _Solve(NamedTuple):
 
     jaxpr: Jaxpr
     quiet: Jaxpr | None
+    later: _Later | None
     placement: Placement
     lanes: Lanes
     levels: Levels
+    size: int = 1
+    """That of the innermost batch, or 0 if it is symbolic."""
 
     def _one(self, jaxpr: Jaxpr, first: int) -> Flat:
         def run(*operands: Any) -> list[Any]:
@@ -68,12 +90,31 @@ class _Solve(NamedTuple):
 
         return run
 
+    def _planned(self) -> tuple[Flat, Lanes]:
+        """The function of one instance, and its lanes."""
+        usual, count = (self._one(self.jaxpr, 0), self.lanes), len(self.jaxpr.invars)
+        if self.later is None or not self.levels or self.quiet is not None:
+            return usual
+        plan, function, structure, x64 = self.later
+        kinds = structure.unflatten(jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in self.jaxpr.invars)  # type: ignore[attr-defined]
+        with jax.enable_x64(x64):
+            better = plan(function, kinds, structure.unflatten(self.levels[-1][-count:]), self.size)
+        if better is None:
+            return usual
+
+        def run(*operands: Any) -> list[Any]:
+            with jax.enable_x64(x64), jax.default_matmul_precision("highest"), reporting(False):
+                return jax.tree.leaves(better[0](*structure.unflatten(operands[-count:])))
+
+        return run, better[1]
+
     def on_accelerator(self) -> Flat:
-        return together(self._one(self.jaxpr, 0), self.levels)
+        return together(self._planned()[0], self.levels)
 
     def on_cpu(self) -> Flat:
         if self.quiet is None or not self.levels:
-            return in_turn(self._one(self.jaxpr, 0), self.levels, self.lanes)
+            function, lanes = self._planned()
+            return in_turn(function, self.levels, lanes)
         return in_turn(self._one(self.quiet, len(self.jaxpr.constvars)), self.levels, count_aloud=True)
 
 
@@ -92,6 +133,9 @@ def _result_types(*kinds: Any, jaxpr: Jaxpr, placement: Placement, levels: Level
 
 def _batch(operands: Sequence[Any], axes: Sequence[int | None], *, levels: Levels, **rest: Any) -> tuple[Any, Any]:
     moved = [x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(operands, axes, strict=True)]
+    if not levels:
+        size = next(x.shape[0] for x, axis in zip(moved, axes, strict=True) if axis is not None)
+        rest["size"] = size if isinstance(size, int) else 0
     out = _solve.bind(*moved, levels=(tuple(axis is not None for axis in axes), *levels), **rest)
     return out, [0] * len(out)
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxcone.core.transforms.hoisting import hoisted
 from jaxcone.core.transforms.lanes import Value, in_lanes
 from jaxcone.core.transforms.reports import report_instance
 
@@ -50,14 +51,15 @@ def in_turn(function: Flat, levels: Levels, lanes: Lanes = ONE_LANE, *, count_al
     def loop(*leaves: Any) -> list[Any]:
         # In an export the size may be symbolic.
         size = leaves[flags.index(True)].shape[0]
+        single = hoisted(function, flags, leaves) if len(levels) == 1 and not all(flags) else inner
         if len(levels) == 1 and not count_aloud and isinstance(size, int):
             if lanes.last and lanes.width > 1 and size >= _SHORT:
-                return _in_groups(_along_last(function, flags), flags, min(lanes.width, size), leaves)
+                return _in_groups(_along_last(single, flags), flags, min(lanes.width, size), leaves)
             if lanes.width > 1 and size >= _LONG:
-                return _in_groups(together(function, levels), flags, lanes.width, leaves)
+                return _in_groups(together(single, levels), flags, lanes.width, leaves)
 
         def one(index: Any, own: list[Any]) -> tuple[Any, list[Any]]:
-            out = inner(*(leaf if entry is None else entry for leaf, entry in zip(leaves, own, strict=True)))
+            out = single(*(leaf if entry is None else entry for leaf, entry in zip(leaves, own, strict=True)))
             if not count_aloud:
                 return None, out
             report_instance(index, size)

@@ -8,7 +8,7 @@ An operation with no rule of its own is left to `vmap`, which is right and only 
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,13 @@ from jax import Array, lax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from jaxcone.core.compiler import fold
+from jaxcone.core.transforms import lane_algebra
+from jaxcone.core.transforms.loops import only_if
+
+T = TypeVar("T")
+
+_SMALL_PRODUCT = 8192
+"""The library takes a product of more multiplications, or with a shared matrix of a 16th as many entries."""
 
 _ENTRYWISE = frozenset(
     """abs add add_any and clamp convert_element_type copy div eq exp ge gt integer_pow is_finite jaxcone_stored le log
@@ -23,6 +30,7 @@ _ENTRYWISE = frozenset(
 )
 _REDUCTIONS = {"reduce_sum": (lax.add, 0), "reduce_max": (lax.max, -math.inf), "reduce_min": (lax.min, math.inf)}
 _COMBINERS = {"add": _REDUCTIONS["reduce_sum"], "max": _REDUCTIONS["reduce_max"]}
+_MARKS = ("left_to_vmap", "for_each_instance")
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vmap_call": "call"}
 
 
@@ -47,6 +55,22 @@ def for_library(function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.jit(left_to_vmap)
 
 
+def one_at_a_time(function: Callable[..., T], *arguments: Any) -> T:
+    """`function(*arguments)`, which a chunk runs on each instance in turn. It suits uneven loops of LAPACK calls."""
+
+    def for_each_instance(*arguments: Any) -> T:
+        return function(*arguments)
+
+    return jax.jit(for_each_instance)(*arguments)
+
+
+def rarely(condition: Any, change: Callable[[T], T], value: T) -> T:
+    """`only_if`, where a chunk runs `change` on just the instances that need it, one at a time."""
+    return only_if(
+        condition, lambda value: one_at_a_time(lambda value: only_if(condition, change, value), value), value
+    )
+
+
 def in_lanes(closed: Any, values: Sequence[Value], lanes: int) -> list[Array]:
     """The outputs of a closed jaxpr for these arguments, each with the last axis of instances."""
     chunk = _Chunk(lanes)
@@ -54,7 +78,7 @@ def in_lanes(closed: Any, values: Sequence[Value], lanes: int) -> list[Array]:
 
 
 def _is_call(equation: JaxprEqn) -> bool:
-    return equation.primitive.name in _CALLS and equation.params.get("name") != "left_to_vmap"
+    return equation.primitive.name in _CALLS and equation.params.get("name") not in _MARKS
 
 
 def _differing(jaxpr: Jaxpr, flags: Sequence[bool]) -> list[bool]:
@@ -128,36 +152,43 @@ class _Chunk(NamedTuple):
     def _apply(self, equation: JaxprEqn, given: list[Value]) -> list[Value]:
         name, arrays = equation.primitive.name, [value.array for value in given]
         if not any(value.own for value in given):
-            return [Value(out, False) for out in _bind(equation, *arrays)]
+            return [Value(out, False) for out in bind(equation, *arrays)]
         if _is_call(equation):
             return self.call(equation.params[_CALLS[name]], given)
+        if equation.params.get("name") == "for_each_instance":
+            return _each(equation, given)
         if name == "while":
             return self._while(equation.params, given)
         if name == "cond" and len(equation.params["branches"]) == 2:
             return [Value(out, True) for out in self._cond(equation.params["branches"], given[0], given[1:])]
         if name == "optimization_barrier":
-            return [value._replace(array=out) for out, value in zip(_bind(equation, *arrays), given, strict=True)]
+            return [value._replace(array=out) for out, value in zip(bind(equation, *arrays), given, strict=True)]
         out = self._by_rule(equation, [value.behind() for value in given])
         if out is not None:
             return [Value(array, True) for array in (out if isinstance(out, list | tuple) else [out])]
         axes = tuple((0 if value.in_front else -1) if value.own else None for value in given)
-        return [Value(array, True, True) for array in jax.vmap(functools.partial(_bind, equation), axes)(*arrays)]
+        return [Value(array, True, True) for array in jax.vmap(functools.partial(bind, equation), axes)(*arrays)]
 
     def _by_rule(self, equation: JaxprEqn, given: list[Value]) -> Any:
         """The outputs, or None to leave them to `vmap`."""
         name, params, first, lanes = equation.primitive.name, equation.params, given[0].array, self.lanes
         shape = equation.outvars[0].aval.shape if equation.outvars else ()  # type: ignore[attr-defined]
+        kind = equation.invars[0].aval.shape  # type: ignore[attr-defined]
         only_first, last = not any(value.own for value in given[1:]), jnp.ndim(first) - 1
         if name in _ENTRYWISE:
-            return _bind(equation, *(self.own(value, shape) for value in given))
+            return bind(equation, *(self.own(value, shape) for value in given))
         if name in _REDUCTIONS and jnp.issubdtype(first.dtype, jnp.floating):
             return _fold(*_REDUCTIONS[name], first, params["axes"])
         if name == "jaxcone_folded" or (name.startswith("reduce_") and "axes" in params):
-            return _bind(equation, first)
+            return bind(equation, first)
         if name == "reduce":
             return self._reduce(params, given)
         if name == "dot_general":
             return self._dot(params["dimension_numbers"], *given)
+        if name in ("cholesky", "triangular_solve"):
+            return self._factor(name, params, given)
+        if name == "dynamic_slice" and given[1].own and params["slice_sizes"] == (1, *shape[1:]) == (1, *kind[1:]):
+            return lane_algebra.own_row(self.own(given[0]), given[1].array)
         if name == "broadcast_in_dim":
             return lax.broadcast_in_dim(first, (*shape, lanes), (*params["broadcast_dimensions"], len(shape)))
         if name == "squeeze" or (name == "reshape" and params["dimensions"] is None):
@@ -168,7 +199,7 @@ class _Chunk(NamedTuple):
             strides = params["strides"] and (*params["strides"], 1)
             return lax.slice(first, (*params["start_indices"], 0), (*params["limit_indices"], lanes), strides)
         if name in ("concatenate", "split", "stack", "unstack"):
-            return _bind(equation, *map(self.own, given))
+            return bind(equation, *map(self.own, given))
         if name == "pad" and only_first:
             return lax.pad(first, given[1].array, (*params["padding_config"], (0, 0, 0)))
         if name == "dynamic_slice" and only_first:
@@ -194,10 +225,30 @@ class _Chunk(NamedTuple):
         ]
 
     def _dot(self, numbers: Any, left: Value, right: Value) -> Array | None:
-        """A product of two vectors, written out. Larger ones go to the library."""
-        if numbers != (((0,), (0,)), ((), ())) or any(value.array.ndim - value.own != 1 for value in (left, right)):
+        """A small product is written out. One with a shared matrix is a single call of the library for the chunk."""
+        (first, second), stacks = numbers
+        if len(first) != 1 or stacks[0] or not jnp.issubdtype(left.array.dtype, jnp.floating):
             return None
-        return fold(lax.add, 0, self.own(left) * self.own(right))
+        (shared, axis), (other, own_axis) = sorted([(left, first), (right, second)], key=lambda pair: pair[0].own)
+        if not shared.own and 16 * shared.array.size > _SMALL_PRODUCT and (shared is left or other.array.ndim == 2):
+            return lax.dot_general(shared.array, other.array, ((axis, own_axis), ((), ())), precision="highest")
+        left_array, right_array = self.own(left), self.own(right)
+        work = left_array.size * right_array.size // (self.lanes**2 * max(left_array.shape[first[0]], 1))
+        if not work or (work > _SMALL_PRODUCT and max(left_array.ndim, right_array.ndim) > 2):
+            return None
+        return lane_algebra.product(left_array, right_array, (first[0], second[0]))
+
+    def _factor(self, name: str, params: dict[str, Any], given: list[Value]) -> Array | None:
+        """Cholesky's factor of a small matrix, or a solve with one."""
+        matrix = given[0].array
+        if matrix.ndim - given[0].own != 2 or len(matrix) > lane_algebra.LARGEST_FACTOR or jnp.iscomplexobj(matrix):
+            return None
+        if name == "cholesky":
+            return lane_algebra.cholesky(matrix)
+        if not params["left_side"] or params["unit_diagonal"]:
+            return None
+        arrays = map(self.own, given)
+        return lane_algebra.triangular_solve(*arrays, lower=params["lower"], transposed=params["transpose_a"])
 
     def _cond(self, branches: Sequence[Any], index: Value, operands: list[Value]) -> list[Array]:
         """The second branch is taken to be the rare one, and runs only if some instance needs it."""
@@ -229,7 +280,16 @@ class _Chunk(NamedTuple):
         return list(map(Value, lax.while_loop(lambda carry: jnp.any(running(carry)), step, arrays(first)), flags))
 
 
-def _bind(equation: JaxprEqn, *arrays: Any) -> list[Any]:
+def _each(equation: JaxprEqn, given: list[Value]) -> list[Value]:
+    def one(own: list[Any]) -> list[Any]:
+        return bind(equation, *(entry if value.own else value.array for value, entry in zip(given, own, strict=True)))
+
+    mapped = [jnp.moveaxis(value.behind().array, -1, 0) if value.own else None for value in given]
+    return [Value(array, True, True) for array in lax.map(one, mapped)]
+
+
+def bind(equation: JaxprEqn, *arrays: Any) -> list[Any]:
+    """The outputs of an equation for these arguments."""
     out = equation.primitive.bind(*arrays, **equation.primitive.get_bind_params(equation.params))
     return list(out) if equation.primitive.multiple_results else [out]
 

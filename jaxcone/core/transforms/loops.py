@@ -39,6 +39,8 @@ def either(condition: Any, rare: Callable[[], T], usual: Callable[[], T]) -> T:
 
     Under `vmap` a `lax.cond` always runs both branches. This runs `rare` only when some instance needs it.
     """
+    if condition is False:
+        return usual()
     (first, first_constants), (second, second_constants) = _closed(rare), _closed(usual)
     return _guarded(first, second)(condition, first_constants, second_constants)
 

@@ -7,14 +7,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcone.conic.equilibration import Equilibrated, equilibrate
-from jaxcone.conic.optimality import assess
+from jaxcone.conic.optimality import figures
 from jaxcone.conic.problem import ConicProblem, Point
-from jaxcone.core.host.inputs import expect_count
+from jaxcone.core.host.inputs import expect_count, expect_flag
 from jaxcone.core.pytrees import all_finite, settings, where, zero_unless
 from jaxcone.core.status import RUNNING, Status, first_status, has_status
 from jaxcone.core.transforms.loops import only_if
 from jaxcone.methods.interface import ConicMethod
 from jaxcone.methods.interior_point.embedding import advance
+from jaxcone.methods.interior_point.finish import finished
 from jaxcone.methods.interior_point.iterate import Iterate, first_iterate
 from jaxcone.methods.interior_point.termination import MARGIN, Progress, review
 from jaxcone.methods.interior_point.warm_start import Warm
@@ -41,15 +42,18 @@ class InteriorPoint(ConicMethod):
     Attributes:
         equilibration_passes: the most passes of Ruiz's balancing of rows and columns.
         refinement_passes: the most passes of iterative refinement in one solve.
+        finish: whether a solution is then made exact by Newton's method on its face, as the default of `solve` does.
     """
 
     _: dataclasses.KW_ONLY
     equilibration_passes: int = 10
     refinement_passes: int = 10
+    finish: bool = False
 
     def __post_init__(self) -> None:
-        for name, value in dataclasses.asdict(self).items():
-            expect_count(name, value, 0)
+        expect_count("equilibration_passes", self.equilibration_passes, 0)
+        expect_count("refinement_passes", self.refinement_passes, 0)
+        expect_flag("finish", self.finish)
 
     def init(self, problem: ConicProblem) -> InteriorState:
         """Equilibrate, and start from the centre or from `problem.start`."""
@@ -98,14 +102,7 @@ class InteriorPoint(ConicMethod):
         scaled, point, tau = state.scaled, state.iterate.point, state.iterate.tau
         if state.warm is not None:
             point, tau = where(state.step_length == 0, (state.warm.point, jnp.ones_like(tau)), (point, tau))
-        _, _, objective, errors = assess(scaled.problem, scaled.units, point, tau)
-        return {
-            "objective": objective / scaled.units.cost + problem.offset,
-            "primal_residual": errors.primal,
-            "dual_residual": errors.dual,
-            "gap": errors.gap,
-            "step_length": state.step_length,
-        }
+        return figures(scaled.problem, point, scaled.units, tau) | {"step_length": state.step_length}
 
     def answer(self, problem: ConicProblem, state: InteriorState, status: Array) -> Point:
         """The best iterate, or the certificate, in the caller's units."""
@@ -117,4 +114,7 @@ class InteriorPoint(ConicMethod):
         if state.warm is not None:
             unassessed = (progress.errors[0] == jnp.inf) & (state.step_length > 0)
             point = where(~proof & ~unassessed & (state.warm.error < progress.errors[0]), state.warm.point, point)
+        if self.finish and problem.smoothing is None:
+            error = progress.errors[0] if state.warm is None else jnp.fmin(progress.errors[0], state.warm.error)
+            point = finished(state.scaled, point, error, has_status(status, Status.SOLVED, Status.INACCURATE))
         return state.scaled.restore(point)

@@ -1,0 +1,90 @@
+"""The Jacobian of a small, strictly convex QP at an exact solution, by Cholesky's method on its active rows.
+
+All else that it needs comes from P and A alone, and stays shared if they are. At a tie, with dependent rows or with a
+singular P it leaves the instance to the general Jacobian.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import cho_solve
+
+from jaxcone.conic.optimality import Units
+from jaxcone.conic.problem import ConicProblem, Point
+from jaxcone.conic.sensitivity import Factored, factored_at
+from jaxcone.core.pytrees import record, zero_unless
+from jaxcone.core.transforms.lanes import rarely
+from jaxcone.kkt.least_distance import LeastDistance, least_distance
+from jaxcone.kkt.linearization import linearize
+
+
+@record
+class ActiveJacobian:
+    """A `Jacobian` in the caller's units. `root` is the factor of the active rows, if it is `sound`."""
+
+    problem: ConicProblem
+    point: Point
+    ok: Array
+    factors: LeastDistance
+    root: Array
+    sound: Array
+
+    def _homogeneous(self, f: Array, g: Array) -> Point:
+        factors, active = self.factors, _active(self.problem, self.point)
+        u = factors.whitened(f)
+        dy = cho_solve((self.root, True), jnp.where(active, u @ factors.Gt - factors.rows * g, 0))
+        dx, dy = factors.restore(-u, dy)
+        return Point(dx, jnp.where(active, 0, g - self.problem.A.apply(dx)), dy)
+
+    def _divide(self, v: Array) -> Array:
+        return v / jnp.where(self.problem.blocks.equalities, 1, self.point.s + self.point.y)
+
+    def _or_general(self, found: Point, solve: Callable[[Factored, Point], Point]) -> Point:
+        def general(_: Point) -> Point:
+            factored = factored_at(linearize, self.problem, self.point, self.ok)
+            units, scales = factored.units, factored.factors
+            products = scales.s * jnp.where(self.problem.blocks.equalities, 1, scales.y)
+            return solve(factored, Point(units.columns, units.rows, 1 / products))
+
+        return zero_unless(self.ok, rarely(self.ok & ~self.sound, general, found))
+
+    def solve(self, side: Point) -> Point:
+        (f, g, h), A = side, self.problem.A
+        both = self._divide(h)
+        dx, ds, dy = self._homogeneous(f - A.adjoint(both), g - both)
+        return self._or_general(
+            Point(dx, ds + both, dy + both), lambda general, units: general.solve(_times(units, side))
+        )
+
+    def solve_transposed(self, side: Point) -> Point:
+        p, slack, q = self._homogeneous(side.x - self.problem.A.adjoint(side.s), side.y)
+        found = Point(p, q + side.s, self._divide(slack - q))
+        return self._or_general(found, lambda general, units: _times(units, general.solve_transposed(side)))
+
+
+def _times(units: Point, point: Point) -> Point:
+    return Point(*map(jnp.multiply, units, point))
+
+
+def _active(problem: ConicProblem, point: Point) -> Array:
+    return problem.blocks.equalities | (point.y > point.s)
+
+
+def _factor(problem: ConicProblem, point: Point, factors: LeastDistance) -> tuple[Array, Array]:
+    P: Any = problem.P
+    root, eps = factors.root_on(_active(problem, point)), float(jnp.finfo(point.x.dtype).eps)
+    # A slack or a dual that is only rounding may be a tie.
+    rows, sizes = factors.rows, jnp.abs(factors.whitened(problem.c)).max()
+    apart = (point.s * point.y == 0) & (rows * point.s + point.y / rows > eps**0.75 * sizes)
+    regular = jnp.all(jnp.diagonal(factors.root) ** 2 > eps**0.5 * P.diagonal())
+    return root, regular & jnp.all((problem.blocks.equalities | apart) & (jnp.diagonal(root) ** 2 > eps**0.3))
+
+
+def factor_active_rows(run: Callable[..., Any], problem: ConicProblem, point: Point, ok: Array) -> Factored:
+    """`run` is `per_instance`, with any lanes."""
+    factors = run(least_distance, problem.matrices_alone())
+    jacobian = ActiveJacobian(problem, point, ok, factors, *run(_factor, problem, point, factors))
+    columns, rows = (jnp.ones(size, point.x.dtype) for size in problem.A.shape[::-1])
+    return Factored(jacobian, Units(rows, columns, columns[0], columns, rows, columns), Point(columns, rows, rows))

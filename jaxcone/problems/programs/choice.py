@@ -1,0 +1,72 @@
+"""Which method the default tries first, and how a CPU runs a batch of each. `docs/methods.md` has the model."""
+
+import math
+
+import jax
+
+from jaxcone.conic.problem import ConicProblem
+from jaxcone.conic.program import Program
+from jaxcone.conic.standard_form import StandardForm
+from jaxcone.core.transforms.instance_loop import ONE_LANE, WIDE, Lanes
+from jaxcone.core.transforms.lane_algebra import LARGEST_FACTOR
+from jaxcone.kkt.choice import analyse, step_cost
+from jaxcone.kkt.reduction import Sizes
+from jaxcone.methods import ActiveSet, InteriorPoint, Splitting
+from jaxcone.methods.interface import ConicMethod
+
+_ACTIVE_ROWS, _ACTIVE_UNKNOWNS = 64, 48
+"""The largest program for which a tableau beats the interior point."""
+
+_TINY_ROWS = 32
+"""With no more rows, and few unknowns, a chunk of instances stays in the cache."""
+
+_LONG_LOOP = 1000
+"""How many solves `setup` is taken to serve."""
+
+
+def shapes_of(program: Program) -> ConicProblem:
+    """The problem of a `checked` program, with types in place of arrays."""
+    return jax.eval_shape(lambda program: StandardForm.of(program, program.offset).problem, program)
+
+
+def first_method(problem: ConicProblem, sharing: int | None = 1) -> ConicMethod | None:
+    """A method that should beat the interior point, when `sharing` instances have this P and A. None is very many."""
+    (m, n), polyhedral = problem.A.shape, problem.blocks.is_polyhedral
+    if problem.P is None or not problem.blocks.degree:
+        return None
+    small = polyhedral and m <= _ACTIVE_ROWS and n <= _ACTIVE_UNKNOWNS
+    if sharing != 1 and not (small and _is_tiny(problem)):
+        count = sharing or _LONG_LOOP
+        if count >= 16 and _splitting_cost(problem, count) < 8 * step_cost(problem):
+            return Splitting()
+    return ActiveSet() if small else None
+
+
+def _splitting_cost(problem: ConicProblem, count: int) -> float:
+    """An instance's share of the reduction, one round of sweeps, and the Newton steps. The units are `step_cost`'s."""
+    n = problem.A.shape[1]
+    sizes = Sizes.of(problem.blocks, n)
+    p, m, k = sizes.equalities, sizes.cones.size, sizes.free
+    if max(m, n) > 3000 or any(cone.axes > 1 for cone in sizes.cones.cones):
+        return math.inf
+    held = sizes.held(curved=True)
+    newton = held**3 / 15 + 8 * held * (held + k) + m * k + 20000
+    sweeps, newton = (20, 2 * newton) if sizes.cones.is_polyhedral else (50, 1.3 * (newton + m * k * (m / 4 + 10)))
+    once = (3 * p * p * (n + p) + 2 * n * k * (n + m + p) + m * m * k) / 2 + 30 * k**3
+    return once / count + sweeps * (m * k / 2 + 10 * m) + n * (p + k) + newton
+
+
+def _is_tiny(problem: ConicProblem) -> bool:
+    m, n = problem.A.shape
+    return m <= _TINY_ROWS and n <= LARGEST_FACTOR and all(cone.axes <= 1 for cone in problem.blocks.cones)
+
+
+def lanes_for(problem: ConicProblem, method: ConicMethod, shares: bool = False) -> Lanes:
+    """`shares` says that the batch has one P and one A."""
+    if isinstance(method, Splitting):
+        return WIDE if shares else ONE_LANE
+    if not isinstance(method, InteriorPoint | ActiveSet):
+        return ONE_LANE
+    return (
+        WIDE if _is_tiny(problem) or (isinstance(method, InteriorPoint) and analyse(problem).suits_lanes) else ONE_LANE
+    )
