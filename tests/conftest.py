@@ -11,7 +11,8 @@ import pytest
 if not os.environ.get("JAXCONE_OPTIMIZE"):
     jax.config.update("jax_disable_most_optimizations", True)
     if jax.__version__.startswith("0.10."):
-        os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
+        flags = " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+        os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + flags
 
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)

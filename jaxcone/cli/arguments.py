@@ -12,6 +12,8 @@ from jaxcone.io import MAX_BYTES
 
 _METHODS = {
     "interior-point": methods.InteriorPoint,
+    "active-set": methods.ActiveSet,
+    "splitting": methods.Splitting,
     "working-set": methods.WorkingSet,
     "multiplicative-weights": methods.MultiplicativeWeights,
 }

@@ -136,7 +136,8 @@ def _solve_one(program: Program, request: Request) -> Solution:
     clearly = has_status(found.status, Status.INFEASIBLE) & (100 * request.tol * strain < 1)
     settled = clearly | has_status(found.status, Status.SOLVED, Status.INVALID_INPUT)
 
-    branch = only_if if lanes_for(shapes, DEFAULT).last else rarely
+    # A singular P fails every instance of an active set. What splitting leaves are few, and compile sooner alone.
+    branch = only_if if isinstance(request.first, ActiveSet) and lanes_for(shapes, DEFAULT).last else rarely
     return branch(~settled, lambda _: _run(program, DEFAULT, request), found)
 
 
