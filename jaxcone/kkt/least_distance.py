@@ -58,9 +58,11 @@ class LeastDistance:
 
 
 def least_distance(problem: ConicProblem) -> LeastDistance:
-    """It reads neither `c` nor `b`, and is NaN unless P is positive definite."""
+    """It reads neither `c` nor `b`, and is NaN unless P is positive definite by more than rounding."""
     P: Any = problem.P
     root = lax.linalg.cholesky(P.to_array(), symmetrize_input=False)
+    cancellation = largest_entry(P.diagonal() / jnp.diagonal(root) ** 2)
+    root = jnp.where(cancellation < float(jnp.finfo(root.dtype).eps) ** -0.8, root, jnp.nan)
     Gt = _divide(root, unswitched(problem.A, problem.b)[0].to_columns().transpose.array)
     rows = lax.rsqrt(or_one(jnp.sum(Gt * Gt, 0)))
     Gt = Gt * rows[None]

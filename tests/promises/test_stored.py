@@ -90,3 +90,10 @@ def test_runs_stopped_after_one_step_go_on():
 def test_what_was_stored_can_be_stored_again_and_read_by_a_fresh_process(name):
     script = "import pickle, sys; pickle.loads(pickle.dumps(pickle.load(open(sys.argv[1], 'rb'))))"
     subprocess.run([sys.executable, "-c", script, STORED / f"{name}-0.1.0.pickle"], check=True)
+
+
+def test_a_sparse_program():
+    """The point of the unit square that is nearest to (2, 0.5)."""
+    program = load("sparse")
+    assert program.P.pattern == jc.Sparse(np.eye(2)).pattern
+    np.testing.assert_allclose(jc.solve(program).x, [1, 0.5], atol=1e-6)

@@ -19,7 +19,7 @@ _STEPS = 4
 def finished(scaled: Equilibrated, point: Point, error: Array, wanted: Array) -> Point:
     """The better of `point`, which has this `error`, and where a few steps from it lead if they are `wanted`."""
     problem = scaled.problem
-    enough = jnp.maximum(problem.tol / 100, 16 * float(jnp.finfo(error.dtype).eps))
+    enough = jnp.maximum(problem.tol / 4, 16 * float(jnp.finfo(error.dtype).eps))
 
     def go_on(now: Warm) -> Array:
         return wanted & (now.steps < _STEPS) & (now.setbacks < 2) & ((now.error > enough) | (now.steps == 0))
