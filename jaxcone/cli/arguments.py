@@ -12,10 +12,10 @@ from jaxcone.io import MAX_BYTES
 
 _METHODS = {
     "interior-point": methods.InteriorPoint,
-    "active-set": methods.ActiveSet,
-    "splitting": methods.Splitting,
     "working-set": methods.WorkingSet,
     "multiplicative-weights": methods.MultiplicativeWeights,
+    "active-set": methods.ActiveSet,
+    "splitting": methods.Splitting,
 }
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " "}
 _EXIT_CODES = "The exit code is 0 if all is solved, 1 if something is not, and 2 after an error."

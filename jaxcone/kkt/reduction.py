@@ -25,7 +25,7 @@ REDUNDANT = 4
 """How many equalities may follow from the others. Shapes are static, so each gets a spare coordinate."""
 
 
-class Sizes(NamedTuple):
+class ReducedShape(NamedTuple):
     """Where the equalities begin among the rows and their number, the cones of the others, and the length of w."""
 
     start: int
@@ -34,7 +34,7 @@ class Sizes(NamedTuple):
     free: int
 
     @classmethod
-    def of(cls, blocks: Blocks, unknowns: int) -> "Sizes":
+    def of(cls, blocks: Blocks, unknowns: int) -> "ReducedShape":
         """Equal cones share a block, so the equalities lie together."""
         cones = Blocks(tuple(block for block in blocks.blocks if block.cone.has_interior))
         first = next((i for i, cone in enumerate(blocks.cones) if not cone.has_interior), 0)
@@ -63,7 +63,7 @@ class Reduction:
     """The matrices above.
 
     Attributes:
-        held: as from `Sizes.held`.
+        held: as from `ReducedShape.held`.
         inverse: E⁺.
         rows: what multiplies each row of a cone.
         curvature: the diagonal of Λ.
@@ -71,7 +71,7 @@ class Reduction:
         narrow: G and its transpose in float32. A CPU is faster if neither is read across its rows.
     """
 
-    sizes: Sizes = static()
+    sizes: ReducedShape = static()
     held: int = static()
     inverse: Array
     T: Array
@@ -110,7 +110,7 @@ def reduction_of(problem: ConicProblem) -> Reduction:
     """It reads neither `c` nor `b`."""
     given: Any = problem.P
     At, n = unswitched(problem.A, problem.b)[0].to_columns().transpose.array, len(problem.c)
-    sizes, P = Sizes.of(problem.blocks, n), jnp.zeros((n, n), At.dtype) if given is None else given.to_array()
+    sizes, P = ReducedShape.of(problem.blocks, n), jnp.zeros((n, n), At.dtype) if given is None else given.to_array()
     rows = 1 / or_one(problem.blocks.largest(jnp.max(jnp.abs(At), 0)))
     columns = 1 / or_one(jnp.max(jnp.abs(At) * rows[None], 1))
     (Et, Ct), (on_equalities, rows) = sizes.split(columns[:, None] * At * rows[None]), sizes.split(rows)

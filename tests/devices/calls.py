@@ -76,7 +76,7 @@ def _chain(data):
     balls = jc.Sparse(np.kron(np.eye(n // 3), np.eye(4, 3, -1)) > 0, jnp.ones_like(signal))
     A, b = [steps, balls], [[1] * (n - 1), [[1, 0, 0, 0]] * (n // 3)]
     P = jc.Sparse(np.eye(n, dtype=bool), jnp.ones_like(signal))
-    return jc.solve(jc.Program(-signal, A, b, [jc.Nonnegative(), jc.SecondOrder()], P))
+    return jc.solve(jc.Program(-signal, A, b, [jc.Nonnegative(), jc.SecondOrder()], P), method=m.InteriorPoint())
 
 
 def _box(data, **options):

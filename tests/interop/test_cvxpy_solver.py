@@ -84,9 +84,10 @@ def test_options(capsys):
         problem.solve(solver=solver, **options)
         return problem.status, problem.solver_stats.num_iters
 
-    assert solved(JaxconeSolver(tol=1e-2))[1] < solved(JaxconeSolver(tol=1e-2), tol=1e-10)[1]
+    loose = JaxconeSolver(method=jc.methods.InteriorPoint(), tol=1e-2)
+    assert solved(loose)[1] < solved(loose, tol=1e-10)[1]
     with pytest.warns(UserWarning, match="inaccurate"):
-        assert solved(JaxconeSolver(), max_steps=1) == ("user_limit", 1)
+        assert solved(loose, tol=1e-8, max_steps=1) == ("user_limit", 1)
     with pytest.raises(TypeError, match=r"'eps'.*tol"):
         solved(JaxconeSolver(), eps=1e-3)
     with pytest.raises(TypeError, match="method"):

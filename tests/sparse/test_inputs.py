@@ -13,6 +13,7 @@ from scipy import sparse
 
 import jaxcone as jc
 from experiments.benchmarks.application_workloads import APPLICATIONS
+from experiments.benchmarks.reliability import INTERIOR
 from jaxcone.conic.standard_form import StandardForm, checked
 from jaxcone.kkt.choice import analyse
 from jaxcone.kkt.dense import DenseSolver
@@ -70,20 +71,20 @@ def test_equal_patterns_compile_once():
     ],
 )
 def test_every_kind_of_leaf_mixes_with_dense_ones(kind):
-    expected = jc.solve(PROGRAM).x
+    expected = INTERIOR(PROGRAM).x
     for program in with_rows(kind(M)), dataclasses.replace(PROGRAM, P=kind(PROGRAM.P)):
-        np.testing.assert_allclose(jc.solve(program).x, expected, atol=1e-7)
+        np.testing.assert_allclose(INTERIOR(program).x, expected, atol=1e-7)
 
 
 def test_the_data_of_a_bcoo_have_a_gradient():
     matrix = BCOO.fromdense(M)
-    found = jax.grad(lambda data: jc.solve(with_rows(BCOO((data, matrix.indices), shape=M.shape))).x.sum())(matrix.data)
-    np.testing.assert_allclose(found, jax.grad(lambda A: jc.solve(with_rows(A)).x.sum())(M)[M != 0], atol=1e-6)
+    found = jax.grad(lambda data: INTERIOR(with_rows(BCOO((data, matrix.indices), shape=M.shape))).x.sum())(matrix.data)
+    np.testing.assert_allclose(found, jax.grad(lambda A: INTERIOR(with_rows(A)).x.sum())(M)[M != 0], atol=1e-6)
 
 
 def test_empty_matrices():
     none = jc.Program(np.ones(3), sparse.csr_array((0, 3)), np.zeros(0), jc.Nonnegative(), sparse.eye_array(3))
-    np.testing.assert_allclose(jc.solve(none).x, -1, atol=1e-7)
+    np.testing.assert_allclose(INTERIOR(none).x, -1, atol=1e-7)
     zeros = dataclasses.replace(with_rows(sparse.csr_array((4, 3))), P=sparse.csr_array((3, 3)))
     assert jc.solve(zeros).status == jc.Status.UNBOUNDED
 
@@ -132,7 +133,7 @@ def test_a_full_pattern_goes_to_the_dense_solver_and_a_chain_does_not():
 
 
 def temporary_bytes(program):
-    return jax.jit(jc.solve).lower(program).compile().memory_analysis().temp_size_in_bytes
+    return jax.jit(INTERIOR).lower(program).compile().memory_analysis().temp_size_in_bytes
 
 
 def test_a_long_second_order_cone_does_not_fill_the_factor():
@@ -142,7 +143,7 @@ def test_a_long_second_order_cone_does_not_fill_the_factor():
 
     program = ball(5000)
     assert temporary_bytes(program) < 12 * temporary_bytes(ball(500))
-    np.testing.assert_allclose(jc.solve(program).x, -program.c / np.linalg.norm(program.c), atol=1e-6)
+    np.testing.assert_allclose(jax.jit(INTERIOR)(program).x, -program.c / np.linalg.norm(program.c), atol=1e-6)
 
 
 def test_a_sparse_semidefinite_block_is_not_held_for_each_unknown():

@@ -55,7 +55,7 @@ def test_converters_differentiate_stored_values():
     A = jc.Sparse(data["A"])
 
     def value(A, **options):
-        return jc.solve(from_scs(data | {"A": A}, cone, **options)).value
+        return jc.solve(from_scs(data | {"A": A}, cone, **options), method=jc.methods.InteriorPoint()).value
 
     found, dense = jax.grad(value)(A, sparse=True), jax.grad(value)(A.todense())
     np.testing.assert_allclose(found.values, dense[A.pattern.rows, A.pattern.columns], atol=1e-6)

@@ -8,7 +8,6 @@ from jax import Array
 
 from jaxcone.conic.equilibration import Equilibrated
 from jaxcone.conic.problem import Point
-from jaxcone.core.pytrees import where
 from jaxcone.core.transforms.loops import while_loop
 from jaxcone.kkt.linearization import quick_step
 from jaxcone.methods.interior_point.warm_start import Warm
@@ -27,5 +26,5 @@ def finished(scaled: Equilibrated, point: Point, error: Array, wanted: Array) ->
     def step(now: Warm) -> Warm:
         return now.moved(scaled, quick_step(problem, now.pair, -now.rx, -now.ry))
 
-    last = while_loop(go_on, step, Warm.at(scaled, point))
-    return where(wanted & (last.error < error), last.point, point)
+    # With the known error in its place, the compiler drops the assessment of the first point.
+    return while_loop(go_on, step, Warm.at(scaled, point)._replace(point=point, error=error)).point

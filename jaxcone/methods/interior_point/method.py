@@ -42,7 +42,7 @@ class InteriorPoint(ConicMethod):
     Attributes:
         equilibration_passes: the most passes of Ruiz's balancing of rows and columns.
         refinement_passes: the most passes of iterative refinement in one solve.
-        finish: whether a solution is then made exact by Newton's method on its face, as the default of `solve` does.
+        finish: whether a solution is then made exact by Newton's method on its face, for about a fifth more time.
     """
 
     _: dataclasses.KW_ONLY

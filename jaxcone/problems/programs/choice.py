@@ -10,7 +10,7 @@ from jaxcone.conic.standard_form import StandardForm
 from jaxcone.core.transforms.instance_loop import ONE_LANE, WIDE, Lanes
 from jaxcone.core.transforms.lane_algebra import LARGEST_FACTOR
 from jaxcone.kkt.choice import analyse, step_cost
-from jaxcone.kkt.reduction import Sizes
+from jaxcone.kkt.reduction import ReducedShape
 from jaxcone.methods import ActiveSet, InteriorPoint, Splitting
 from jaxcone.methods.interface import ConicMethod
 
@@ -45,7 +45,7 @@ def first_method(problem: ConicProblem, sharing: int | None = 1) -> ConicMethod 
 def _splitting_cost(problem: ConicProblem, count: int) -> float:
     """An instance's share of the reduction, one round of sweeps, and the Newton steps. The units are `step_cost`'s."""
     n = problem.A.shape[1]
-    sizes = Sizes.of(problem.blocks, n)
+    sizes = ReducedShape.of(problem.blocks, n)
     p, m, k = sizes.equalities, sizes.cones.size, sizes.free
     if max(m, n) > 3000 or any(cone.axes > 1 for cone in sizes.cones.cones):
         return math.inf

@@ -32,7 +32,7 @@ from jaxcone.methods.interface import ConicMethod
 from jaxcone.problems.programs.choice import first_method, lanes_for, shapes_of
 from jaxcone.problems.programs.solution import Solution
 
-DEFAULT = InteriorPoint(finish=True)
+DEFAULT = InteriorPoint()
 
 _ROUNDS = 3
 """How many rounds of splitting the default tries."""
