@@ -35,7 +35,7 @@ def solve(
     Args:
         program: the data.
         method: `InteriorPoint()`, `ActiveSet()`, `Splitting()`, `WorkingSet()` or `MultiplicativeWeights(...)`. The
-            default chooses among the first three, and solves all that the interior point does.
+            default chooses among the first three, and hands what another leaves open to the interior point.
         tol: the bound on the relative residuals and gap: 1e-8 in float64 and 1e-4 in float32. May be traced.
         max_steps: the step limit, by default the method's own. May be traced.
         start: an earlier `Solution` of a program of the same shapes, or anything with its `x`, `s` and `y`.

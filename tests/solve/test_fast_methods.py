@@ -22,14 +22,14 @@ CONE = {"eq": jc.Zero(), "lin": jc.Nonnegative()}
 by_active_set = jax.jit(jax.vmap(lambda program, start=None: jc.solve(program, method=ActiveSet(), start=start)))
 
 
-def vertex(seed, n=6, m=14, matrices=None, tight=None):
+def vertex(seed, n=6, m=14, matrices=None, tight=None, ties=True):
     """A QP and its x. An equality is redundant, two rows are equal, and many may be tight, some with a dual of 0."""
     rng, own = np.random.default_rng(seed), np.random.default_rng(seed if matrices is None else matrices)
     root, E, A = own.normal(size=(n, n)), own.normal(size=(3, n)), own.normal(size=(m, n))
     E[2], A[1], P = E[0] + E[1], A[0], root @ root.T / n + np.eye(n)
     x, is_tight = rng.normal(size=n), rng.random(m) < (tight or rng.random())
-    is_tight[1] = is_tight[0]
-    y, s = is_tight * rng.random(m) * (rng.random(m) < 0.8), ~is_tight * rng.uniform(0.1, 1, m)
+    is_tight[:2] = is_tight[0] and ties
+    y, s = is_tight * rng.random(m) * (rng.random(m) < (0.8 if ties else 1)), ~is_tight * rng.uniform(0.1, 1, m)
     s[-1] = s[-1] if is_tight[-1] else np.inf
     c = -P @ x - y @ A - rng.normal(size=3) @ E
     return jc.Program(c, {"eq": E, "lin": A}, {"eq": E @ x, "lin": A @ x + s}, CONE, P), x
@@ -41,7 +41,9 @@ def vertices(count):
 
 
 def sharing(count):
-    programs, answers = zip(*(vertex(seed, 30, 70, matrices=0, tight=0.1) for seed in range(count)), strict=True)
+    programs, answers = zip(
+        *(vertex(seed, 30, 70, matrices=0, tight=0.1, ties=False) for seed in range(count)), strict=True
+    )
     return dataclasses.replace(stack(programs), A=programs[0].A, P=programs[0].P), np.stack(answers)
 
 
@@ -177,7 +179,7 @@ def test_setup_runs_under_scan_and_grad():
 
 
 def test_a_setup_is_a_pytree_that_keeps_what_is_left_out():
-    (program, x), (other, moved) = vertex(0, matrices=9), vertex(1, matrices=9)
+    (program, x), (other, moved) = (vertex(seed, matrices=9, tight=0.1, ties=False) for seed in (0, 1))
     solver, call = jc.setup(program), jax.jit(lambda solver, vectors: solver.solve(**vectors))
     np.testing.assert_allclose(call(solver, {}).x, x, atol=1e-9)
     result = call(solver, {"c": other.c, "b": other.b, "offset": 1.0})
@@ -224,3 +226,12 @@ def test_small_programs_have_the_general_derivatives_also_where_they_are_degener
 
     for a, b in zip(derivatives(None), derivatives(FINISHED), strict=True):
         np.testing.assert_allclose(a, b, rtol=1e-6, atol=1e-6, equal_nan=False)
+
+
+def test_a_vertex_that_one_row_explains_still_has_no_derivative_in_the_cost():
+    """(1, 1) projects on to the corner of x ≤ 0 and stays there as it moves, though x₁ + x₂ ≤ 0 alone would stop it."""
+
+    def nearest(point):
+        return jc.solve(jc.Program(-point, [[1.0, 1], [1, 0], [0, 1]], np.zeros(3), jc.Nonnegative(), np.eye(2))).x
+
+    np.testing.assert_allclose(jax.jacfwd(nearest)(np.ones(2)), 0, atol=1e-6)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcone.cones.structure import Layout
 from jaxcone.conic.problem import ConicProblem, Point
 from jaxcone.conic.program import Program
 from jaxcone.conic.sensitivity import Differentiator, differentiable
@@ -16,6 +17,7 @@ from jaxcone.conic.verification import is_convex, is_valid, verify
 from jaxcone.core.driver import iterate
 from jaxcone.core.history import History
 from jaxcone.core.host.inputs import expect_method
+from jaxcone.core.pytrees import where
 from jaxcone.core.status import Status, first_status, has_derivative, has_status
 from jaxcone.core.transforms.batching import per_instance
 from jaxcone.core.transforms.graft import graft
@@ -130,15 +132,32 @@ def _solve_one(program: Program, request: Request) -> Solution:
     shapes = shapes_of(program)
     limit = _ROUNDS if isinstance(request.first, Splitting) else 2 * sum(shapes.A.shape)
     found = _run(program, request.first, request._replace(max_steps=jnp.minimum(request.max_steps, limit)))
-    # A program that is infeasible by less than the tolerance is one that the interior point may solve.
-    pairs = zip(jax.tree.leaves(found.y), jax.tree.leaves(program.b), strict=True)
-    strain = sum(jnp.sum(jnp.where(y == 0, 0, jnp.abs(y) * (1 + jnp.abs(b)))) for y, b in pairs)
-    clearly = has_status(found.status, Status.INFEASIBLE) & (100 * request.tol * strain < 1)
-    settled = clearly | has_status(found.status, Status.SOLVED, Status.INVALID_INPUT)
+
+    def again(found: Solution) -> Solution:
+        second = _run(program, DEFAULT, request)
+        return where(found.ok & ~second.ok, found, second)
 
     # A singular P fails every instance of an active set. What splitting leaves are few, and compile sooner alone.
     branch = only_if if isinstance(request.first, ActiveSet) and lanes_for(shapes, DEFAULT).last else rarely
-    return branch(~settled, lambda _: _run(program, DEFAULT, request), found)
+    return branch(~_is_settled(program, found, request.tol), again, found)
+
+
+def _is_settled(program: Program, found: Solution, tol: Array) -> Array:
+    """Whether the interior point has nothing to add.
+
+    It may solve a program that is infeasible by less than the tolerance. And where a tight row has no dual, the duals
+    may not be unique. The derivative then needs a positive one wherever there is one, as the interior point finds.
+    """
+    layout, small = Layout.of(program.cone), float(jnp.finfo(tol.dtype).eps) ** 0.75
+    strain, tied = jnp.zeros_like(tol), jnp.asarray(False)
+    for cone, s, y, b in zip(
+        layout.cones, *(layout.split("b", part) for part in (found.s, found.y, program.b)), strict=True
+    ):
+        strain += jnp.sum(jnp.where(y == 0, 0, jnp.abs(y) * (1 + jnp.abs(b))))
+        if cone.has_interior and not cone.axes and b.size:
+            tied |= jnp.any((s <= small * (1 + jnp.abs(b))) & (y <= small * jnp.max(y)) & (b < jnp.inf))
+    clearly = has_status(found.status, Status.INFEASIBLE) & (100 * tol * strain < 1)
+    return clearly | (found.ok & ~tied) | has_status(found.status, Status.INVALID_INPUT)
 
 
 def _run(program: Program, method: Any, request: Request) -> Solution:
