@@ -96,7 +96,7 @@ def test_options(capsys):
         solved(JaxconeSolver(), max_bytes=10)
     with pytest.raises(cp.SolverError, match="infinity"):
         nearest(limit=(1.0, -np.inf))[0].solve(solver=JaxconeSolver())
-    solved(JaxconeSolver(), verbose=True)
+    solved(loose, verbose=True)
     assert "InteriorPoint step" in capsys.readouterr().err
 
 
