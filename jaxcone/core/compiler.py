@@ -75,6 +75,11 @@ def after(vector: Array, flag: Array) -> Array:
     return flag | jnp.isnan(vector[0])
 
 
+def entry_at(array: Array, index: Array) -> Array:
+    """`array[index]` for a traced index that is not negative, without the kernel that would wrap one that is."""
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
 def opaque(array: Array) -> Array:
     """Hide a constant from the compiler, whose folding of one reduction over a million points takes half a minute."""
     return lax.optimization_barrier(array)

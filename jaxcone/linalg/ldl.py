@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array, lax
 
-from jaxcone.core.compiler import down_columns, stored
+from jaxcone.core.compiler import down_columns, entry_at, stored
 from jaxcone.core.transforms.lanes import for_library
 from jaxcone.core.transforms.loops import only_if, repeat
 from jaxcone.linalg.dense import semidefinite_root
@@ -133,11 +133,8 @@ class _SmallBlocks:
         def eliminate(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             k, table = carry
 
-            def at(array: Array) -> Array:
-                return lax.dynamic_index_in_dim(array, k, keepdims=False, allow_negative_indices=False)
-
-            row, sign = at(table), at(signs)
-            scale = lax.rsqrt(_safe_pivots(sign * at(row), None if floor is None else at(floor)))
+            row, sign = entry_at(table, k), entry_at(signs, k)
+            scale = lax.rsqrt(_safe_pivots(sign * entry_at(row, k), None if floor is None else entry_at(floor, k)))
             row = stored(jnp.where(index == k, 1, row) * scale[None])
             column = jnp.where(index > k, -sign[None] * row, (index == k).astype(row.dtype))
             cleared = (index == k)[:, None] | ((index > k)[:, None] & (index == k)[None])

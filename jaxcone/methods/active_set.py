@@ -9,11 +9,11 @@ objective, so no set comes twice. A row that depends on the active ones can only
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcone.conic.optimality import figures
 from jaxcone.conic.problem import ConicProblem, Point
-from jaxcone.core.compiler import largest, stored
+from jaxcone.core.compiler import entry_at, largest, stored
 from jaxcone.core.pytrees import settings
 from jaxcone.core.status import RUNNING, Status, first_status, has_status
 from jaxcone.kkt.least_distance import LeastDistance, least_distance
@@ -76,8 +76,12 @@ class ActiveSet(ConicMethod):
     def step(self, problem: ConicProblem, state: ActiveState) -> ActiveState:
         """One row joins or leaves."""
         _, q, _, tableau, active, values, row, entered, _ = state
-        column, value, is_row = _at(tableau, row), _at(values, row), jnp.arange(len(q), dtype=jnp.int32) == row
-        pivot, leaving = _at(column, row), _at(active, row)
+        column, value, is_row = (
+            entry_at(tableau, row),
+            entry_at(values, row),
+            jnp.arange(len(q), dtype=jnp.int32) == row,
+        )
+        pivot, leaving = entry_at(column, row), entry_at(active, row)
         # Only an equality can be violated from above, and its dual then falls.
         sign = jnp.where(value > 0, -1, 1).astype(q.dtype)
         full = jnp.where(leaving | (pivot > _dependent(q)), jnp.abs(value / pivot), jnp.inf)
@@ -88,11 +92,14 @@ class ActiveSet(ConicMethod):
         length = jnp.where(endless, 0, sign * length)
 
         swept = jnp.where(whole, row, blocker)
-        is_swept, line = (jnp.arange(len(q), dtype=jnp.int32) == swept) & ~endless, _at(tableau, swept)
+        is_swept, line = (jnp.arange(len(q), dtype=jnp.int32) == swept) & ~endless, entry_at(tableau, swept)
         entered, values = entered + length, values + length * jnp.where(active, -column, column)
         values = jnp.where(is_swept, jnp.where(is_row, entered, 0), values)
         # With −1 for its own entry, or 1 to undo a sweep, one product gives the new row and column too.
-        line, inverse = jnp.where(is_swept, jnp.where(active, 1, -1), line), jnp.where(endless, 0, 1 / _at(line, swept))
+        line, inverse = (
+            jnp.where(is_swept, jnp.where(active, 1, -1), line),
+            jnp.where(endless, 0, 1 / entry_at(line, swept)),
+        )
         line, scaled, kept = stored(jnp.stack([line, inverse * line, (~is_swept).astype(q.dtype)]))
         tableau = tableau * kept[:, None] * kept[None] - line[:, None] * scaled[None]
 
@@ -115,7 +122,9 @@ class ActiveSet(ConicMethod):
         y = jnp.where(active, state.values, 0)
         y += tableau @ jnp.where(active, state.q + factors.gram @ y, 0)
         is_row = jnp.arange(len(y), dtype=jnp.int32) == state.row
-        ray = jnp.where(is_row, 1, -_at(tableau, state.row)) * jnp.where(_at(state.values, state.row) > 0, -1, 1)
+        ray = jnp.where(is_row, 1, -entry_at(tableau, state.row)) * jnp.where(
+            entry_at(state.values, state.row) > 0, -1, 1
+        )
         infeasible = has_status(status, Status.INFEASIBLE)
         y = jnp.where(active | (is_row & infeasible), jnp.where(infeasible, ray, y), 0)
         y = jnp.where(problem.blocks.inequalities, jnp.maximum(y, 0), y)
@@ -126,10 +135,6 @@ class ActiveSet(ConicMethod):
 def _dependent(like: Array) -> float:
     """A row counts as dependent on others if they leave this little of its squared length."""
     return float(jnp.finfo(like.dtype).eps) ** 0.75
-
-
-def _at(array: Array, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 
 def _highest(scores: Array) -> tuple[Array, Array]:

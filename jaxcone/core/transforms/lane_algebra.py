@@ -8,14 +8,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcone.core.compiler import fold, stored
+from jaxcone.core.compiler import entry_at, fold, stored
 
 LARGEST_FACTOR = 16
 """Beyond this order LAPACK is faster, one instance at a time."""
-
-
-def _at(array: Array, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 
 def _count(length: int, step: Any, first: Array) -> Array:
@@ -36,8 +32,8 @@ def cholesky(matrix: Array) -> Array:
     rows, columns = (lax.broadcasted_iota(jnp.int32, matrix.shape, axis) for axis in (0, 1))
 
     def eliminate(k: Array, upper: Array) -> Array:
-        row = _at(upper, k)
-        row = stored(row * lax.rsqrt(_at(row, k))[None])
+        row = entry_at(upper, k)
+        row = stored(row * lax.rsqrt(entry_at(row, k))[None])
         return jnp.where(rows == k, row[None], jnp.where(rows > k, upper - row[:, None] * row[None], upper))
 
     upper = _count(len(matrix), eliminate, matrix.swapaxes(0, 1))
@@ -51,8 +47,8 @@ def triangular_solve(matrix: Array, sides: Array, *, lower: bool, transposed: bo
 
     def substitute(count: Array, sides: Array) -> Array:
         k = count if forward else size - 1 - count
-        column = _at(columns, k)
-        found = stored(_at(sides, k) / _at(column, k)[None])[None]
+        column = entry_at(columns, k)
+        found = stored(entry_at(sides, k) / entry_at(column, k)[None])[None]
         return jnp.where(rows == k, found, jnp.where((rows > k) == forward, sides - column[:, None] * found, sides))
 
     return _count(size, substitute, sides)

@@ -60,8 +60,7 @@ class Splitting(ConicMethod):
     sweeps: int | None = None
 
     def __post_init__(self) -> None:
-        if self.sweeps is not None:
-            expect_count("sweeps", self.sweeps, 1)
+        expect_count("sweeps", self.sweeps, 1, optional=True)
 
     def _sweeps(self, cones: Blocks) -> int:
         return self.sweeps or (20 if cones.is_polyhedral else 50)
