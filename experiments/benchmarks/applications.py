@@ -1,4 +1,4 @@
-"""The programs that people bring, under a plain `vmap`, beside Moreau's two methods and Clarabel.
+"""The programs that people bring, under a plain `vmap`, beside Moreau's two methods, Clarabel, DAQP and OSQP.
 
 Run as `python -m experiments.benchmarks.applications`. A time counts only if our answers match the peers'.
 """
@@ -16,25 +16,43 @@ from experiments.benchmarks.application_workloads import APPLICATIONS
 from experiments.benchmarks.flat_batch import FlatBatch
 from experiments.benchmarks.race import compiled, race
 
-COLUMNS = "jaxcone | Moreau | Active set | Clarabel | Over Moreau | Over the fastest | Steps | First call | Unsolved"
+COLUMNS = (
+    "jaxcone",
+    "Moreau",
+    "Active set",
+    "Clarabel",
+    "DAQP",
+    "OSQP",
+    "Over Moreau",
+    "Over the fastest",
+    "Steps",
+    "First call",
+    "Unsolved",
+)
+HEADER = f"| µs an instance | {' | '.join(COLUMNS)} |\n" + "| --- " * (len(COLUMNS) + 1) + "|"
 
 DENSE = ("safety_filter", "qp_layer")
 """These come as arrays, and the others as `Sparse` matrices."""
 
 
 def row(name: str, batch: FlatBatch, repeats: int) -> str:
-    """One workload. The active set takes only a strictly convex objective and linear constraints."""
+    """One workload."""
     runners = {"Moreau": peers.moreau_runner(batch), "Clarabel": peers.clarabel_runner(batch)}
-    if batch.P.pattern.nnz and not batch.second_order:
-        runners["active set"] = peers.moreau_runner(batch, "active_set")
+    runners |= peers.qp_runners(batch)
     program, axes = batch.program(dense=name in DENSE)
     jax.clear_caches()
     start = time.perf_counter()
     ours = compiled(jc.solve, program, in_axes=(axes,))
     first = time.perf_counter() - start
     result = race(batch, ours, runners, repeats)
-    cells = [*map(result.time, ("ours", "Moreau", "active set", "Clarabel")), result.speed("Moreau")]
-    cells += [result.speed(*runners), f"{result.steps:.1f}", f"{first:.1f} s", result.unsolved]
+    cells = [*map(result.time, ("ours", "Moreau", "active set", "Clarabel", "DAQP", "OSQP"))]
+    cells += [
+        result.speed("Moreau", "active set"),
+        result.speed(*runners),
+        f"{result.steps:.1f}",
+        f"{first:.1f} s",
+        result.unsolved,
+    ]
     return f"| {name} | {' | '.join(cells)} |"
 
 
@@ -47,8 +65,12 @@ def main() -> None:
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     size, repeats = ({"size": 16}, 1) if options.quick else ({}, 3)
-    print(jax.devices()[0].device_kind, *(f"{p} {version(p)}" for p in ("jax", "moreau", "clarabel")), sep=", ")
-    print(f"\n| µs an instance | {COLUMNS} |\n" + "| --- " * 10 + "|")
+    print(
+        jax.devices()[0].device_kind,
+        *(f"{p} {version(p)}" for p in ("jax", "moreau", "clarabel", "daqp", "osqp")),
+        sep=", ",
+    )
+    print(f"\n{HEADER}")
     for name in options.only:
         print(row(name, APPLICATIONS[name](np.random.default_rng(options.seed), **size), repeats), flush=True)
 

@@ -1,4 +1,4 @@
-"""Batches of random programs under a plain `vmap`, beside Moreau, Clarabel and qpax.
+"""Batches of random programs under a plain `vmap`, beside Moreau, Clarabel, DAQP, OSQP and qpax.
 
 Run as `python -m experiments.benchmarks.batches`. Every answer is checked against the peers' before its time counts.
 """
@@ -22,10 +22,10 @@ def speed_row(name: str, batch: jc.Program, repeats: int) -> str:
     flat = peers.flatten(batch)
     runners = {"Moreau": peers.moreau_runner(flat), "Clarabel": peers.clarabel_runner(flat)}
     if len(batch.b) == 1:
-        runners |= {"qpax": peers.qpax_runner(batch), "active set": peers.moreau_runner(flat, "active_set")}
+        runners |= {"qpax": peers.qpax_runner(batch)} | peers.qp_runners(flat)
     result = race(flat, compiled(jc.solve, batch), runners, repeats)
-    cells = [*map(result.time, ("ours", "Moreau", "Clarabel")), result.speed("Moreau", "Clarabel")]
-    cells += [result.time("qpax"), result.time("active set"), f"{result.steps:.1f}", result.unsolved]
+    cells = [*map(result.time, ("ours", "Moreau", "active set", "Clarabel", "DAQP", "OSQP", "qpax"))]
+    cells += [result.speed(*runners), f"{result.steps:.1f}", result.unsolved]
     return f"| {name} | {' | '.join(cells)} |"
 
 
@@ -100,8 +100,9 @@ def main() -> None:
         return random_batch(name, options.seed, WORKLOADS[name].batch // share)
 
     print(jax.devices()[0].device_kind, *(f"{p} {version(p)}" for p in ("jax", "moreau", "clarabel", "qpax")), sep=", ")
-    print("\n| µs an instance | jaxcone | Moreau | Clarabel | Speed | qpax | Moreau's active set | Steps | Unsolved |")
-    print("| --- " * 9 + "|")
+    print("\n| µs an instance | jaxcone | Moreau | Active set | Clarabel | DAQP | OSQP | qpax ", end="")
+    print("| Over the fastest | Steps | Unsolved |")
+    print("| --- " * 11 + "|")
     for name in names:
         print(speed_row(name, batch(name), repeats), flush=True)
     if "float32" in options.only or not options.only:

@@ -108,6 +108,66 @@ def clarabel_runner(batch: FlatBatch) -> Runner:
     return run
 
 
+def _lower_bounds(batch: FlatBatch) -> np.ndarray:
+    return np.where(np.arange(batch.b.shape[1]) < batch.equalities, batch.b, -1e30)
+
+
+def daqp_runner(batch: FlatBatch) -> Runner:
+    """DAQP on one core, since a solve is too short to share out from Python. Shared matrices are factored once."""
+    import daqp
+
+    size, lower, model = len(batch.b), _lower_bounds(batch), daqp.Model()
+    P, A = batch.P.dense(), batch.A.dense()
+    senses = np.where(np.arange(batch.b.shape[1]) < batch.equalities, 5, 0).astype(np.int32)
+    shared = P.ndim == A.ndim == 2
+    P, A = (M if shared or M.ndim == 3 else np.repeat(M[None], size, 0) for M in (P, A))
+    if shared:
+        model.setup(P, batch.c[0], A, batch.b[0], lower[0], senses)
+        model.settings = {"primal_tol": 1e-8}
+
+    def one(i: int) -> Any:
+        if not shared:
+            return daqp.solve(P[i], batch.c[i], A[i], batch.b[i], lower[i], senses, primal_tol=1e-8)
+        model.update(f=batch.c[i], bupper=batch.b[i], blower=lower[i], sense=senses)
+        return model.solve()
+
+    def run() -> tuple[np.ndarray, np.ndarray]:
+        x, _, flags, _ = zip(*map(one, range(size)), strict=True)
+        return np.array(x), np.array(flags) > 0
+
+    return run
+
+
+def osqp_runner(batch: FlatBatch) -> Runner:
+    """OSQP on one core, at 1e-6 with polishing. It is set up once, and then only has what differs updated."""
+    import osqp
+
+    lower, solver = _lower_bounds(batch), osqp.OSQP()
+    count = 1 if batch.P.axis is None and batch.A.axis is None else len(batch.b)
+    data = [(sparse.csc_matrix(sparse.triu(batch.P.one(i))), sparse.csc_matrix(batch.A.one(i))) for i in range(count)]
+    options = {"eps_abs": 1e-6, "eps_rel": 1e-6, "polishing": True, "warm_starting": False, "verbose": False}
+    solver.setup(data[0][0], batch.c[0], data[0][1], lower[0], batch.b[0], **options)
+
+    def one(i: int) -> tuple[np.ndarray, bool]:
+        own = {"Px": data[i][0].data, "Ax": data[i][1].data} if count > 1 else {}
+        solver.update(q=batch.c[i], l=lower[i], u=batch.b[i], **own)
+        answer = solver.solve(raise_error=False)
+        return answer.x.copy(), answer.info.status == "solved"
+
+    def run() -> tuple[np.ndarray, np.ndarray]:
+        x, solved = zip(*map(one, range(len(batch.b))), strict=True)
+        return np.array(x), np.array(solved)
+
+    return run
+
+
+def qp_runners(batch: FlatBatch) -> dict[str, Runner]:
+    """The solvers that take only a quadratic objective and linear constraints, if the batch is of that kind."""
+    if not batch.P.pattern.nnz or batch.equalities + batch.inequalities < batch.b.shape[1]:
+        return {}
+    return {"active set": moreau_runner(batch, "active_set"), "DAQP": daqp_runner(batch), "OSQP": osqp_runner(batch)}
+
+
 def qpax_runner(batch: jc.Program) -> Runner:
     """qpax under `jit` and `vmap`. It keeps s and z above 1.5e-8, so it cannot reach a tolerance of 1e-8."""
     import qpax

@@ -13,8 +13,8 @@ from experiments.benchmarks.peers import Runner
 AGREEMENT = 1e-6
 """How closely, relative to 1 plus its size, the objective at each of our points must match that at a peer's."""
 
-LOOSER = {"qpax": 100}
-"""qpax runs at a tolerance that is this much looser than the others'."""
+LOOSER = {"qpax": 100, "OSQP": 100}
+"""These run at a tolerance that is this much looser than the others'."""
 
 
 def compiled(function: Callable[..., Any], *arguments: Any, in_axes: Any = 0) -> Callable[[], Any]:

@@ -49,16 +49,10 @@ def awkward(rng: Generator, size: int, n: int, m: int, *, shared: bool) -> jc.Pr
 
 
 def disagreements(ours: jc.Solution, theirs: jc.Solution) -> np.ndarray:
-    """The instances, those that the interior point settles, those of them with another status, and those gained."""
-    proved = np.asarray(theirs.status) <= jc.Status.UNBOUNDED
-    return np.array(
-        [
-            len(proved),
-            proved.sum(),
-            np.sum(proved & (ours.status != theirs.status)),
-            np.sum(~proved & (ours.status <= jc.Status.UNBOUNDED)),
-        ]
-    )
+    """The instances, those that the interior point settles, and those that the default leaves, differs on and gains."""
+    proved, settled = (np.asarray(result.status) <= jc.Status.UNBOUNDED for result in (theirs, ours))
+    other = proved & settled & np.asarray(ours.status != theirs.status)
+    return np.array([len(proved), *map(np.sum, (proved, proved & ~settled, other, settled & ~proved))])
 
 
 def main() -> None:
@@ -69,8 +63,8 @@ def main() -> None:
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     rng, rounds = np.random.default_rng(options.seed), 1 if options.quick else 50
-    print("| Matrices | Unknowns | Instances | Settled | Lost | Gained | Time, half infeasible |")
-    print("| --- " * 7 + "|")
+    print("| Matrices | Unknowns | Instances | Settled | Lost | Other status | Gained | Time, half infeasible |")
+    print("| --- " * 8 + "|")
     for n, m, shared, size in (6, 14, False, 1024), (20, 40, False, 512), (24, 72, True, 512):
         calls = [jax.jit(jax.vmap(call, (SHARED if shared else 0,))) for call in (jc.solve, INTERIOR)]
         batches = (awkward(rng, size, n, m, shared=shared) for _ in range(rounds))

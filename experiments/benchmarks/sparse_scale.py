@@ -72,7 +72,7 @@ def main() -> None:
     if "growth" in options.only and not options.quick:
         growth(rng)
     if "variants" in options.only and not options.quick:
-        print(f"\n| µs an instance | {applications.COLUMNS} |\n" + "| --- " * 10 + "|")
+        print(f"\n{applications.HEADER}")
         for name, batch in variants(rng).items():
             print(applications.row(name, batch, 2), flush=True)
 

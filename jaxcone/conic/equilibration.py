@@ -30,7 +30,7 @@ class Equilibrated(NamedTuple):
 
     def restore(self, point: Point) -> Point:
         """A point of the rescaled problem, in the caller's terms."""
-        return Point(*(vector * factor for vector, factor in zip(point, self.factors, strict=True)))
+        return point.times(self.factors)
 
     def adopt(self, point: Point) -> Point:
         """The inverse of `restore`."""

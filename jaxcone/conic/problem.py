@@ -19,6 +19,10 @@ class Point(NamedTuple):
     s: Array
     y: Array
 
+    def times(self, factors: "Point") -> "Point":
+        """The entrywise product."""
+        return Point(*map(jnp.multiply, self, factors))
+
 
 @record
 class ConicProblem:

@@ -48,11 +48,11 @@ class Factored(NamedTuple):
 
     def solve(self, side: Point) -> Point:
         """The change of the caller's point, for a side in these units."""
-        return _times(self.factors, self.jacobian.solve(side))
+        return self.jacobian.solve(side).times(self.factors)
 
     def solve_transposed(self, side: Point) -> Point:
         """The transpose of `solve`."""
-        return self.jacobian.solve_transposed(_times(self.factors, side))
+        return self.jacobian.solve_transposed(side.times(self.factors))
 
 
 class Differentiator(NamedTuple):
@@ -128,7 +128,3 @@ def factored_at(linearize: Linearize, problem: ConicProblem, root: Point, ok: Ar
 
 def _solvers(run: Callable[..., Any], parameters: tuple[ConicProblem, Factored], _: Point) -> tuple[Solver, Solver]:
     return partial(run, Factored.solve, parameters[1]), partial(run, Factored.solve_transposed, parameters[1])
-
-
-def _times(factors: Point, vectors: Any) -> Point:
-    return jax.tree.map(jnp.multiply, factors, vectors)

@@ -17,11 +17,12 @@ from jaxcone.conic.sensitivity import Factored, factored_at
 from jaxcone.core.pytrees import record, zero_unless
 from jaxcone.core.transforms.lanes import rarely
 from jaxcone.kkt.least_distance import LeastDistance, least_distance
-from jaxcone.kkt.linearization import linearize
+from jaxcone.kkt.linearization import Homogeneous, linearize
+from jaxcone.linalg.operator import Matrix
 
 
 @record
-class ActiveJacobian:
+class ActiveJacobian(Homogeneous):
     """A `Jacobian` in the caller's units. `root` is the factor of the active rows, if it is `sound`."""
 
     problem: ConicProblem
@@ -31,14 +32,18 @@ class ActiveJacobian:
     root: Array
     sound: Array
 
-    def _homogeneous(self, f: Array, g: Array) -> Point:
+    @property
+    def A(self) -> Matrix:  # type: ignore[override]
+        return self.problem.A
+
+    def solve_homogeneous(self, f: Array, g: Array) -> Point:
         factors, active = self.factors, _active(self.problem, self.point)
         u = factors.whitened(f)
         dy = cho_solve((self.root, True), jnp.where(active, u @ factors.Gt - factors.rows * g, 0))
         dx, dy = factors.restore(-u, dy)
         return Point(dx, jnp.where(active, 0, g - self.problem.A.apply(dx)), dy)
 
-    def _divide(self, v: Array) -> Array:
+    def divide(self, v: Array) -> Array:
         return v / jnp.where(self.problem.blocks.equalities, 1, self.point.s + self.point.y)
 
     def _or_general(self, found: Point, solve: Callable[[Factored, Point], Point]) -> Point:
@@ -51,21 +56,11 @@ class ActiveJacobian:
         return zero_unless(self.ok, rarely(self.ok & ~self.sound, general, found))
 
     def solve(self, side: Point) -> Point:
-        (f, g, h), A = side, self.problem.A
-        both = self._divide(h)
-        dx, ds, dy = self._homogeneous(f - A.adjoint(both), g - both)
-        return self._or_general(
-            Point(dx, ds + both, dy + both), lambda general, units: general.solve(_times(units, side))
-        )
+        return self._or_general(super().solve(side), lambda general, units: general.solve(side.times(units)))
 
     def solve_transposed(self, side: Point) -> Point:
-        p, slack, q = self._homogeneous(side.x - self.problem.A.adjoint(side.s), side.y)
-        found = Point(p, q + side.s, self._divide(slack - q))
-        return self._or_general(found, lambda general, units: _times(units, general.solve_transposed(side)))
-
-
-def _times(units: Point, point: Point) -> Point:
-    return Point(*map(jnp.multiply, units, point))
+        found = super().solve_transposed(side)
+        return self._or_general(found, lambda general, units: general.solve_transposed(side).times(units))
 
 
 def _active(problem: ConicProblem, point: Point) -> Array:

@@ -10,6 +10,7 @@ from jaxcone.core.compiler import matmul
 from jaxcone.core.pytrees import record, settings
 from jaxcone.core.transforms.loops import either
 from jaxcone.kkt.interface import Factors, LinearSolver, NewtonSystem, Sides
+from jaxcone.linalg import serial
 from jaxcone.linalg.dense import semidefinite_root
 
 
@@ -84,7 +85,7 @@ def cholesky_factor(P: Array | None, Bt: Array, floor: float) -> Array:
     eps = float(jnp.finfo(Bt.dtype).eps)
     normal = matmul(Bt, Bt.T) if P is None else P + matmul(Bt, Bt.T)
     normal = jnp.where(jnp.eye(len(Bt), dtype=bool), (1 + 4 * eps) * normal + floor, normal)
-    return lax.linalg.cholesky(normal.T, symmetrize_input=False).T
+    return serial.cholesky(normal.T).T
 
 
 def qr_factors(P: Array | None, Bt: Array, D: Array | None = None) -> tuple[Array, Array, Array]:
@@ -97,5 +98,5 @@ def qr_factors(P: Array | None, Bt: Array, D: Array | None = None) -> tuple[Arra
     shares = jnp.full_like(Bt[0], eps**1.5) if D is None else eps**1.5 * D + (10 * eps) ** 2
     added = (Bt * Bt) @ shares + eps**1.25
     added, root = (added, jnp.diag(jnp.sqrt(added))) if P is None else semidefinite_root(P, added)
-    Q, R = jnp.linalg.qr(jnp.concatenate([Bt, root], 1).T)
+    Q, R = serial.qr(jnp.concatenate([Bt, root], 1).T)
     return R, Q[: Bt.shape[1]].T, added

@@ -12,11 +12,8 @@ from jaxcone.conic.problem import ConicProblem
 from jaxcone.core.compiler import largest_entry, matmul
 from jaxcone.core.numerics import or_one
 from jaxcone.core.pytrees import record
+from jaxcone.linalg.serial import cholesky, divide
 from jaxcone.linalg.switched import unswitched
-
-
-def _divide(root: Array, columns: Array, *, transposed: bool = False) -> Array:
-    return lax.linalg.triangular_solve(root, columns, left_side=True, lower=True, transpose_a=transposed)
 
 
 @record
@@ -30,7 +27,7 @@ class LeastDistance:
 
     def whitened(self, c: Array) -> Array:
         """L⁻¹c."""
-        return _divide(self.root, c[:, None])[:, 0]
+        return divide(self.root, c[:, None])[:, 0]
 
     def slacks(self, problem: ConicProblem) -> tuple[Array, Array]:
         """q, and the size of its terms. A row that is off gets a slack that nothing uses up."""
@@ -40,19 +37,19 @@ class LeastDistance:
 
     def restore(self, whitened: Array, y: Array) -> tuple[Array, Array]:
         """x and the program's own y, given L⁻¹c."""
-        return -_divide(self.root, (whitened + self.Gt @ y)[:, None], transposed=True)[:, 0], self.rows * y
+        return -divide(self.root, (whitened + self.Gt @ y)[:, None], transposed=True)[:, 0], self.rows * y
 
     def root_on(self, rows: Array) -> Array:
         """Cholesky's factor of GGᵀ on these rows, and of the identity on the others."""
         on = rows.astype(self.gram.dtype)
-        return lax.linalg.cholesky((self.gram * on[:, None] * on[None] + jnp.diag(1 - on)).T, symmetrize_input=False)
+        return cholesky((self.gram * on[:, None] * on[None] + jnp.diag(1 - on)).T)
 
     def swept(self, rows: Array, dependent: float) -> tuple[Array, Array]:
         """GGᵀ swept on these rows, and the rows. If they are not independent it is swept on none."""
         eye, root = jnp.eye(len(rows), dtype=self.gram.dtype), self.root_on(rows)
         rows &= jnp.min(jnp.diagonal(root)) ** 2 > dependent**0.5
         half = jnp.where(
-            rows[:, None], _divide(root, jnp.where(rows[:, None], jnp.where(rows[None], -eye, self.gram), 0)), 0
+            rows[:, None], divide(root, jnp.where(rows[:, None], jnp.where(rows[None], -eye, self.gram), 0)), 0
         )
         return jnp.where(rows[:, None] | rows[None], 0, self.gram) - matmul(half.T, half), rows
 
@@ -60,10 +57,10 @@ class LeastDistance:
 def least_distance(problem: ConicProblem) -> LeastDistance:
     """It reads neither `c` nor `b`, and is NaN unless P is positive definite by more than rounding."""
     P: Any = problem.P
-    root = lax.linalg.cholesky(P.to_array(), symmetrize_input=False)
+    root = cholesky(P.to_array())
     cancellation = largest_entry(P.diagonal() / jnp.diagonal(root) ** 2)
     root = jnp.where(cancellation < float(jnp.finfo(root.dtype).eps) ** -0.8, root, jnp.nan)
-    Gt = _divide(root, unswitched(problem.A, problem.b)[0].to_columns().transpose.array)
+    Gt = divide(root, unswitched(problem.A, problem.b)[0].to_columns().transpose.array)
     rows = lax.rsqrt(or_one(jnp.sum(Gt * Gt, 0)))
     Gt = Gt * rows[None]
     return LeastDistance(root, Gt, rows, Gt.T @ Gt)

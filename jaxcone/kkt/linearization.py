@@ -8,6 +8,8 @@ On a symmetric cone the last equation is y∘ds + s∘dy = h. It holds on the bo
 Nesterov-Todd scaling does not exist. Derivatives solve this system, and so does Newton's method from a warm start.
 """
 
+import abc
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -41,8 +43,34 @@ class FrameScaling:
         return FrameScaling(self.pair.of_block(index), self.pair.blocks.coordinates(self.weights)[index].ravel())
 
 
+class Homogeneous(abc.ABC):
+    """A `Jacobian`, from a solver of the symmetric system that h = 0 leaves."""
+
+    A: Matrix
+
+    @abc.abstractmethod
+    def solve_homogeneous(self, f: Array, g: Array) -> Point:
+        """(dx, ds, dy) for h = 0."""
+
+    @abc.abstractmethod
+    def divide(self, v: Array) -> Array:
+        """The change of both s and y that changes their complementarity by `v`."""
+
+    def solve(self, side: Point) -> Point:
+        """(dx, ds, dy) for (f, g, h)."""
+        f, g, h = side
+        both = self.divide(h)
+        dx, ds, dy = self.solve_homogeneous(f - self.A.adjoint(both), g - both)
+        return Point(dx, ds + both, dy + both)
+
+    def solve_transposed(self, side: Point) -> Point:
+        """The transpose of `solve`."""
+        p, slack, q = self.solve_homogeneous(side.x - self.A.adjoint(side.s), side.y)
+        return Point(p, q + side.s, self.divide(slack - q))
+
+
 @record
-class Linearization:
+class Linearization(Homogeneous):
     """The factored system. Where it has no solution, its solves drop the part of the right-hand side to blame."""
 
     A: Matrix
@@ -50,7 +78,6 @@ class Linearization:
     factors: Factors
 
     def solve_homogeneous(self, f: Array, g: Array) -> Point:
-        """(dx, ds, dy) for h = 0."""
         scaled = self.scaling.apply(g)
         found = self.factors.refine(f, scaled, _PASSES)
         singular = found.error > float(jnp.finfo(f.dtype).eps) ** 0.4 * largest_entry(f, scaled / self.factors.weight)
@@ -70,17 +97,8 @@ class Linearization:
         f, g = repeat(_PASSES, consistent, (f, g))
         return factors.refine(f, g, _PASSES)[:2]
 
-    def solve(self, side: Point) -> Point:
-        """(dx, ds, dy) for (f, g, h)."""
-        f, g, h = side
-        both = self.scaling.pair.divide(h)
-        dx, ds, dy = self.solve_homogeneous(f - self.A.adjoint(both), g - both)
-        return Point(dx, ds + both, dy + both)
-
-    def solve_transposed(self, side: Point) -> Point:
-        """The transpose of `solve`."""
-        p, slack, q = self.solve_homogeneous(side.x - self.A.adjoint(side.s), side.y)
-        return Point(p, q + side.s, self.scaling.pair.divide(slack - q))
+    def divide(self, v: Array) -> Array:
+        return self.scaling.pair.divide(v)
 
 
 def _system(problem: ConicProblem, pair: Pair, weight: Array) -> tuple[FrameScaling, NewtonSystem]:

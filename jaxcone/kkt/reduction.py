@@ -12,13 +12,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
 from jaxcone.cones.blocks import Blocks
 from jaxcone.conic.problem import ConicProblem, Point
 from jaxcone.core.compiler import opaque
 from jaxcone.core.numerics import or_one
 from jaxcone.core.pytrees import record, static
+from jaxcone.linalg import serial
 from jaxcone.linalg.switched import unswitched
 
 REDUNDANT = 4
@@ -120,12 +120,12 @@ def reduction_of(problem: ConicProblem) -> Reduction:
 
     # Each row gets a length of 1 in the metric of P, as far as P has one. The iteration then treats them alike.
     share = jnp.where(jnp.trace(P) > 0, 1e-2 * jnp.trace(P) / or_one(jnp.sum(Gt * Gt)), 1)
-    lengths = jnp.sum(solve_triangular(_root(P + share * (Gt @ Gt.T)), Gt, lower=True) ** 2, 0)
+    lengths = jnp.sum(serial.divide(_root(P + share * (Gt @ Gt.T)), Gt) ** 2, 0)
     lengths = sizes.cones.largest(lengths)
     shrink = lax.rsqrt(jnp.maximum(lengths, 1e-6 * or_one(jnp.mean(lengths))))
     Gt = Gt * shrink[None]
 
-    whiten = solve_triangular(_root(P + Gt @ Gt.T), jnp.eye(sizes.free, dtype=P.dtype), lower=True)
+    whiten = serial.divide(_root(P + Gt @ Gt.T), jnp.eye(sizes.free, dtype=P.dtype))
     curvature = jnp.zeros_like(P[0])
     if given is not None:
         curvature, frame = jnp.linalg.eigh(whiten @ P @ whiten.T)
@@ -144,7 +144,7 @@ def reduction_of(problem: ConicProblem) -> Reduction:
 def _root(matrix: Array) -> Array:
     """Cholesky's factor of a semidefinite matrix, with a few roundings more on its diagonal."""
     diagonal, eps = jnp.diagonal(matrix), float(jnp.finfo(matrix.dtype).eps)
-    return jnp.linalg.cholesky(matrix + jnp.diag(16 * eps * diagonal + eps * or_one(jnp.max(diagonal))))
+    return serial.cholesky(matrix + jnp.diag(16 * eps * diagonal + eps * or_one(jnp.max(diagonal))))
 
 
 def _null_space(Et: Array, free: int) -> tuple[Array, Array]:
@@ -153,9 +153,9 @@ def _null_space(Et: Array, free: int) -> tuple[Array, Array]:
     if not count:
         return Et, jnp.eye(n, dtype=Et.dtype)
     # The rows below keep R regular where equalities are redundant. With QR they can be far smaller than √eps.
-    Q, R = jnp.linalg.qr(jnp.concatenate([Et, eps**0.6 * jnp.eye(count, dtype=Et.dtype)]))
+    Q, R = serial.qr(jnp.concatenate([Et, eps**0.6 * jnp.eye(count, dtype=Et.dtype)]))
     Q, Z = Q[:n], jnp.asarray(np.linalg.qr(np.random.default_rng(0).normal(size=(n, free)))[0], Et.dtype)
     Z -= Q @ (Q.T @ Z)
     squares, frame = jnp.linalg.eigh(Z.T @ Z)
     Z = Z @ (frame * jnp.where(squares > eps**0.7, lax.rsqrt(or_one(squares)), 0)[None])
-    return solve_triangular(R, Q.T).T, Z - Q @ (Q.T @ Z)
+    return serial.divide(R.T, Q.T, transposed=True).T, Z - Q @ (Q.T @ Z)

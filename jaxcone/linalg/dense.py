@@ -10,6 +10,7 @@ from jaxcone.core.compiler import largest
 from jaxcone.core.numerics import dot, or_one
 from jaxcone.core.pytrees import record
 from jaxcone.core.transforms.loops import while_loop
+from jaxcone.linalg import serial
 
 
 @record
@@ -67,7 +68,7 @@ class Dense:
         return jnp.diagonal(self.array)
 
     def is_definite(self, shift: Array) -> Array:
-        return jnp.isfinite(lax.linalg.cholesky(self.array + jnp.diag(shift), symmetrize_input=False)[-1, -1])
+        return jnp.isfinite(serial.cholesky(self.array + jnp.diag(shift))[-1, -1])
 
 
 @record
@@ -112,7 +113,7 @@ def semidefinite_root(P: Array, floor: Array) -> tuple[Array, Array]:
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         share = 100 * carry[0]
         shifted = jnp.where(diagonal, P + (floor + share * sizes)[:, None], P)
-        return share, lax.linalg.cholesky(shifted, symmetrize_input=False)
+        return share, serial.cholesky(shifted)
 
     first = (jnp.asarray(jnp.finfo(P.dtype).eps / 10, P.dtype), jnp.full_like(P, jnp.nan))
     share, root = while_loop(lambda carry: jnp.isnan(carry[1][-1, -1]) & (carry[0] < 2), attempt, first)

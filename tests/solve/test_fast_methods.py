@@ -17,7 +17,6 @@ from jaxcone.problems.programs.choice import first_method, shapes_of
 from tests.common import each, pick, stack
 from tests.solve import checks
 
-FINISHED = jc.methods.InteriorPoint(finish=True)
 CONE = {"eq": jc.Zero(), "lin": jc.Nonnegative()}
 by_active_set = jax.jit(jax.vmap(lambda program, start=None: jc.solve(program, method=ActiveSet(), start=start)))
 
@@ -76,7 +75,7 @@ def test_the_active_set_starts_from_any_earlier_result():
     np.testing.assert_allclose([warm.x, wrong.x], [x, x], atol=1e-9)
 
 
-@pytest.mark.parametrize("method", [FINISHED, Splitting()], ids=["finish", "Splitting"])
+@pytest.mark.parametrize("method", [None, Splitting()], ids=["default", "Splitting"])
 def test_x_is_exact_on_every_cone(method):
     programs, answers = zip(*map(checks.planted, range(100)), strict=True)
     result = jax.jit(jax.vmap(partial(jc.solve, method=method)))(stack(programs))
@@ -86,7 +85,7 @@ def test_x_is_exact_on_every_cone(method):
 
 def test_tiny_second_order_programs_are_exact_in_lanes():
     programs, answers = zip(*(checks.planted(seed, ("eq", "lin", "soc")) for seed in range(40)), strict=True)
-    result = jax.jit(jax.vmap(partial(jc.solve, method=FINISHED)))(stack(programs))
+    result = jax.jit(jax.vmap(jc.solve))(stack(programs))
     np.testing.assert_allclose(result.x, [answer[0] for answer in answers], atol=1e-8)
 
 
@@ -106,7 +105,7 @@ def test_a_batch_that_shares_its_matrices_is_split_and_its_failures_are_handed_o
     assert result.status[:2].tolist() == [jc.Status.INFEASIBLE, jc.Status.INVALID_INPUT] and result.ok[2:].all()
     assert np.median(result.steps) == 1
     errors = np.abs(result.x - x).max(1)[2:]
-    assert errors.max() < 1e-3 and errors[result.steps[2:] <= 3].max() < 1e-7
+    assert errors.max() < 1e-7
 
 
 def test_the_gradient_of_a_shared_matrix_is_the_sum():
@@ -119,7 +118,7 @@ def test_the_gradient_of_a_shared_matrix_is_the_sum():
 
     def one(c, b):
         program = dataclasses.replace(batch, c=c, b=b)
-        return jax.grad(lambda p: jnp.sum(jnp.sin(jc.solve(p, method=FINISHED).x)))(program)
+        return jax.grad(lambda p: jnp.sum(jnp.sin(jc.solve(p, method=jc.methods.InteriorPoint()).x)))(program)
 
     found, apart = jax.jit(jax.grad(loss))(batch), jax.jit(jax.vmap(one))(batch.c, batch.b)
     np.testing.assert_allclose(found.P, apart.P.sum(0), atol=1e-6)
@@ -224,7 +223,7 @@ def test_small_programs_have_the_general_derivatives_also_where_they_are_degener
         # Equal equalities leave their duals open, and with them the derivative in their own data.
         return [part for found in jax.jit(jax.vmap(both))(batch) for part in (found.c, found.P, found.A[1], found.b[1])]
 
-    for a, b in zip(derivatives(None), derivatives(FINISHED), strict=True):
+    for a, b in zip(derivatives(None), derivatives(jc.methods.InteriorPoint()), strict=True):
         np.testing.assert_allclose(a, b, rtol=1e-6, atol=1e-6, equal_nan=False)
 
 

@@ -183,4 +183,4 @@ def test_a_working_set_takes_sparse_rows():
 def test_the_exact_finish():
     family = FAMILIES["second-order"]
     program, x = family.planted(0)
-    close(jc.solve(family.sparse(program), method=jc.methods.InteriorPoint(finish=True)).x, x, 1e-8)
+    close(jc.solve(family.sparse(program)).x, x, 1e-8)

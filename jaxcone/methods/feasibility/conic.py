@@ -16,6 +16,7 @@ from jaxcone.conic.problem import ConicProblem
 from jaxcone.core.numerics import or_one
 from jaxcone.core.pytrees import record, settings, static, times, where
 from jaxcone.core.status import RUNNING, Status, first_status
+from jaxcone.linalg import serial
 from jaxcone.linalg.dense import Columns, Dense
 from jaxcone.methods.feasibility.base import FeasibilityMethod
 from jaxcone.methods.feasibility.operator import Element
@@ -51,7 +52,7 @@ class MarginProgram:
         At, basis = rows.pack(columns, stretch.shape) * stretch[:, None], None
         if At.shape[0] > At.shape[1]:
             # Only the span of the rows matters, and it is smaller than the space of the unknowns.
-            basis, At = jnp.linalg.qr(At)
+            basis, At = serial.qr(At)
         n, dtype = len(At), problem.dtype
         # The ball is one more cone. Its rows go last, so that the system's own need not be packed again.
         ball = Packing.of([SecondOrder()], [jnp.zeros(n + 1, dtype)]).blocks

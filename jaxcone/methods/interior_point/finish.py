@@ -1,30 +1,86 @@
-"""From a solution within the tolerance to an exact one, by Newton's method on the face that it has identified.
+"""From a point near the solution to an exact one, by Newton's method on the face that the iterates have identified.
 
 An interior point stops at a gap of `tol`, which leaves x about √tol off on a curved cone or at a weakly active row.
+The first attempt comes before that, since it then saves as many steps as it takes. One that fails has the wrong face.
+The iterates then go on, and a little beyond `tol`, until slacks and duals have drawn far enough apart.
 """
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcone.conic.equilibration import Equilibrated
-from jaxcone.conic.problem import Point
+from jaxcone.conic.problem import ConicProblem, Point
+from jaxcone.core.pytrees import where
+from jaxcone.core.status import RUNNING, Status, has_status
 from jaxcone.core.transforms.loops import while_loop
 from jaxcone.kkt.linearization import quick_step
 from jaxcone.methods.interior_point.warm_start import Warm
 
 _STEPS = 4
+"""The most Newton steps of an attempt."""
+
+_ATTEMPTS, _BETWEEN = 3, 2
+"""How many attempts follow the end of the iterates, and how many more of their steps lie between two."""
 
 
-def finished(scaled: Equilibrated, point: Point, error: Array, wanted: Array) -> Point:
-    """The better of `point`, which has this `error`, and where a few steps from it lead if they are `wanted`."""
-    problem = scaled.problem
-    enough = jnp.maximum(problem.tol / 4, 16 * float(jnp.finfo(error.dtype).eps))
+class Finish(NamedTuple):
+    """The best point of all attempts, with its error.
 
-    def go_on(now: Warm) -> Array:
-        return wanted & (now.steps < _STEPS) & (now.setbacks < 2) & ((now.error > enough) | (now.steps == 0))
+    Attributes:
+        early: whether the attempt before the end is still to come.
+        left: how many more may be made.
+        wait: how many steps of the iterates come before the next.
+    """
 
-    def step(now: Warm) -> Warm:
-        return now.moved(scaled, quick_step(problem, now.pair, -now.rx, -now.ry))
+    point: Point
+    error: Array
+    early: Array
+    left: Array
+    wait: Array
 
-    # With the known error in its place, the compiler drops the assessment of the first point.
-    return while_loop(go_on, step, Warm.at(scaled, point)._replace(point=point, error=error)).point
+    @classmethod
+    def of(cls, problem: ConicProblem, like: Point) -> "Finish":
+        """Before any attempt. On an LP a wrong face has no solution at all, so an early attempt would seldom pay."""
+        early = jnp.asarray(problem.P is not None or not problem.blocks.is_polyhedral)
+        left = jnp.where(problem.tol <= 2 * _eps(problem) ** 0.5, _ATTEMPTS, 1).astype(jnp.int32)
+        return cls(like, jnp.full_like(problem.tol, jnp.inf), early, left, jnp.int32(0))
+
+    def is_exact(self, problem: ConicProblem) -> Array:
+        """Whether the point is so far within the tolerance that its face must be the right one."""
+        return self.error <= jnp.minimum(problem.tol, _eps(problem) ** 0.5) / 10
+
+    def is_due(self, status: Array, gap: Array) -> Array:
+        """Whether to make an attempt now, given the status of the iterates and their relative gap."""
+        ended = has_status(status, Status.SOLVED, Status.INACCURATE) | (self.wait == 1)
+        near = self.early & (status == RUNNING) & (gap <= float(jnp.finfo(gap.dtype).eps) ** (1 / 3))
+        return (self.left > 0) & (self.wait <= 1) & (ended | near)
+
+    def stepped(self) -> "Finish":
+        """After a step of the iterates."""
+        return self._replace(wait=jnp.where(self.wait > 1, self.wait - 1, self.wait))
+
+    def attempted(self, scaled: Equilibrated, point: Point, status: Array, due: Array) -> "Finish":
+        """After an attempt from `point`, if one is `due`."""
+        problem = scaled.problem
+        enough = jnp.maximum(jnp.minimum(problem.tol, _eps(problem) ** 0.5) / 100, 16 * _eps(problem))
+
+        def go_on(now: Warm) -> Array:
+            return due & (now.steps < _STEPS) & (now.setbacks < 2) & ~(now.error <= enough)
+
+        def step(now: Warm) -> Warm:
+            return now.moved(scaled, quick_step(problem, now.pair, -now.rx, -now.ry))
+
+        # With another error in its place, the compiler drops the assessment of the first point.
+        last = while_loop(go_on, step, Warm.at(scaled, point)._replace(error=jnp.full_like(enough, jnp.inf)))
+        point, error = where(last.error < self.error, (last.point, last.error), (self.point, self.error))
+        was_early = (status == RUNNING) & (self.wait == 0)
+        stop = self._replace(error=error).is_exact(problem) | has_status(status, Status.INACCURATE)
+        left = jnp.where(stop, 0, jnp.where(was_early, self.left, self.left - 1))
+        wait = jnp.where(was_early | (left == 0), 0, _BETWEEN + 1).astype(jnp.int32)
+        return where(due, Finish(point, error, jnp.zeros_like(self.early), left, wait), self)
+
+
+def _eps(problem: ConicProblem) -> float:
+    return float(jnp.finfo(problem.tol.dtype).eps)

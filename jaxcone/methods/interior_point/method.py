@@ -15,9 +15,9 @@ from jaxcone.core.status import RUNNING, Status, first_status, has_status
 from jaxcone.core.transforms.loops import only_if
 from jaxcone.methods.interface import ConicMethod
 from jaxcone.methods.interior_point.embedding import advance
-from jaxcone.methods.interior_point.finish import finished
+from jaxcone.methods.interior_point.finish import Finish
 from jaxcone.methods.interior_point.iterate import Iterate, first_iterate
-from jaxcone.methods.interior_point.termination import MARGIN, Progress, review
+from jaxcone.methods.interior_point.termination import MARGIN, Progress, relative_gap, review
 from jaxcone.methods.interior_point.warm_start import Warm
 
 
@@ -30,6 +30,7 @@ class InteriorState(NamedTuple):
     careful: Array
     step_length: Array
     warm: Warm | None
+    finish: Finish | None = None
 
 
 @settings
@@ -42,13 +43,14 @@ class InteriorPoint(ConicMethod):
     Attributes:
         equilibration_passes: the most passes of Ruiz's balancing of rows and columns.
         refinement_passes: the most passes of iterative refinement in one solve.
-        finish: whether a solution is then made exact by Newton's method on its face, for about a fifth more time.
+        finish: whether to make a solution exact by Newton's method on its face. False compiles sooner, and leaves
+            x and its derivatives about √tol off.
     """
 
     _: dataclasses.KW_ONLY
     equilibration_passes: int = 10
     refinement_passes: int = 10
-    finish: bool = False
+    finish: bool = True
 
     def __post_init__(self) -> None:
         expect_count("equilibration_passes", self.equilibration_passes, 0)
@@ -68,7 +70,8 @@ class InteriorPoint(ConicMethod):
         progress = Progress(
             jnp.concatenate(iterate.point), errors, zero, zero, None if problem.smoothing is None else no
         )
-        return InteriorState(scaled, iterate, progress, no, jnp.zeros_like(iterate.tau), warm)
+        finish = Finish.of(inner, iterate.point) if self.finish and problem.smoothing is None else None
+        return InteriorState(scaled, iterate, progress, no, jnp.zeros_like(iterate.tau), warm, finish)
 
     def step(self, problem: ConicProblem, state: InteriorState) -> InteriorState:
         """One Newton step."""
@@ -84,37 +87,61 @@ class InteriorPoint(ConicMethod):
     def _interior_step(self, state: InteriorState) -> InteriorState:
         problem, progress = state.scaled.problem, state.progress
         # In a batch that steps together, an instance that is done must not hold the others to careful steps.
-        careful = state.careful & (progress.status == RUNNING)
+        careful = state.careful & (self.done(problem, state) == RUNNING)
         passes = self.refinement_passes + 1
         now, length = advance(problem, state.iterate, careful, progress.centering, passes, state.scaled.negligible)
         careful, stuck = state.careful | (length == 0), state.careful & (length == 0)
         now, progress = review(state.scaled, state.iterate, now, progress, careful, stuck)
-        return InteriorState(state.scaled, now, progress, careful, length, state.warm)
+        finish = None if state.finish is None else state.finish.stepped()
+        return InteriorState(state.scaled, now, progress, careful, length, state.warm, finish)
+
+    def due(self, problem: ConicProblem, state: InteriorState) -> Array | None:
+        """Whether it is time for an attempt to finish, or None if it never is."""
+        if state.finish is None:
+            return None
+        return state.finish.is_due(state.progress.status, relative_gap(state.scaled, state.iterate))
+
+    def interlude(self, problem: ConicProblem, state: InteriorState) -> InteriorState:
+        """That attempt."""
+        finish, due, status = state.finish, self.due(problem, state), state.progress.status
+        if finish is None or due is None:
+            return state
+        point = _iterate_or_best(state, has_status(status, Status.INACCURATE))
+        return state._replace(finish=finish.attempted(state.scaled, point, status, due))
 
     def done(self, problem: ConicProblem, state: InteriorState) -> Array:
         """`RUNNING`, or the status that the method claims."""
-        if state.warm is None:
-            return state.progress.status
-        return first_status((state.warm.error <= MARGIN * problem.tol, Status.SOLVED), default=state.progress.status)
+        status, bound = state.progress.status, MARGIN * problem.tol
+        if state.finish is not None:
+            solved = (state.progress.errors[0] <= bound) | ((state.finish.error <= bound) & (state.finish.left == 0))
+            status = first_status((state.finish.wait > 0, RUNNING), (solved, Status.SOLVED), default=status)
+        return (
+            status if state.warm is None else first_status((state.warm.error <= bound, Status.SOLVED), default=status)
+        )
 
     def observe(self, problem: ConicProblem, state: InteriorState) -> dict[str, Array]:
         """The objective that is minimised, the relative residuals and gap, and the length of the last step."""
         scaled, point, tau = state.scaled, state.iterate.point, state.iterate.tau
         if state.warm is not None:
             point, tau = where(state.step_length == 0, (state.warm.point, jnp.ones_like(tau)), (point, tau))
+        if state.finish is not None:
+            point, tau = where(state.finish.is_exact(problem), (state.finish.point, jnp.ones_like(tau)), (point, tau))
         return figures(scaled.problem, point, scaled.units, tau) | {"step_length": state.step_length}
 
     def answer(self, problem: ConicProblem, state: InteriorState, status: Array) -> Point:
-        """The best iterate, or the certificate, in the caller's units."""
-        now, progress = state.iterate, state.progress
-        n, m = len(problem.c), len(problem.b)
-        proof = has_status(status, Status.INFEASIBLE, Status.UNBOUNDED)
-        latest = jnp.concatenate(now.point) / jnp.where(proof, 1, now.tau)
-        point = Point(*jnp.split(jnp.where(proof | (progress.errors[0] == jnp.inf), latest, progress.best), [n, n + m]))
-        if state.warm is not None:
-            unassessed = (progress.errors[0] == jnp.inf) & (state.step_length > 0)
-            point = where(~proof & ~unassessed & (state.warm.error < progress.errors[0]), state.warm.point, point)
-        if self.finish and problem.smoothing is None:
-            error = progress.errors[0] if state.warm is None else jnp.fmin(progress.errors[0], state.warm.error)
-            point = finished(state.scaled, point, error, has_status(status, Status.SOLVED, Status.INACCURATE))
-        return state.scaled.restore(point)
+        """The best point, or the certificate, in the caller's units."""
+        error, proof = state.progress.errors[0], has_status(status, Status.INFEASIBLE, Status.UNBOUNDED)
+        point = _iterate_or_best(state, error < jnp.inf)
+        # An iterate that has moved and was never tested is taken to be better than a point that is no solution.
+        error = jnp.where((error == jnp.inf) & (state.step_length > 0), problem.tol, error)
+        for other in (state.warm, state.finish):
+            if other is not None:
+                point, error = where(other.error < error, (other.point, other.error), (point, error))
+        return state.scaled.restore(where(proof, state.iterate.point, point))
+
+
+def _iterate_or_best(state: InteriorState, best: Array) -> Point:
+    """The point that the iterate stands for, or the `best` that was tested."""
+    now = state.iterate
+    vector = jnp.where(best, state.progress.best, jnp.concatenate(now.point) / now.tau)
+    return Point(*jnp.split(vector, [now.unknowns, now.unknowns + len(now.point.s)]))

@@ -32,13 +32,18 @@ class Progress(NamedTuple):
     centering: Array | None
 
 
+def relative_gap(scaled: Equilibrated, now: Iterate) -> Array:
+    """sᵀy over the size of the objective, which takes no product with a matrix."""
+    objective = total_of(scaled.problem.c * now.point.x, -scaled.problem.b * now.point.y)
+    return now.sy / (now.tau * (now.tau * scaled.units.cost + jnp.abs(objective)))
+
+
 def review(
     scaled: Equilibrated, before: Iterate, now: Iterate, progress: Progress, careful: Array, stuck: Array
 ) -> tuple[Iterate, Progress]:
     """Test the new iterate once an end may be near, and not before, since a test costs a third of a step."""
     problem = scaled.problem
-    objective = total_of(problem.c * now.point.x, -problem.b * now.point.y)
-    near_solution = now.sy <= problem.tol * now.tau * (now.tau * scaled.units.cost + jnp.abs(objective))
+    near_solution = relative_gap(scaled, now) <= problem.tol
     due = near_solution | (now.tau < 1e-3 * now.kappa) | careful | (progress.errors[0] < jnp.inf)
     if problem.smoothing is not None:
         due |= problem.smoothing > 0

@@ -15,6 +15,7 @@ from jax import Array
 
 from jaxcone.core.pytrees import record
 from jaxcone.core.transforms.loops import while_loop
+from jaxcone.linalg import serial
 
 
 class Support(NamedTuple):
@@ -103,7 +104,7 @@ def minimize(z: Array, h: Array | None, members: Array) -> tuple[Array, Support]
     """
     count, dimension = z.shape
     if dimension > 2 * count:
-        frame, triangle = jnp.linalg.qr(z.T)
+        frame, triangle = serial.qr(z.T)
         x, support = minimize(triangle.T, h, members)
         return frame @ x, support
 

@@ -14,6 +14,7 @@ from jaxcone.core.compiler import reduce_together
 from jaxcone.core.numerics import or_one
 from jaxcone.core.transforms.loops import while_loop
 from jaxcone.kkt.reduction import Reduction, regularized
+from jaxcone.linalg import serial
 
 _STEPS = 8
 
@@ -49,11 +50,11 @@ def _newton(reduction: Reduction, g: Array, h: Array, now: Candidate) -> Candida
     held = share < 1 - eps**0.5
     softness = jnp.where(held, share / or_one(1 - share) + 16 * eps * jnp.diagonal(gram) + eps, 1)
     matrix = jnp.where(held[:, None] & held[None], gram, 0) + jnp.diag(softness)
-    root = lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+    root = serial.cholesky(matrix.T)
     slope = (reduction.curvature * now.w + g + y @ B) / curvature
     dy = jnp.where(held, B @ (now.w - slope) - bound, 0)[:, None]
     for transposed in (False, True):
-        dy = lax.linalg.triangular_solve(root, dy, left_side=True, lower=True, transpose_a=transposed)
+        dy = serial.divide(root, dy, transposed=transposed)
     dw = -slope - (dy[:, 0] @ B) / curvature
     w, y = now.w + dw, y + dy[:, 0]
     y = pair.out_of_frame(y if index is None else jnp.zeros_like(h).at[index].set(y, unique_indices=True))

@@ -62,7 +62,8 @@ class Splitting(ConicMethod):
     def __post_init__(self) -> None:
         expect_count("sweeps", self.sweeps, 1, optional=True)
 
-    def _sweeps(self, cones: Blocks) -> int:
+    def sweeps_on(self, cones: Blocks) -> int:
+        """How many sweeps a round has on these cones."""
         return self.sweeps or (20 if cones.is_polyhedral else 50)
 
     def factor(self, problem: ConicProblem) -> Reduction:
@@ -119,7 +120,7 @@ class Splitting(ConicMethod):
             return iterate - _RELAXATION * (narrow @ w + iterate + y), w
 
         first = state.iterate.astype(narrow.dtype), jnp.zeros_like(offset)
-        iterate, w = repeat(self._sweeps(reduction.sizes.cones), sweep, first)
+        iterate, w = repeat(self.sweeps_on(reduction.sizes.cones), sweep, first)
         y = dual(iterate)
         slack, y, w, moved, pull = (v.astype(g.dtype) for v in (iterate + y, y, w, narrow @ w, Gt @ y))
         y, pull = penalty * y, penalty * pull

@@ -60,6 +60,13 @@ class WorkingSet(ConicMethod):
     def step(self, problem: ConicProblem, state: Any) -> Any:
         return self._on(problem).step(problem, state)
 
+    def due(self, problem: ConicProblem, state: Any) -> Array | None:
+        method = self._on(problem)
+        return method.due(problem, state) if hasattr(method, "due") else None
+
+    def interlude(self, problem: ConicProblem, state: Any) -> Any:
+        return self._on(problem).interlude(problem, state)
+
     def done(self, problem: ConicProblem, state: Any) -> Array:
         return self._on(problem).done(problem, state)
 

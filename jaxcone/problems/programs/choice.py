@@ -51,7 +51,8 @@ def _splitting_cost(problem: ConicProblem, count: int) -> float:
         return math.inf
     held = sizes.held(curved=True)
     newton = held**3 / 15 + 8 * held * (held + k) + m * k + 20000
-    sweeps, newton = (20, 2 * newton) if sizes.cones.is_polyhedral else (50, 1.3 * (newton + m * k * (m / 4 + 10)))
+    sweeps = Splitting().sweeps_on(sizes.cones)
+    newton = 2 * newton if sizes.cones.is_polyhedral else 1.3 * (newton + m * k * (m / 4 + 10))
     once = (3 * p * p * (n + p) + 2 * n * k * (n + m + p) + m * m * k) / 2 + 30 * k**3
     return once / count + sweeps * (m * k / 2 + 10 * m) + n * (p + k) + newton
 

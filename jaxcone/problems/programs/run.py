@@ -135,7 +135,8 @@ def _solve_one(program: Program, request: Request) -> Solution:
 
     def again(found: Solution) -> Solution:
         second = _run(program, DEFAULT, request)
-        return where(found.ok & ~second.ok, found, second)
+        settled = has_status(second.status, Status.SOLVED, Status.INFEASIBLE, Status.UNBOUNDED)
+        return where(found.ok & ~settled, found, second)
 
     # A singular P fails every instance of an active set. What splitting leaves are few, and compile sooner alone.
     branch = only_if if isinstance(request.first, ActiveSet) and lanes_for(shapes, DEFAULT).last else rarely
