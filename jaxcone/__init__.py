@@ -4,7 +4,7 @@ import importlib as _importlib
 import types as _types
 
 from jaxcone import _stored, cones, extend, geometry, instances, io, kernels, methods, oracles, primal_dual
-from jaxcone.cones import PSD, Nonnegative, SecondOrder, Zero
+from jaxcone.cones import PSD, Exponential, Nonnegative, Power, SecondOrder, Zero
 from jaxcone.conic.program import Program
 from jaxcone.core.history import History
 from jaxcone.core.host.progress import progress
@@ -34,12 +34,14 @@ __all__ = [
     "Ball",
     "Classifier",
     "Distance",
+    "Exponential",
     "FeasibilityResult",
     "History",
     "InteriorResult",
     "LinearMap",
     "MarginResult",
     "Nonnegative",
+    "Power",
     "Program",
     "Result",
     "SecondOrder",

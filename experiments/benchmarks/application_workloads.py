@@ -111,6 +111,32 @@ def qp_layer(rng: Generator, size: int = 512, n: int = 40) -> FlatBatch:
     return FlatBatch(Matrices.of(root @ root.T + 0.1 * np.eye(n)), Matrices.of(A), rng.normal(size=(size, n)), b, 0, n)
 
 
+def entropy(rng: Generator, size: int = 512, outcomes: int = 30, moments: int = 4) -> FlatBatch:
+    """A distribution p with given moments and the most entropy plus score. Each t is below −p·log p."""
+    features, k = np.vstack([np.ones(outcomes), rng.normal(size=(moments, outcomes))]), np.arange(outcomes)
+    cones = np.zeros((outcomes, 3, 2 * outcomes))
+    cones[k, 0, outcomes + k] = cones[k, 1, k] = -1
+    A = np.vstack([np.pad(features, ((0, 0), (0, outcomes))), cones.reshape(3 * outcomes, -1)])
+    b = np.hstack([rng.dirichlet(np.ones(outcomes), size) @ features.T, np.tile([0, 0, 1], (size, outcomes))])
+    c = -np.hstack([rng.normal(size=(size, outcomes)), np.ones((size, outcomes))])
+    return FlatBatch(Matrices.of(np.zeros((2 * outcomes,) * 2)), Matrices.of(A), c, b, moments + 1, 0, (), (), outcomes)
+
+
+def logistic(rng: Generator, size: int = 128, points: int = 40, features: int = 5) -> FlatBatch:
+    """Logistic regression with a ridge. A point's loss t has exp(−t) ≤ u, exp(−margin − t) ≤ v and u + v ≤ 1."""
+    n, k = features + 3 * points, np.arange(points)
+    t, u, v = (features + block * points + k for block in range(3))
+    sums, cones = np.zeros((size, points, n)), np.zeros((size, 2, points, 3, n))
+    sums[:, k, u] = sums[:, k, v] = cones[:, 0, k, 0, t] = cones[:, 1, k, 0, t] = 1
+    cones[:, 0, k, 2, u] = cones[:, 1, k, 2, v] = -1
+    cones[:, 1, :, 0, :features] = rng.normal(0.3, 1, (size, points, features))
+    A = Matrices.of(np.concatenate([sums, cones.reshape(size, -1, n)], 1))
+    c, b = 1.0 * np.isin(np.arange(n), t), np.concatenate([np.ones(points), np.tile([0, 1, 0], 2 * points)])
+    P = Matrices.of(np.diag(1.0 * (np.arange(n) < features)))
+    return FlatBatch(P, A, np.tile(c, (size, 1)), np.tile(b, (size, 1)), 0, points, (), (), 2 * points)
+
+
 APPLICATIONS: dict[str, Callable[..., FlatBatch]] = {
-    make.__name__: make for make in (safety_filter, mpc_small, mpc_large, portfolio, shortest_path, landing, qp_layer)
+    make.__name__: make
+    for make in (safety_filter, mpc_small, mpc_large, portfolio, shortest_path, landing, qp_layer, entropy, logistic)
 }

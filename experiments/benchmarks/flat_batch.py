@@ -52,7 +52,7 @@ class Matrices(NamedTuple):
 
 
 class FlatBatch(NamedTuple):
-    """Minimise ½xᵀPx + cᵀx with Ax + s = b. The rows are equalities, inequalities, and cones of these sizes."""
+    """Minimise ½xᵀPx + cᵀx with Ax + s = b. The rows are in the order of the fields that count them."""
 
     P: Matrices
     A: Matrices
@@ -62,6 +62,7 @@ class FlatBatch(NamedTuple):
     inequalities: int
     second_order: tuple[int, ...] = ()
     psd: tuple[int, ...] = ()
+    exponential: int = 0
 
     def objective(self, x: np.ndarray) -> np.ndarray:
         """The objective of each instance at its own x."""
@@ -82,6 +83,7 @@ class FlatBatch(NamedTuple):
             ("equalities", jc.Zero(), (self.equalities,)),
             ("inequalities", jc.Nonnegative(), (self.inequalities,)),
             ("norms", jc.SecondOrder(), (len(self.second_order), max(self.second_order, default=0))),
+            ("exponentials", jc.Exponential(), (self.exponential, 3)),
         ]
         A, b, cone, start = {}, {}, {}, 0
         for name, kind, shape in kinds:

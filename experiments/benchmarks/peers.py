@@ -48,6 +48,7 @@ def moreau_solver(batch: FlatBatch, **options: Any) -> Any:
         num_nonneg_cones=batch.inequalities,
         so_cone_dims=list(batch.second_order),
         psd_dims=list(batch.psd),
+        num_exp_cones=batch.exponential,
     )
     return moreau.CompiledSolver(
         n=A.shape[1],
@@ -82,6 +83,7 @@ def clarabel_runner(batch: FlatBatch) -> Runner:
 
     cones = [clarabel.ZeroConeT(batch.equalities), clarabel.NonnegativeConeT(batch.inequalities)]
     cones += [*map(clarabel.SecondOrderConeT, batch.second_order), *map(clarabel.PSDTriangleConeT, batch.psd)]
+    cones += [clarabel.ExponentialConeT()] * batch.exponential
     options = clarabel.DefaultSettings()
     options.verbose = options.presolve_enable = options.chordal_decomposition_enable = False
     options.max_threads = 1

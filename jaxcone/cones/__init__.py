@@ -1,11 +1,14 @@
-"""The symmetric cones and their Jordan algebra.
+"""The cones, and the Jordan algebra of those that are symmetric.
 
-A cone is `Zero()`, `Nonnegative()`, `SecondOrder()` or `PSD()`, or any pytree of them, which is their product. An
-element is a pytree of the same structure with one array for each cone. Every function is called as `f(cone, x, ...)`.
+A cone is `Zero()`, `Nonnegative()`, `SecondOrder()`, `PSD()`, `Exponential()` or `Power(alpha)`, or any pytree of them,
+which is their product. An element is a pytree of the same structure with one array for each cone. Every function is
+called as `f(cone, x, ...)`. The last two cones have no Jordan algebra, and take only `inner`, `contains`, `project` and
+their duals.
 """
 
 from jaxcone.cones.algebra import (
     contains,
+    contains_dual,
     eigenvalues,
     identity,
     inner,
@@ -15,19 +18,24 @@ from jaxcone.cones.algebra import (
     rank,
     trace,
 )
+from jaxcone.cones.exponential import Exponential
 from jaxcone.cones.nonnegative import Nonnegative
+from jaxcone.cones.power import Power
 from jaxcone.cones.psd import PSD
 from jaxcone.cones.second_order import SecondOrder
-from jaxcone.cones.spectral import exp, inverse, log, project, spectral_map, sqrt
+from jaxcone.cones.spectral import exp, inverse, log, project, project_dual, spectral_map, sqrt
 from jaxcone.cones.trace_one import project_trace_one, softmax
 from jaxcone.cones.zero import Zero
 
 __all__ = [
     "PSD",
+    "Exponential",
     "Nonnegative",
+    "Power",
     "SecondOrder",
     "Zero",
     "contains",
+    "contains_dual",
     "eigenvalues",
     "exp",
     "identity",
@@ -37,6 +45,7 @@ __all__ = [
     "min_eigenvalue",
     "product",
     "project",
+    "project_dual",
     "project_trace_one",
     "quadratic",
     "rank",

@@ -8,6 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcone.cones.interface import Cone
 from jaxcone.cones.structure import Layout
 from jaxcone.cones.symmetric import SymmetricCone
 from jaxcone.core.host.inputs import as_scalar, expect_shape, working_dtype
@@ -20,7 +21,7 @@ def read(cone: PyTree, *elements: PyTree, symmetric: bool = True) -> tuple[Layou
     dtype = working_dtype(elements)
     columns = [layout.arrays(name, element, dtype) for name, element in zip("xy", elements, strict=False)]
     rows = []
-    for leaf, path, *arrays in zip(layout.cones, layout.paths, *columns, strict=True):
+    for leaf, path, *arrays in zip(layout.fitted(columns[0], dtype), layout.paths, *columns, strict=True):
         expect_shape("y" + path, arrays[-1], arrays[0].shape, "that of x")
         common = max((array.dtype for array in arrays), key=lambda kind: kind.itemsize)  # Complex, if either is.
         rows.append((leaf, *(leaf.symmetrize(array.astype(common)) for array in arrays)))
@@ -85,9 +86,21 @@ def min_eigenvalue(cone: PyTree, x: PyTree) -> Array:
     return functools.reduce(jnp.minimum, lowest) if lowest else jnp.full((), jnp.inf, dtype)
 
 
-def contains(cone: PyTree, x: PyTree, tol: Any = 0.0) -> Array:
-    """Whether no eigenvalue is below `-tol` and no entry of a `Zero` leaf is further than `tol` from 0."""
+def _within(violation: Callable[[Cone, Array], Array], cone: PyTree, x: PyTree, tol: Any) -> Array:
     _, dtype, rows = read(cone, x, symmetric=False)
     tol = as_scalar("tol", tol, dtype)
-    flags = [jnp.max(leaf.violation(a)) <= tol for leaf, a in rows if a.size]
+    flags = [(jnp.max(violation(leaf, a)) <= tol) & leaf.is_valid() for leaf, a in rows if a.size]
     return functools.reduce(jnp.logical_and, flags, jnp.asarray(True))
+
+
+def contains(cone: PyTree, x: PyTree, tol: Any = 0.0) -> Array:
+    """Whether no eigenvalue is below `-tol` and no entry of a `Zero` leaf is further than `tol` from 0.
+
+    On `Exponential` and `Power`, whether moves of entries by `tol` lead into the cone.
+    """
+    return _within(lambda leaf, a: leaf.violation(a), cone, x, tol)
+
+
+def contains_dual(cone: PyTree, y: PyTree, tol: Any = 0.0) -> Array:
+    """`contains` for the dual cone. That of `Zero` holds everything, and the other symmetric cones are their own."""
+    return _within(lambda leaf, a: leaf.dual_violation(a), cone, y, tol)

@@ -1,15 +1,17 @@
 """A product of cones in real coordinates: one flat vector, whose dot product is the cone's inner product."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxcone.cones.interface import Cone
-from jaxcone.cones.symmetric import Scaling, SymmetricCone, expect_symmetric
-from jaxcone.core.pytrees import record, settings, static
+from jaxcone.cones.symmetric import SymmetricCone, expect_symmetric
+from jaxcone.core.pytrees import record
 
 
 class Block(NamedTuple):
@@ -26,14 +28,41 @@ class Block(NamedTuple):
         return self.cone.dimension(self.shape, self.is_complex)
 
 
-@settings
+@jax.tree_util.register_pytree_node_class
+@dataclasses.dataclass(frozen=True)
 class Blocks:
     """The layout of a flat vector. Equal cones share a block, so that the work does not grow with the leaves.
 
-    The vector is the last axis of an array. Any axes before it are carried along.
+    The vector is the last axis of an array. Any axes before it are carried along. As a pytree its leaves are the
+    cones' own arrays, each with an entry for every cone of its block.
     """
 
     blocks: tuple[Block, ...]
+
+    def tree_flatten(self) -> tuple[tuple[Cone, ...], tuple[Any, ...]]:
+        return self.cones, tuple(block[1:] for block in self.blocks)
+
+    @classmethod
+    def tree_unflatten(cls, sizes: tuple[Any, ...], cones: Sequence[Cone]) -> "Blocks":
+        return cls(tuple(Block(cone, *rest) for cone, rest in zip(cones, sizes, strict=True)))
+
+    @property
+    def bare(self) -> "Blocks":
+        """The layout without those arrays, which can be static."""
+        return jax.tree.map(lambda _: None, self)
+
+    @property
+    def inner(self) -> "Blocks":
+        """The blocks that are not equalities."""
+        return Blocks(tuple(block for block in self.blocks if block.cone.has_interior))
+
+    def take(self, chosen: Sequence[Array]) -> "Blocks":
+        """The cones with these indices in each block."""
+
+        def part(block: Block, index: Array) -> Block:
+            return block._replace(cone=jax.tree.map(lambda leaf: leaf[index], block.cone), stack=len(index))
+
+        return Blocks(tuple(map(part, self.blocks, chosen)))
 
     @property
     def cones(self) -> tuple[Cone, ...]:
@@ -110,9 +139,17 @@ class Blocks:
         """The nearest point of the cone."""
         return self.each(lambda cone, a: cone.project(a), v)
 
+    def project_dual(self, v: Array) -> Array:
+        """The nearest point of the dual cone."""
+        return self.each(lambda cone, a: cone.project_dual(a), v)
+
     def complementarity(self, s: Array, y: Array, smoothing: Array | None) -> Array:
         """Zero where `s` and `y` are complementary, or on the central path for a `smoothing`."""
         return self.each(lambda cone, a, b: cone.complementarity(a, b, smoothing), s, y)
+
+    def off_centre(self, s: Array, y: Array, smoothing: Array) -> Array:
+        """How far `s` and `y` are from the central path, in the units of `smoothing`."""
+        return self.each(lambda cone, a, b: cone.off_centre(a, b, smoothing), s, y)
 
     def largest(self, v: Array) -> Array:
         """For each coordinate, the largest entry of `v` within its own cone."""
@@ -132,18 +169,13 @@ class Blocks:
         pairs = zip(by_cone, self.blocks, strict=True)
         return flatten([jnp.broadcast_to(part[..., None], (*part.shape, block.dimension)) for part, block in pairs])
 
-    def identity(self, like: Array) -> Array:
-        """The identity of the Jordan algebra."""
-        return self.join([cone.identity(a) for cone, a in zip(self.symmetric_cones, self.split(like), strict=True)])
-
-    def product(self, u: Array, v: Array) -> Array:
-        """The Jordan product."""
-        rows = zip(self.symmetric_cones, self.split(u), self.split(v), strict=True)
-        return self.join([cone.product(a, b) for cone, a, b in rows])
+    def centre(self, like: Array) -> Array:
+        """Where an interior point starts: on symmetric cones, the identity."""
+        return self.each(lambda cone, a: cone.centre(a), like)
 
     def scaling(self, s: Array, y: Array) -> "ProductScaling":
-        """The Nesterov-Todd scaling of a pair inside a symmetric cone."""
-        rows = zip(self.symmetric_cones, self.split(s), self.split(y), strict=True)
+        """The scaling of a pair inside the cone."""
+        rows = zip(self.cones, self.split(s), self.split(y), strict=True)
         return ProductScaling(self, tuple(cone.scaling(a, b) for cone, a, b in rows))
 
 
@@ -154,17 +186,17 @@ def flatten(parts: Sequence[Array]) -> Array:
 
 @record
 class ProductScaling:
-    """The `Scaling` of every block, acting on flat vectors."""
+    """The scaling of every block, acting on flat vectors. `Cone` describes the operations."""
 
-    blocks: Blocks = static()
-    parts: tuple[Scaling, ...]
+    blocks: Blocks
+    parts: tuple[Any, ...]
 
     def of_block(self, index: int) -> "ProductScaling":
         """The scaling of one block, on its coordinates alone."""
         return ProductScaling(self.blocks.only(index), self.parts[index : index + 1])
 
-    def _pairs(self, v: Array) -> Any:
-        return zip(self.parts, self.blocks.split(v), strict=True)
+    def _rows(self, *vectors: Array) -> Any:
+        return zip(self.blocks.cones, self.parts, *map(self.blocks.split, vectors), strict=True)
 
     @property
     def point(self) -> Array:
@@ -173,16 +205,23 @@ class ProductScaling:
 
     def apply(self, v: Array) -> Array:
         """Wv, which takes a slack to the scaled space."""
-        return self.blocks.join([part.apply(array) for part, array in self._pairs(v)])
+        return self.blocks.join([part.apply(array) for _, part, array in self._rows(v)])
 
     def transpose(self, v: Array) -> Array:
         """Wᵀv, which takes a scaled vector to a dual."""
-        return self.blocks.join([part.transpose(array) for part, array in self._pairs(v)])
+        return self.blocks.join([part.transpose(array) for _, part, array in self._rows(v)])
 
-    def divide(self, v: Array) -> Array:
-        """The u with λ∘u = v."""
-        return self.blocks.join([part.divide(array) for part, array in self._pairs(v)])
+    def unscale(self, s: Array, y: Array, v: Array) -> Array:
+        """W⁻¹v, but `v` itself on a cone of matrices."""
+        rows = self._rows(s, y, v)
+        return self.blocks.join([cone.unscale(a, b, part, w) if cone.axes <= 1 else w for cone, part, a, b, w in rows])
 
-    def rates(self, v: Array) -> Array:
-        """The eigenvalues r of `v` relative to λ, all in one vector: λ + αv is in the cone while 1 + αr ≥ 0."""
-        return jnp.concatenate([part.rates(array).ravel() for part, array in self._pairs(v)])
+    def aim(self, mu: Array, ds: Array, dy: Array) -> Array:
+        """The corrector's λ + ds + dy."""
+        return self.blocks.join([cone.aim(part, mu, a, b) for cone, part, a, b in self._rows(ds, dy)])
+
+    def reach(self, ds: Array | None, dy: Array) -> Array:
+        """The rates of all cones, in one vector."""
+        steps = [None] * len(self.parts) if ds is None else self.blocks.split(ds)
+        pairs = zip(self._rows(dy), steps, strict=True)
+        return jnp.concatenate([cone.reach(part, a, b).ravel() for (cone, part, b), a in pairs])

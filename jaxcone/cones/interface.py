@@ -38,8 +38,9 @@ class Split(NamedTuple):
 class Cone(abc.ABC):
     """A closed convex cone. Its methods act on one non-empty array, which is a stack of cones.
 
-    That is enough to verify a solution and to differentiate it. A `SymmetricCone` has a Jordan algebra besides. The
-    methods serve the library: users call the functions of `jaxcone.cones`, which take any product.
+    The abstract ones are enough to verify a solution and to differentiate it. The interior point needs those from
+    `centre` on, which a `SymmetricCone` gets from its Jordan algebra. The methods serve the library: users call the
+    functions of `jaxcone.cones`, which take any product.
     """
 
     axes: ClassVar[int]
@@ -53,6 +54,14 @@ class Cone(abc.ABC):
     def shape_fault(self, shape: tuple[int, ...]) -> str | None:
         """What was expected, if no element has this shape."""
         return None
+
+    def fitted(self, name: str, stack: tuple[int, ...], dtype: Any) -> "Cone":
+        """This cone with each of its own arrays checked, and in the shape of the `stack`. Most cones have none."""
+        return self
+
+    def is_valid(self) -> Array | bool:
+        """Whether those arrays hold values that are allowed."""
+        return True
 
     def symmetrize(self, x: Array) -> Array:
         """The part of `x` that counts."""
@@ -96,6 +105,10 @@ class Cone(abc.ABC):
     def project(self, x: Array) -> Array:
         """The nearest point of the cone. JAX must be able to differentiate it."""
 
+    def project_dual(self, y: Array) -> Array:
+        """The nearest point of the dual cone."""
+        return y + self.project(-y)
+
     @abc.abstractmethod
     def barrier(self, x: Array) -> Array:
         """For each cone, a self-concordant barrier F at a point inside, with F(tx) = F(x) − degree·log t."""
@@ -112,12 +125,17 @@ class Cone(abc.ABC):
         self._refuse(smoothing)
         return s - self.project(s - y)
 
-    def split(self, difference: Array, smoothing: Array | None) -> Split:
-        """Moreau's decomposition, with the derivative of the projection in its eigenvectors.
+    def off_centre(self, s: Array, y: Array, smoothing: Array) -> Array:
+        """How far a pair is from the central path, in the units of `smoothing`."""
+        return self.complementarity(s, y, smoothing)
+
+    def split(self, s: Array, y: Array, smoothing: Array | None) -> Split:
+        """Moreau's decomposition of s − y, with the derivative of the projection in its eigenvectors.
 
         By default that derivative is formed and decomposed for each cone, which suits small cones.
         """
         self._refuse(smoothing)
+        difference = s - y
 
         def project(coordinates: Array) -> Array:
             return self.pack(self.project(self._unpack_like(coordinates[None], difference)))[0]
@@ -133,6 +151,29 @@ class Cone(abc.ABC):
     def out_of_frame(self, v: Array, frame: Any) -> Array:
         """The inverse of `into_frame`."""
         return self._unpack_like(jnp.einsum("sij,...sj->...si", frame, self.pack(v), precision="highest"), v)
+
+    def centre(self, like: Array) -> Array:
+        """The point e with e = −∇F(e), where an interior point starts."""
+        raise self._unscaled()
+
+    def scaling(self, s: Array, y: Array) -> Any:
+        """A W with Ws = W⁻ᵀy = λ for a pair inside: a pytree with λ as its `point`, and `apply` and `transpose`."""
+        raise self._unscaled()
+
+    def unscale(self, s: Array, y: Array, scaling: Any, v: Array) -> Array:
+        """W⁻¹v, on a cone of at most one axis."""
+        raise self._unscaled()
+
+    def aim(self, scaling: Any, mu: Array, ds: Array, dy: Array) -> Array:
+        """What λ + ds + dy must be after a step to the central path at `mu`, given the predictor's scaled ds and dy."""
+        raise self._unscaled()
+
+    def reach(self, scaling: Any, ds: Array | None, dy: Array) -> Array:
+        """Rates r such that a scaled step of length α stays inside while every αr < 1. None is the ds −λ − dy."""
+        raise self._unscaled()
+
+    def _unscaled(self) -> TypeError:
+        return TypeError(f"cone: got {self!r}, expected one with a Jordan algebra or a scaling, for the interior point")
 
     def _unpack_like(self, coordinates: Array, like: Array) -> Array:
         return self.unpack(coordinates, like.shape[like.ndim - self.axes :], jnp.iscomplexobj(like))

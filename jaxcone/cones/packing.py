@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
@@ -23,16 +25,21 @@ class Packing:
 
     @classmethod
     def of(cls, cones: Sequence[Cone], element: Sequence[Array]) -> "Packing":
-        """The packing of elements like this one."""
-        stacks: dict[tuple[Cone, tuple[int, ...], bool], int] = {}
+        """The packing of elements like this one, of `fitted` cones."""
+        members: dict[tuple[Any, tuple[int, ...], bool], list[tuple[Cone, int]]] = {}
         leaves = []
         for cone, array in zip(cones, element, strict=True):
             split = array.ndim - cone.axes
-            kind = (cone, array.shape[split:], bool(np.iscomplexobj(array)))
+            kind = (jax.tree.structure(cone), array.shape[split:], bool(np.iscomplexobj(array)))
             if array.size:
-                stacks[kind] = stacks.get(kind, 0) + math.prod(array.shape[:split])
-            leaves.append((array.shape, kind[2], list(stacks).index(kind) if array.size else None))
-        return cls(Blocks(tuple(Block(*kind, stack) for kind, stack in stacks.items())), tuple(leaves))
+                members.setdefault(kind, []).append((cone, math.prod(array.shape[:split])))
+            leaves.append((array.shape, kind[2], list(members).index(kind) if array.size else None))
+        blocks = []
+        for (_, shape, is_complex), group in members.items():
+            alike, counts = zip(*group, strict=True)
+            cone = jax.tree.map(lambda *arrays: jnp.concatenate([array.ravel() for array in arrays]), *alike)
+            blocks.append(Block(cone, shape, is_complex, sum(counts)))
+        return cls(Blocks(tuple(blocks)), tuple(leaves))
 
     def pack(self, arrays: Sequence[Array], leading: tuple[int, ...] = ()) -> Array:
         """The flat vector of these leaves, each of which starts with the axes `leading`."""

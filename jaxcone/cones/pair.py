@@ -5,14 +5,14 @@ from typing import Any
 from jax import Array
 
 from jaxcone.cones.blocks import Blocks, flatten
-from jaxcone.core.pytrees import record, static
+from jaxcone.core.pytrees import record
 
 
 @record
 class Pair:
     """The `Split` of every block, on flat vectors."""
 
-    blocks: Blocks = static()
+    blocks: Blocks
     frames: tuple[Any, ...]
     s: Array
     y: Array
@@ -20,11 +20,11 @@ class Pair:
     total: Array
 
     @classmethod
-    def of(cls, blocks: Blocks, difference: Array, smoothing: Array | None) -> "Pair":
-        """The pair with s − y = `difference`."""
-        splits = [cone.split(v, smoothing) for cone, v in zip(blocks.cones, blocks.split(difference), strict=True)]
-        s, y, frames, share, total = zip(*splits, strict=True)
-        return cls(blocks, frames, blocks.join(s), blocks.join(y), flatten(share), flatten(total))
+    def of(cls, blocks: Blocks, s: Array, y: Array, smoothing: Array | None) -> "Pair":
+        """The pair with the same s − y as this one."""
+        rows = zip(blocks.cones, blocks.split(s), blocks.split(y), strict=True)
+        slacks, duals, frames, share, total = zip(*(cone.split(a, b, smoothing) for cone, a, b in rows), strict=True)
+        return cls(blocks, frames, blocks.join(slacks), blocks.join(duals), flatten(share), flatten(total))
 
     def of_block(self, index: int) -> "Pair":
         """The pair of one block, on its coordinates alone."""

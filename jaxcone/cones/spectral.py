@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcone.cones.algebra import leafwise
+from jaxcone.cones.interface import Cone
 from jaxcone.cones.symmetric import SymmetricCone
 from jaxcone.core.host.inputs import as_array, expect_shape
 from jaxcone.core.pytrees import PyTree
@@ -53,4 +54,14 @@ def inverse(cone: PyTree, x: PyTree) -> PyTree:
 
 def project(cone: PyTree, x: PyTree) -> PyTree:
     """The nearest point of the cone."""
-    return leafwise(lambda leaf, a: leaf.project(a), cone, x, symmetric=False)
+    return leafwise(lambda leaf, a: _if_valid(leaf, leaf.project(a)), cone, x, symmetric=False)
+
+
+def project_dual(cone: PyTree, y: PyTree) -> PyTree:
+    """The nearest point of the dual cone. By Moreau's theorem, x is `project(cone, x) - project_dual(cone, -x)`."""
+    return leafwise(lambda leaf, a: _if_valid(leaf, leaf.project_dual(a)), cone, y, symmetric=False)
+
+
+def _if_valid(cone: Cone, x: Array) -> Array:
+    """NaN for a traced parameter of the cone that is not allowed."""
+    return x if cone.is_valid() is True else jnp.where(cone.is_valid(), x, jnp.nan)

@@ -1,5 +1,6 @@
 """Match elements and linear maps to a product of cones, leaf by leaf."""
 
+from collections.abc import Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
@@ -33,9 +34,8 @@ class Layout(NamedTuple, Generic[C]):
         paths = tuple(jax.tree_util.keystr(path) for path, _ in found)
         for path, (_, leaf) in zip(paths, found, strict=True):
             if not is_cone(leaf):
-                raise TypeError(
-                    f"cone{path}: got {describe(leaf)}, expected Zero(), Nonnegative(), SecondOrder() or PSD()"
-                )
+                known = "Zero(), Nonnegative(), SecondOrder(), PSD(), Exponential() or Power(alpha)"
+                raise TypeError(f"cone{path}: got {describe(leaf)}, expected {known}")
         return Layout(tuple(leaf for _, leaf in found), paths, treedef)
 
     @staticmethod
@@ -57,6 +57,11 @@ class Layout(NamedTuple, Generic[C]):
         """The checked leaves of an element, or of a linear map with its one more last axis, in `dtype`'s precision."""
         rows = zip(self.cones, self.paths, self.split(name, tree), strict=True)
         return [as_leaf(name + path, cone, leaf, dtype, linear_map=linear_map) for cone, path, leaf in rows]
+
+    def fitted(self, arrays: Sequence[Array], dtype: Any) -> list[Cone]:
+        """The cones, with any arrays of their own checked and fitted to the leaves of an element."""
+        rows = zip(self.cones, self.paths, arrays, strict=True)
+        return [cone.fitted("cone" + path, array.shape[: array.ndim - cone.axes], dtype) for cone, path, array in rows]
 
     def join(self, leaves: Any) -> PyTree:
         """The pytree with these leaves."""

@@ -129,6 +129,9 @@ class SymmetricCone(Cone):
     def project(self, x: Array) -> Array:
         return self.spectral_map(lambda values: jnp.maximum(values, 0), x)
 
+    def project_dual(self, y: Array) -> Array:
+        return self.project(y)
+
     def barrier(self, x: Array) -> Array:
         return -jnp.sum(jnp.log(self._by_cone(self.eigenvalues(x), x)), -1)
 
@@ -139,9 +142,25 @@ class SymmetricCone(Cone):
         """s∘y − μe. It is polynomial, so repeated eigenvalues and the apex are ordinary points at every order."""
         return self.product(s, y) if smoothing is None else self.product(s, y) - times(smoothing, self.identity(s))
 
-    def split(self, difference: Array, smoothing: Array | None) -> Split:
+    def centre(self, like: Array) -> Array:
+        return self.identity(like)
+
+    def unscale(self, s: Array, y: Array, scaling: Scaling, v: Array) -> Array:
+        # On such a cone W is symmetric, so the scaling of the swapped pair is its inverse.
+        return self.scaling(y, s).apply(v)
+
+    def aim(self, scaling: Scaling, mu: Array, ds: Array, dy: Array) -> Array:
+        return scaling.divide(times(mu, self.identity(dy)) - self.product(ds, dy))
+
+    def reach(self, scaling: Scaling, ds: Array | None, dy: Array) -> Array:
+        if ds is not None:
+            return -scaling.rates(jnp.stack([dy, ds]))
+        rates = scaling.rates(dy)
+        return jnp.maximum(-rates, 1 + rates)
+
+    def split(self, s: Array, y: Array, smoothing: Array | None) -> Split:
         """s and y share the frame of their difference, where `share` is s/(s + y) and `total` is s + y."""
-        mu = 0 if smoothing is None else smoothing
+        mu, difference = 0 if smoothing is None else smoothing, s - y
         values, frame = self.decompose(difference)
         large = (jnp.abs(values) + jnp.sqrt(values * values + 4 * mu)) / 2
         small = mu / or_one(large)

@@ -45,15 +45,18 @@ class Zero(SymmetricCone):
     def violations(self, s: Array, y: Array) -> Array:
         return Cone.violations(self, s, y)
 
+    def project_dual(self, y: Array) -> Array:
+        return y
+
     def barrier(self, x: Array) -> Array:
         return jnp.zeros_like(x)
 
     def complementarity(self, s: Array, y: Array, smoothing: Array | None) -> Array:
         return s
 
-    def split(self, difference: Array, smoothing: Array | None) -> Split:
-        zeros = jnp.zeros_like(difference)
-        return Split(zeros, -difference, None, self.pack(zeros), self.pack(zeros) + 1)
+    def split(self, s: Array, y: Array, smoothing: Array | None) -> Split:
+        zeros = jnp.zeros_like(y)
+        return Split(zeros, y, None, self.pack(zeros), self.pack(zeros) + 1)
 
     def expand(self, function: Partial, x: Array, eigenvalues: Array, frame: Any) -> Array:
         return jnp.zeros_like(x)

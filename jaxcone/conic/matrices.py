@@ -29,7 +29,7 @@ def flat_matrices(P: Any, A: Sequence[Any], packing: Packing, sign: int) -> tupl
     dtype = np.result_type(*(_values(leaf).dtype for leaf in A))
     # Values that are constants would be folded through every table, very slowly.
     values = opaque(jnp.concatenate([_values(leaf).astype(dtype) for leaf in A]))
-    rows = ScaledSparse.of(_packed(packing, tuple(map(_pattern, A)))(values))
+    rows = ScaledSparse.of(_packed(Packing(packing.blocks.bare, packing.leaves), tuple(map(_pattern, A)))(values))
     if P is None or not _values(P).size:
         return None, rows
     return ScaledSparse.of(_symmetrized(_pattern(P))(opaque(sign * _values(P)))), rows

@@ -125,10 +125,10 @@ def assess(problem: ConicProblem, units: Units, point: Point, tau: Array) -> Ass
     gap_size = units.cost + jnp.minimum(size, jnp.abs(objective + problem.offset)) + rounding * size
     gap = jnp.maximum(jnp.abs(curvature + tau * (cx + by)), jnp.abs(sy)) / (tau * tau * gap_size)
     if problem.smoothing is not None:
-        # On the central path s∘y = μe takes the place of a zero gap.
+        # The distance from the central path takes the place of the gap.
         mu = problem.smoothing * tau * tau
         scale = mu + rounding * blocks.largest(jnp.abs(s)) * blocks.largest(jnp.abs(y))
-        gap = jnp.where(mu > 0, jnp.max(jnp.abs(blocks.complementarity(s, y, mu)) / scale), gap)
+        gap = jnp.where(mu > 0, jnp.max(jnp.abs(blocks.off_centre(s, y, mu)) / scale), gap)
 
     infeasibility = _certificate_error(farkas_residual, farkas_terms, -by)
     unboundedness = _certificate_error(jnp.maximum(ray_residual, ray_curvature), ray_terms, -cx)

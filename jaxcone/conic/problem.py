@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcone.cones.blocks import Blocks
-from jaxcone.core.pytrees import record, static
+from jaxcone.core.pytrees import record
 from jaxcone.linalg.operator import Matrix, SymmetricMatrix
 from jaxcone.linalg.switched import unswitched
 
@@ -43,7 +43,7 @@ class ConicProblem:
         factors: what the method's `factor` gave for this `P` and `A`, or None if it is still to be called.
     """
 
-    blocks: Blocks = static()
+    blocks: Blocks
     P: SymmetricMatrix | None
     c: Array
     A: Matrix

@@ -103,8 +103,14 @@ def _objective(problem: ConicProblem, point: Point) -> Array:
 
 def _envelope(_: Array, push: Push) -> Array:
     """The optimal value moves as the Lagrangian does with the solution held still, which needs no linear solve."""
-    point = push.arguments[1]
-    return push(lambda problem, _: _objective(problem, point) + dot(problem.A.apply(point.x) - problem.b, point.y))
+    x, s, y = point = push.arguments[1]
+
+    def lagrangian(problem: ConicProblem, _: Point) -> Array:
+        # A cone with arrays of its own moves with them, and takes its slack along.
+        slack = problem.blocks.each(lambda cone, a, b: cone.project(a - b) if jax.tree.leaves(cone) else 0 * a, s, y)
+        return _objective(problem, point) + dot(problem.A.apply(x) + (slack - problem.b), y)
+
+    return push(lagrangian)
 
 
 def _residual(parameters: tuple[ConicProblem, Factored], point: Point) -> Point:
@@ -122,7 +128,7 @@ def factored_at(linearize: Linearize, problem: ConicProblem, root: Point, ok: Ar
     """For one instance."""
     scaled = equilibrate(zero_unless(ok, problem))
     _, s, y = scaled.adopt(root)
-    pair = Pair.of(problem.blocks, s - y, scaled.problem.smoothing)
+    pair = Pair.of(problem.blocks, s, y, scaled.problem.smoothing)
     return Factored(linearize(scaled.problem, pair), scaled.units, scaled.factors)
 
 

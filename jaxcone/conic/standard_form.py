@@ -54,7 +54,8 @@ def checked(program: Program) -> Program:
         expect_shape("P", P, (len(c), len(c)), "square, with the length of c")
         P = _without_zeros(program.P, P) if any_sparse else P
     offset = as_scalar("offset", 0 if program.offset is None else program.offset, dtype)
-    return Program(c, layout.join(A), layout.join(b), program.cone, P, offset, bool(program.maximize))
+    cones = layout.join(layout.fitted(b, dtype))
+    return Program(c, layout.join(A), layout.join(b), cones, P, offset, bool(program.maximize))
 
 
 def with_vectors(program: Program, c: Any, b: PyTree, offset: Any) -> Program:

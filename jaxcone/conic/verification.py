@@ -26,10 +26,12 @@ class Verified(NamedTuple):
 
 
 def is_valid(problem: ConicProblem, convex: Array | None = None) -> Array:
-    """Whether the data are finite and the objective is `convex`, which may be known."""
+    """Whether the data are finite and allowed, and the objective is `convex`, which may be known."""
     # 0·NaN and 0·inf are NaN, and one product finds them faster than a reduction does.
     probe = problem.A.adjoint(0 * problem.b) + problem.c + (problem.offset + problem.tol)
     valid = all_finite(probe) & (problem.tol >= 0)
+    for cone in problem.blocks.cones:
+        valid &= cone.is_valid()
     if problem.smoothing is not None:
         valid &= (problem.smoothing >= 0) & (problem.smoothing < jnp.inf)
     return valid & (is_convex(problem) if convex is None else convex)

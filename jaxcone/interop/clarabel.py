@@ -19,6 +19,8 @@ _CLASSES = {
     "nonnegative": "NonnegativeConeT",
     "second_order": "SecondOrderConeT",
     "psd": "PSDTriangleConeT",
+    "exponential": "ExponentialConeT",
+    "power": "PowerConeT",
 }
 _KINDS = {name: kind for kind, name in _CLASSES.items()}
 
@@ -44,7 +46,11 @@ def to_clarabel(program: Program) -> tuple[Any, np.ndarray, Any, np.ndarray, lis
     except ImportError:
         raise ImportError("to_clarabel needs the clarabel package: pip install clarabel") from None
     P, q, A, b, row_map = flatten(program, "upper")
-    return P, q, A, b, [getattr(clarabel, _CLASSES[kind])(size) for kind, size in row_map.blocks]
+    cones = [
+        getattr(clarabel, _CLASSES[kind])(*{"exponential": (), "power": (alpha,)}.get(kind, (size,)))
+        for kind, size, alpha in row_map.blocks
+    ]
+    return P, q, A, b, cones
 
 
 def solution_from_clarabel(solution: Any, origin: Program | Sequence[Any]) -> PrimalDual:
@@ -67,5 +73,5 @@ def _row_map(origin: Program | Sequence[Any]) -> RowMap:
     for place, cone in enumerate(origin):
         if type(cone).__name__ not in _KINDS:
             raise ValueError(f"cones[{place}]: got {cone!r}, expected one of Clarabel's {', '.join(_KINDS)}")
-        blocks.append(ConeRows(_KINDS[type(cone).__name__], cone.dim))
+        blocks.append(ConeRows(_KINDS[type(cone).__name__], getattr(cone, "dim", 3), getattr(cone, "α", None)))
     return RowMap.of_blocks(blocks, "upper")

@@ -15,7 +15,8 @@ from jaxcone.conic.program import Program
 __all__ = ["from_scs", "solution_from_scs", "solution_to_scs", "to_scs"]
 
 _KINDS = {"f": "zero", "z": "zero", "l": "nonnegative", "q": "second_order", "s": "psd", "cs": "hermitian"}
-_OTHER_CONES = {"ep": "exponential", "ed": "dual exponential", "p": "power", "bl": "box", "bu": "box", "bsize": "box"}
+_COUNTED = {"ep": "exponential", "ed": "dual_exponential"}
+_OTHER_CONES = {"bl": "box", "bu": "box", "bsize": "box"}
 
 
 def from_scs(data: Mapping[str, Any], cone: Mapping[str, Any], *, sparse: bool = False) -> Program:
@@ -24,7 +25,8 @@ def from_scs(data: Mapping[str, Any], cone: Mapping[str, Any], *, sparse: bool =
     Args:
         data: `A`, `b`, `c` and optionally `P`, of which only the upper triangle is read. Matrices are dense or SciPy
             sparse. JAX arrays may be traced, so the conversion works under `jit`, `vmap` and `grad`.
-        cone: the sizes under `z`, `l`, `q`, `s` and `cs`.
+        cone: the sizes under `z`, `l`, `q`, `s` and `cs`, the counts `ep` and `ed`, and the exponents `p`, of which a
+            negative one stands for the dual cone.
         sparse: give `Sparse` matrices. The data may then be `Sparse` too, with traced values.
     """
     if missing := [key for key in "Abc" if key not in data]:
@@ -38,9 +40,12 @@ def to_scs(program: Program) -> tuple[dict[str, Any], dict[str, Any]]:
     SCS has no offset and only minimises. The program's value is its `pobj`, negated for `maximize`, plus the offset.
     """
     flat = flatten(program, "lower")
-    sizes = {key: [size for kind, size in flat.row_map.blocks if kind == _KINDS[key]] for key in "zlqs"}
+    sizes = {key: [size for kind, size, _ in flat.row_map.blocks if kind == _KINDS[key]] for key in "zlqs"}
+    count = sum(block.kind == "exponential" for block in flat.row_map.blocks)
+    alphas = [block.alpha for block in flat.row_map.blocks if block.kind == "power"]
+    others = {key: value for key, value in {"ep": count, "p": alphas}.items() if value}
     data = {"A": flat.A, "b": flat.b, "c": flat.c} | ({"P": flat.P} if flat.P.nnz else {})
-    return data, sizes | {"z": sum(sizes["z"]), "l": sum(sizes["l"])}
+    return data, sizes | {"z": sum(sizes["z"]), "l": sum(sizes["l"])} | others
 
 
 def solution_from_scs(solution: Mapping[str, Any], origin: Program | Mapping[str, Any]) -> PrimalDual:
@@ -63,11 +68,16 @@ def _row_map(origin: Program | Mapping[str, Any]) -> RowMap:
         raise TypeError(f"cone: got {type(origin).__name__}, expected a dict such as {{'z': 1, 'l': 2, 'q': [3]}}")
     cone = {key: np.ravel(value) for key, value in origin.items() if value is not None}
     for key, sizes in cone.items():
-        if key not in _KINDS and (sizes.size if key in ("bl", "bu") else sizes.any()):
+        if key == "p":
+            if sizes.dtype.kind not in "iuf" or not np.all((sizes != 0) & (np.abs(sizes) < 1)):
+                raise ValueError(f"cone['p']: got {origin[key]!r}, expected exponents between -1 and 1, other than 0")
+        elif key in _KINDS or key in _COUNTED:
+            if sizes.dtype.kind not in "iuf" or not np.all((sizes >= 0) & (sizes % 1 == 0)):
+                raise ValueError(f"cone[{key!r}]: got {origin[key]!r}, expected whole numbers that are not negative")
+        elif sizes.size if key in ("bl", "bu") else sizes.any():
             got = f"a {_OTHER_CONES[key]} cone" if key in _OTHER_CONES else "an unknown key"
-            raise ValueError(f"cone[{key!r}]: got {got}, expected only z, l, q, s and cs")
-        if key in _KINDS and (sizes.dtype.kind not in "iuf" or not np.all((sizes >= 0) & (sizes % 1 == 0))):
-            raise ValueError(f"cone[{key!r}]: got {origin[key]!r}, expected whole numbers that are not negative")
-    return RowMap.of_blocks(
-        [ConeRows(kind, int(k)) for key, kind in _KINDS.items() for k in cone.get(key, ())], "lower"
-    )
+            raise ValueError(f"cone[{key!r}]: got {got}, expected only z, l, q, s, cs, ep, ed and p")
+    blocks = [ConeRows(kind, int(k)) for key, kind in _KINDS.items() for k in cone.get(key, ())]
+    blocks += [ConeRows(kind, 3) for key, kind in _COUNTED.items() for _ in range(int(np.sum(cone.get(key, 0))))]
+    blocks += [ConeRows("power" if p > 0 else "dual_power", 3, abs(float(p))) for p in cone.get("p", ())]
+    return RowMap.of_blocks(blocks, "lower")

@@ -92,7 +92,7 @@ def _to_standard_cones(blocks: Sequence[ConeRows]) -> tuple[scipy.sparse.csr_arr
     values = np.r_[diagonal, np.full(2 * len(heads), ROOT_HALF)]
     change = scipy.sparse.csr_array((values, (rows, columns)), shape=(total, total))
     renamed = {"nonpositive": "nonnegative", "rotated": "second_order"}
-    standard = [ConeRows(renamed.get(kind, kind), size) for kind, size in blocks if kind != "free"]
+    standard = [ConeRows(renamed.get(kind, kind), *rest) for kind, *rest in blocks if kind != "free"]
     return change[np.flatnonzero(np.repeat(kinds != "free", sizes))], standard
 
 

@@ -1,6 +1,7 @@
-"""Read the Conic Benchmark Format (CBF) of CBLIB, versions 1 to 4, as far as its cones are symmetric."""
+"""Read the Conic Benchmark Format (CBF) of CBLIB, versions 1 to 4."""
 
 import itertools
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -8,6 +9,7 @@ import scipy.sparse
 
 from jaxcone.conic.exchange.rows import ConeRows, triangle_index
 from jaxcone.io.assemble import Entries, NamedProgram, assemble, reserve, triangle_names
+from jaxcone.io.cbf_cones import matrix_order, rewritten
 from jaxcone.io.source import Source, quote
 
 KINDS = {"F": "free", "L+": "nonnegative", "L-": "nonpositive", "L=": "zero", "Q": "second_order", "QR": "rotated"}
@@ -28,7 +30,7 @@ _INDEX_NAMES = {"i": "the constraint", "j": "the variable", "I": "the PSD constr
 
 
 def read_cbf(source: Source) -> NamedProgram:
-    """The unknowns are the scalar variables, then the lower triangle of each matrix variable by rows."""
+    """The unknowns are the scalar variables, then the lower triangle of each matrix variable by rows, then any t."""
     return _CbfParser(source).parse()
 
 
@@ -41,6 +43,7 @@ class _CbfParser:
         self.blocks: dict[str, list[ConeRows]] = {"VAR": [], "PSDVAR": [], "CON": [], "PSDCON": []}
         self.unknowns = self.dense_entries = 0
         self.maximize = False
+        self.weights: dict[str, list[tuple[float, ...]]] = {"POW": [], "POW*": []}
         # One matrix holds everything: the objective is its last row, and the constants are its last column.
         self.entries = Entries()
 
@@ -105,8 +108,12 @@ class _CbfParser:
                 name = f"x{self.count('the variable')}"
                 raise source.error(f"{name!r} is an integer variable; jaxcone solves continuous problems only")
         elif section.startswith("POW"):
-            if source.integer(self.fields(2)[0], "the number of power cones"):
-                raise source.error("power cones are not symmetric, and jaxcone solves symmetric cones only")
+            count, total = (source.integer(word, f"the size of {section}") for word in self.fields(2))
+            table = self.weights[section.removesuffix("CONES")]
+            for _ in range(count):
+                table.append(tuple(self.weight() for _ in range(self.count("the number of weights", 1))))
+            if (found := sum(map(len, table))) != total:
+                raise source.error(f"the cones of {section} have {found} weights in all, but it declares {total}")
         elif section.startswith("PSD"):
             for _ in range(self.count("the number of matrices")):
                 self.declare(ConeRows("psd", self.count("the order of the matrix", 1)))
@@ -117,14 +124,29 @@ class _CbfParser:
             if (found := sum(block.size for block in self.blocks[section])) != total:
                 raise source.error(f"the cones of {section} have {found} entries in all, but it declares {total}")
 
-    def cone(self, name: str, size: str) -> ConeRows:
-        name = name.upper()
-        if name.startswith(("EXP", "@")):
-            kind = "an exponential" if name.startswith("EXP") else "a power"
-            raise self.source.error(f"{quote(name)} is {kind} cone, and jaxcone solves symmetric cones only")
-        if name not in KINDS:
-            raise self.source.error(f"got the cone {quote(name)}, expected one of {', '.join(KINDS)}")
-        return ConeRows(KINDS[name], self.source.integer(size, "the size of the cone", 2 if name == "QR" else 0))
+    def weight(self) -> float:
+        (word,) = self.fields(1)
+        if (weight := self.source.number(word)) <= 0:
+            raise self.source.error(f"got {quote(word)}, expected a positive weight")
+        return weight
+
+    def cone(self, name: str, word: str) -> ConeRows:
+        name, source, what = name.upper(), self.source, "the size of the cone"
+        if name in KINDS:
+            return ConeRows(KINDS[name], source.integer(word, what, 2 if name == "QR" else 0))
+        if name in ("EXP", "EXP*"):
+            return ConeRows(name, source.integer(word, what, 3, 3))
+        if name == "SVECPSD":
+            order = matrix_order(size := source.integer(word, what))
+            if order * (order + 1) != 2 * size:
+                raise source.error(f"got {quote(word)} for {what}, expected the number of entries of a triangle")
+            return ConeRows(name, size)
+        if match := re.fullmatch(r"@(\d+):(POW\*?)", name):
+            table = self.weights[match[2]]
+            weights = table[source.integer(match[1], f"the entry of {match[2]}CONES", 0, len(table) - 1)]
+            return ConeRows(match[2], source.integer(word, what, len(weights)), weights)
+        known = ", ".join([*KINDS, "EXP", "EXP*", "@k:POW", "@k:POW*", "SVECPSD"])
+        raise source.error(f"got the cone {quote(name)}, expected one of {known}")
 
     def declare(self, block: ConeRows) -> None:
         self.blocks[self.section].append(block)
@@ -162,10 +184,13 @@ class _CbfParser:
         objective = matrix[[m]].toarray()[0]
         G = scipy.sparse.vstack([matrix[:m, :n], scipy.sparse.eye_array(n)], format="csr")
         h = np.concatenate([matrix[:m, [n]].toarray()[:, 0], np.zeros(n)])
-        cones = blocks["CON"] + blocks["PSDCON"] + blocks["VAR"] + blocks["PSDVAR"]
+        change, cones, added = rewritten(blocks["CON"] + blocks["PSDCON"] + blocks["VAR"] + blocks["PSDVAR"])
+        reserve(self.source, n + added, self.dense_entries + 3 * added)
+        G = change @ scipy.sparse.block_diag([G, scipy.sparse.eye_array(added)], format="csr")
+        c, h = np.pad(objective[:n], (0, added)), change @ np.pad(h, (0, added))
         offset = np.array(objective[n]) if objective[n] else None
-        program = assemble(self.source, objective[:n], G, h, cones, offset=offset, maximize=self.maximize)
+        program = assemble(self.source, c, G, h, cones, offset=offset, maximize=self.maximize)
         names = [f"x{j}" for j in range(self.starts("VAR", "PSDVAR")[0])]
         for j, block in enumerate(blocks["PSDVAR"]):
             names += triangle_names(f"X{j}", block.size, 0)
-        return NamedProgram(program, tuple(names))
+        return NamedProgram(program, (*names, *(f"t{j}" for j in range(added))))

@@ -16,7 +16,7 @@ from jaxcone.io.cbf import KINDS
 from jaxcone.io.source import COMPRESSORS
 from jaxcone.linalg.maps import is_sparse
 
-_CODES = {kind: code for code, kind in KINDS.items()}
+_CODES = {kind: code for code, kind in KINDS.items()} | {"exponential": "EXP"}
 _NOT_CONVEX = "P: the objective is not convex (or not concave, for maximize), so it has no conic form"
 
 
@@ -47,7 +47,15 @@ def _lines(program: Program) -> Iterator[str]:
 
     cones = [block for block in row_map.blocks if block.kind != "psd"]
     orders = [block.size for block in row_map.blocks if block.kind == "psd"]
-    G, split = -scipy.sparse.csr_array(A), sum(block.size for block in cones)
+    # The scalar rows go first, and an exponential cone's in reverse.
+    starts = np.cumsum([0, *(block.rows for block in row_map.blocks)])
+    spans = [
+        np.arange(block.rows)[:: -1 if block.kind == "exponential" else 1] + start
+        for block, start in zip(row_map.blocks, starts, strict=False)
+    ]
+    matrices_last = sorted(range(len(spans)), key=lambda place: row_map.blocks[place].kind == "psd")
+    rows = np.concatenate([np.zeros(0, int), *(spans[place] for place in matrices_last)])
+    G, b, split = -scipy.sparse.csr_array(A)[rows], b[rows], sum(block.size for block in cones)
     scalars, constants = G[:split], b[:split]
     if P.nnz:
         root = _sparse_root(P) if is_sparse(program.P) else scipy.sparse.csr_array(_square_root(P.toarray()))
@@ -56,19 +64,16 @@ def _lines(program: Program) -> Iterator[str]:
         constants = np.concatenate([constants, [0, 1], np.zeros(root.shape[0])])
         c, cones = np.append(c, 1.0), [*cones, ConeRows("rotated", 2 + root.shape[0])]
 
-    yield from (
-        "VER",
-        "2",
-        "",
-        "OBJSENSE",
-        "MAX" if program.maximize else "MIN",
-        "",
-        "VAR",
-        f"{len(c)} 1",
-        f"F {len(c)}",
-    )
+    alphas = {alpha: k for k, alpha in enumerate(dict.fromkeys(cone.alpha for cone in cones if cone.kind == "power"))}
+    codes = [f"@{alphas[alpha]}:POW 3" if kind == "power" else f"{_CODES[kind]} {size}" for kind, size, alpha in cones]
+    version = 3 if alphas or "EXP 3" in codes else 2
+    yield from ("VER", str(version), "", "OBJSENSE", "MAX" if program.maximize else "MIN")
+    if alphas:
+        yield from ("", "POWCONES", f"{len(alphas)} {2 * len(alphas)}")
+        yield from (line for alpha in alphas for line in ("2", repr(alpha), repr(1 - alpha)))
+    yield from ("", "VAR", f"{len(c)} 1", f"F {len(c)}")
     yield from _section("PSDCON", map(str, orders))
-    yield from _section("CON", (f"{_CODES[kind]} {size}" for kind, size in cones), f"{len(constants)} ")
+    yield from _section("CON", codes, f"{len(constants)} ")
     yield from _section("OBJACOORD", (f"{j} {value!r}" for j, _, value in _entries(-c if program.maximize else c)))
     if offset:
         yield from ("", "OBJBCOORD", repr(float(offset)))

@@ -26,8 +26,8 @@ def read(
 ) -> Program:
     """The program in an MPS, QPS, sparse SDPA, CBF or SeDuMi file, in NumPy float64 arrays.
 
-    The cone is a dict with those of the keys `"zero"`, `"nonnegative"`, `"second_order_<d>"` and `"psd_<k>"` that the
-    problem needs. Cones of one kind and size are one stack, in the order of the file.
+    The cone is a dict with those of the keys `"zero"`, `"nonnegative"`, `"second_order_<d>"`, `"psd_<k>"`,
+    `"exponential"` and `"power"` that the problem needs. Cones of one kind and size are one stack, in the file's order.
 
     Args:
         path: the file, which may be compressed by gzip, bzip2 or xz.
@@ -39,7 +39,7 @@ def read(
 
     Raises:
         ValueError: with the file, the line and the cause, if the file is malformed, cut off, over the limit, or has
-            integer variables or a cone that is not symmetric.
+            integer variables or an unknown cone.
     """
     return _read(path, format, max_bytes, encoding, dual, sparse).program
 

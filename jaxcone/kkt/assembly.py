@@ -109,7 +109,7 @@ class RankTwo(BlockRows):
         layout, cone = Blocks((self._block,)), expect_symmetric("cone", self._block.cone)
         eps, (_, _, _, stack), d = float(jnp.finfo(values.dtype).eps), self._block, self._block.dimension
         # The two eigenvectors are the idempotents of He. The coordinate that they touch least gives a third.
-        image = T.transpose(T.apply(layout.identity(jnp.zeros(layout.size, values.dtype))))
+        image = T.transpose(T.apply(layout.centre(jnp.zeros(layout.size, values.dtype))))
         frame = cone.decompose(layout.split(image)[0])[1]
         ends = jnp.stack(
             [cone.pack(cone.compose(jnp.tile(row, (stack, 1)), frame)) for row in np.eye(2, dtype=values.dtype)]

@@ -23,7 +23,7 @@ def analyse(problem: ConicProblem) -> LinearSolver:
     if not isinstance(problem.A, ScaledSparse):
         return DenseSolver()
     return _for_pattern(
-        problem.blocks, problem.P.pattern if isinstance(problem.P, ScaledSparse) else None, problem.A.pattern
+        problem.blocks.bare, problem.P.pattern if isinstance(problem.P, ScaledSparse) else None, problem.A.pattern
     )
 
 

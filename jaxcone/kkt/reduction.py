@@ -36,7 +36,7 @@ class ReducedShape(NamedTuple):
     @classmethod
     def of(cls, blocks: Blocks, unknowns: int) -> "ReducedShape":
         """Equal cones share a block, so the equalities lie together."""
-        cones = Blocks(tuple(block for block in blocks.blocks if block.cone.has_interior))
+        cones = blocks.bare.inner
         first = next((i for i, cone in enumerate(blocks.cones) if not cone.has_interior), 0)
         count = blocks.size - cones.size
         return cls(

@@ -110,12 +110,12 @@ def _mirrored(P: Sparse) -> Sparse:
 def unpack_point(x: Any, s: Any, y: Any, row_map: RowMap) -> PrimalDual:
     """The point with these flat vectors."""
     s, y = as_vector("s", s, row_map.rows), as_vector("y", y, row_map.rows)
-    return PrimalDual(as_vector("x", x), row_map.unpack(s), row_map.unpack(y))
+    return PrimalDual(as_vector("x", x), row_map.unpack(s), row_map.dual.unpack(y))
 
 
 def pack_point(point: Any, row_map: RowMap) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The flat `x`, `s` and `y` of a point or of a result."""
-    return np.array(point.x, np.float64), row_map.pack("s", point.s), row_map.pack("y", point.y)
+    return np.array(point.x, np.float64), row_map.dual.pack("s", point.s), row_map.pack("y", point.y)
 
 
 def as_floats(name: str, value: Any) -> Any:

@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from jaxcone.cones import PSD, Nonnegative, SecondOrder, Zero
+from jaxcone.cones import PSD, Exponential, Nonnegative, Power, SecondOrder, Zero
+from jaxcone.cones.interface import Cone
 from jaxcone.cones.structure import Layout
+from jaxcone.core.host.inputs import working_dtype
 from jaxcone.core.pytrees import PyTree
 from jaxcone.linalg.maps import is_sparse
 from jaxcone.linalg.sparse import Sparse, assembled
@@ -19,15 +21,28 @@ from jaxcone.linalg.terms import runs
 Triangle = Literal["lower", "upper"]
 """Which triangle of a symmetric matrix is listed, column by column."""
 
-CONES = {"zero": Zero(), "nonnegative": Nonnegative(), "second_order": SecondOrder(), "psd": PSD(), "hermitian": PSD()}
+CONES: dict[str, type[Cone]] = {
+    "zero": Zero,
+    "nonnegative": Nonnegative,
+    "second_order": SecondOrder,
+    "psd": PSD,
+    "hermitian": PSD,
+    "exponential": Exponential,
+    "dual_exponential": Exponential,
+    "power": Power,
+    "dual_power": Power,
+}
+"""The cone that each kind of rows becomes. A dual cone's rows go through the linear map that takes it to the primal."""
+
 ROOT_HALF = math.sqrt(0.5)
 
 
 class ConeRows(NamedTuple):
-    """Consecutive rows in one cone. The `size` of a matrix cone is its order."""
+    """Consecutive rows in one cone. The `size` of a matrix cone is its order, and a power cone has an `alpha`."""
 
     kind: str
     size: int
+    alpha: Any = None
 
     @property
     def rows(self) -> int:
@@ -53,6 +68,8 @@ class RowMap(NamedTuple):
     blocks: list[ConeRows]
     cone: PyTree
     leaves: list[list[Term]]
+    inverses: dict[int, list[Term]]
+    """For each leaf whose map is not orthogonal, the terms of its inverse transpose."""
 
     @classmethod
     def of_blocks(cls, blocks: Iterable[ConeRows], triangle: Triangle, off_diagonal: float = ROOT_HALF) -> "RowMap":
@@ -61,28 +78,34 @@ class RowMap(NamedTuple):
         A matrix entry off the diagonal is `off_diagonal` times its row.
         """
         blocks = list(blocks)
-        members: dict[ConeRows, list[range]] = {}
+        members: dict[ConeRows, list[tuple[range, Any]]] = {}
         start = 0
         for block in blocks:
             if block.kind == "zero":
                 group = ConeRows("zero", 0)
+            elif block.kind == "nonnegative" or block.size == 1:
+                group = ConeRows("nonnegative", 0)
             else:
-                group = ConeRows("nonnegative", 0) if block.kind == "nonnegative" or block.size == 1 else block
+                group = ConeRows(block.kind, block.size)
             if block.size:
-                members.setdefault(group, []).append(range(start, start + block.rows))
+                members.setdefault(group, []).append((range(start, start + block.rows), block.alpha))
             start += block.rows
 
-        cone, leaves = {}, {}
-        for group, spans in members.items():
-            key = f"{group.kind}_{group.size}" if group.size else group.kind
-            cone[key] = CONES[group.kind]
-            if group.size:
-                starts = np.array([span.start for span in spans])
+        cone, leaves, inverses = {}, {}, {}
+        for group, own in members.items():
+            (spans, alphas), kind = zip(*own, strict=True), CONES[group.kind]
+            starts, alpha = np.array([span.start for span in spans]), np.array(alphas)
+            key = f"{group.kind}_{group.size}" if kind in (SecondOrder, PSD) else group.kind
+            cone[key] = Power(alpha) if kind is Power else kind()
+            if group.kind.startswith("dual"):
+                leaves[key], inverses[key] = _from_dual(starts, alpha if kind is Power else None)
+            elif group.size:
                 leaves[key] = _stack(starts, _pattern(group, triangle, off_diagonal))
             else:
                 index = np.concatenate([np.arange(span.start, span.stop) for span in spans])
                 leaves[key] = [Term(index, np.ones(index.shape))]
-        return cls(blocks, cone, [leaves[key] for key in sorted(leaves)])
+        keys = sorted(leaves)
+        return cls(blocks, cone, [leaves[key] for key in keys], {keys.index(key): inverses[key] for key in inverses})
 
     @classmethod
     def of_element(cls, cone: PyTree, b: PyTree, triangle: Triangle, off_diagonal: float = ROOT_HALF) -> "RowMap":
@@ -109,12 +132,21 @@ class RowMap(NamedTuple):
                 block = ConeRows(kind, array.shape[-1] * (2 if embedded else 1))
                 stack = array.shape[: -CONES[kind].axes]
                 added = [block] * math.prod(stack)
+                if isinstance(leaf := layout.cones[place], Power):
+                    leaf.fitted("cone" + layout.paths[place], stack, working_dtype([]))
+                    alphas = np.broadcast_to(np.asarray(leaf.alpha, float), stack).ravel().tolist()
+                    added = [block._replace(alpha=alpha) for alpha in alphas]
                 pattern = _pattern(block, triangle, off_diagonal)
                 starts = (start + block.rows * np.arange(len(added))).reshape(stack)
                 leaves[place] = _stack(starts, _from_real_embedding(*pattern) if embedded else pattern)
             blocks += added
             start += sum(block.rows for block in added)
-        return cls(blocks, cone, [leaves[place] for place in sorted(leaves)])
+        return cls(blocks, cone, [leaves[place] for place in sorted(leaves)], {})
+
+    @property
+    def dual(self) -> "RowMap":
+        """The map of the dual vectors. Its `pack` takes a slack back to its rows."""
+        return self._replace(leaves=[self.inverses.get(place, terms) for place, terms in enumerate(self.leaves)])
 
     @property
     def rows(self) -> int:
@@ -172,7 +204,7 @@ class RowMap(NamedTuple):
 
 def _kind(cone: Any, path: str) -> str:
     for kind, known in CONES.items():
-        if cone == known:
+        if type(cone) is known:
             return kind
     raise TypeError(f"cone{path}: got {cone}, which other solvers do not have")
 
@@ -193,7 +225,7 @@ def _stack(starts: np.ndarray, pattern: list[Term]) -> list[Term]:
 
 def _pattern(block: ConeRows, triangle: Triangle, off_diagonal: float) -> list[Term]:
     k = block.size
-    if block.kind == "second_order":
+    if CONES[block.kind].axes == 1:
         return [Term(np.arange(k), np.ones(k))]
     i, j = np.indices((k, k))
     high, low = np.maximum(i, j), np.minimum(i, j)
@@ -205,6 +237,16 @@ def _pattern(block: ConeRows, triangle: Triangle, off_diagonal: float) -> list[T
     if triangle == "upper":
         return [Term(triangle_index(i, j), weight)]
     return [Term(low * (2 * k - low + 1) // 2 + high - low, weight)]
+
+
+def _from_dual(starts: np.ndarray, alpha: np.ndarray | None) -> tuple[list[Term], list[Term]]:
+    """The map from dual power cones, or else dual exponential ones, to the primal cones, and its inverse transpose."""
+    if alpha is not None:
+        rows, sizes = np.add.outer(starts, np.arange(3)), np.stack([alpha, 1 - alpha, np.ones_like(alpha)], -1)
+        return [Term(rows, 1 / sizes)], [Term(rows, sizes)]
+    own, swapped = np.arange(3), Term(np.array([1, 0, 2]), np.array([-1.0, -1, 0]))
+    there, back = ([Term(own, np.array(weights)), swapped] for weights in ([1.0, 0, 1], [0.0, -1, 1]))
+    return _stack(starts, there), _stack(starts, back)
 
 
 def _from_real_embedding(real: Term) -> list[Term]:

@@ -23,6 +23,8 @@ class Sizes(NamedTuple):
     nonneg: int
     soc: list[int]
     psd: list[int]
+    exp: int
+    p3d: list[float]
 
 
 class Folded(NamedTuple):

@@ -1,6 +1,7 @@
 """A CVXPY problem as a pure JAX function of its parameters."""
 
 import dataclasses
+import functools
 from collections.abc import Iterable, Sequence
 from typing import Any, ClassVar
 
@@ -13,13 +14,14 @@ from jax import Array, lax
 
 from jaxcone.conic.program import Program
 from jaxcone.core.history import History, as_history
-from jaxcone.core.host.inputs import as_scalar, as_step_limit, as_tolerance, working_dtype
+from jaxcone.core.host.inputs import as_scalar, as_step_limit, as_tolerance, expect_flag, working_dtype
 from jaxcone.core.pytrees import record, where, zero_unless
 from jaxcone.core.result import Result
 from jaxcone.core.status import Status, has_derivative, has_status
 from jaxcone.interop.cvxpy.affine import Affine
 from jaxcone.interop.cvxpy.canonical import Canonical, Squares
 from jaxcone.interop.cvxpy.epigraphs import Sizes, fold_epigraphs, without_infinite_cones
+from jaxcone.interop.cvxpy.geometric import exponential, in_logarithms
 from jaxcone.interop.cvxpy.leaves import (
     checked_values,
     dual_selections,
@@ -72,8 +74,11 @@ class Layer:
         variables: Iterable[cp.Variable] | None,
         constraints: Iterable[cp.Constraint],
         substitute: bool,
+        gp: bool = False,
     ) -> None:
-        prepared = admitted(problem)
+        if not isinstance(problem, cp.Problem):
+            raise TypeError(f"problem: got {type(problem).__name__}, expected a cvxpy.Problem")
+        expect_flag("gp", gp)
         self._parameters = _members("parameters", parameters, problem.parameters())
         variables = _members("variables", variables, problem.variables())
         constraints = _members("constraints", constraints, problem.constraints)
@@ -84,17 +89,21 @@ class Layer:
                     f"parameters: got {parameter.name()} {count} times, expected each of the problem's once"
                 )
 
-        data, chain, inverse_data = prepared.get_problem_data(_Symbolic(), enforce_dpp=True)
+        self._inner, self._logarithms = self._parameters, None
+        if gp:
+            lists = self._parameters, variables, constraints
+            problem, self._inner, variables, constraints, self._logarithms = in_logarithms(problem, *lists)
+        data, chain, inverse_data = admitted(problem).get_problem_data(_Symbolic(), enforce_dpp=True)
         stuffed = data[keys.PARAM_PROB]
         self._sign = -1 if isinstance(problem.objective, cp.Maximize) else 1
         outputs = variable_selections(variables, chain, stuffed)
-        (lowering,) = parameter_selection(self._parameters, chain, stuffed).parts
+        (lowering,) = parameter_selection(self._inner, chain, stuffed).parts
         P, cost, Ab = (matrix.reading(*lowering) for matrix in _matrices(stuffed))
 
         n, dims = stuffed.x.size, stuffed.cone_dims
         returned = [places.ravel() for output in outputs for places, _ in output.parts]
         needed = np.concatenate([P.rows, P.columns, cost.rows, *returned])
-        folded = fold_epigraphs(Ab, Sizes(dims.zero, dims.nonneg, dims.soc, dims.psd), needed)
+        folded = fold_epigraphs(Ab, Sizes(dims.zero, dims.nonneg, dims.soc, dims.psd, dims.exp, dims.p3d), needed)
         P, cost = P.take(folded.columns, folded.columns), cost.take(np.append(folded.columns, n), np.arange(1))
         self._canonical = Canonical(P, cost, folded.Ab, folded.sizes, substitute=substitute)
         self._variables = [
@@ -102,7 +111,13 @@ class Layer:
         ]
         duals = dual_selections(constraints, chain, inverse_data, stuffed)
         self._duals = [dual.reading(folded.duals, folded.factors) for dual in duals]
-        self._compiled = jax.jit(self._solve, static_argnums=0)
+
+    @functools.cached_property
+    def _compiled(self) -> Any:
+        return jax.jit(self._solve, static_argnums=0)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_compiled"}
 
     def __call__(
         self,
@@ -140,6 +155,8 @@ class Layer:
 
     def _program(self, values: Sequence[Array], dtype: Any, sparse: bool) -> tuple[Program, Squares, Array]:
         vector, valid = flat_parameters(self._parameters, values, dtype)
+        if self._logarithms is not None:
+            vector = flat_parameters(self._inner, self._logarithms(values), dtype)[0]
         program, squares = self._canonical.program(vector, sparse)
         program = without_infinite_cones(program)
         return dataclasses.replace(program, offset=jnp.where(valid, program.offset, jnp.nan)), squares, vector
@@ -158,12 +175,14 @@ class Layer:
 
         # The same value with fewer digits lost. Its derivative stays that of `solve`, which needs no linear system.
         direct = self._canonical.objective(*lax.stop_gradient((vector, squares, found.x)))
-        value = jnp.where(has_point, direct + (found.value - lax.stop_gradient(found.value)), found.value)
+        value = self._sign * jnp.where(has_point, direct + (found.value - lax.stop_gradient(found.value)), found.value)
+        if self._logarithms is not None:
+            value, variables = jax.tree.map(exponential, (value, variables))
         return LayerResult(
             found.status,
             found.steps,
             found.history,
-            value=self._sign * value,
+            value=value,
             variables=zero_unless(has_point, variables),
             duals=tuple(select(y) for select in self._duals),
             solution=found,
@@ -177,6 +196,7 @@ def layer(
     *,
     constraints: Iterable[cp.Constraint] = (),
     substitute: bool = True,
+    gp: bool = False,
 ) -> Layer:
     """Canonicalise a DPP problem once, and return its solution as a function of its parameters.
 
@@ -184,17 +204,18 @@ def layer(
     and each instance has its own status. It solves in the precision of its arguments.
 
     Args:
-        problem: a linear, quadratic, second-order or semidefinite problem that follows the rules of DPP.
+        problem: a continuous problem that follows the rules of DPP.
         parameters: all of its parameters, in the order of the function's arguments. By default `problem.parameters()`.
         variables: those to return. By default `problem.variables()`.
         constraints: those whose duals to return.
         substitute: whether ‖Fx − g‖² is solved through FᵀF. Otherwise each row of F keeps an unknown and an equality.
+        gp: whether the problem is a geometric one, as in `problem.solve(gp=True)`.
 
     Raises:
-        cvxpy.error.DCPError, cvxpy.error.DPPError: with the expression that breaks the rules.
-        cvxpy.error.SolverError: for an integer variable, or an exponential or power cone.
+        cvxpy.error.DCPError, cvxpy.error.DGPError, cvxpy.error.DPPError: with the expression that breaks the rules.
+        cvxpy.error.SolverError: for an integer variable.
     """
-    return Layer(problem, parameters, variables, constraints, substitute)
+    return Layer(problem, parameters, variables, constraints, substitute, gp)
 
 
 def _members(name: str, chosen: Iterable[Any] | None, present: list[Any]) -> list[Any]:

@@ -16,19 +16,22 @@ def admitted(problem: cp.Problem) -> cp.Problem:
 
     It is always a new object, so the caller's keeps what CVXPY has cached for it.
     """
-    if not isinstance(problem, cp.Problem):
-        raise TypeError(f"problem: got {type(problem).__name__}, expected a cvxpy.Problem")
     if not any(variable.size for variable in problem.variables()):
         raise ValueError("problem: it has no variable to solve for")
     if whole := [v.name() for v in problem.variables() if v.attributes["integer"] or v.attributes["boolean"]]:
         raise SolverError(f"jaxcone cannot solve for the integer or boolean variable {whole[0]}")
     if not problem.is_dcp():
-        raise DCPError(f"the problem is not DCP, because of: {_first_fault(problem, lambda part: part.is_dcp())}")
+        raise DCPError(f"the problem is not DCP, because of: {first_fault(problem, lambda part: part.is_dcp())}")
     constraints = list(problem.constraints)
+    for constraint in constraints:
+        if isinstance(constraint, cp.PowCone3D | cp.PowConeND) and constraint.alpha.parameters():
+            raise DPPError(
+                f"the problem is not DPP, because of the exponent of {_short(constraint)}. Use jaxcone.Power"
+            )
     objective = _with_plain_forms(problem.objective.expr, constraints, reaches_p=True)
     problem = cp.Problem(type(problem.objective)(objective), constraints)
     if not _is_dpp(problem):
-        raise DPPError(f"the problem is not DPP, because of: {_first_fault(problem, _is_dpp)}. {_REMEDY}")
+        raise DPPError(f"the problem is not DPP, because of: {first_fault(problem, _is_dpp)}. {_REMEDY}")
     return problem
 
 
@@ -61,7 +64,8 @@ def _is_dpp(problem: Any) -> bool:
     return problem.is_dpp(quad_form_dpp="qp")
 
 
-def _first_fault(problem: cp.Problem, holds: Callable[[cp.Problem], bool]) -> str:
+def first_fault(problem: cp.Problem, holds: Callable[[cp.Problem], bool]) -> str:
+    """The first of the objective and the constraints that breaks a rule, for a message."""
     parts: list[Any] = [(problem.objective, cp.Problem(problem.objective))]
     parts += [(constraint, cp.Problem(cp.Minimize(0), [constraint])) for constraint in problem.constraints]
     return next((_short(part) for part, alone in parts if not holds(alone)), "a variable's bounds")

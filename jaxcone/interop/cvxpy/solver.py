@@ -8,7 +8,7 @@ import cvxpy.settings as keys
 import jax
 import numpy as np
 import scipy.sparse
-from cvxpy.constraints import SOC, ExpCone, PowCone3D, PowConeND, SvecPSD
+from cvxpy.constraints import SOC, ExpCone, PowCone3D, SvecPSD
 from cvxpy.error import SolverError
 from cvxpy.reductions.solution import Solution, failure_solution
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
@@ -31,12 +31,6 @@ _STATUSES = {
     Status.INACCURATE: keys.OPTIMAL_INACCURATE,
     Status.MAX_STEPS: keys.USER_LIMIT,
 }
-_POWER = "a power cone (from PowCone3D, PowConeND, or an atom with approx=False)"
-_OTHER_CONES = {
-    ExpCone: "an exponential cone (from an atom such as exp, log, entr, logistic or log_det)",
-    PowCone3D: _POWER,
-    PowConeND: _POWER,
-}
 _NEARLY_SOLVED = 1e-4
 """CVXPY counts `optimal_inaccurate` as a solution, so a run that stalls further off than this is an error."""
 _NO_PARAMETERS = np.zeros(0)
@@ -52,7 +46,7 @@ class _Answer(NamedTuple):
 
 
 class JaxconeSolver(ConicSolver):
-    """For `problem.solve(solver=JaxconeSolver())`: LP, QP, SOCP and SDP, in float64 whatever JAX's own setting.
+    """For `problem.solve(solver=JaxconeSolver())`: any continuous problem, in float64 whatever JAX's own setting.
 
     All options but `method`, a name that CVXPY keeps for itself, may also be given to `problem.solve`.
 
@@ -62,7 +56,8 @@ class JaxconeSolver(ConicSolver):
         max_bytes: the limit on the matrices, 1 GiB by default.
     """
 
-    SUPPORTED_CONSTRAINTS: list[Any] = [*ConicSolver.SUPPORTED_CONSTRAINTS, SOC, SvecPSD]  # noqa: RUF012
+    SUPPORTED_CONSTRAINTS: list[Any] = [*ConicSolver.SUPPORTED_CONSTRAINTS, SOC, SvecPSD, ExpCone, PowCone3D]  # noqa: RUF012
+    EXP_CONE_ORDER: Any = (0, 1, 2)
     PSD_TRIANGLE_KIND: Any = TriangleKind.UPPER
     PSD_SQRT2_SCALING: Any = True
 
@@ -105,8 +100,8 @@ class JaxconeSolver(ConicSolver):
             raise SolverError("jaxcone cannot solve a problem with an integer or boolean variable")
         supported = frozenset(self.SUPPORTED_CONSTRAINTS)
         cones = expand_cones(problem_form.cones(quad_obj=problem_form.has_quadratic_objective()).copy(), supported)[0]
-        needs = " and ".join(sorted({_OTHER_CONES.get(cone, cone.__name__) for cone in cones - supported}))
-        raise SolverError(f"the problem needs {needs}; jaxcone has linear, second-order and semidefinite cones")
+        needs = " and ".join(sorted({cone.__name__ for cone in cones - supported}))
+        raise SolverError(f"the problem needs {needs}, which jaxcone does not have")
 
     def apply(self, problem: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         data, inverse_data = super().apply(problem)

@@ -1,5 +1,6 @@
 """Keep an optimiser's parameters in a cone by projection."""
 
+import numbers
 from typing import Any
 
 import jax
@@ -8,6 +9,7 @@ import optax
 from jax import Array
 
 from jaxcone import cones
+from jaxcone.cones.interface import Cone
 from jaxcone.cones.structure import Layout, is_cone
 from jaxcone.cones.symmetric import SymmetricCone
 from jaxcone.core.host.inputs import as_array, as_scalar, expect_shape, working_dtype
@@ -22,11 +24,13 @@ def keep_in_cone(cone: PyTree, *, min_eigenvalue: Any = 0.0) -> optax.GradientTr
             leaves those below it free.
         min_eigenvalue: Keep every eigenvalue at least this large, so that `log` or a Cholesky factor exists.
     """
-    Layout.symmetric(cone)  # Raises unless every leaf is a symmetric cone.
+    others = [leaf for leaf in Layout.of(cone).cones if not isinstance(leaf, SymmetricCone)]
+    if others and not (isinstance(min_eigenvalue, numbers.Real) and min_eigenvalue == 0):
+        raise TypeError(f"min_eigenvalue: got {min_eigenvalue!r}, expected 0, since {others[0]!r} has no eigenvalues")
     structure: Any
     found, structure = jax.tree_util.tree_flatten_with_path(cone, is_leaf=lambda node: node is None or is_cone(node))
 
-    def cones_by_array(params: PyTree) -> list[tuple[str, SymmetricCone | None]]:
+    def cones_by_array(params: PyTree) -> list[tuple[str, Cone | None]]:
         """The path and the cone of each array of `params`, checked."""
         try:
             subtrees = structure.flatten_up_to(params)
@@ -38,13 +42,15 @@ def keep_in_cone(cone: PyTree, *, min_eigenvalue: Any = 0.0) -> optax.GradientTr
             for rest, array in jax.tree.leaves_with_path(subtree):
                 path = jax.tree_util.keystr((*prefix, *rest))
                 if leaf is not None:
-                    Layout.symmetric(leaf).arrays("params" + path, array, working_dtype([array]))
+                    Layout.of(leaf).arrays("params" + path, array, working_dtype([array]))
                 rows.append((path, leaf))
         return rows
 
-    def correct(path: str, leaf: SymmetricCone, param: Any, step: Any) -> Array:
+    def correct(path: str, leaf: Cone, param: Any, step: Any) -> Array:
         param, step = jnp.asarray(param), as_array("updates" + path, step, allow_complex=leaf.allows_complex)
         expect_shape("updates" + path, step, param.shape, "that of the parameter")
+        if not isinstance(leaf, SymmetricCone):
+            return cones.project(leaf, param + step.astype(param.dtype)).astype(param.dtype) - param
         floor = as_scalar("min_eigenvalue", min_eigenvalue, working_dtype([param]))
         target = cones.spectral_map(leaf, param + step.astype(param.dtype), lambda values: jnp.maximum(values, floor))
         return target.astype(param.dtype) - param

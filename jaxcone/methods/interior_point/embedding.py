@@ -142,9 +142,9 @@ def predict(
     equation = TauEquation(f, g, pivot, ut, vt, vt + jnp.where(near, system.point, 0), imbalance)
     t = (top + jnp.where(near, 0, now.sy + imbalance)) / pivot
     dy = system.conic(v + t * equation.dy)
-    # The predictor has ds = −λ − dy and dκ/κ = −1 − t, so the rates of dy and τ give those of ds and κ.
-    rates = jnp.concatenate([system.cones.rates(dy), t[None]])
-    return Prediction(dy, t, 1 - longest_step(largest(jnp.maximum(-rates, 1 + rates))), residual), equation
+    # The predictor has ds = −λ − dy and dκ/κ = −1 − t.
+    reach = largest(jnp.concatenate([system.cones.reach(None, dy), jnp.maximum(-t, 1 + t)[None]]))
+    return Prediction(dy, t, 1 - longest_step(reach), residual), equation
 
 
 def aim(
@@ -180,8 +180,7 @@ def correct(
 ) -> Direction:
     """Newton's step toward the target."""
     (near, (rx, r), (slope, column)), (sigma, kept, mu, ds, tau_term, crossed) = residuals, target
-    blocks, product = problem.blocks, now.tau * now.kappa
-    both = system.cones.divide(mu * blocks.identity(r) - blocks.product(ds, prediction.dy)) - system.point
+    product, both = now.tau * now.kappa, system.cones.aim(mu, ds, prediction.dy) - system.point
     # Toward a certificate the step is a small difference of two large solutions, so solve for it with t guessed.
     guess = jnp.where(near, 0, (1 - sigma) * prediction.t)
     ((u, v),) = system.solve(((kept - 1) * rx + guess * slope, (kept - 1) * r - both + guess * column))
@@ -198,8 +197,8 @@ def correct(
 
 def step_length(system: ScaledSystem, prediction: Prediction, direction: Direction, centering: Array | None) -> Array:
     """Most of the way to the boundary of the cone, and at most 1."""
-    in_cones = system.cones.rates(jnp.stack([direction.dy, direction.ds]))
-    reach = largest(jnp.concatenate([-in_cones, -jnp.stack([direction.t, direction.dkappa])]))
+    in_cones = system.cones.reach(direction.ds, direction.dy)
+    reach = largest(jnp.concatenate([in_cones, -jnp.stack([direction.t, direction.dkappa])]))
     # Go very near the boundary only when both steps are nearly full, or the pair that blocks is left far off centre.
     fraction = 1 - jnp.clip(jnp.maximum(prediction.shortfall, reach - 1), 1e-4, 1e-2)
     if centering is not None:

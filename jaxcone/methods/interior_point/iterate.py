@@ -61,7 +61,7 @@ class Iterate:
 
 def first_iterate(problem: ConicProblem) -> Iterate:
     """x = 0 and s = y = e, which is on the embedding's central path. A start is pulled a little toward it."""
-    e, one = problem.blocks.identity(problem.b), jnp.ones((), problem.b.dtype)
+    e, one = problem.blocks.centre(problem.b), jnp.ones((), problem.b.dtype)
     rises, lean = None if problem.P is None else jnp.int32(0), one if analyse(problem).leans else None
     if problem.start is None:
         rx, ry = problem.A.adjoint(e) + problem.c, e - problem.b

@@ -14,7 +14,7 @@ from jaxcone.methods.interior_point.iterate import Iterate
 
 @record
 class InteriorScaling:
-    """The `RowScaling` of an interior point: Nesterov and Todd's on the cones, and one weight on the equalities."""
+    """The `RowScaling` of an interior point: each cone's own, and one weight on the equalities."""
 
     cones: ProductScaling
     weight: Array
@@ -56,9 +56,7 @@ class ScaledSystem:
         """ds, from the primal equations or from its `scaled` value where their error could take s out of the cone."""
         if self._solver.inexact_rows is None:
             return self.conic(from_rows)
-        # On the cones of those rows W is symmetric, so the scaling of the swapped pair is its inverse.
-        inverse = self._blocks.scaling(*self._pair[::-1])
-        return jnp.where(self._solver.inexact_rows, inverse.apply(scaled), self.conic(from_rows))
+        return jnp.where(self._solver.inexact_rows, self.cones.unscale(*self._pair, scaled), self.conic(from_rows))
 
     def solve(self, *sides: Sides) -> list[Sides]:
         """(u, v) for each (f, g)."""

@@ -57,7 +57,7 @@ def review(
 def _nudged(problem: ConicProblem, now: Iterate) -> Iterate:
     """`now` with s and y moved a few roundings into the cone."""
     blocks, (x, s, y, *rest) = problem.blocks, now.parts
-    s, y = (v + 2 * jnp.finfo(v.dtype).eps * blocks.largest(jnp.abs(v)) * blocks.identity(v) for v in (s, y))
+    s, y = (v + 2 * jnp.finfo(v.dtype).eps * blocks.largest(jnp.abs(v)) * blocks.centre(v) for v in (s, y))
     return dataclasses.replace(now, vector=Iterate.join(x, s, y, *rest))
 
 

@@ -38,8 +38,7 @@ class Warm(NamedTuple):
     @classmethod
     def at(cls, scaled: Equilibrated, point: Point) -> "Warm":
         """The state at a point, whose s and y need be neither in the cone nor complementary."""
-        blocks = scaled.problem.blocks
-        pair = Pair.of(blocks, jnp.where(blocks.equalities, 0, point.s) - point.y, scaled.problem.smoothing)
+        pair = Pair.of(scaled.problem.blocks, point.s, point.y, scaled.problem.smoothing)
         point = Point(point.x, pair.s, pair.y)
         rx, ry, _, errors = assess(scaled.problem, scaled.units, point, jnp.ones((), point.x.dtype))
         return cls(point, errors.worst, point.x, pair, rx, ry, jnp.int32(0), jnp.int32(0))
@@ -63,5 +62,5 @@ class Warm(NamedTuple):
 
     def fallback(self, problem: ConicProblem) -> Point:
         """Where the interior-point method starts: here, or at the centre if this point is no help."""
-        e = problem.blocks.identity(problem.b)
+        e = problem.blocks.centre(problem.b)
         return where(self.error < 0.9, self.point, Point(jnp.zeros_like(self.x), e, e))

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcone.cones.blocks import Blocks
 from jaxcone.cones.pair import Pair
 from jaxcone.core.compiler import reduce_together
 from jaxcone.core.numerics import or_one
@@ -27,19 +28,19 @@ class Candidate(NamedTuple):
     error: Array
 
 
-def finish(reduction: Reduction, g: Array, h: Array, start: Candidate, enough: Array) -> Candidate:
+def finish(cones: Blocks, reduction: Reduction, g: Array, h: Array, start: Candidate, enough: Array) -> Candidate:
     """Where a few steps from `start` end. They stop at an error of `enough`, and at once if `start` has no more."""
 
     def go_on(carry: tuple[Array, Candidate]) -> Array:
         # An error near 1 after several steps means that the rows keep changing, or that no point meets them.
         return (carry[1].error > enough) & (carry[0] < jnp.where(carry[1].error < 0.3, _STEPS, _STEPS // 2))
 
-    return while_loop(go_on, lambda c: (c[0] + 1, _newton(reduction, g, h, c[1])), (jnp.int32(0), start))[1]
+    return while_loop(go_on, lambda c: (c[0] + 1, _newton(cones, reduction, g, h, c[1])), (jnp.int32(0), start))[1]
 
 
-def _newton(reduction: Reduction, g: Array, h: Array, now: Candidate) -> Candidate:
-    G, cones, eps = reduction.G, reduction.sizes.cones, float(jnp.finfo(g.dtype).eps)
-    pair, curvature = Pair.of(cones, now.difference, None), regularized(reduction.curvature)
+def _newton(cones: Blocks, reduction: Reduction, g: Array, h: Array, now: Candidate) -> Candidate:
+    G, eps = reduction.G, float(jnp.finfo(g.dtype).eps)
+    pair, curvature = Pair.of(cones, now.difference, jnp.zeros_like(h), None), regularized(reduction.curvature)
     B, y, bound, share = pair.into_frame(G.T).T, pair.into_frame(pair.y), pair.into_frame(h - pair.s), pair.share
     gram, index = reduction.gram, None
     if gram is not None and reduction.held < len(G):
@@ -61,7 +62,7 @@ def _newton(reduction: Reduction, g: Array, h: Array, now: Candidate) -> Candida
 
     moved = G @ w
     difference = h - moved - y
-    errors = jnp.append(cones.project(-difference) - y, (curvature - reduction.curvature) * dw)
+    errors = jnp.append(cones.project_dual(-difference) - y, (curvature - reduction.curvature) * dw)
     # The duals set no size: rows that conflict make them huge.
     _, (error, size) = reduce_together([], [jnp.abs(errors), jnp.abs(jnp.append(moved, g))])
     return Candidate(w, difference, error / or_one(size))

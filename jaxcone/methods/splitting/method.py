@@ -91,18 +91,18 @@ class Splitting(ConicMethod):
         """One round."""
 
         def swept(_: tuple[Array, Array, Candidate]) -> tuple[Array, Array, Candidate]:
-            return self._sweep(state)
+            return self._sweep(problem.blocks.inner, state)
 
         held = (state.iterate, state.penalty, state.best)
         iterate, penalty, start = swept(held) if state.warm is None else only_if(~state.warm, swept, held)
         # In a chunk that steps together, an instance that is done takes no Newton step.
         start = where(self.done(problem, state) == RUNNING, start, state.best)
-        found = one_at_a_time(finish, state.reduction, state.g, state.h, start, _enough(problem))
+        found = one_at_a_time(finish, problem.blocks.inner, state.reduction, state.g, state.h, start, _enough(problem))
         best = where(found.error < state.best.error, found, state.best)
         warm = None if state.warm is None else jnp.zeros_like(state.warm)
         return state._replace(iterate=iterate, penalty=penalty, best=best, warm=warm)
 
-    def _sweep(self, state: SplitState) -> tuple[Array, Array, Candidate]:
+    def _sweep(self, cones: Blocks, state: SplitState) -> tuple[Array, Array, Candidate]:
         """The iterate after a round, the penalty that would balance its residuals, and the point that it stands for."""
         reduction, g, h, penalty = state.reduction, state.g, state.h, state.penalty
         curvature = reduction.curvature
@@ -112,7 +112,7 @@ class Splitting(ConicMethod):
         inverse, offset, near = (v.astype(narrow.dtype) for v in (inverse, offset, jnp.minimum(h, 1e30)))
 
         def dual(iterate: Array) -> Array:
-            return reduction.sizes.cones.project(-iterate - near)
+            return cones.project_dual(-iterate - near)
 
         def sweep(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             iterate, y = carry[0], dual(carry[0])
@@ -120,7 +120,7 @@ class Splitting(ConicMethod):
             return iterate - _RELAXATION * (narrow @ w + iterate + y), w
 
         first = state.iterate.astype(narrow.dtype), jnp.zeros_like(offset)
-        iterate, w = repeat(self.sweeps_on(reduction.sizes.cones), sweep, first)
+        iterate, w = repeat(self.sweeps_on(cones), sweep, first)
         y = dual(iterate)
         slack, y, w, moved, pull = (v.astype(g.dtype) for v in (iterate + y, y, w, narrow @ w, Gt @ y))
         y, pull = penalty * y, penalty * pull
@@ -141,8 +141,8 @@ class Splitting(ConicMethod):
 
     def answer(self, problem: ConicProblem, state: SplitState, status: Array) -> Point:
         """The best point, in the caller's units."""
-        cones, (w, difference, _) = state.reduction.sizes.cones, state.best
-        return state.reduction.restore(problem, w, cones.project(difference), cones.project(-difference))
+        cones, (w, difference, _) = problem.blocks.inner, state.best
+        return state.reduction.restore(problem, w, cones.project(difference), cones.project_dual(-difference))
 
 
 def _enough(problem: ConicProblem) -> Array:

@@ -48,9 +48,9 @@ class WorkingSet(ConicMethod):
         inner, size = InteriorPoint() if self.inner is None else self.inner, self.size or max(4 * problem.c.size, 64)
         cut = tuple(
             block._replace(stack=size) if block.cone.has_interior and block.stack > 2 * size else block
-            for block in problem.blocks.blocks
+            for block in problem.blocks.bare.blocks
         )
-        if cut == problem.blocks.blocks or problem.smoothing is not None:
+        if cut == problem.blocks.bare.blocks or problem.smoothing is not None:
             return inner
         return ProgramRounds(inner, Blocks(cut), self.fallback)
 

@@ -51,7 +51,8 @@ class ProgramRounds(Rounds):
         blocks = problem.blocks
         places = blocks.coordinates(jnp.arange(blocks.size, dtype=jnp.int32))
         rows = jnp.concatenate([place[own].ravel() for place, own in zip(places, guide.chosen, strict=True)])
-        part = dataclasses.replace(problem, blocks=self.cut, A=problem.A.take_rows(rows), b=problem.b[rows], start=None)
+        cut = blocks.take(guide.chosen)
+        part = dataclasses.replace(problem, blocks=cut, A=problem.A.take_rows(rows), b=problem.b[rows], start=None)
         (x, s, y), claim = self._solve(part)
 
         is_ray = has_status(claim, Status.UNBOUNDED)

@@ -4,6 +4,7 @@ import math
 
 import jax
 
+from jaxcone.cones.symmetric import SymmetricCone
 from jaxcone.conic.problem import ConicProblem
 from jaxcone.conic.program import Program
 from jaxcone.conic.standard_form import StandardForm
@@ -47,7 +48,8 @@ def _splitting_cost(problem: ConicProblem, count: int) -> float:
     n = problem.A.shape[1]
     sizes = ReducedShape.of(problem.blocks, n)
     p, m, k = sizes.equalities, sizes.cones.size, sizes.free
-    if max(m, n) > 3000 or any(cone.axes > 1 for cone in sizes.cones.cones):
+    # A sweep projects, which is cheap only where it has a closed form.
+    if max(m, n) > 3000 or any(cone.axes > 1 or not isinstance(cone, SymmetricCone) for cone in sizes.cones.cones):
         return math.inf
     held = sizes.held(curved=True)
     newton = held**3 / 15 + 8 * held * (held + k) + m * k + 20000

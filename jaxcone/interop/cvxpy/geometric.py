@@ -1,0 +1,55 @@
+"""A geometric problem as the convex one in the logarithms of its variables and parameters."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import cvxpy as cp
+import jax.numpy as jnp
+from cvxpy.error import DGPError, DPPError
+from cvxpy.reductions import Dgp2Dcp
+from jax import Array, lax
+
+from jaxcone.interop.cvxpy.rules import first_fault
+
+
+class Logarithms(NamedTuple):
+    """For each parameter of the convex problem, the place of the user's own, and whether it is its logarithm.
+
+    A parameter that is an exponent stays as it is, so one may appear in both ways.
+    """
+
+    sources: list[tuple[int, bool]]
+
+    def __call__(self, values: Sequence[Array]) -> list[Array]:
+        def logarithm(value: Array) -> Array:
+            return jnp.where(value > 0, jnp.log(jnp.where(value > 0, value, 1)), jnp.nan)
+
+        return [logarithm(values[place]) if is_log else values[place] for place, is_log in self.sources]
+
+
+def in_logarithms(
+    problem: cp.Problem, parameters: list[cp.Parameter], variables: list[cp.Variable], constraints: list[cp.Constraint]
+) -> tuple[cp.Problem, list[cp.Parameter], list[cp.Variable], list[cp.Constraint], Logarithms]:
+    """The convex problem, its counterparts of these lists, and the map to its parameters."""
+    if not problem.is_dgp():
+        raise DGPError(f"the problem is not DGP, because of: {first_fault(problem, lambda part: part.is_dgp())}")
+    if not problem.is_dgp(dpp=True):
+        raise DPPError(f"the problem is not DPP, because of: {first_fault(problem, lambda part: part.is_dgp(True))}")
+    reduction = Dgp2Dcp()
+    convex, inverse = reduction.apply(problem)
+    known = {member.id: member for member in (*convex.variables(), *convex.constraints)}
+    sources = {parameter.id: (place, False) for place, parameter in enumerate(parameters)}
+    sources |= {new: (sources[old][0], True) for old, (new,) in reduction.param_id_map.items()}
+    return (
+        convex,
+        convex.parameters(),
+        [known[reduction.var_id_map[variable.id][0]] for variable in variables],
+        [known[inverse.cons_id_map[constraint.id]] for constraint in constraints],
+        Logarithms([sources[parameter.id] for parameter in convex.parameters()]),
+    )
+
+
+def exponential(value: Array) -> Array:
+    """`exp`, whose derivative stays finite where a failure has made `value` infinite."""
+    finite = jnp.isfinite(value)
+    return jnp.where(finite, jnp.exp(jnp.where(finite, value, 0)), jnp.exp(lax.stop_gradient(value)))
