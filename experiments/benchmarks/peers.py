@@ -152,6 +152,9 @@ def osqp_runner(batch: FlatBatch) -> Runner:
 
     def one(i: int) -> tuple[np.ndarray, bool]:
         own = {"Px": data[i][0].data, "Ax": data[i][1].data} if count > 1 else {}
+        if own:
+            # Left to drift from one plant to the next, its penalty reaches values at which it accepts wrong points.
+            solver.update_settings(rho=0.1)
         solver.update(q=batch.c[i], l=lower[i], u=batch.b[i], **own)
         answer = solver.solve(raise_error=False)
         return answer.x.copy(), answer.info.status == "solved"

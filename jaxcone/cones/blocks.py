@@ -105,6 +105,11 @@ class Blocks:
         return not all(cone.has_interior for cone in self.cones)
 
     @property
+    def is_symmetric(self) -> bool:
+        """Whether every cone has a Jordan algebra."""
+        return all(isinstance(cone, SymmetricCone) for cone in self.cones)
+
+    @property
     def is_polyhedral(self) -> bool:
         """Whether there are only equalities and inequalities."""
         return all(cone.axes == 0 for cone in self.cones)

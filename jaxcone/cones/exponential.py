@@ -29,12 +29,9 @@ class Exponential(Hypograph):
         return self.array([jnp.full_like(like[..., 0], entry) for entry in _CENTRE])
 
     def excess(self, x: Triple) -> Array:
-        t, u, v = x
-        # Half the exponent twice, and a difference of logarithms only where the quotient overflows.
-        half, ratio = jnp.exp(t / or_one(u) / 2), or_one(v) / or_one(u)
-        logarithm = jnp.where((ratio > 0) & (ratio < jnp.inf), jnp.log(ratio), jnp.log(or_one(v)) - jnp.log(or_one(u)))
-        by_v = jnp.where(u > 0, u * half * half - v, jnp.inf)
-        by_t = jnp.where((u > 0) & (v > 0), t - u * logarithm, jnp.inf)
+        (t, u, v), info = x, jnp.finfo(x.t.dtype)
+        by_v = jnp.where(u > 0, u * jnp.exp(t / or_one(u)) - v, jnp.inf)
+        by_t = jnp.where((u > 0) & (v > 0), t - u * jnp.log(jnp.clip(v / or_one(u), info.tiny, info.max)), jnp.inf)
         return jnp.minimum(jnp.minimum(by_t, by_v), jnp.maximum(jnp.abs(u), jnp.maximum(t, -v)))
 
     def primal_image(self, y: Triple) -> Triple:

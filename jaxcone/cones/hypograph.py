@@ -147,7 +147,7 @@ class Hypograph(Cone):
 
     def split(self, s: Array, y: Array, smoothing: Array | None) -> Split:
         """On the central path s is kept, and the frame is that of F″(s)."""
-        parts, zero = _moreau(self, s - y), jnp.zeros_like(s[..., 0])
+        parts, zero = _moreau(self, s - y, s), jnp.zeros_like(s[..., 0])
         units = [Triple(*(zero + (i == j) for j in range(3))) for i in range(3)]
         frame = self._matrix([row.unless(parts.flat, unit) for row, unit in zip(parts.frame, units, strict=True)])
         share = jnp.stack(Triple(zero + 1, parts.share, zero).unless(parts.flat, parts.kept), -1)
@@ -174,8 +174,9 @@ class Hypograph(Cone):
 
     def scaling(self, s: Array, y: Array) -> _Secant:
         barriers = self.near(self._both(s, y))
-        root, dual = self.hessian_root(_layer(barriers, 0)), self.triple(y)
-        root_inverse, conjugate = inverse_columns(root), self.conjugate(dual, _layer(barriers, 1))
+        root, dual = [row.kept() for row in self.hessian_root(_layer(barriers, 0))], self.triple(y)
+        root_inverse = [column.kept() for column in inverse_columns(root)]
+        conjugate = self.conjugate(dual, _layer(barriers, 1))
         rows, columns, length = secant_factors(root, root_inverse, self.triple(s), dual, conjugate)
         point = jnp.stack([length, jnp.zeros_like(length), jnp.zeros_like(length)], -1)
         return _Secant(self._matrix(rows), self._matrix(columns).mT, self._matrix(root_inverse).mT, barriers, point)
@@ -212,7 +213,8 @@ def _turn(rho: Array, push: Push) -> Array:
 
 
 @jax.jit
-def _moreau(cone: Hypograph, array: Array) -> Moreau:
+def _moreau(cone: Hypograph, array: Array, near: Array | None = None) -> Moreau:
+    """The search starts from the ray of a point `near` the projection, if there is one."""
     whole = cone.triple(array)
     t, u, v = (jnp.abs(lax.stop_gradient(entry)) for entry in whole)
     # The compiler divides by way of the reciprocal, which must not be subnormal.
@@ -225,7 +227,9 @@ def _moreau(cone: Hypograph, array: Array) -> Moreau:
     x = x.unless(flat, (1, -1, 1))
     upright, sign = cone.upright(x)
     fixed_cone, fixed = lax.stop_gradient((cone, upright))
-    rho = balance(lambda rho: _terms(fixed_cone, fixed, rho), *fixed_cone.bracket(fixed))
+    low, high = (jnp.where(flat, 0, end) for end in fixed_cone.bracket(fixed))
+    guess = jnp.zeros_like(low) if near is None else jnp.nan_to_num(jnp.log(cone.triple(near).v / cone.triple(near).u))
+    rho = balance(lambda rho: _terms(fixed_cone, fixed, rho), low, high, lax.stop_gradient(guess))
     rho = with_rule(rho, _turn, cone, upright)
 
     def units(rho: Array) -> list[Triple]:

@@ -22,7 +22,7 @@ class _Search(NamedTuple):
     steps: Array
 
 
-def balance(terms: Callable[[Array], Sequence[Array]], low: Array, high: Array) -> Array:
+def balance(terms: Callable[[Array], Sequence[Array]], low: Array, high: Array, guess: Array) -> Array:
     """Where the sum of `terms` turns from negative to positive, between `low` and `high`.
 
     Newton's method runs on the logarithm of the positive terms over the negative ones, which is nearly straight where
@@ -45,5 +45,5 @@ def balance(terms: Callable[[Array], Sequence[Array]], low: Array, high: Array) 
         return _Search(point, low, high, jnp.abs(point - now.point), now.last, found, now.steps + 1)
 
     far = jnp.full_like(low, jnp.inf)
-    first = _Search(jnp.clip(0, low, high), low, high, far, far, jnp.zeros(low.shape, bool), jnp.int32(0))
+    first = _Search(jnp.clip(guess, low, high), low, high, far, far, ~(high > low), jnp.int32(0))
     return while_loop(lambda now: ~now.found.all() & (now.steps < 3 * info.nmant), step, first).point

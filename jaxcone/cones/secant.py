@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcone.cones.triples import Triple, combined, inverse_columns, products
 
@@ -77,17 +77,18 @@ def secant_factors(
     made in the coordinates of `root`, a factor of F″(s), where all is of size 1. On the central path the second
     condition says nothing new, and W is √μ times a rotation of `root`.
     """
-    own, dual = products(root, s), products(root_inverse, y)
+    own, dual = products(root, s).kept(), products(root_inverse, y).kept()
     degree = own.dot(own)
     mu, per_degree = own.dot(dual) / degree, 1 / degree
     dual = dual.times(1 / mu)
-    ds, dy = own.plus(-mu, products(root, conjugate)), dual.plus(-1, own)
+    ds, dy = own.plus(-mu, products(root, conjugate)).kept(), dual.plus(-1, own)
     # Both are rounding alone near the central path, and any direction across s then serves.
     central = ~(ds.dot(dy) > jnp.maximum(1e-3 * jnp.sqrt(ds.dot(ds) * dy.dot(dy)), 1e-4))
     dy = dy.unless(central, (own.u, -own.t, 0))
     ds = ds.unless(central, dy)
-    ds = ds.plus(-per_degree * dual.dot(ds), own)
-    rows = [dual.times(per_degree**0.5), dy.times(ds.dot(dy) ** -0.5), own.cross(ds).unit()]
-    weight, per_weight = jnp.sqrt(mu), mu**-0.5
-    columns = [combined(root_inverse, column).times(per_weight) for column in inverse_columns(rows)]
+    ds = ds.plus(-per_degree * dual.dot(ds), own).kept()
+    rows = [dual.times(jnp.sqrt(per_degree)), dy.times(lax.rsqrt(ds.dot(dy))), own.cross(ds).unit()]
+    rows = [row.kept() for row in rows]
+    weight, per_weight = jnp.sqrt(mu), lax.rsqrt(mu)
+    columns = [combined(root_inverse, column.kept()).times(per_weight) for column in inverse_columns(rows)]
     return [combined(root, row).times(weight) for row in rows], columns, jnp.sqrt(degree * mu)

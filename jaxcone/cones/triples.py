@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcone.cones.interface import along
+from jaxcone.core.compiler import stored
 
 
 class Triple(NamedTuple):
@@ -35,7 +36,11 @@ class Triple(NamedTuple):
 
     def unit(self) -> "Triple":
         """The multiple of length 1."""
-        return self.times(self.dot(self) ** -0.5)
+        return self.times(lax.rsqrt(self.dot(self)))
+
+    def kept(self) -> "Triple":
+        """The same, computed once for all its readers."""
+        return Triple(*stored(jnp.stack(jnp.broadcast_arrays(*self))))
 
     def unless(self, condition: Array, other: Sequence[Any]) -> "Triple":
         """This, but `other` where `condition` holds."""

@@ -1,5 +1,7 @@
 """The layer, against CVXPY with Clarabel, finite differences and closed forms."""
 
+import pickle
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -180,7 +182,7 @@ def test_what_is_out_of_reach_is_named():
     x, p = cp.Variable(name="x"), cp.Parameter(name="p")
     for objective, constraints, kind, cause in [
         (cp.Variable(integer=True, name="k"), [], cp.SolverError, "integer or boolean variable k"),
-        (cp.exp(x), [x >= p], cp.SolverError, "exponential cone"),
+        (x, [cp.PowCone3D(x, x, x, cp.Parameter(value=0.5))], cp.error.DPPError, "the exponent of"),
         (x, [x >= 0, p * p * x <= 1], cp.error.DPPError, r"not DPP, because of: p . p . x"),
         (cp.sqrt(x), [], cp.error.DCPError, "not DCP, because of: minimize"),
     ]:
@@ -202,3 +204,38 @@ def test_mistakes_in_the_lists_and_the_values_are_named(scalar):
     ]:
         with pytest.raises((TypeError, ValueError), match=cause):
             call()
+
+
+def test_a_geometric_problem_with_a_power_cone_s_answer_survives_pickling():
+    """The most of x^a·y on a budget, whose shares are a/(1 + a) and 1/(1 + a)."""
+    x, a, prices = cp.Variable(2, pos=True), cp.Parameter(pos=True), cp.Parameter(2, pos=True)
+    budget = prices @ x <= 1
+    function = layer(
+        cp.Problem(cp.Maximize(x[0] ** a * x[1]), [budget]), [a, prices], [x], constraints=[budget], gp=True
+    )
+    assert function.program(3.0, np.ones(2)).cone["exponential"] == jc.Exponential()
+    function = pickle.loads(pickle.dumps(function))
+
+    def found(a, prices):
+        result = function(a, prices)
+        return jnp.concatenate([result.variables[0], result.value[None], result.duals[0][None]])
+
+    def closed(a, prices):
+        x = jnp.stack([a, 1]) / (1 + a) / prices
+        return jnp.append(x, jnp.stack([x[0] ** a * x[1], 1 + a]))
+
+    ours, theirs = (jax.jit(lambda *at, f=f: jax.jvp(f, at, (1.0, jnp.array([0.3, -1])))) for f in (found, closed))
+    np.testing.assert_allclose(ours(3.0, jnp.array([0.5, 2])), theirs(3.0, jnp.array([0.5, 2])), atol=1e-8)
+    assert not np.any(ours(3.0, jnp.array([0.0, 2]))[1])
+    with pytest.raises(cp.error.DGPError, match="not DGP, because of"):
+        layer(cp.Problem(cp.Maximize(cp.sum(x)), [budget]), gp=True)
+
+
+def test_a_power_cone_of_many_dimensions_with_its_duals():
+    x, z, prices, alpha = cp.Variable(3), cp.Variable(), cp.Parameter(3), np.array([0.2, 0.3, 0.5])
+    mean = cp.PowConeND(x, z, alpha)
+    result = layer(cp.Problem(cp.Maximize(z), [mean, prices @ x <= 1]), [prices], [x], constraints=[mean])(
+        np.arange(1.0, 4)
+    )
+    np.testing.assert_allclose(result.variables[0], alpha / [1, 2, 3], atol=1e-8)
+    np.testing.assert_allclose(result.duals[0].ravel(), [*(result.value * np.arange(1, 4)), -1], atol=1e-8)

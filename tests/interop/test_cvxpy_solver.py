@@ -18,12 +18,14 @@ from jaxcone.interop.cvxpy import JaxconeSolver
 
 STANDARD = [
     getattr(group, name)
-    for group in (helpers.StandardTestLPs, helpers.StandardTestQPs, helpers.StandardTestSOCPs, helpers.StandardTestSDPs)
+    for group in (
+        getattr(helpers, f"StandardTest{kind}s") for kind in ("LP", "QP", "SOCP", "SDP", "ECP", "PCP", "MixedCP")
+    )
     for name in vars(group)
     # `bound_attr` asserts that bounds do not become rows, and `lp_7` imports SDPA. Their problems are solved below.
     if name.startswith("test_") and not name.startswith("test_mi_") and not name.endswith(("bound_attr", "lp_7"))
 ]
-INFEASIBLE = ["lp_ineq_constraints", "lp_eq_constraints", "soc", "psd_cone"]
+INFEASIBLE = ["lp_ineq_constraints", "lp_eq_constraints", "soc", "psd_cone", "exp_cone", "soc_exp_mixed"]
 STANDARD += [getattr(helpers.StandardTestInfeasibleProblems, f"test_{name}") for name in INFEASIBLE]
 
 pytestmark = pytest.mark.usefixtures("jax_as_users_have_it")
@@ -42,13 +44,15 @@ def test_cvxpys_problems_for_particular_solvers(make):
     case.verify_primal_values(6)
 
 
-@pytest.mark.parametrize(
-    ("make", "cause"),
-    [(helpers.mi_lp_0, "integer"), (helpers.expcone_1, "exponential cone"), (helpers.pcp_1, "power cone")],
-)
-def test_what_is_out_of_reach_is_named(make, cause):
-    with pytest.raises(cp.SolverError, match=cause):
-        make().solve(JaxconeSolver())
+def test_what_is_out_of_reach_is_named():
+    with pytest.raises(cp.SolverError, match="integer"):
+        helpers.mi_lp_0().solve(JaxconeSolver())
+
+
+def test_a_power_cone_of_many_dimensions_gives_shares_of_a_budget():
+    x, z, alpha = cp.Variable(4), cp.Variable(), np.array([0.1, 0.2, 0.3, 0.4])
+    cp.Problem(cp.Maximize(z), [cp.PowConeND(x, z, alpha), cp.sum(x) <= 1]).solve(JaxconeSolver())
+    np.testing.assert_allclose(x.value, alpha, atol=1e-8)
 
 
 def nearest(target=(2.0, 2.0), limit=(1.0, np.inf)):

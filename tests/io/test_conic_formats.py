@@ -48,8 +48,9 @@ def test_cbf(save):
         ("a.dat-s", "{1.0, 1.0}", "{1.0}", "line 6: got 6 numbers for the objective"),
         ("a.dat-s", "2 1 2 2 1.0\n2 2 2 2 -1.0\n", "", "line 10: .*cut off"),
         ("a.dat-s", "2 2 2 2 -1.0\n", "*INTEGER\n*1\n", "line 12: .*integer"),
-        ("a.cbf", "QR 3", "EXP 3", "line 14: .*exponential cone"),
-        ("a.cbf", "QR 3", "@0:POW 3", "line 14: .*power cone"),
+        ("a.cbf", "QR 3", "EXP 4", "line 14: .*size of the cone, expected 3"),
+        ("a.cbf", "QR 3", "@0:POW 3", "line 14: .*POWCONES, but the file declares none"),
+        ("a.cbf", "QR 3", "SVECPSD 2", "line 14: .*entries of a triangle"),
         ("a.cbf", "QR 3", "QR 2", "line 15: .*3 entries in all, but it declares 4"),
         ("a.cbf", "PSDCON", "INT\n1\n3\nPSDCON", "line 19: 'x3' is an integer variable"),
         ("a.cbf", "\nBCOORD", "\nXCOORD", "line 50: unknown section 'XCOORD'"),
@@ -139,3 +140,34 @@ def test_writing_a_concave_objective_and_a_hermitian_block(tmp_path):
         with pytest.raises(ValueError, match=message):
             write_cbf(path, dataclasses.replace(program, **change))
     assert path.read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    ("cone", "weights", "rest", "least"),
+    [
+        ("EXP 3", "", [2, 3], 2 * np.exp(1.5)),
+        ("EXP* 3", "", [3, -2], 2 * np.exp(-2.5)),
+        ("@0:POW 3", "POWCONES 1_2 2 1 3", [16, -24], 81),
+        ("@0:POW* 3", "POW*CONES 1_2 2 1 3", [12, -24], 81 / 4),
+        ("@1:POW 5", "POWCONES 2_4 1 7 3 2 1 1", [1, 16, 3, 4], 25 / 4),
+        ("@0:POW 3", "POWCONES 1_1 1 7", [3, 4], 5),
+        ("SVECPSD 6", "", [2**0.5, 3 * 2**0.5, 2, 0, 4], 1 / 2 + 9 / 4),
+    ],
+)
+def test_the_least_first_entry_of_each_further_cone_of_cbf_is_read_and_written(save, cone, weights, rest, least):
+    rows = [f"{i}_{float(value)}" for i, value in enumerate(rest, 1)]
+    words = f"VER 4 OBJSENSE MIN {weights} VAR 1_1 F_1 CON {cone[-1]}_1 {cone.replace(' ', '_')}"
+    words += " OBJACOORD 1 0_1 ACOORD 1 0_0_1"
+    lines = [word.replace("_", " ") for word in (*words.split(), "BCOORD", str(len(rows)), *rows)]
+    path = save("a.cbf", "\n".join(lines))
+    program, names = read_named(path)
+    assert len(names) == len(program.c) and clarabel_solve(program)[0] == pytest.approx(least, rel=1e-6)
+    write_cbf(path, read(path, sparse=True))
+    assert clarabel_solve(read(path))[0] == pytest.approx(least, rel=1e-6)
+
+
+def test_a_matrix_before_other_cones_is_written_in_its_place(tmp_path):
+    """The least t with e ≤ t and 9 ≤ t², as an exponential cone and a matrix."""
+    A, b = [-np.eye(2)[..., None], np.array([[0.0], [0], [-1]])], [np.array([[0.0, 3], [3, 0]]), np.array([1.0, 1, 0])]
+    write_cbf(tmp_path / "a.cbf", jc.Program(np.ones(1), A, b, [jc.PSD(), jc.Exponential()]))
+    assert clarabel_solve(read(tmp_path / "a.cbf"))[0] == pytest.approx(3)

@@ -138,14 +138,29 @@ def test_traced_data_keep_their_dtype():
 def test_mistakes_are_named():
     data, program = scs_data(), mixed_program()
     for call, message in [
-        (lambda: from_scs(data, SCS_CONE | {"ep": 1}), "exponential"),
+        (lambda: from_scs(data, SCS_CONE | {"p": [1.5]}), "exponents"),
         (lambda: from_scs(data, SCS_CONE | {"bl": [0], "bu": [0]}), "box"),
         (lambda: from_scs(data, SCS_CONE | {"l": -1}), "whole numbers"),
         (lambda: from_scs(data, SCS_CONE | {"l": 3}), r"b: got shape \(30,\), expected \(31,\)"),
         (lambda: from_scs(data | {"c": [1]}, SCS_CONE), "A: got shape"),
         (lambda: from_scs({"A": data["A"]}, SCS_CONE), "no b or c"),
-        (lambda: from_clarabel(*data.values(), [clarabel.ExponentialConeT()]), "ExponentialConeT"),
+        (lambda: from_clarabel(*data.values(), [clarabel.GenPowerConeT([0.5, 0.5], 2)]), "GenPowerConeT"),
         (lambda: to_scs(dataclasses.replace(program, A=program.A | {"z": np.ones(2)})), r"A\['z'\]: got shape"),
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_exponential_and_power_cones_and_their_duals_come_from_scs_and_go_to_both():
+    cone, data = (
+        {"l": 1, "ep": 1, "ed": 2, "p": [0.3, -0.6]},
+        flat_data([1, -1, 1, 1, -1, 0, 1, -1, 1, 1, 1, 1, 0, 1, 1, 0]),
+    )
+    theirs, program = scs_solve(data, cone), from_scs(data, cone)
+    result = jc.solve(program)
+    for key, ours in solution_to_scs(result, cone).items():
+        np.testing.assert_allclose(ours, theirs[key], atol=1e-5)
+    for key, ours in solution_from_scs(theirs, cone).y.items():
+        np.testing.assert_allclose(ours, result.y[key], atol=1e-5)
+    np.testing.assert_allclose(scs_solve(*to_scs(program))["x"], result.x, atol=1e-6)
+    assert clarabel_solve(from_clarabel(*to_clarabel(program)))[0] == pytest.approx(result.value, rel=1e-6)

@@ -30,7 +30,7 @@ def test_every_file_is_read_within_the_default_limit(data, folder, unknowns):
         ("netlib", "blend boeing2 e226 forplan recipe"),
         ("maros", "DPKLO1 HS118 HS21 QFORPLAN QPTEST VALUES"),
         ("sdplib", "truss4 qap5"),
-        ("socp", "example1 example3 example4 sambal"),
+        ("socp", "example1 example3 example4 sambal bss1"),
     ],
 )
 def test_listed_values(data, folder, names):
@@ -45,8 +45,6 @@ def test_dimacs_files(data):
         if row["format"] == "sedumi":
             assert read(data / "socp" / row["file"], dual=True).c.shape == (int(row["rows"]),)
     assert clarabel_solve(read(data / "socp/nb.mat.gz", dual=True))[0] == pytest.approx(-0.05070309)
-    with pytest.raises(ValueError, match="exponential cone"):
-        read(data / "socp/cbf/bss1.cbf")
 
 
 def test_point_files(data):

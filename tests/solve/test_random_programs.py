@@ -132,7 +132,9 @@ def test_a_start_halves_the_steps_and_a_bad_one_does_no_harm():
     before, cold = solve_all(batch), solve_all(moved)
     warm = restart(moved, before)
     assert warm.ok.all()
-    assert warm.steps.sum() <= cold.steps.sum() / 2
+    # A warm start counts its Newton steps, and the finish does not.
+    unfinished = jax.jit(jax.vmap(lambda program: jc.solve(program, method=jc.methods.InteriorPoint(finish=False))))
+    assert warm.steps.sum() <= unfinished(moved).steps.sum() / 2
     np.testing.assert_allclose(warm.value, cold.value, rtol=1e-7, atol=1e-7)
     assert restart(moved, warm).steps.max() == 0
     for x in (before.x[::-1], before.x * 1e12, before.x * np.nan):

@@ -201,6 +201,9 @@ def step_length(system: ScaledSystem, prediction: Prediction, direction: Directi
     reach = largest(jnp.concatenate([in_cones, -jnp.stack([direction.t, direction.dkappa])]))
     # Go very near the boundary only when both steps are nearly full, or the pair that blocks is left far off centre.
     fraction = 1 - jnp.clip(jnp.maximum(prediction.shortfall, reach - 1), 1e-4, 1e-2)
+    if not system.cones.blocks.is_symmetric:
+        # Without a Jordan algebra a pair that is left near the boundary blocks the next step too, and the steps jam.
+        fraction -= 0.2 * (1 - longest_step(reach))
     if centering is not None:
         # A centring step that ends near a curved boundary lands as far off centre as it began, and the steps cycle.
         fraction = jnp.where(centering, 0.7, fraction)
