@@ -13,6 +13,7 @@ from jaxcone.core.result import Result, SolveError
 from jaxcone.core.status import Status
 from jaxcone.linalg.function import LinearMap
 from jaxcone.linalg.sparse import Sparse
+from jaxcone.problems.diagnose import Diagnosis, diagnose
 from jaxcone.problems.enclosing_ball import Ball, enclosing_ball
 from jaxcone.problems.find_feasible import FeasibilityResult, find_feasible
 from jaxcone.problems.find_interior import InteriorResult, find_interior
@@ -33,6 +34,7 @@ __all__ = [
     "PSD",
     "Ball",
     "Classifier",
+    "Diagnosis",
     "Distance",
     "Exponential",
     "FeasibilityResult",
@@ -53,6 +55,7 @@ __all__ = [
     "Status",
     "Zero",
     "cones",
+    "diagnose",
     "enclosing_ball",
     "extend",
     "find_feasible",

@@ -156,6 +156,17 @@ class Blocks:
         """How far `s` and `y` are from the central path, in the units of `smoothing`."""
         return self.each(lambda cone, a, b: cone.off_centre(a, b, smoothing), s, y)
 
+    def without_limits(self, b: Array) -> tuple[Array, Array]:
+        """Which coordinates belong to a cone whose limit is +inf or near it, and `b` with the centre in their place."""
+        far, flags, parts = float(jnp.finfo(b.dtype).max) ** 0.9, [], []
+        for block, own, part in zip(self.blocks, self.split(b), self.coordinates(b), strict=True):
+            off = block.cone.unlimited(own, far)
+            flags.append(jnp.zeros(block.stack, bool) if off is None else off)
+            parts.append(
+                part if off is None else jnp.where(off[:, None], block.cone.pack(block.cone.centre(own)), part)
+            )
+        return self._spread(flags), flatten(parts)
+
     def largest(self, v: Array) -> Array:
         """For each coordinate, the largest entry of `v` within its own cone."""
         parts = self.coordinates(v)

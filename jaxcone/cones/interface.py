@@ -63,6 +63,10 @@ class Cone(abc.ABC):
         """Whether those arrays hold values that are allowed."""
         return True
 
+    def unlimited(self, b: Array, far: float) -> Array | None:
+        """For each cone, whether its part of `b` is a limit of `far` or more, and so none. None if it has no limits."""
+        return None
+
     def symmetrize(self, x: Array) -> Array:
         """The part of `x` that counts."""
         return x
@@ -143,6 +147,17 @@ class Cone(abc.ABC):
         share, frame = jnp.linalg.eigh(jax.vmap(jax.jacfwd(project))(self.pack(difference)))
         s = self.project(difference)
         return Split(s, s - difference, frame, jnp.clip(share, 0, 1), jnp.ones_like(share))
+
+    def margin(self, difference: Array) -> Array:
+        """For each cone, about how far s − y is from a point where the projection has a kink.
+
+        By default it is the depth of s − y in the cone or in its polar, or else the length of the shorter of s and y.
+        """
+        depth = -jnp.minimum(self.violation(difference), self.dual_violation(-difference))
+        s, y = (
+            jnp.linalg.norm(self.pack(v), axis=-1) for v in (self.project(difference), self.project_dual(-difference))
+        )
+        return jnp.where(depth >= 0, depth, jnp.minimum(-depth, jnp.minimum(s, y)))
 
     def into_frame(self, v: Array, frame: Any) -> Array:
         """`v` in the orthonormal frame of a `Split`. Any axes before the stack's are carried along."""

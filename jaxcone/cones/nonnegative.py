@@ -17,6 +17,9 @@ class Nonnegative(SymmetricCone):
 
     axes: ClassVar[int] = 0
 
+    def unlimited(self, b: Array, far: float) -> Array:
+        return b >= far
+
     def spectrum_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         return shape
 

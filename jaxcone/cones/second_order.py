@@ -59,6 +59,9 @@ class SecondOrder(SymmetricCone):
     def shape_fault(self, shape: tuple[int, ...]) -> str | None:
         return None if shape else "(..., d)"
 
+    def unlimited(self, b: Array, far: float) -> Array:
+        return (b[..., 0] >= far) & jnp.all(jnp.abs(b[..., 1:]) < far**0.9, -1)
+
     def spectrum_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         return (*shape[:-1], 2 if shape[-1] else 0)
 

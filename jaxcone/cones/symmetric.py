@@ -142,6 +142,9 @@ class SymmetricCone(Cone):
         """s∘y − μe. It is polynomial, so repeated eigenvalues and the apex are ordinary points at every order."""
         return self.product(s, y) if smoothing is None else self.product(s, y) - times(smoothing, self.identity(s))
 
+    def margin(self, difference: Array) -> Array:
+        return jnp.min(jnp.abs(self._by_cone(self.decompose(difference)[0], difference)), -1)
+
     def centre(self, like: Array) -> Array:
         return self.identity(like)
 

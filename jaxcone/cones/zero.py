@@ -48,6 +48,9 @@ class Zero(SymmetricCone):
     def project_dual(self, y: Array) -> Array:
         return y
 
+    def margin(self, difference: Array) -> Array:
+        return jnp.full_like(difference, jnp.inf)
+
     def barrier(self, x: Array) -> Array:
         return jnp.zeros_like(x)
 

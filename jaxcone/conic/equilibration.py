@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcone.conic.optimality import Units, demand, units_of
+from jaxcone.conic.optimality import Units, demand, natural_length, units_of
 from jaxcone.conic.problem import ConicProblem, Point
 from jaxcone.core.compiler import largest
 from jaxcone.core.numerics import or_one
@@ -27,6 +27,11 @@ class Equilibrated(NamedTuple):
     factors: Point
     negligible: Array
     """A residual this small is well within the tolerance in every equation."""
+
+    @property
+    def weight(self) -> Array:
+        """What multiplies the caller's objective into this one."""
+        return 1 / (self.factors.s[0] * self.factors.y[0])
 
     def restore(self, point: Point) -> Point:
         """A point of the rescaled problem, in the caller's terms."""
@@ -61,7 +66,8 @@ def equilibrate(problem: ConicProblem, passes: int = 10) -> Equilibrated:
     first = _Balance(jnp.ones_like(c), jnp.ones_like(b), jnp.int32(passes))
     columns, rows, _ = while_loop(lambda now: now.passes > 0, balance, first)
 
-    length = jnp.maximum(1, largest(rows * demand(problem)))
+    suggested = 10 * natural_length(problem)[1] * largest(1 / columns)
+    length = jnp.maximum(jnp.minimum(1, suggested), largest(rows * demand(problem)))
     rows = rows / jnp.maximum(1, blocks.largest(rows * jnp.abs(b)) / (_LOOSEST * length))
     steepness = largest(columns * jnp.abs(c))
     if P is not None:
@@ -82,9 +88,9 @@ def equilibrate(problem: ConicProblem, passes: int = 10) -> Equilibrated:
     factors = Point(length * columns, length / rows, rows / weight)
     own = units_of(problem)
     units = Units(
-        rows=rows / length,
-        columns=weight * columns,
-        cost=cost,
+        rows=own.rows / factors.s,
+        columns=own.columns * weight * columns,
+        cost=own.cost * cost,
         primal_reach=own.primal_reach / factors.x,
         dual_reach=own.dual_reach / factors.y,
         curved_reach=own.curved_reach / factors.x,

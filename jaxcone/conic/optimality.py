@@ -1,6 +1,6 @@
 """How near a point is to solving a cone program, or to proving that nothing does."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -14,7 +14,7 @@ class Units(NamedTuple):
     """The scales that the caller's errors are measured in, so that a rescaled copy is judged as the original is.
 
     Attributes:
-        rows, columns, cost: the size of 1 in each primal equation, in each dual equation and in the objective.
+        rows, columns, cost: the unit of each primal equation, of each dual equation and of the objective.
         primal_reach: how large the data let each unknown be expected to get.
         dual_reach: the same for each dual.
         curved_reach: the same for an unknown that only `P` holds back.
@@ -74,25 +74,39 @@ def demand(problem: ConicProblem) -> Array:
     return jnp.where(loose, jnp.maximum(-problem.b, 0), jnp.abs(problem.b))
 
 
-def units_of(problem: ConicProblem) -> Units:
-    """The units of an unscaled problem."""
+def natural_length(problem: ConicProblem) -> tuple[Array, Array]:
+    """The largest entry of each row or cone of rows, and the largest size that the data suggest for x, or else 1."""
     rows = problem.blocks.largest(problem.A.row_maxima(jnp.ones_like(problem.c)))
-    per_row = jnp.where(rows > 0, 1 / rows, 0)
+    length = largest(jnp.where(rows > 0, jnp.abs(problem.b) / rows, 0))
+    if problem.P is not None:
+        diagonal = jnp.abs(problem.P.diagonal())
+        length = jnp.maximum(length, largest(jnp.where(diagonal > 0, largest(jnp.abs(problem.c)) / diagonal, 0)))
+    return rows, or_one(length)
+
+
+def units_of(problem: ConicProblem) -> Units:
+    """The units of an unscaled problem. Each is 1, or the size that the data suggest where that is less."""
+    (rows, length), slope = natural_length(problem), largest(jnp.abs(problem.c))
+    per_row, short = jnp.where(rows > 0, 1 / rows, 0), jnp.minimum(1, length)
     columns = or_one(problem.A.column_maxima(per_row))
-    primal_reach = jnp.maximum(1, largest(demand(problem) * per_row) / columns)
-    dual_reach = jnp.maximum(1, largest(jnp.abs(problem.c) / columns) * per_row)
+    primal_reach = jnp.maximum(short, largest(demand(problem) * per_row) / columns)
     curved_reach = jnp.ones_like(problem.c)
     if problem.P is not None:
-        curved_reach = jnp.maximum(1, largest(jnp.abs(problem.c)) / or_one(jnp.abs(problem.P.diagonal())))
-    one = jnp.ones((), problem.c.dtype)
-    return Units(jnp.ones_like(problem.b), jnp.ones_like(problem.c), one, primal_reach, dual_reach, curved_reach)
+        diagonal = jnp.abs(problem.P.diagonal())
+        curved_reach = jnp.maximum(short, slope / or_one(diagonal))
+        slope = jnp.fmax(slope, length * largest(diagonal))
+    gentle = jnp.minimum(1, or_one(slope))
+    dual_reach = jnp.maximum(gentle, largest(jnp.abs(problem.c) / columns) * per_row)
+    in_rows = jnp.minimum(1, or_one(length * jnp.where(rows > 0, rows, largest(rows))))
+    in_columns, cost = jnp.full_like(problem.c, gentle), jnp.minimum(1, or_one(slope * length))
+    return Units(in_rows, in_columns, cost, primal_reach, dual_reach, curved_reach)
 
 
 def assess(problem: ConicProblem, units: Units, point: Point, tau: Array) -> Assessment:
     """Judge `point / tau` as a solution, and `point` as a certificate. Membership of the cone is not checked.
 
-    Each row, or cone of rows, is measured against 1 plus the largest of its terms. Terms that cancel within Ax, Aᵀy
-    or Px count only as far as they limit the precision: in full, they would let any x that is large enough pass.
+    Each row, or cone of rows, is measured against its unit plus the largest of its terms. Terms that cancel within
+    Ax, Aᵀy or Px count only as far as they limit the precision: in full, they would let any large enough x pass.
     """
     P, c, A, b, blocks = problem.P, problem.c, problem.A, problem.b, problem.blocks
     x, s, y = point
@@ -138,13 +152,16 @@ def assess(problem: ConicProblem, units: Units, point: Point, tau: Array) -> Ass
 
 
 def figures(
-    problem: ConicProblem, point: Point, units: Units | None = None, tau: Array | None = None
+    problem: ConicProblem, point: Point, units: Units | None = None, tau: Array | None = None, weight: Any = 1
 ) -> dict[str, Array]:
-    """What a history keeps of a point: the objective that is minimised, and the relative residuals and gap."""
+    """What a history keeps of a point: the objective that is minimised, and the relative residuals and gap.
+
+    `weight` is what multiplies the caller's objective into this one.
+    """
     units = units_of(problem) if units is None else units
     _, _, objective, errors = assess(problem, units, point, jnp.ones_like(problem.tol) if tau is None else tau)
     return {
-        "objective": (objective + problem.offset) / units.cost,
+        "objective": (objective + problem.offset) / weight,
         "primal_residual": errors.primal,
         "dual_residual": errors.dual,
         "gap": errors.gap,

@@ -14,7 +14,8 @@ class Program:
     Attributes:
         c: shape `(n,)`.
         A: a pytree like `b`, each leaf with one more last axis of length `n`.
-        b: an element, one array for each cone. `+inf` switches off a `Nonnegative` row.
+        b: an element, one array for each cone. `+inf` switches off a `Nonnegative` row, or as the first entry a
+            `SecondOrder` cone. So does a limit near the largest float.
         cone: a cone, or any pytree of cones.
         P: shape `(n, n)`, or None for a linear objective. Only its symmetric part counts.
         offset: a scalar, or None for 0.

@@ -12,7 +12,6 @@ from jax.tree_util import Partial
 
 from jaxcone.cones.pair import Pair
 from jaxcone.conic.equilibration import equilibrate
-from jaxcone.conic.optimality import Units
 from jaxcone.conic.problem import ConicProblem, Point
 from jaxcone.conic.program import Program
 from jaxcone.conic.standard_form import StandardForm, checked, checked_point
@@ -40,10 +39,10 @@ Linearize = Callable[[ConicProblem, Pair], Jacobian]
 
 
 class Factored(NamedTuple):
-    """The Jacobian of a rescaled problem, that problem's units, and what takes its points to the caller's."""
+    """The Jacobian of a rescaled problem, what multiplied its objective, and what takes its points to the caller's."""
 
     jacobian: Jacobian
-    units: Units
+    weight: Array
     factors: Point
 
     def solve(self, side: Point) -> Point:
@@ -115,11 +114,11 @@ def _envelope(_: Array, push: Push) -> Array:
 
 def _residual(parameters: tuple[ConicProblem, Factored], point: Point) -> Point:
     """The optimality conditions, in the units of the problem that was factored."""
-    (problem, (_, units, factors)), (x, s, y) = parameters, point
-    smoothing = None if problem.smoothing is None else units.cost * problem.smoothing
+    (problem, (_, weight, factors)), (x, s, y) = parameters, point
+    smoothing = None if problem.smoothing is None else weight * problem.smoothing
     return Point(
-        units.columns * (problem.A.adjoint(y) + problem.c + problem.curvature(x)),
-        units.rows * (problem.A.apply(x) + s - problem.b),
+        weight * factors.x * (problem.A.adjoint(y) + problem.c + problem.curvature(x)),
+        (problem.A.apply(x) + s - problem.b) / factors.s,
         problem.blocks.complementarity(s / factors.s, y / factors.y, smoothing),
     )
 
@@ -129,7 +128,7 @@ def factored_at(linearize: Linearize, problem: ConicProblem, root: Point, ok: Ar
     scaled = equilibrate(zero_unless(ok, problem))
     _, s, y = scaled.adopt(root)
     pair = Pair.of(problem.blocks, s, y, scaled.problem.smoothing)
-    return Factored(linearize(scaled.problem, pair), scaled.units, scaled.factors)
+    return Factored(linearize(scaled.problem, pair), scaled.weight, scaled.factors)
 
 
 def _solvers(run: Callable[..., Any], parameters: tuple[ConicProblem, Factored], _: Point) -> tuple[Solver, Solver]:

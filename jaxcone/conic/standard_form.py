@@ -103,12 +103,13 @@ def checked_point(name: str, program: Program, x: Any, s: PyTree, y: PyTree) -> 
 class StandardForm(NamedTuple):
     """A program as a minimisation in flat coordinates, with the way there and back for its points.
 
-    A row that `b = +inf` switches off becomes 0 ≤ 1. A program with no rows gets one such row, and a program with no
-    unknowns gets one that appears nowhere, so that methods meet no empty arrays.
+    A limit of +inf, or near it, switches its row off, which becomes 0 ≤ 1. A program with no rows gets one such row,
+    and a program with no unknowns gets one that appears nowhere, so that methods meet no empty arrays.
     """
 
     problem: ConicProblem
     off: Array
+    limits: Array
     layout: Layout
     packing: Packing
     unknowns: int
@@ -127,12 +128,13 @@ class StandardForm(NamedTuple):
         sign, right = -1 if program.maximize else 1, packing.pack(b)
         P, rows = flat_matrices(program.P, A, packing, sign)
         c = sign * program.c if n else jnp.zeros(1, dtype)
-        off = packing.blocks.inequalities & (right == jnp.inf)
+        limits = jnp.where(jnp.isfinite(right), right, 0)
+        off, right = packing.blocks.without_limits(right)
         # A product, not a selection: a NaN in a row that is off still marks the data as invalid.
-        on, right = (~off).astype(dtype), jnp.where(off, 1, right)
+        on = (~off).astype(dtype)
         rows = Switched(rows, on) if shared else rows.scaled(on, jnp.ones_like(c))
         problem = ConicProblem(packing.blocks, P, c, rows, right, sign * program.offset, tol)
-        return cls(problem, off, layout, packing, n)
+        return cls(problem, off, limits, layout, packing, n)
 
     def flatten(self, x: Array, s: PyTree, y: PyTree) -> Point:
         """A point of the program in flat coordinates."""
@@ -143,12 +145,12 @@ class StandardForm(NamedTuple):
             return self.packing.pack(leaves + padding)
 
         x = x if self.unknowns else jnp.zeros(1, x.dtype)
-        return Point(x, jnp.where(self.off, 1, vector(s)), jnp.where(self.off, 0, vector(y)))
+        return Point(x, jnp.where(self.off, self.problem.b, vector(s)), jnp.where(self.off, 0, vector(y)))
 
     def unflatten(self, point: Point) -> tuple[Array, PyTree, PyTree]:
-        """A flat point in the program's own shapes. A row that is off has a slack and a dual of 0."""
+        """A flat point in the program's own shapes. A row that is off has a dual of 0, and a slack of any finite b."""
 
-        def element(vector: Array) -> PyTree:
-            return self.layout.join(self.packing.unpack(jnp.where(self.off, 0, vector))[: len(self.layout.cones)])
+        def element(vector: Array, if_off: Any) -> PyTree:
+            return self.layout.join(self.packing.unpack(jnp.where(self.off, if_off, vector))[: len(self.layout.cones)])
 
-        return point.x[: self.unknowns], element(point.s), element(point.y)
+        return point.x[: self.unknowns], element(point.s, jnp.where(point.s == 0, 0, self.limits)), element(point.y, 0)

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
-from jaxcone.conic.optimality import Units
 from jaxcone.conic.problem import ConicProblem, Point
 from jaxcone.conic.sensitivity import Factored, factored_at
 from jaxcone.core.pytrees import record, zero_unless
@@ -49,9 +48,9 @@ class ActiveJacobian(Homogeneous):
     def _or_general(self, found: Point, solve: Callable[[Factored, Point], Point]) -> Point:
         def general(_: Point) -> Point:
             factored = factored_at(linearize, self.problem, self.point, self.ok)
-            units, scales = factored.units, factored.factors
+            weight, scales = factored.weight, factored.factors
             products = scales.s * jnp.where(self.problem.blocks.equalities, 1, scales.y)
-            return solve(factored, Point(units.columns, units.rows, 1 / products))
+            return solve(factored, Point(weight * scales.x, 1 / scales.s, 1 / products))
 
         return zero_unless(self.ok, rarely(self.ok & ~self.sound, general, found))
 
@@ -82,4 +81,4 @@ def factor_active_rows(run: Callable[..., Any], problem: ConicProblem, point: Po
     factors = run(least_distance, problem.matrices_alone())
     jacobian = ActiveJacobian(problem, point, ok, factors, *run(_factor, problem, point, factors))
     columns, rows = (jnp.ones(size, point.x.dtype) for size in problem.A.shape[::-1])
-    return Factored(jacobian, Units(rows, columns, columns[0], columns, rows, columns), Point(columns, rows, rows))
+    return Factored(jacobian, columns[0], Point(columns, rows, rows))

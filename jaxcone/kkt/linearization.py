@@ -9,6 +9,7 @@ Nesterov-Todd scaling does not exist. Derivatives solve this system, and so does
 """
 
 import abc
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
@@ -17,13 +18,13 @@ from jaxcone.cones.interface import along
 from jaxcone.cones.pair import Pair
 from jaxcone.conic.problem import ConicProblem, Point
 from jaxcone.core.compiler import largest_entry
-from jaxcone.core.pytrees import record
+from jaxcone.core.pytrees import add_scaled, record
 from jaxcone.core.transforms.loops import only_if, repeat
 from jaxcone.kkt.choice import analyse
 from jaxcone.kkt.interface import Factors, NewtonSystem, Sides
 from jaxcone.linalg.operator import Matrix
 
-_PASSES = 12
+_PASSES, _ROUNDS, _POWER = 12, 4, 3
 
 
 @record
@@ -78,24 +79,33 @@ class Linearization(Homogeneous):
     factors: Factors
 
     def solve_homogeneous(self, f: Array, g: Array) -> Point:
-        scaled = self.scaling.apply(g)
-        found = self.factors.refine(f, scaled, _PASSES)
-        singular = found.error > float(jnp.finfo(f.dtype).eps) ** 0.4 * largest_entry(f, scaled / self.factors.weight)
-        u, v = only_if(singular, lambda _: self._least_squares(f, scaled), (found.u, found.v))
+        scaled, weight = self.scaling.apply(g), self.factors.weight
+        u, v = self.factors.refine(f, scaled, _PASSES)[:2]
+        # However small the part of the side that no solution meets, the regularisation makes it large. So look at u, v.
+        ((du, dv),) = self.factors.estimate(self._regularization((u, v)))
+        singular = largest_entry(du, weight * dv) > float(jnp.finfo(f.dtype).eps) ** 0.4 * largest_entry(u, weight * v)
+        u, v = only_if(singular, lambda _: self._least_squares(f, scaled), (u, v))
         return Point(u, g - self.A.apply(u), self.scaling.transpose(v))
 
-    def _least_squares(self, f: Array, g: Array) -> Sides:
-        """For a right-hand side that no solution meets, where the regularised one is huge along the null space."""
+    def _regularization(self, solution: Sides) -> Sides:
+        """What it adds to the two left-hand sides."""
         factors = self.factors
         on_rows = (self.scaling.weights / factors.weight) ** 2 + (0 if factors.loosened is None else factors.loosened)
+        return factors.added * solution[0], -on_rows * solution[1]
 
-        def consistent(sides: Sides) -> Sides:
-            # What the regularisation takes up is the part that the true system cannot.
-            ((u, v),) = factors.estimate(sides)
-            return sides[0] - factors.added * u, sides[1] + on_rows * v
+    def _least_squares(self, f: Array, g: Array) -> Sides:
+        """The least solution for the nearest side that has one.
 
-        f, g = repeat(_PASSES, consistent, (f, g))
-        return factors.refine(f, g, _PASSES)[:2]
+        A regularised solve, times the regularisation ρ, keeps the null part of a vector and shrinks any other by about
+        ρ over its eigenvalue. A few such passes find that part of the side, and then that of the solution.
+        """
+
+        def without(null_part: Callable[[Sides], Sides], vectors: Sides) -> Sides:
+            return repeat(_ROUNDS, lambda old: add_scaled(old, -1, repeat(_POWER, null_part, old)), vectors)
+
+        f, g = without(lambda side: self._regularization(self.factors.estimate(side)[0]), (f, g))
+        found = self.factors.refine(f, g, _PASSES)
+        return without(lambda solution: self.factors.estimate(self._regularization(solution))[0], (found.u, found.v))
 
     def divide(self, v: Array) -> Array:
         return self.scaling.pair.divide(v)

@@ -88,7 +88,8 @@ class Reduction:
             x = self.inverse @ e
             c, b = c + problem.curvature(x), b - self.sizes.split(A.apply(x))[1]
         far = float(jnp.finfo(b.dtype).max) ** 0.75
-        return c @ self.T, jnp.where(self.sizes.split(off)[1], far, jnp.minimum(self.rows * b, far))
+        off, centre = self.sizes.split(off)[1], self.sizes.split(problem.b)[1]
+        return c @ self.T, jnp.where(off, far * centre, jnp.minimum(self.rows * b, far))
 
     def restore(self, problem: ConicProblem, w: Array, s: Array, y: Array) -> Point:
         """The program's own point."""

@@ -163,4 +163,4 @@ def test_exponential_and_power_cones_and_their_duals_come_from_scs_and_go_to_bot
     for key, ours in solution_from_scs(theirs, cone).y.items():
         np.testing.assert_allclose(ours, result.y[key], atol=1e-5)
     np.testing.assert_allclose(scs_solve(*to_scs(program))["x"], result.x, atol=1e-6)
-    assert clarabel_solve(from_clarabel(*to_clarabel(program)))[0] == pytest.approx(result.value, rel=1e-6)
+    assert clarabel_solve(from_clarabel(*to_clarabel(program)))[0] == pytest.approx(float(result.value), rel=1e-6)

@@ -4,16 +4,11 @@ It writes ‖u‖ ≤ v as ‖u‖ ≤ t and t ≤ v. That is one more unknown a
 constraint is slack t has no unique value. Putting v in the cone itself removes both.
 """
 
-import dataclasses
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
-from jaxcone.cones import SecondOrder
-from jaxcone.conic.program import Program
 from jaxcone.interop.cvxpy.affine import CONSTANT, Affine
-from jaxcone.linalg.sparse import Sparse
 
 
 class Sizes(NamedTuple):
@@ -64,17 +59,3 @@ def fold_epigraphs(Ab: Affine, sizes: Sizes, needed: np.ndarray) -> Folded:
     folded = Ab.times_rows(factors).take(source[kept], np.append(columns, n))
     sizes = sizes._replace(nonneg=sizes.nonneg - len(rows))
     return Folded(folded, sizes, columns, np.searchsorted(kept, target), factors)
-
-
-def without_infinite_cones(program: Program) -> Program:
-    """`program` with ‖u‖ ≤ +inf as ‖0‖ ≤ 1, since `solve` takes an infinite limit in a linear row only."""
-    A, b = dict(program.A), dict(program.b)
-    for key, cone in program.cone.items():
-        if cone == SecondOrder() and not (isinstance(b[key], np.ndarray) and np.isfinite(b[key]).all()):
-            off = b[key][:, :1] == np.inf
-            if isinstance(leaf := A[key], Sparse):
-                A[key] = Sparse(leaf.pattern, jnp.where(off[leaf.pattern.rows // b[key].shape[1], 0], 0, leaf.values))
-            else:
-                A[key] = jnp.where(off[..., None], 0, leaf)
-            b[key] = jnp.where(off, np.eye(1, b[key].shape[1], dtype=b[key].dtype), b[key])
-    return dataclasses.replace(program, A=A, b=b)

@@ -20,7 +20,7 @@ from jaxcone.core.result import Result
 from jaxcone.core.status import Status, has_derivative, has_status
 from jaxcone.interop.cvxpy.affine import Affine
 from jaxcone.interop.cvxpy.canonical import Canonical, Squares
-from jaxcone.interop.cvxpy.epigraphs import Sizes, fold_epigraphs, without_infinite_cones
+from jaxcone.interop.cvxpy.epigraphs import Sizes, fold_epigraphs
 from jaxcone.interop.cvxpy.geometric import exponential, in_logarithms
 from jaxcone.interop.cvxpy.leaves import (
     checked_values,
@@ -158,7 +158,6 @@ class Layer:
         if self._logarithms is not None:
             vector = flat_parameters(self._inner, self._logarithms(values), dtype)[0]
         program, squares = self._canonical.program(vector, sparse)
-        program = without_infinite_cones(program)
         return dataclasses.replace(program, offset=jnp.where(valid, program.offset, jnp.nan)), squares, vector
 
     def _solve(self, method: Any, values: Sequence[Array], options: dict[str, Any]) -> LayerResult:

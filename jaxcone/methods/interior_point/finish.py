@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxcone.conic.equilibration import Equilibrated
 from jaxcone.conic.problem import ConicProblem, Point
+from jaxcone.core.numerics import rounding
 from jaxcone.core.pytrees import where
 from jaxcone.core.status import RUNNING, Status, has_status
 from jaxcone.core.transforms.loops import while_loop
@@ -21,7 +22,7 @@ from jaxcone.methods.interior_point.warm_start import Warm
 _STEPS = 4
 """The most Newton steps of an attempt."""
 
-_ATTEMPTS, _BETWEEN = 3, 2
+_ATTEMPTS, _BETWEEN = 5, 2
 """How many attempts follow the end of the iterates, and how many more of their steps lie between two."""
 
 
@@ -49,7 +50,7 @@ class Finish(NamedTuple):
 
     def is_exact(self, problem: ConicProblem) -> Array:
         """Whether the point is so far within the tolerance that its face must be the right one."""
-        return self.error <= jnp.minimum(problem.tol, _eps(problem) ** 0.5) / 10
+        return self.error <= _exact(problem)
 
     def is_due(self, status: Array, gap: Array) -> Array:
         """Whether to make an attempt now, given the status of the iterates and their relative gap."""
@@ -64,22 +65,26 @@ class Finish(NamedTuple):
     def attempted(self, scaled: Equilibrated, point: Point, status: Array, due: Array) -> "Finish":
         """After an attempt from `point`, if one is `due`."""
         problem = scaled.problem
-        enough = jnp.maximum(jnp.minimum(problem.tol, _eps(problem) ** 0.5) / 100, 16 * _eps(problem))
 
         def go_on(now: Warm) -> Array:
-            return due & (now.steps < _STEPS) & (now.setbacks < 2) & ~(now.error <= enough)
+            return due & (now.steps < _STEPS) & (now.setbacks < 2) & ~(now.error <= _exact(problem))
 
         def step(now: Warm) -> Warm:
             return now.moved(scaled, quick_step(problem, now.pair, -now.rx, -now.ry))
 
         # With another error in its place, the compiler drops the assessment of the first point.
-        last = while_loop(go_on, step, Warm.at(scaled, point)._replace(error=jnp.full_like(enough, jnp.inf)))
+        last = while_loop(go_on, step, Warm.at(scaled, point)._replace(error=jnp.full_like(self.error, jnp.inf)))
         point, error = where(last.error < self.error, (last.point, last.error), (self.point, self.error))
         was_early = (status == RUNNING) & (self.wait == 0)
         stop = self._replace(error=error).is_exact(problem) | has_status(status, Status.INACCURATE)
         left = jnp.where(stop, 0, jnp.where(was_early, self.left, self.left - 1))
         wait = jnp.where(was_early | (left == 0), 0, _BETWEEN + 1).astype(jnp.int32)
         return where(due, Finish(point, error, jnp.zeros_like(self.early), left, wait), self)
+
+
+def _exact(problem: ConicProblem) -> Array:
+    """An error that rounding explains."""
+    return jnp.minimum(problem.tol / 10, max(rounding(sum(problem.A.shape), problem.tol.dtype), 1e-12))
 
 
 def _eps(problem: ConicProblem) -> float:

@@ -126,7 +126,7 @@ class InteriorPoint(ConicMethod):
             point, tau = where(state.step_length == 0, (state.warm.point, jnp.ones_like(tau)), (point, tau))
         if state.finish is not None:
             point, tau = where(state.finish.is_exact(problem), (state.finish.point, jnp.ones_like(tau)), (point, tau))
-        return figures(scaled.problem, point, scaled.units, tau) | {"step_length": state.step_length}
+        return figures(scaled.problem, point, scaled.units, tau, scaled.weight) | {"step_length": state.step_length}
 
     def answer(self, problem: ConicProblem, state: InteriorState, status: Array) -> Point:
         """The best point, or the certificate, in the caller's units."""
