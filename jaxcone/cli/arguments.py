@@ -87,6 +87,10 @@ def _add_points(command: argparse.ArgumentParser) -> Any:
     reading.add_argument("--delimiter", type=_delimiter, help="one character, tab or space (default: detected)")
     reading.add_argument("--decimal", choices=".,", metavar="MARK", help=". or , (default: detected)")
     reading.add_argument("--header", action=argparse.BooleanOptionalAction, help="(default: detected)")
+    marked = (
+        "whether lines that begin with #, %% or // are left out (default: yes, with a warning if one is like a row)"
+    )
+    reading.add_argument("--comments", action=argparse.BooleanOptionalAction, help=marked)
     reading.add_argument("--columns", type=_columns, metavar="COLUMN,...", help="the coordinates (default: all others)")
     return reading
 

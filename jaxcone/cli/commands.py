@@ -75,7 +75,7 @@ def _reading(options: Namespace) -> dict[str, Any]:
 
 
 def _read_points(path: str, options: Namespace, label: int | str | None) -> tuple[np.ndarray, Any, Any]:
-    table = {key: getattr(options, key) for key in ("columns", "delimiter", "decimal", "header")}
+    table = {key: getattr(options, key) for key in ("columns", "delimiter", "decimal", "header", "comments")}
     reading = _reading(options)
     if getattr(options, "radii", None) is not None:
         # A LIBSVM file would give its labels for the radii.

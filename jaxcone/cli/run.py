@@ -29,6 +29,9 @@ _FILES_BETWEEN_CLEARINGS = 16
 _OPTIONS = {
     r"raise max_bytes": "raise --max-bytes",
     r"pass header=False or header=True": "pass --no-header or --header",
+    r"pass header=True": "pass --header",
+    r"pass comments=False or comments=True": "pass --no-comments or --comments",
+    r"pass comments=False": "pass --no-comments",
     r"pass (label|decimal|delimiter|encoding|format)=": r"pass --\1 ",
     r"with columns$": "with --columns",
     r": columns is for": ": --columns is for",
@@ -81,7 +84,7 @@ def _run_file(file: str, subject: str, target: Path | None, options: Namespace) 
             print(to_json({"file": file, "status": "ERROR", "error": cause}), flush=True)
         return ERROR
     for note in notes:
-        _complain(f"warning: {note.message}")
+        _complain(f"warning: {_with_options(str(note.message))}")
     print(to_json(report.record()) if options.json else report.text(), flush=True)
     if target is not None:
         try:
@@ -98,9 +101,13 @@ def _cause(error: Exception) -> str:
         return f"out of memory: {cause}" if cause else "out of memory"
     if not isinstance(error, ValueError | TypeError | OSError):
         return f"{type(error).__name__}: {cause}"
+    return _with_options(cause)
+
+
+def _with_options(message: str) -> str:
     for keyword, option in _OPTIONS.items():
-        cause = re.sub(keyword, option, cause)
-    return cause
+        message = re.sub(keyword, option, message)
+    return message
 
 
 def _complain(message: str) -> None:

@@ -14,11 +14,11 @@ from jaxcone.cones.pair import Pair
 from jaxcone.conic.equilibration import equilibrate
 from jaxcone.conic.problem import ConicProblem, Point
 from jaxcone.conic.program import Program
-from jaxcone.conic.standard_form import StandardForm, checked, checked_point
+from jaxcone.conic.standard_form import StandardForm
 from jaxcone.core.numerics import dot
 from jaxcone.core.pytrees import PyTree, zero_unless
 from jaxcone.core.transforms.batching import per_instance
-from jaxcone.core.transforms.graft import Push, graft, with_rule
+from jaxcone.core.transforms.graft import Push, with_rule
 from jaxcone.core.transforms.implicit import Solver, implicit
 
 Answer = tuple[Array, PyTree, PyTree, Array]
@@ -64,16 +64,6 @@ class Differentiator(NamedTuple):
     def by(cls, linearize: Linearize) -> "Differentiator":
         """The general one, which equilibrates each instance."""
         return cls(partial(per_instance, factored_at, Partial(linearize)))
-
-
-def attach_derivatives(linearize: Linearize, program: Program, x: Array, s: PyTree, y: PyTree, ok: Array) -> Answer:
-    """A primal-dual solution and its value, with their derivatives in the program's data, which are 0 unless `ok`."""
-    program = checked(program)
-    point = lax.stop_gradient(checked_point("solution", program, x, s, y))
-    value = dot(program.c, point[0]) + program.offset
-    if program.P is not None:
-        value += dot(point[0], dot(program.P, point[0])) / 2
-    return graft((*point, value), partial(differentiable, Differentiator.by(linearize)), program, point, ok, None)
 
 
 def differentiable(

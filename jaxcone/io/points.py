@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxcone.io.cells import Choice, is_missing
 from jaxcone.io.libsvm import read_libsvm
 from jaxcone.io.source import MAX_BYTES, Source, parse_number, quote
 from jaxcone.io.table import Table
@@ -34,6 +35,7 @@ def read_points(
     delimiter: str | None = None,
     decimal: str | None = None,
     header: bool | None = None,
+    comments: bool | None = None,
     max_bytes: float = MAX_BYTES,
     encoding: str | None = None,
 ) -> Points:
@@ -50,6 +52,8 @@ def read_points(
         delimiter: one character, or `" "` for any run of blanks and tabs.
         decimal: `"."` or `","`.
         header: whether a line of names, or of the table's shape, stands above the data.
+        comments: whether a table's lines that begin with `#`, `%` or `//` are comments. By default they are, with a
+            warning if one looks like a row.
         max_bytes: the limit on the unpacked file, and on `X`.
         encoding: that of the text. By default UTF-8, UTF-16 or UTF-32 as detected, or else Windows-1252.
 
@@ -67,7 +71,10 @@ def read_points(
         if columns is not None:
             raise source.error("columns is for tables, and this is a LIBSVM file", 0)
         return Points(*read_libsvm(source), None)
-    return _read_table(Table(source, delimiter, decimal, header), label, columns)
+    choice = Choice(label, None if columns is None else [columns] if isinstance(columns, str) else list(columns))
+    points = _read_table(Table(source, choice, delimiter, decimal, header, comments))
+    source.warn()
+    return points
 
 
 def _looks_like_libsvm(source: Source) -> bool:
@@ -78,14 +85,8 @@ def _looks_like_libsvm(source: Source) -> bool:
     return False
 
 
-def _read_table(table: Table, label: int | str | None, chosen: Sequence[int | str] | None) -> Points:
-    source, names = table.source, table.names
-    place = None if label is None else _find_column(table, label)
-    # An unnamed first column is a data frame's index, or a spreadsheet's margin.
-    margin = int(bool(names and not names[0]))
-    columns = [k for k in range(margin, table.width) if k != place]
-    if chosen is not None:
-        columns = [_find_column(table, column) for column in ([chosen] if isinstance(chosen, str) else chosen)]
+def _read_table(table: Table) -> Points:
+    source, names, place, columns = table.source, table.names, table.label, table.columns
     if not columns:
         raise source.error("there is no column of coordinates", table.first.line)
     values, labels = array("d"), []
@@ -94,29 +95,18 @@ def _read_table(table: Table, label: int | str | None, chosen: Sequence[int | st
         try:
             values.extend([table.number(cells[k]) for k in columns])
         except ValueError:
-            text = [k for k in columns if cells[k][:1].isalpha() and not table.is_missing(cells[k])]
+            text = [k for k in columns if cells[k][:1].isalpha() and not is_missing(cells[k])]
             if text and not values and parse_number(cells[text[0]]) is None:
                 fix = f"pass label={text[0]} if this column holds labels, or choose others with columns"
+                fix = fix if names else f"pass header=True if this line holds names, {fix}"
                 raise source.error(f"got {quote(cells[text[0]])}, expected a number; {fix}") from None
             raise
         if place is not None:
-            if table.is_missing(cells[place]):
+            if is_missing(cells[place]):
                 raise source.error(f"got {quote(cells[place])}, a missing label; fill it in or remove the row")
             labels.append(unicodedata.normalize("NFC", cells[place]))
     X = np.array(values).reshape(-1, len(columns))
     return Points(X, None if place is None else _as_labels(table, labels), names and tuple(names[k] for k in columns))
-
-
-def _find_column(table: Table, column: int | str) -> int:
-    names, width = table.names or (), table.width
-    if isinstance(column, str):
-        if names.count(column) != 1:
-            known = f"the header has {', '.join(map(quote, names[:20]))}" if names else "the table has no header"
-            raise table.source.error(f"{column!r} does not name one column: {known}", 0)
-        return names.index(column)
-    if not -width <= column < width:
-        raise table.source.error(f"column {column} is not among the table's {width}, counted from 0", 0)
-    return column % width
 
 
 def _as_labels(table: Table, labels: list[str]) -> np.ndarray:

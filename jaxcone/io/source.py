@@ -96,8 +96,8 @@ class Source:
         if size > self.max_bytes:
             raise self._too_large(f"{what} would take {_amount(size)} or more")
 
-    def lines(self) -> Iterator[str]:
-        """The lines that are not blank, without their trailing space."""
+    def lines(self, keep: str = "") -> Iterator[str]:
+        """The lines that are not blank, without their trailing space but for a delimiter to `keep`."""
         self.line = 0
         encoding = self.encoding or _guess_encoding(self.data)
         errors = "surrogateescape" if encoding == "utf-8" and not self.encoding else "strict"
@@ -108,8 +108,10 @@ class Source:
                     raise self.error("found binary data, expected text")
                 if not text.isascii():
                     text = text.lstrip("\ufeff").translate(_CODE_PAGE)
-                if text := text.rstrip().rstrip("\x1a"):
-                    yield text
+                if bare := text.rstrip().rstrip("\x1a"):
+                    yield bare + keep * text[len(bare) :].count(keep) if keep else bare
+                elif keep and keep in text:
+                    yield text.rstrip("\n")
         except UnicodeError:
             raise self.error(f"the text after this point is cut off, or is not {encoding}") from None
         except LookupError:

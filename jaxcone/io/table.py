@@ -1,187 +1,138 @@
-"""Split CSV and whitespace tables into cells, and find the header and the decimal mark."""
+"""Read a CSV or whitespace table row by row, once its delimiter, heading and decimal mark are found."""
 
-import csv
 import itertools
 import re
-from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from collections.abc import Iterator
 
-from jaxcone.io.source import Source, parse_number, quote
+from jaxcone.io.cells import Choice, Line, Row, is_missing, is_number, is_word, lines, split
+from jaxcone.io.heading import Top
+from jaxcone.io.source import Source, quote
 
-_SPREADSHEET_ERROR = r"#(N/A|NV|[A-Z/0]+[!?])"
-_COMMENT = re.compile(rf"\s*(?!{_SPREADSHEET_ERROR})(#|//|%|```)")
-_OPENING_QUOTE = re.compile(r'(^|[,;|\s])"')
 _SAMPLE = 100
-_MISSING = re.compile(rf"|na|n/a|nan|null|\?|{_SPREADSHEET_ERROR}", re.IGNORECASE)
+_TOTAL = re.compile(r"(grand )?(totals?|sum|average):?", re.IGNORECASE)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-_TELLING_COUNT = 100
-"""From this many rows on, a first line that gives their number is taken to be no coincidence."""
-
-
-class Row(NamedTuple):
-    """The cells of one line."""
-
-    line: int
-    cells: list[str]
-    text: str
 
 
 class Table:
-    """The layout of a table, found from its first lines. `rows` then reads it in one pass."""
+    """The layout of a table, found from its first lines. `rows` then reads it in one pass.
 
-    def __init__(self, source: Source, delimiter: str | None, decimal: str | None, header: bool | None) -> None:
-        self.source = source
-        sample = list(itertools.islice(self._lines(), _SAMPLE))
-        if sample and re.fullmatch("sep=.", sample[0][1], re.IGNORECASE):  # Excel's own mark.
-            delimiter = delimiter or sample[0][1][-1]
-        self.delimiter = delimiter or self._find_delimiter(sample, decimal)
-        rows = list(self._split(sample, self.delimiter))
+    Attributes:
+        label, columns: the positions of the chosen columns.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        choice: Choice,
+        delimiter: str | None,
+        decimal: str | None,
+        header: bool | None,
+        comments: bool | None,
+    ) -> None:
+        self.source, self._comments = source, comments
+        sample = self._sample()
+        if sample and re.fullmatch("sep=.", sample[0].text, re.IGNORECASE):  # Excel's own mark.
+            delimiter, sample = delimiter or sample[0].text[-1], sample[1:]
+        self.delimiter = delimiter or _find_delimiter(source, sample, choice, decimal)
+        rows, remarks = (
+            [row for line in sample if line.is_comment == kind and (row := split(source, line, self.delimiter)).cells]
+            for kind in (False, True)
+        )
         if not rows:
-            raise source.error("the file is empty", 0)
-        self.declared_rows: int | None = None
-        self.names: tuple[str, ...] | None = None
-        self.first = self._find_start(rows, header)
-        self.width = len(self.names or self.first.cells)
+            fix = " but for comments; pass comments=False if lines that begin with # are rows" if remarks else ""
+            raise source.error("the file is empty" + fix, 0)
+        top = Top(source, rows, remarks, self.delimiter, choice, header, lambda line: sum(1 for _ in self._rows(line)))
+        self.first, self.names, self._declared = top.heading()
+        fitting = [len(row.cells) for row in rows if row.line >= self.first.line and self.first.fits(len(row.cells))]
+        self.width = len(self.names) if self.names else max(fitting)
+        self.label = None if choice.label is None else self._find_column(choice.label)
+        # An unnamed first column is a data frame's index, or a spreadsheet's margin.
+        self.columns = [k for k in range(bool(self.names and not self.names[0]), self.width) if k != self.label]
+        if choice.columns is not None:
+            self.columns = [self._find_column(column) for column in choice.columns]
         self.decimal = decimal or self._find_decimal()
 
     def rows(self) -> Iterator[list[str]]:
         """The rows of data, all of one width."""
-        count = 0
-        for row in self._split(self._lines(self.first.line), self.delimiter):
-            if len(row.cells) != self.width:
-                raise self.source.error(
-                    f"got {len(row.cells)} values, expected {self.width} as at the top of the table"
+        source, count, empty = self.source, 0, 0
+        for line in lines(source, self._comments is not False):
+            row = split(source, line, self.delimiter)
+            if line.is_comment:
+                self._doubt_comment(row)
+            elif not row.cells:
+                empty = empty or (
+                    row.line if row.padded >= self.width and (count or self.names or line.text == '""') else 0
                 )
-            count += 1
-            yield row.cells
-        if self.declared_rows not in (None, count):
-            raise self.source.error(f"got {count} rows, but the line above them declares {self.declared_rows}")
+            elif row.line < self.first.line:
+                empty = 0
+            elif not row.fits(self.width):
+                raise source.error(f"got {len(row.cells)} values, expected {self.width} as at the top of the table")
+            else:
+                if empty:
+                    source.note("empty", "a row with no values is left out", empty)
+                count, last = count + 1, row
+                yield row.filled(self.width)
+        if count > 1 and any(_TOTAL.fullmatch(cell) for cell in last.cells):
+            source.note("total", "this line looks like a total, and is read as a point; remove it if so", last.line)
+        if self._declared not in (None, count):
+            raise source.error(f"got {count} rows, but the line above them declares {self._declared}")
 
     def number(self, cell: str) -> float:
         """A cell's value."""
         if self.decimal == ",":
             if "." in cell:
                 raise self.source.error(f"got {quote(cell)} among decimal commas; use one mark and no other separator")
-            if _is_number(cell):
+            if is_number(cell):
                 cell = cell.replace(",", ".")
         try:
             return self.source.number(cell)
         except ValueError:
-            if self.is_missing(cell):
+            if is_missing(cell):
                 raise self.source.error(f"got {quote(cell)}, a missing value; fill it in or remove the row") from None
             raise
 
-    @staticmethod
-    def is_missing(cell: str) -> bool:
-        """Whether a cell is empty, or says that it is."""
-        return _MISSING.fullmatch(cell) is not None
+    def _sample(self) -> list[Line]:
+        """The first lines, with the comments nearest to the data among them."""
+        rest = lines(self.source, self._comments is not False)
+        top: list[Line] = []
+        for line in rest:
+            top = [*top[1 - _SAMPLE :], line]
+            if not line.is_comment:
+                break
+        return top + list(itertools.islice((line for line in rest if not line.is_comment), _SAMPLE - 1))
 
-    def _lines(self, start: int = 0) -> Iterator[tuple[int, str]]:
-        """The lines from `start` on, without comments. A line break inside quotes becomes a space."""
-        source = self.source
-        lines = source.lines()
-        for text in lines:
-            if source.line < start or _COMMENT.match(text):
-                continue
-            line, parts = source.line, [text]
-            is_open = bool(text.count('"') % 2 and _OPENING_QUOTE.search(text))
-            while is_open:
-                parts.append(next(lines, ""))
-                if not parts[-1]:
-                    raise source.error("a quote opens here and never closes", line)
-                is_open = not parts[-1].count('"') % 2
-            yield line, " ".join(parts)
+    def _rows(self, start: int) -> Iterator[Row]:
+        for line in lines(self.source, self._comments is not False, start):
+            if not line.is_comment and (row := split(self.source, line, self.delimiter)).cells:
+                yield row
 
-    def _split(self, lines: Iterable[tuple[int, str]], delimiter: str) -> Iterator[Row]:
-        for line, text in lines:
-            if '"' in text:
-                text = text.replace("\t", " ").strip() if delimiter == " " else text
-                try:
-                    cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
-                except csv.Error as error:
-                    raise self.source.error(f"the quotes do not make a row ({error})", line) from None
-            else:
-                cells = text.split(None if delimiter == " " else delimiter)
-            cells = [cell.strip() for cell in cells]
-            while cells and not cells[-1]:  # Spreadsheets pad their rows.
-                cells.pop()
-            if cells:
-                yield Row(line, cells, text)
+    def _doubt_comment(self, row: Row) -> None:
+        """A comment that has no word in a coordinate's place may be a row whose first cell begins with the mark."""
+        if self._comments is None and row.padded >= self.width:
+            cells = row.filled(self.width)
+            if not any(is_word(cells[k]) for k in self.columns):
+                fix = "pass comments=False or comments=True"
+                self.source.note("comment", f"this line is left out as a comment, but may be a row; {fix}", row.line)
 
-    def _find_delimiter(self, sample: list[tuple[int, str]], decimal: str | None) -> str:
-        """The mark that sets most numbers apart. A comma loses a tie, since it also stands inside numbers."""
-
-        def score(delimiter: str) -> int:
-            return sum(
-                sum(map(_is_number, cells))
-                for _, cells, _ in self._split(sample, delimiter)
-                if len(cells) > 1 and _is_data(cells) and not (delimiter == " " and any(map(_touches_comma, cells)))
+    def _find_column(self, column: int | str) -> int:
+        names, width = self.names or (), self.width
+        if isinstance(column, str):
+            if names.count(column) != 1:
+                known = f"the header has {', '.join(map(quote, names[:20]))}" if names else "the table has no header"
+                raise self.source.error(f"{column!r} does not name one column: {known}", 0)
+            return names.index(column)
+        if not -width <= column < width:
+            raise self.source.error(
+                f"column {column} is not among the table's {width}, counted from 0", self.first.line
             )
-
-        scores = {delimiter: score(delimiter) for delimiter in ";\t| " + ("" if decimal == "," else ",")}
-        best = max(scores, key=scores.__getitem__)
-        if not scores[best]:  # One column, or no numbers.
-            marks = ";\t" if decimal == "," else ";\t,"
-            return next((mark for mark in marks if sample and mark in sample[-1][1]), ";")
-        # Tabs may align the columns as well as part them.
-        if best == "\t" and all(text.split() == [c for c in text.split("\t") if c] for _, text in sample):
-            widths = {len(text.split()) for _, text in sample}
-            return " " if len(widths) == 1 else best
-        return best
-
-    def _find_start(self, rows: list[Row], header: bool | None) -> Row:
-        """Pass over a title, a header and a line that gives the shape, and return the first row of data."""
-        error = self.source.error
-        start = next((k for k, row in enumerate(rows) if _is_data(row.cells)), None)
-        if start is None:
-            raise error(f"got {quote(self.delimiter.join(rows[-1].cells))}, expected a row of numbers", rows[-1].line)
-        while _is_title(rows[start].cells, rows[start + 1 :]):
-            start = next(k for k in range(start + 1, len(rows)) if _is_data(rows[k].cells))
-        first, rest = rows[start], rows[start + 1 :]
-        if header is False:
-            return first
-        above, width = rows[start - 1].cells if start else [], len(first.cells)
-        named_pair = rest and len(above) == len(rest[0].cells) == 2
-        if rest and not named_pair and self._gives_shape(first, rest[0], header):
-            self.declared_rows = int(first.cells[0])
-            return rest[0]
-        padded = width if self.delimiter == " " else first.text.count(self.delimiter) + 1
-        if len(above) in (width, padded):
-            self.names = tuple(above)
-        elif above and len(above) == width - 1 and first.text.startswith('"') and rows[start - 1].text.startswith('"'):
-            self.names = ("", *above)  # R leaves the column of row names out of the header.
-        elif header and rest:
-            self.names = tuple(first.cells)
-            return rest[0]
-        elif len(rest) > 1 and _counts_columns(first.cells) and not any(_is_whole(row.cells) for row in rest):
-            raise self._point_or("numbers the columns", first)
-        return first
-
-    def _point_or(self, other: str, row: Row) -> ValueError:
-        return self.source.error(f"this line either is a point or {other}; pass header=False or header=True", row.line)
-
-    def _gives_shape(self, row: Row, following: Row, header: bool | None) -> bool:
-        """Whether `row` is `points dimension`. In the plane only the number of rows tells it from a point."""
-        if len(row.cells) != 2 or not all(cell.isdecimal() and len(cell) < 19 for cell in row.cells):
-            return False
-        declared, dimension = map(int, row.cells)
-        if dimension != len(following.cells):
-            return False
-        if dimension != 2 or header:
-            return True
-        if self.delimiter != " ":
-            return False
-        count = sum(1 for _ in self._split(self._lines(following.line), self.delimiter))
-        if declared == count < _TELLING_COUNT or (declared > count and declared >= _TELLING_COUNT):
-            raise self._point_or(f"declares {declared} rows, of which {count} follow", row)
-        return declared == count
+        return column % width
 
     def _find_decimal(self) -> str:
         """The mark in the first number that shows which it is. `1,234` does not, nor does `1.234` among semicolons."""
-        doubtful = None
-        for row in self._split(self._lines(self.first.line), self.delimiter):
-            for cell in row.cells:
-                if ("," in cell or "." in cell) and _is_number(cell):
+        doubtful, needed = None, self.columns + ([] if self.label is None else [self.label])
+        for row in self._rows(self.first.line):
+            for cell in (row.cells[k] for k in needed if k < len(row.cells)):
+                if ("," in cell or "." in cell) and is_number(cell):
                     if not _GROUPED.fullmatch(cell) or ("." in cell and self.delimiter != ";"):
                         return "," if "," in cell else "."
                     doubtful = doubtful or (cell, row.line)
@@ -191,33 +142,33 @@ class Table:
         return "."
 
 
-def _is_number(cell: str) -> bool:
-    return parse_number(cell.replace(",", ".")) is not None
+def _find_delimiter(source: Source, sample: list[Line], choice: Choice, decimal: str | None) -> str:
+    """The mark that sets most numbers apart. A comma loses a tie, since it also stands inside numbers."""
+    sample = [line for line in sample if not line.is_comment]
+
+    def score(delimiter: str) -> tuple[int, int]:
+        rows = [row for line in sample if (row := split(source, line, delimiter)).cells and row.padded > 1]
+        rows = [row for row in rows if not (delimiter == " " and any(map(_touches_comma, row.cells)))]
+        counts = [(sum(map(is_number, row.cells)), choice.is_data(row)) for row in rows]
+        # Where the caller chose the columns, the others may all be words.
+        return sum(count for count, is_data in counts if is_data or choice.names), sum(count for count, _ in counts)
+
+    scores = {delimiter: score(delimiter) for delimiter in ";\t| " + ("" if decimal == "," else ",")}
+    best = max(scores, key=scores.__getitem__)
+    if not scores[best][0]:  # One column, or no numbers.
+        marks = ";\t" if decimal == "," else ";\t,"
+        return next((mark for mark in marks if sample and mark in sample[-1].text.rstrip()), ";")
+    # Tabs may align the columns as well as part them.
+    has_gaps = choice.columns is not None and len({line.text.count("\t") for line in sample}) == 1
+    if (
+        best == "\t"
+        and not has_gaps
+        and all(line.text.split() == [c for c in line.text.split("\t") if c] for line in sample)
+    ):
+        aligned = len({len(line.text.split()) for line in sample}) == 1
+        return " " if aligned else best
+    return best
 
 
 def _touches_comma(cell: str) -> bool:
     return cell.startswith(",") or cell.endswith(",")
-
-
-def _is_data(cells: list[str]) -> bool:
-    """Whether numbers, or gaps where they should be, are no fewer than words."""
-    words = sum(not _is_number(cell) and not Table.is_missing(cell) for cell in cells)
-    return words <= sum(map(_is_number, cells))
-
-
-def _is_title(cells: list[str], below: list[Row]) -> bool:
-    """A title may hold a number, as in `Survey 2024`, but it does not match the data below it."""
-    gap = next((k for k, row in enumerate(below) if _is_data(row.cells)), None)
-    if gap is None or 2 * sum(cell[:1].isalpha() and not _is_number(cell) for cell in cells) < len(cells):
-        return False
-    data = below[gap].cells
-    return (gap > 0) + (len(cells) != len(data)) + all(map(_is_number, data)) >= 2
-
-
-def _counts_columns(cells: list[str]) -> bool:
-    """Whether this is the `0,1,2` that a data frame without names writes."""
-    return len(cells) > 1 and cells == [str(k) for k in range(len(cells))]
-
-
-def _is_whole(cells: list[str]) -> bool:
-    return all(cell.lstrip("+-").isdecimal() for cell in cells)

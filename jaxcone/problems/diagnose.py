@@ -84,7 +84,8 @@ def _diagnose_one(program: Program, point: Any, ok: Array, smoothing: Array | No
     # On inequalities the derivative needs only the right face. On a curved cone it turns with the point.
     loose = eps ** (1 / 3)
     sound = (residual <= loose) & (error <= (0.25 if blocks.is_polyhedral else loose) * margin) & (error <= loose)
-    return Diagnosis(*(jnp.where(ok, figure, jnp.nan) for figure in (margin, error, residual)), ~(ok & sound))
+    margin, error, residual = (jnp.where(ok, figure, jnp.nan) for figure in (margin, error, residual))
+    return Diagnosis(margin, error, residual, ~(ok & sound))
 
 
 def _solved(problem: ConicProblem, jacobian: Linearization, f: Array, g: Array) -> tuple[Point, Array]:

@@ -10,7 +10,6 @@ from jax import Array, lax
 from jaxcone.cones import Nonnegative, SecondOrder
 from jaxcone.cones.interface import by_cone
 from jaxcone.conic.program import Program
-from jaxcone.conic.sensitivity import attach_derivatives
 from jaxcone.core.history import History, as_history
 from jaxcone.core.host.inputs import as_step_limit, as_tolerance
 from jaxcone.core.numerics import dot
@@ -19,13 +18,13 @@ from jaxcone.core.result import Result
 from jaxcone.core.status import Status, earned_status, has_derivative
 from jaxcone.core.transforms.batching import per_instance
 from jaxcone.core.transforms.graft import graft
-from jaxcone.kkt.linearization import linearize
 from jaxcone.methods.feasibility.choice import check_margin_method, margin_method
 from jaxcone.methods.feasibility.conic import Widest
 from jaxcone.methods.feasibility.stages import run_stages
 from jaxcone.problems.feasibility.checks import check_point, check_weights
 from jaxcone.problems.feasibility.normalized import Normalized
 from jaxcone.problems.feasibility.system import HomogeneousSystem, read_system
+from jaxcone.problems.programs.attached import attach_derivatives
 
 
 @record
@@ -140,7 +139,7 @@ def _differentiable(system: HomogeneousSystem, result: MarginResult) -> tuple[Ar
         s.append(slack if cone.has_interior else jnp.zeros_like(slack))
         y.append(weights[place])
     cost = jnp.concatenate([jnp.zeros_like(x), -one])
-    point, _, y, value = attach_derivatives(linearize, Program(cost, A, b, cones), point, s, y, ok)
+    point, _, y, value = attach_derivatives(Program(cost, A, b, cones), point, s, y, ok)
     for place, leaf in zip(places, y[1:], strict=True):
         weights[place] = leaf
     return point[:-1], -rho * value, system.layout.join(weights)

@@ -24,7 +24,8 @@ from jaxcone.problems.point_sets.classifier import Classifier
 from jaxcone.problems.point_sets.inputs import as_mask, as_points, as_signs
 from jaxcone.problems.point_sets.margins import either_margin, hard_margin, soft_margin, soft_method
 from jaxcone.problems.point_sets.options import Options
-from jaxcone.problems.point_sets.support_equations import Root, margin_rows, slab_on_support
+from jaxcone.problems.point_sets.soft_face import soft_face
+from jaxcone.problems.point_sets.support_equations import Root, slab_on_support
 
 _DIFFERENTIABLE = ("w", "b", "margin", "margin_bound", "value", "lower_bound", "weights")
 
@@ -92,7 +93,9 @@ def _differentiable(
         result = where(is_hard, exact, dataclasses.replace(result, history=None))
     if freedom is not None:
         is_soft = ok & (jnp.inf > C)
-        on_margin, shares = per_instance(margin_rows, X, signs, result.weights, jnp.where(is_soft, freedom, 0), C)
+        on_margin, shares = per_instance(
+            soft_face, X, signs, Root(result.w, result.b, result.weights), freedom, C, is_soft
+        )
         support = on_margin if support is None else where(is_soft, on_margin, support)
         fixed = jnp.where(is_soft, C, 0) * jnp.where(is_soft, shares, 0)
     root, total = slab_on_support(X, signs, support.rows, Root(result.w, result.b, support.weights), ok, fixed)

@@ -91,6 +91,13 @@ def _layer(data):
     return solver.solve(c=data[:, 0] / 4)
 
 
+def _nonsymmetric(data):
+    """The nearest point of a product of both cones."""
+    eye = jnp.eye(6, dtype=data.dtype)
+    A, cone = [-eye[:3], -eye[3:]], [jc.Exponential(), jc.Power(0.25)]
+    return jc.solve(jc.Program(data[:2].ravel(), A, [[0] * 3] * 2, cone, eye))
+
+
 def _warm(data):
     return jc.solve(program(data), start=jc.solve(program(1.01 * data)))
 
@@ -138,6 +145,7 @@ def _cases():
     yield "solve-sparse", Case(_chain, cloud, "x")
     yield "solve-ActiveSet", Case(case(_box, method=m.ActiveSet()), cloud, "x")
     yield "solve-Splitting", Case(case(_solve, method=m.Splitting()), cloud, "x")
+    yield "solve-nonsymmetric", Case(_nonsymmetric, cloud, "x")
     yield "setup", Case(_layer, cloud, "x")
     yield "solve-start", Case(_warm, cloud, "x")
     yield "solve-smoothing", Case(case(_solve, smoothing=0.01), cloud, "x")

@@ -95,7 +95,7 @@ def test_small_tables(save, text, expected):
         ("NA,NA,NA\n" + CSV, "line 1: .*missing value"),
         (CSV.replace("0.5", "0.5x"), "line 1: got '0.5x'"),
         (CSV.replace("-2.25", "inf"), "line 2: .*finite"),
-        ("a,b,c,d\n" + CSV.replace("\n", ",\n"), "line 2: got 3 values, expected 4"),
+        ("a,b,c,d\n" + CSV.replace("\n", ",\n"), "line 2: got '', a missing value"),
         ("1,2,oak\n", "line 1: .*pass label=2"),
         (CSV + '1,2,"3\n', "line 4: .*never closes"),
         (GERMAN.replace("1000", "1.000"), "line 1: .*among decimal commas"),

@@ -2,7 +2,7 @@
 
 CVXPY writes ‖Fx − g‖² as ‖t‖² with Fx − g = t: one more unknown and one more equality for each row of F. A dense
 solver pays for the cube of their number. So they are substituted away, which leaves FᵀF in P, unless that would fill
-in a large sparse program.
+in a large sparse program, or might lose its digits. A dense program keeps them by a change of unknowns.
 """
 
 from typing import Any, NamedTuple
@@ -13,9 +13,10 @@ import numpy as np
 
 from jaxcone.conic.exchange.rows import ConeRows, RowMap
 from jaxcone.conic.program import Program
-from jaxcone.core.numerics import dot
+from jaxcone.core.numerics import dot, rounding
 from jaxcone.core.pytrees import all_finite, zero_unless
 from jaxcone.interop.cvxpy.affine import CONSTANT, Affine
+from jaxcone.interop.cvxpy.whitening import whitening
 from jaxcone.linalg.sparse import Pattern, Sparse
 from jaxcone.linalg.terms import runs, sums_of_products
 
@@ -26,21 +27,30 @@ _SPARSE = 0.2
 
 _FEW = 2000
 
+_CHECKED = 10**9
+"""The most work to spend on the singular values of a sparse F."""
+
 
 class Squares(NamedTuple):
     """The unknowns t = h − Gx that were substituted away, whose part of the objective is ½tᵀQt + qᵀt.
 
-    Vectors are single columns, and so is a diagonal Q.
+    Vectors are single columns, and so is a diagonal Q. If there is a `T`, the program's unknown is z with x = Tz.
     """
 
     G: Any
     h: Any
     Q: Any
     q: Any
+    T: Any = None
 
     def curved(self, matrix: Any) -> Any:
         """Q times a matrix."""
         return self.Q * matrix if self.Q.shape[1] == 1 else product(self.Q, matrix)
+
+    def unknowns(self, z: Any) -> tuple[Any, Any]:
+        """x and t as columns, from the program's unknown."""
+        x = z[:, None] if self.T is None else product(self.T, z[:, None])
+        return x, self.h - product(self.G, x)
 
 
 class Canonical:
@@ -50,10 +60,18 @@ class Canonical:
     """
 
     def __init__(self, P: Affine, cost: Affine, Ab: Affine, dims: Any, *, substitute: bool) -> None:
-        m, n = Ab.shape[0], P.shape[0]
-        rows, columns, self._pivots = _substitutions(P, Ab, dims.zero if substitute else 0)
-        if _fills_in(P, Ab, rows, columns):
-            rows, columns, self._pivots = _substitutions(P, Ab, 0)
+        found, none = (_substitutions(P, Ab, count) for count in (dims.zero if substitute else 0, 0))
+        self._arrange(P, cost, Ab, dims, none if _fills_in(P, Ab, *found[:2]) else found)
+        if self.is_sparse and not _is_safe(self._squares.G):
+            self._arrange(P, cost, Ab, dims, none)
+
+    @property
+    def substitutes(self) -> bool:
+        """Whether any unknowns were substituted away."""
+        return bool(self._pivots.size)
+
+    def _arrange(self, P: Affine, cost: Affine, Ab: Affine, dims: Any, substitutions: tuple[np.ndarray, ...]) -> None:
+        (m, n), (rows, columns, self._pivots) = (Ab.shape[0], P.shape[0]), substitutions
         kept_rows, kept = np.setdiff1d(np.arange(m), rows), np.setdiff1d(np.arange(n), columns)
         self._row_order = np.argsort(np.concatenate([kept_rows, rows]))
         self._column_order = np.argsort(np.concatenate([kept, columns]))
@@ -94,42 +112,75 @@ class Canonical:
         """The program at these parameters, and what `expand` needs to undo the substitution."""
         P = self._P and (self._P.sparse if sparse else self._P)(parameters)
         c, offset = self._c(parameters), self._offset(parameters)
-        G, *rest = self._squares
+        G, *rest, _ = self._squares
         by_rows = sparse and self._squares.Q.shape[1] == 1
         squares = Squares((G.sparse if by_rows else G)(parameters), *(part(parameters) for part in rest))
-        if self._pivots.size:
-            if any(isinstance(part, jax.Array) for part in jax.tree.leaves(squares)):
+        T = None
+        if self.substitutes:
+            if not _is_constant(squares):
                 # A NaN in one factor of a product would reach the other's derivative, which a batch may share.
                 finite = all_finite(squares)
-                squares, offset = zero_unless(finite, squares), jnp.where(finite, offset, jnp.nan)
-            G, h, _, q = squares
+                squares = Squares(*(p if _is_constant(p) else zero_unless(finite, p) for p in squares))
+                offset = jnp.where(finite, offset, jnp.nan)
+            G, h, _, q, _ = squares
+            P = P if by_rows else self._P(parameters)
+            if not (sparse or _has_one_per_row(self._squares.G) or (T := whitening(G)) is None):
+                G, c, squares = product(G, T), product(T.T, c), squares._replace(T=T)
+                P = product(T.T, product(P, T))
             Qh = squares.curved(h)
-            P = _with_squares(P, squares) if by_rows else self._P(parameters) + product(G.T, squares.curved(G))
+            P = _with_squares(P, squares) if by_rows else P + product(G.T, squares.curved(G))
             c, offset = c - product((Qh + q).T, G).T, offset + product(h.T, Qh / 2 + q)
         A, b = {}, {}
         for key, (shape, rows, right) in zip(sorted(self.row_map.cone), self._leaves, strict=True):
-            A[key] = rows.sparse(parameters) if sparse else rows(parameters).reshape(*shape, len(c))
+            leaf = rows.sparse(parameters) if sparse else rows(parameters)
+            A[key] = leaf if sparse else (leaf if T is None else product(leaf, T)).reshape(*shape, len(c))
             b[key] = right(parameters).reshape(shape)
         return Program(c[:, 0], A, b, self.row_map.cone, P, offset[0, 0]), squares
 
     def expand(self, squares: Squares, x: Any, y: Any, is_point: Any) -> tuple[Any, Any]:
         """CVXPY's primal and dual vectors, from those of the program. A certificate is 0 in the rows left out."""
-        if not self._pivots.size:
+        if not self.substitutes:
             return x, y
         xp = jnp if isinstance(x, jax.Array) else np
-        t = squares.h - product(squares.G, x[:, None])
+        x, t = squares.unknowns(x)
         duals = -(squares.curved(t) + squares.q)[:, 0] / self._pivots.astype(x.dtype)
-        x, y = xp.concatenate([x, t[:, 0]]), xp.concatenate([y, xp.where(is_point, duals, 0)])
+        x, y = xp.concatenate([x, t])[:, 0], xp.concatenate([y, xp.where(is_point, duals, 0)])
         return x[self._column_order], y[self._row_order]
 
     def objective(self, parameters: Any, squares: Squares, x: Any) -> Any:
         """The objective with the squares taken last. In the program's own, ‖Fx‖² − 2gᵀFx + ‖g‖² cancels digits."""
-        x = x[:, None]
-        t = squares.h - product(squares.G, x)
+        x, t = squares.unknowns(x)
         slope = self._c(parameters) + (
             0 if self._P is None else product((self._P.sparse if self.is_sparse else self._P)(parameters), x) / 2
         )
         return (self._offset(parameters) + product(x.T, slope) + product(t.T, squares.curved(t) / 2 + squares.q))[0, 0]
+
+
+def is_settled(result: Any, value: Any, tol: Any) -> Any:
+    """Whether the gap is small beside the true `value`. The program's own allows for the rounding of ‖g‖²."""
+    xp = jnp if isinstance(value, jax.Array) else np
+    pairs = list(zip(jax.tree.leaves(result.s), jax.tree.leaves(result.y), strict=True))
+    gap, terms = sum(xp.sum(s * y) for s, y in pairs), sum(xp.sum(abs(s * y)) for s, y in pairs)
+    return abs(gap) <= 10 * tol * (1 + abs(value)) + rounding(100, value.dtype) * terms
+
+
+def _has_one_per_row(G: Affine) -> bool:
+    """Then GᵀG is diagonal."""
+    return not np.any((np.diff(G.rows) == 0) & (np.diff(G.columns) != 0))
+
+
+def _is_safe(G: Affine) -> bool:
+    """Whether GᵀG is known to keep the digits of G, whatever the parameters."""
+    if _has_one_per_row(G):
+        return True
+    used = np.unique(G.columns)
+    if np.any(G.sources != CONSTANT) or max(G.shape[0], len(used)) * len(used) ** 2 > _CHECKED:
+        return False
+    return whitening(G.take(np.arange(G.shape[0]), used)(np.zeros(0))) is None
+
+
+def _is_constant(tree: Any) -> bool:
+    return all(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(tree))
 
 
 def _pairs(G: Affine, Q: Affine) -> int:
@@ -178,7 +229,7 @@ def _substitutions(P: Affine, Ab: Affine, equalities: int) -> tuple[np.ndarray, 
 
 def product(left: Any, right: Any) -> Any:
     """A matrix product in full precision, which stays a NumPy constant if both factors are."""
-    if all(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves((left, right))):
+    if _is_constant((left, right)):
         left, right = (factor.to_scipy() if isinstance(factor, Sparse) else factor for factor in (left, right))
     elif not (isinstance(left, Sparse) or isinstance(right, Sparse)):
         return dot(left, right)

@@ -17,9 +17,9 @@ from jaxcone.core.history import History, as_history
 from jaxcone.core.host.inputs import as_scalar, as_step_limit, as_tolerance, expect_flag, working_dtype
 from jaxcone.core.pytrees import record, where, zero_unless
 from jaxcone.core.result import Result
-from jaxcone.core.status import Status, has_derivative, has_status
+from jaxcone.core.status import Status, first_status, has_derivative, has_status
 from jaxcone.interop.cvxpy.affine import Affine
-from jaxcone.interop.cvxpy.canonical import Canonical, Squares
+from jaxcone.interop.cvxpy.canonical import Canonical, Squares, is_settled
 from jaxcone.interop.cvxpy.epigraphs import Sizes, fold_epigraphs
 from jaxcone.interop.cvxpy.geometric import exponential, in_logarithms
 from jaxcone.interop.cvxpy.leaves import (
@@ -175,10 +175,14 @@ class Layer:
         # The same value with fewer digits lost. Its derivative stays that of `solve`, which needs no linear system.
         direct = self._canonical.objective(*lax.stop_gradient((vector, squares, found.x)))
         value = self._sign * jnp.where(has_point, direct + (found.value - lax.stop_gradient(found.value)), found.value)
+        status = found.status
+        if self._canonical.substitutes and options["smoothing"] is None:
+            loose = found.ok & ~is_settled(lax.stop_gradient(found), direct, options["tol"])
+            status = first_status((loose, Status.INACCURATE), default=status)
         if self._logarithms is not None:
             value, variables = jax.tree.map(exponential, (value, variables))
         return LayerResult(
-            found.status,
+            status,
             found.steps,
             found.history,
             value=value,
@@ -207,7 +211,8 @@ def layer(
         parameters: all of its parameters, in the order of the function's arguments. By default `problem.parameters()`.
         variables: those to return. By default `problem.variables()`.
         constraints: those whose duals to return.
-        substitute: whether ‖Fx − g‖² is solved through FᵀF. Otherwise each row of F keeps an unknown and an equality.
+        substitute: whether ‖Fx − g‖² is solved through FᵀF where that is safe. Otherwise each row of F keeps an
+            unknown and an equality.
         gp: whether the problem is a geometric one, as in `problem.solve(gp=True)`.
 
     Raises:

@@ -18,10 +18,12 @@ from cvxpy.utilities.psd_utils import TriangleKind
 
 from jaxcone.conic.exchange.densely import solve_once
 from jaxcone.conic.program import Program
+from jaxcone.core.host.inputs import as_tolerance
 from jaxcone.core.host.progress import progress
 from jaxcone.core.status import Status
 from jaxcone.interop.cvxpy.affine import Affine
-from jaxcone.interop.cvxpy.canonical import Canonical
+from jaxcone.interop.cvxpy.canonical import Canonical, is_settled, product
+from jaxcone.linalg.sparse import Sparse
 from jaxcone.problems.solve import solve
 
 _STATUSES = {
@@ -41,6 +43,8 @@ class _Answer(NamedTuple):
     x: np.ndarray
     y: np.ndarray
     value: float
+    status: Status
+    error: float
     setup_seconds: float
     seconds: float
 
@@ -52,7 +56,8 @@ class JaxconeSolver(ConicSolver):
 
     Args:
         method, tol, max_steps: as for `jaxcone.solve`.
-        substitute: whether ‖Fx − g‖² is solved through FᵀF. Otherwise each row of F keeps an unknown and an equality.
+        substitute: whether ‖Fx − g‖² is solved through FᵀF where that is safe. Otherwise each row of F keeps an
+            unknown and an equality.
         max_bytes: the limit on the matrices, 1 GiB by default.
     """
 
@@ -116,28 +121,29 @@ class JaxconeSolver(ConicSolver):
         if unknown := sorted(given.keys() - self._options.keys()):
             raise TypeError(f"JaxconeSolver got the option {unknown[0]!r}, expected one of {', '.join(self._options)}")
         options = self._options | given
-        canonical = _canonical(data, options.pop("substitute"))
-        if canonical.bytes > (limit := options.pop("max_bytes")):
+        substitute, limit = options.pop("substitute"), options.pop("max_bytes")
+        canonical = _canonical(data, substitute)
+        if canonical.bytes > limit:
             (m, n), size = canonical.shape, canonical.bytes / 2**30
             raise SolverError(f"the matrices of {m} rows by {n} unknowns take {size:.3g} GiB; raise max_bytes")
-        program, squares = canonical.program(_NO_PARAMETERS, canonical.is_sparse)
-        cache, ready = {} if solver_cache is None else solver_cache, time.perf_counter()
-
+        cache = {} if solver_cache is None else solver_cache
         with jax.enable_x64(True), progress(bool(verbose)):
-            start = cache.get(self.name()) if warm_start else None
-            result = solve_once(program, lambda form: _solve(form, start, options), lambda found: found.status, limit)
-        if result.status == Status.INVALID_INPUT:
+            answer = _answer(canonical, cache.get(self.name()) if warm_start else None, options, limit, started)
+            if answer.status == Status.INACCURATE and canonical.substitutes:
+                written = _canonical(data, False)
+                second = _answer(written, None, options, limit, started) if written.bytes <= limit else answer
+                answer = (
+                    second
+                    if second.status in (Status.SOLVED, answer.status) and second.error < answer.error
+                    else answer
+                )
+        if answer.status == Status.INVALID_INPUT:
             raise SolverError("jaxcone got an objective that is not convex, or an infinity that is no upper limit")
-        cache[self.name()] = result if result.ok else None
-        y = canonical.row_map.pack("y", result.y)
-        x, y = canonical.expand(squares, result.x, y, result.status != Status.INFEASIBLE)
-        value = canonical.objective(_NO_PARAMETERS, squares, result.x)
-        return _Answer(result, x, y, float(value), ready - started, time.perf_counter() - ready)
+        cache[self.name()] = answer.result if answer.status == Status.SOLVED else None
+        return answer
 
     def invert(self, solution: _Answer, inverse_data: Any) -> Solution:
-        result = solution.result
-        status = _STATUSES[Status(int(result.status))]
-        error = max(result.primal_residual, result.dual_residual, result.gap)
+        result, status, error = solution.result, _STATUSES[solution.status], solution.error
         if status == keys.OPTIMAL_INACCURATE and not error <= _NEARLY_SOLVED:
             raise SolverError(
                 f"jaxcone made no more progress at a relative error of {error:.1e}. Try data of more even scale, or "
@@ -162,6 +168,32 @@ def _canonical(data: dict[str, Any], substitute: bool) -> Canonical:
     cost = Affine.constant(np.append(data[keys.C], data[keys.OFFSET])[:, None])
     Ab = Affine.constant(scipy.sparse.hstack([data[keys.A], scipy.sparse.coo_array(data[keys.B][:, None])]))
     return Canonical(P, cost, Ab, dims, substitute=substitute)
+
+
+def _answer(canonical: Canonical, start: Any, options: dict[str, Any], limit: float, started: float) -> _Answer:
+    program, squares = canonical.program(_NO_PARAMETERS, canonical.is_sparse)
+    ready = time.perf_counter()
+    result = solve_once(program, lambda form: _solve(form, start, options), lambda found: found.status, limit)
+    status, value = Status(int(result.status)), canonical.objective(_NO_PARAMETERS, squares, result.x)
+    tol = float(as_tolerance(options["tol"], np.dtype(float)))
+    if status == Status.SOLVED and canonical.substitutes and not is_settled(result, value, tol):
+        status = Status.INACCURATE
+    error = _error(program, result, value) if status == Status.INACCURATE else 0.0
+    x, y = canonical.expand(squares, result.x, canonical.row_map.pack("y", result.y), status != Status.INFEASIBLE)
+    return _Answer(result, x, y, float(value), status, error, ready - started, time.perf_counter() - ready)
+
+
+def _error(program: Program, result: Any, value: float) -> float:
+    """The largest relative residual, or what the residuals leave open of `value` to first order, if that is more."""
+    x, doubt = result.x, 0.0
+    slope = program.c if program.P is None else program.c + product(program.P, x[:, None])[:, 0]
+    for key, b in program.b.items():
+        A, s, y = program.A[key], result.s[key].ravel(), result.y[key].ravel()
+        A = A.to_scipy() if isinstance(A, Sparse) else A.reshape(b.size, len(x))
+        slope, missed = slope + A.T @ y, np.where(y == 0, 0, A @ x + s - b.ravel())
+        doubt += abs(s @ y) + np.abs(y) @ np.abs(missed)
+    doubt += np.abs(slope) @ np.abs(x)
+    return max(doubt / (1 + abs(value)), result.primal_residual, result.dual_residual, result.gap)
 
 
 def _solve(program: Program, start: Any, options: dict[str, Any]) -> Any:

@@ -9,11 +9,12 @@ import optax
 from jax import Array
 
 from jaxcone import cones
-from jaxcone.cones.interface import Cone
-from jaxcone.cones.structure import Layout, is_cone
+from jaxcone.cones.structure import Layout
 from jaxcone.cones.symmetric import SymmetricCone
-from jaxcone.core.host.inputs import as_array, as_scalar, expect_shape, working_dtype
+from jaxcone.core.host.inputs import as_scalar, working_dtype
+from jaxcone.core.numerics import rounding
 from jaxcone.core.pytrees import PyTree
+from jaxcone.interop.optax.assignment import Assigned, assign, with_updates
 
 
 def keep_in_cone(cone: PyTree, *, min_eigenvalue: Any = 0.0) -> optax.GradientTransformation:
@@ -22,53 +23,40 @@ def keep_in_cone(cone: PyTree, *, min_eigenvalue: Any = 0.0) -> optax.GradientTr
     Args:
         cone: A pytree of cones that is a prefix of the parameters. A cone applies to every array below it, and `None`
             leaves those below it free.
-        min_eigenvalue: Keep every eigenvalue at least this large, so that `log` or a Cholesky factor exists.
+        min_eigenvalue: Keep every eigenvalue at least this large, so that `log` or a Cholesky factor exists. A
+            positive one that adding the update would round away is raised to a few roundings of the parameter.
     """
     others = [leaf for leaf in Layout.of(cone).cones if not isinstance(leaf, SymmetricCone)]
     if others and not (isinstance(min_eigenvalue, numbers.Real) and min_eigenvalue == 0):
         raise TypeError(f"min_eigenvalue: got {min_eigenvalue!r}, expected 0, since {others[0]!r} has no eigenvalues")
-    structure: Any
-    found, structure = jax.tree_util.tree_flatten_with_path(cone, is_leaf=lambda node: node is None or is_cone(node))
 
-    def cones_by_array(params: PyTree) -> list[tuple[str, Cone | None]]:
-        """The path and the cone of each array of `params`, checked."""
-        try:
-            subtrees = structure.flatten_up_to(params)
-        except (ValueError, TypeError):
-            got = jax.tree.structure(params)
-            raise ValueError(f"params: got the structure {got}, expected that of the cone, {structure}") from None
-        rows = []
-        for (prefix, leaf), subtree in zip(found, subtrees, strict=True):
-            for rest, array in jax.tree.leaves_with_path(subtree):
-                path = jax.tree_util.keystr((*prefix, *rest))
-                if leaf is not None:
-                    Layout.of(leaf).arrays("params" + path, array, working_dtype([array]))
-                rows.append((path, leaf))
-        return rows
-
-    def correct(path: str, leaf: Cone, param: Any, step: Any) -> Array:
-        param, step = jnp.asarray(param), as_array("updates" + path, step, allow_complex=leaf.allows_complex)
-        expect_shape("updates" + path, step, param.shape, "that of the parameter")
+    def correct(row: Assigned, update: Any) -> Array:
+        leaf, param = row.cone, row.param
+        if leaf is None:
+            return update
+        moved = param + row.step(update).astype(param.dtype)
         if not isinstance(leaf, SymmetricCone):
-            return cones.project(leaf, param + step.astype(param.dtype)).astype(param.dtype) - param
+            return cones.project(leaf, moved).astype(param.dtype) - param
         floor = as_scalar("min_eigenvalue", min_eigenvalue, working_dtype([param]))
-        target = cones.spectral_map(leaf, param + step.astype(param.dtype), lambda values: jnp.maximum(values, floor))
-        return target.astype(param.dtype) - param
+        floor = jnp.where(floor > 0, jnp.maximum(floor, _resolution(leaf, param, moved).astype(floor.dtype)), floor)
+        e = cones.identity(leaf, param)
+        shift = floor.astype(e.dtype) * e
+        return (cones.project(leaf, moved.astype(e.dtype) - shift) + shift).astype(param.dtype) - param
 
     def init(params: PyTree) -> optax.EmptyState:
-        cones_by_array(params)
+        assign(cone, params)
         return optax.EmptyState()
 
     def update(updates: PyTree, state: optax.OptState, params: PyTree = None) -> tuple[PyTree, optax.OptState]:
-        if params is None:
-            raise ValueError("params: keep_in_cone needs them; call update(updates, state, params)")
-        layout: Any
-        arrays, layout = jax.tree.flatten(params)
-        if jax.tree.structure(updates) != layout:
-            got = jax.tree.structure(updates)
-            raise ValueError(f"updates: got the structure {got}, expected that of params, {layout}")
-        rows = zip(cones_by_array(params), arrays, jax.tree.leaves(updates), strict=True)
-        steps = [step if leaf is None else correct(path, leaf, param, step) for (path, leaf), param, step in rows]
-        return jax.tree.unflatten(layout, steps), state
+        steps = [correct(*pair) for pair in with_updates("keep_in_cone", cone, params, updates)]
+        return jax.tree.unflatten(jax.tree.structure(params), steps), state
 
     return optax.GradientTransformation(init, update)
+
+
+def _resolution(cone: SymmetricCone, param: Array, moved: Array) -> Array:
+    """For each cone, the least eigenvalue that survives the rounding of a projection and of `apply_updates`."""
+    if not cone.axes:
+        return 2 * float(jnp.finfo(param.dtype).eps) * jax.lax.stop_gradient(jnp.abs(param))
+    squares = jnp.sum(jnp.abs(param) ** 2 + jnp.abs(moved) ** 2, tuple(range(-cone.axes, 0)), keepdims=True)
+    return rounding(param.shape[-1], param.dtype) * jnp.sqrt(jax.lax.stop_gradient(squares))

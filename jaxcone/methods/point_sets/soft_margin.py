@@ -61,7 +61,7 @@ class HingeIterate(NamedTuple):
 
 @record
 class HingeState:
-    """`freedom` is each point's weight in the last Newton system, which is huge only for points on the margin."""
+    """`freedom` is each point's weight in the next Newton system, which is huge only for points on the margin."""
 
     point: HingeIterate
     best: Bounds
@@ -82,8 +82,7 @@ class SoftMargin:
 
     def step(self, problem: Hinge, state: HingeState) -> HingeState:
         used, (_, primal, dual) = problem.signs != 0, state.point
-        freedom = jnp.where(used, 1 / jnp.sum(primal / dual, 0), 0)
-        direction = _newton(problem, state.point, freedom, min(self.refinement_passes, 1) + 1)
+        direction = _newton(problem, state.point, _freedom(problem, state.point), min(self.refinement_passes, 1) + 1)
 
         def reach(step: HingeIterate) -> Array:
             return jnp.max(jnp.maximum(-step.primal / primal, -step.dual / dual))
@@ -102,8 +101,8 @@ class SoftMargin:
         gap, old_gap = best.upper - best.lower, state.best.upper - state.best.lower
         progress = (gap < 0.99 * old_gap) | (products(point) > 1e-3 * jnp.minimum(gap, jnp.abs(best.upper)))
         idle_steps = jnp.where(sound, jnp.where(progress, 0, state.idle_steps + 1), _PATIENCE)
-        point, freedom = where(sound, (point, freedom), (state.point, state.freedom))
-        return HingeState(point, best, freedom, jax.lax.convert_element_type(idle_steps, jnp.int32))
+        point = where(sound, point, state.point)
+        return HingeState(point, best, _freedom(problem, point), jax.lax.convert_element_type(idle_steps, jnp.int32))
 
     def done(self, problem: Hinge, state: HingeState) -> Array:
         error = relative_gap(state.best.lower, state.best.upper)
@@ -116,6 +115,10 @@ class SoftMargin:
 
     def observe(self, problem: Hinge, state: HingeState) -> dict[str, Array]:
         return {"lower": state.best.lower, "upper": state.best.upper}
+
+
+def _freedom(problem: Hinge, point: HingeIterate) -> Array:
+    return jnp.where(problem.signs != 0, 1 / jnp.sum(point.primal / point.dual, 0), 0)
 
 
 def _newton(problem: Hinge, point: HingeIterate, freedom: Array, passes: int) -> Callable[[Array], HingeIterate]:

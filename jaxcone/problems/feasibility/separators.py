@@ -8,7 +8,6 @@ from jax import Array, lax
 
 from jaxcone.cones import Nonnegative, Zero
 from jaxcone.conic.program import Program
-from jaxcone.conic.sensitivity import attach_derivatives
 from jaxcone.core.history import History
 from jaxcone.core.numerics import dot, or_one, rounding
 from jaxcone.core.pytrees import record, static, where
@@ -16,7 +15,6 @@ from jaxcone.core.status import Status, earned_status, has_derivative, has_statu
 from jaxcone.core.transforms.batching import per_instance
 from jaxcone.core.transforms.graft import graft
 from jaxcone.kernels import Kernel, Precomputed
-from jaxcone.kkt.linearization import linearize
 from jaxcone.linalg.dense import Dense
 from jaxcone.methods.feasibility.choice import stages_for
 from jaxcone.methods.feasibility.corrective import Corrective
@@ -26,6 +24,7 @@ from jaxcone.methods.feasibility.stages import run_stages
 from jaxcone.problems.feasibility.system import read_system
 from jaxcone.problems.find_feasible import solve_system
 from jaxcone.problems.max_margin import widest
+from jaxcone.problems.programs.attached import attach_derivatives
 
 _SUPPORT = 1024
 """The most points that the widest margin is solved and differentiated on at once."""
@@ -196,7 +195,7 @@ def _widest_near(data: Labelled, weights: Array, margin: Array, ok: Array) -> tu
     # Each point either carries weight or has room to spare.
     carries = p * len(p) > excess
     p, excess = jnp.where(carries, p, 0), jnp.where(carries, 0, excess)
-    p, _, _, value = attach_derivatives(linearize, program, p, (0 * one, p), (-one, excess), ok)
+    p, _, _, value = attach_derivatives(program, p, (0 * one, p), (-one, excess), ok)
     rho *= jnp.sqrt(2 * jnp.where(ok, value, 0.5))
     alpha = (rest * p[-1]).at[index].set(p[: len(index)])
     return rho, jnp.where(ok, alpha * factors / rho, 0)

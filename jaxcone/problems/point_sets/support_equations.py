@@ -12,12 +12,8 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxcone.core.numerics import dot, or_one
-from jaxcone.core.pytrees import PyTree
+from jaxcone.core.pytrees import PyTree, add_scaled, zero_unless
 from jaxcone.core.transforms.implicit import Solver, implicit
-from jaxcone.core.transforms.loops import while_loop
-from jaxcone.methods.point_sets.active_set import Support, slot_count
-from jaxcone.methods.point_sets.frame import Frame
-from jaxcone.methods.selection import row_of
 
 
 class Root(NamedTuple):
@@ -91,7 +87,11 @@ def slab_on_support(
 
     w = jnp.where(ok, root.vector, 1)
     start = Root(unit * w, root.scalar + dot(origin, w), jnp.where(tight, root.weights * unit * unit, 0))
-    w, b, weights = implicit(start, residual, (labels[:, None] * local, labels, pull, balance, tight), factorize)
+    data = (labels[:, None] * local, labels, pull, balance, tight)
+    if fixed is not None:  # An interior point is not exact. The equations are linear, so one step makes it so.
+        still = lax.stop_gradient(data)
+        start = add_scaled(start, -1, zero_unless(ok, factorize(still, start)[0](residual(still, start))))
+    w, b, weights = implicit(start, residual, data, factorize)
     w, weights = w / unit, weights / unit / unit
     return Root(w, b - dot(origin, w), weights), total + jnp.sum(weights)
 
@@ -117,35 +117,3 @@ def _solvers(Z: Array, E: Array, F: Array, tight: Array) -> tuple[Solver, Solver
         return solve
 
     return solver(E, F), solver(F, E)
-
-
-def margin_rows(points: Array, signs: Array, weights: Array, freedom: Array, C: Array) -> tuple[Support, Array]:
-    """An independent set of the points on a soft margin, and every other point's weight as a share of C.
-
-    `freedom` is far above the largest share for a point on the margin, and far below it for any other.
-    """
-    mask, shares = signs != 0, weights / C
-    on_margin = mask & (freedom > jnp.max(shares)) & (weights > 0)
-    lifted = jnp.pad(Frame.of(points, mask).place(points, on_margin), ((0, 0), (0, 1)), constant_values=1)
-    floor = float(jnp.finfo(points.dtype).eps) ** 1.5 * jnp.sum(lifted**2, 1)
-    slots = slot_count(len(points), points.shape[1], 2)
-
-    def scores(rest: Array) -> Array:
-        squares = jnp.sum(rest**2, 1)
-        return jnp.where(on_margin & (squares > floor), freedom * squares, 0)
-
-    def choose(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        """One step of Gram-Schmidt with pivoting."""
-        count, rows, rest = state
-        row = jnp.argmax(scores(rest)).astype(jnp.int32)
-        direction = row_of(rest, row) / jnp.linalg.norm(row_of(rest, row))
-        return count + 1, rows.at[count].set(row), (rest - jnp.outer(rest @ direction, direction)).at[row].set(0)
-
-    count, rows, _ = while_loop(
-        lambda state: (state[0] < min(lifted.shape)) & (jnp.max(scores(state[2])) > 0),
-        choose,
-        (jnp.int32(0), jnp.zeros(slots, jnp.int32), lifted),
-    )
-    support = Support(rows, jnp.where(jnp.arange(slots, dtype=jnp.int32) < count, weights[rows], 0))
-    others = jnp.where(on_margin, shares, jnp.round(shares))
-    return support, jnp.where(mask & (support.spread(len(points)) == 0), others, 0)

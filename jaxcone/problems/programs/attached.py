@@ -1,0 +1,36 @@
+"""Derivatives for a solution of a cone program that some other method found."""
+
+from functools import partial
+
+from jax import Array, lax
+
+from jaxcone.conic.equilibration import equilibrate
+from jaxcone.conic.program import Program
+from jaxcone.conic.sensitivity import Answer, Differentiator, differentiable
+from jaxcone.conic.standard_form import StandardForm, checked, checked_point
+from jaxcone.core.numerics import dot, rounding
+from jaxcone.core.pytrees import PyTree, where, zero_unless
+from jaxcone.core.transforms.batching import per_instance
+from jaxcone.core.transforms.graft import graft
+from jaxcone.core.transforms.loops import while_loop
+from jaxcone.kkt.linearization import linearize
+from jaxcone.methods.interior_point.warm_start import Warm
+
+
+def attach_derivatives(program: Program, x: Array, s: PyTree, y: PyTree, ok: Array) -> Answer:
+    """The solution near (x, s, y) and its value, with derivatives in the program's data that are 0 unless `ok`."""
+    program = checked(program)
+    point = per_instance(_polished, *lax.stop_gradient((program, checked_point("solution", program, x, s, y))), ok)
+    value = dot(program.c, point[0]) + program.offset
+    if program.P is not None:
+        value += dot(point[0], dot(program.P, point[0])) / 2
+    return graft((*point, value), partial(differentiable, Differentiator.by(linearize)), program, point, ok, None)
+
+
+def _polished(program: Program, point: tuple[Array, PyTree, PyTree], ok: Array) -> tuple[Array, PyTree, PyTree]:
+    """Newton's steps settle the active face, which a point that is right to √tol leaves in doubt."""
+    form = StandardForm.of(program, 0 * program.offset)
+    scaled, exact = equilibrate(zero_unless(ok, form.problem)), rounding(sum(form.problem.A.shape), program.c.dtype)
+    first = Warm.at(scaled, scaled.adopt(zero_unless(ok, form.flatten(*point))))
+    last = while_loop(lambda now: ok & now.trying & (now.error > exact), lambda now: now.step(scaled), first)
+    return where(ok & (last.error < first.error), form.unflatten(scaled.restore(last.point)), point)
