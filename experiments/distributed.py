@@ -1,4 +1,4 @@
-"""Solve a sharded batch and a row-sharded ball across processes, and check both against one process's answers.
+"""Solve a sharded batch, ball and program across processes, and check them against one process's answers.
 
 With no arguments it starts two processes on this machine, which talk over loopback, and stops them at a time limit.
 On a cluster, run it once on each host with --coordinator, --processes and --rank.
@@ -28,6 +28,12 @@ def nearest_on_simplex(point: jax.Array) -> jc.Solution:
     return jc.solve(jc.Program(-point, A, b, [jc.Zero(), jc.Nonnegative()], eye))
 
 
+def farthest(rows: jax.Array) -> jc.Solution:
+    """A linear program, by products with the rows alone."""
+    program = jc.Program(jnp.ones(rows.shape[1]), rows, jnp.ones_like(rows[:, 0]), jc.Nonnegative())
+    return jc.solve(program, method=jc.methods.PDHG(), tol=1e-6)
+
+
 def work(coordinator: str, processes: int, rank: int, seconds: int) -> None:
     """One process's part. Each holds only its own rows on its devices."""
     jax.config.update("jax_enable_x64", True)
@@ -48,17 +54,23 @@ def work(coordinator: str, processes: int, rank: int, seconds: int) -> None:
     with jax.set_mesh(mesh):
         batch = jax.jit(jax.vmap(nearest_on_simplex))(sharded(targets))
         ball = jc.enclosing_ball(sharded(points))
-    batch, ball = multihost_utils.process_allgather((batch, ball), tiled=True)
+        vertex = farthest(sharded(points[:64]))
+    batch, ball, vertex = multihost_utils.process_allgather((batch, ball, vertex), tiled=True)
+    vertex.raise_if_failed()
     batch.raise_if_failed()
     ball.raise_if_failed()
 
     projections = jax.vmap(lambda point: jc.cones.project_trace_one(jc.Nonnegative(), point))(targets)
     batch_error = np.abs(batch.x - projections).max()
     ball_error = abs(ball.radius - jc.enclosing_ball(points).radius)
-    if not (batch_error < 1e-4 and ball_error < 1e-8):
-        raise SystemExit(f"process {rank}: the answers are off by {batch_error:.1e} and {ball_error:.1e}")
+    vertex_error = np.abs(vertex.x - farthest(jnp.asarray(points[:64])).x).max()
+    if not (batch_error < 1e-4 and ball_error < 1e-8 and vertex_error < 1e-8):
+        raise SystemExit(
+            f"process {rank}: the answers are off by {batch_error:.1e}, {ball_error:.1e} and {vertex_error:.1e}"
+        )
     print(
         f"process {rank} of {jax.process_count()}: {len(targets)} projections within {batch_error:.0e}, "
+        f"a vertex within {vertex_error:.0e}, "
         f"and a ball of radius {ball.radius:.6f} around {len(points)} points, within {ball_error:.0e}",
         flush=True,
     )

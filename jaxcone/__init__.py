@@ -13,6 +13,9 @@ from jaxcone.core.result import Result, SolveError
 from jaxcone.core.status import Status
 from jaxcone.linalg.function import LinearMap
 from jaxcone.linalg.sparse import Sparse
+from jaxcone.modelling.constraints import Constraint, at_least, at_most, equal, norm_at_most, within
+from jaxcone.modelling.formulate import formulate
+from jaxcone.modelling.optimize import maximize, minimize
 from jaxcone.problems.diagnose import Diagnosis, diagnose
 from jaxcone.problems.enclosing_ball import Ball, enclosing_ball
 from jaxcone.problems.find_feasible import FeasibilityResult, find_feasible
@@ -34,6 +37,7 @@ __all__ = [
     "PSD",
     "Ball",
     "Classifier",
+    "Constraint",
     "Diagnosis",
     "Distance",
     "Exponential",
@@ -54,18 +58,25 @@ __all__ = [
     "Sparse",
     "Status",
     "Zero",
+    "at_least",
+    "at_most",
     "cones",
     "diagnose",
     "enclosing_ball",
+    "equal",
     "extend",
     "find_feasible",
     "find_interior",
+    "formulate",
     "geometry",
     "instances",
     "io",
     "kernels",
     "max_margin",
+    "maximize",
     "methods",
+    "minimize",
+    "norm_at_most",
     "oracles",
     "polytope_distance",
     "prepare",
@@ -76,6 +87,7 @@ __all__ = [
     "solve",
     "spread",
     "svm",
+    "within",
 ]
 
 

@@ -157,7 +157,7 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    rng, size = np.random.default_rng(options.seed), 200 if options.quick else 2000
+    rng, size = np.random.default_rng(options.seed), 100 if options.quick else 1000
     print(
         f"| {size:,} programs | Precision | Compared | Right | Doubted | Wrong and trusted | Huge |\n"
         + "| --- " * 7

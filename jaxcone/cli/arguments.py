@@ -16,6 +16,7 @@ _METHODS = {
     "multiplicative-weights": methods.MultiplicativeWeights,
     "active-set": methods.ActiveSet,
     "splitting": methods.Splitting,
+    "pdhg": methods.PDHG,
 }
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " "}
 _EXIT_CODES = "The exit code is 0 if all is solved, 1 if something is not, and 2 after an error."

@@ -148,7 +148,7 @@ class Hypograph(Cone):
     def split(self, s: Array, y: Array, smoothing: Array | None) -> Split:
         """On the central path s is kept, and the frame is that of F″(s)."""
         parts, zero = _moreau(self, s - y, s), jnp.zeros_like(s[..., 0])
-        units = [Triple(*(zero + (i == j) for j in range(3))) for i in range(3)]
+        units = [Triple(*(zero + int(i == j) for j in range(3))) for i in range(3)]
         frame = self._matrix([row.unless(parts.flat, unit) for row, unit in zip(parts.frame, units, strict=True)])
         share = jnp.stack(Triple(zero + 1, parts.share, zero).unless(parts.flat, parts.kept), -1)
         plain = Split(self.array(parts.s), self.array(parts.y), frame, share, jnp.ones_like(share))
@@ -208,7 +208,8 @@ def _terms(cone: Hypograph, x: Triple, rho: Array) -> list[Array]:
 
 def _turn(rho: Array, push: Push) -> Array:
     """The change of ρ that keeps that determinant at 0."""
-    _, slope = jax.jvp(lambda rho: sum(_terms(*push.arguments, rho)), (rho,), (jnp.ones_like(rho),))
+    cone, x = push.arguments
+    _, slope = jax.jvp(lambda rho: sum(_terms(cone, x, rho)), (rho,), (jnp.ones_like(rho),))
     return -push(lambda cone, x: sum(_terms(cone, x, rho))) / or_one(slope)
 
 

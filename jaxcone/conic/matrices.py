@@ -1,4 +1,4 @@
-"""From the checked leaves of `P` and `A` to operators in flat coordinates: sparse if any leaf is, and else dense."""
+"""From the checked leaves of `P` and `A` to operators in flat coordinates: dense, sparse if any leaf is, or maps."""
 
 import functools
 import math
@@ -10,17 +10,31 @@ import numpy as np
 from jax import Array
 
 from jaxcone.cones.packing import Packing
+from jaxcone.conic.stacked import Curvature, Stacked
 from jaxcone.core.compiler import opaque
 from jaxcone.linalg.dense import Columns, Dense
 from jaxcone.linalg.operator import Matrix, SymmetricMatrix
+from jaxcone.linalg.probed import Probed
 from jaxcone.linalg.scaled import ScaledSparse
 from jaxcone.linalg.sparse import CACHED_PATTERNS, Assembly, Pattern, Sparse
+from jaxcone.linalg.tabled import Tabled
 from jaxcone.linalg.terms import runs
+from jaxcone.linalg.triplets import Triplets
+
+_MAPS = Dense | Tabled | Triplets | Probed
+"""The leaves that `by_products` makes."""
 
 
 def flat_matrices(P: Any, A: Sequence[Any], packing: Packing, sign: int) -> tuple[SymmetricMatrix | None, Matrix]:
     """`sign` times the symmetric part of P, and the leaves of A as the rows of `packing`."""
     n = A[0].shape[-1]
+    if any(isinstance(leaf, _MAPS) for leaf in (P, *A)):
+        leaves = tuple(leaf if isinstance(leaf, _MAPS) else Dense(leaf) for leaf in A)
+        stacked, ones = (
+            Stacked(leaves, Packing(packing.blocks.bare, packing.leaves), n),
+            jnp.ones(n, jnp.finfo(A[0].dtype).dtype),
+        )
+        return P and Curvature(P, sign * ones, ones, isinstance(P, Dense | Tabled)), stacked
     if n == 0:
         return None, Columns(Dense(jnp.zeros((1, packing.blocks.size), jnp.finfo(_values(A[0]).dtype).dtype)))
     if not any(isinstance(leaf, Sparse) for leaf in (P, *A)):
@@ -32,7 +46,12 @@ def flat_matrices(P: Any, A: Sequence[Any], packing: Packing, sign: int) -> tupl
     rows = ScaledSparse.of(_packed(Packing(packing.blocks.bare, packing.leaves), tuple(map(_pattern, A)))(values))
     if P is None or not _values(P).size:
         return None, rows
-    return ScaledSparse.of(_symmetrized(_pattern(P))(opaque(sign * _values(P)))), rows
+    return ScaledSparse.of(symmetric_part(Sparse(_pattern(P), sign * _values(P)))), rows
+
+
+def symmetric_part(P: Sparse) -> Sparse:
+    """(P + Pᵀ)/2."""
+    return _symmetrized(P.pattern)(opaque(P.values))
 
 
 def _values(leaf: Any) -> Array:

@@ -75,7 +75,7 @@ def differentiable(
     # A failed instance is linearised on zeros. Masking its derivative afterwards would leave 0·NaN in shared data.
     problem, root = zero_unless(ok, (problem, form.flatten(*lax.stop_gradient(point))))
     # The matrices need only be finite. That leaves them shared, so that a batch sums their gradients by products.
-    P, A = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), (form.problem.P, form.problem.A))
+    P, A = jax.tree.map(_finite, (form.problem.P, form.problem.A))
     problem = dataclasses.replace(problem, P=P, A=A)
     factored = how.factor(*lax.stop_gradient((problem, root)), ok)
     root = implicit(root, _residual, (problem, factored), partial(_solvers, how.run))
@@ -84,6 +84,10 @@ def differentiable(
         value = with_rule(value, _envelope, problem, root)
     root, value = zero_unless(ok, (root, value))
     return *form.unflatten(root), -value if program.maximize else value
+
+
+def _finite(leaf: Array) -> Array:
+    return jnp.where(jnp.isfinite(leaf), leaf, 0) if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf
 
 
 def _objective(problem: ConicProblem, point: Point) -> Array:

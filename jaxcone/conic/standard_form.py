@@ -17,6 +17,7 @@ from jaxcone.conic.problem import ConicProblem, Point
 from jaxcone.conic.program import Program
 from jaxcone.core.host.inputs import as_array, as_scalar, expect_flag, expect_shape, with_precision, working_dtype
 from jaxcone.core.pytrees import PyTree
+from jaxcone.linalg.function import LinearMap
 from jaxcone.linalg.maps import as_sparse, is_sparse
 from jaxcone.linalg.sparse import Sparse
 from jaxcone.linalg.switched import Switched
@@ -33,6 +34,8 @@ def checked(program: Program) -> Program:
     if c.ndim != 1:
         raise ValueError(f"c: got shape {c.shape}, expected (n,); use vmap for a batch")
     leaves = layout.split("A", program.A)
+    if any(isinstance(leaf, LinearMap) for leaf in (program.P, *leaves)):
+        raise TypeError("program: got a LinearMap, whose entries are not known; only the method PDHG takes one")
     any_sparse = any(map(is_sparse, (program.P, *leaves)))
     A, b = [], layout.arrays("b", program.b, dtype)
     for index, (cone, path, leaf) in enumerate(zip(layout.cones, layout.paths, leaves, strict=True)):

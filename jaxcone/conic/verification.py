@@ -61,6 +61,8 @@ def verify(problem: ConicProblem, point: Point, claim: Array) -> Verified:
     loose = blocks.inequalities
     s = jnp.where(unbounded & loose, jnp.maximum(problem.A.apply(-x), 0), s)
     s = jnp.where(blocks.equalities, 0, s)
+    # A last step can land a rounding below 0.
+    s, y = (jnp.where(loose, jnp.maximum(v, 0), v) for v in (s, y))
     point = Point(x, s, y)
 
     _, _, objective, errors = assess(problem, units_of(problem), point, jnp.ones((), x.dtype))

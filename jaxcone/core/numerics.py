@@ -22,7 +22,7 @@ def or_one(size: Any) -> Array:
     return jnp.where(size > 0, size, 1)
 
 
-def finite_or_zero(array: Array, keep: Array) -> Array:
+def finite_or_zero(array: Array, keep: Array | bool) -> Array:
     """`array` where `keep` holds and it is finite, and 0 elsewhere."""
     return jnp.where(keep & jnp.isfinite(array), array, 0)
 

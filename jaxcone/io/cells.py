@@ -13,7 +13,7 @@ _MISSING = re.compile(rf"|na|n/a|nan|null|\?|{_SPREADSHEET_ERROR}", re.IGNORECAS
 COMMENT = re.compile(rf"\s*(?!{_SPREADSHEET_ERROR})(#|//|%|```)\s*")
 
 
-class Line(NamedTuple):
+class TextLine(NamedTuple):
     """A line that is not blank."""
 
     number: int
@@ -38,7 +38,7 @@ class Row(NamedTuple):
         return self.cells + [""] * (width - len(self.cells))
 
 
-class Choice(NamedTuple):
+class Wanted(NamedTuple):
     """The columns that the caller asked for, by name or by position."""
 
     label: int | str | None
@@ -63,7 +63,7 @@ class Choice(NamedTuple):
         return sum(map(is_word, own)) <= numbers if numbers else not any(map(is_word, cells))
 
 
-def lines(source: Source, comments: bool, start: int = 0) -> Iterator[Line]:
+def lines(source: Source, comments: bool, start: int = 0) -> Iterator[TextLine]:
     """The lines from `start` on. A line break inside quotes becomes a space."""
     texts = source.lines(keep="\t")
     for text in texts:
@@ -76,10 +76,10 @@ def lines(source: Source, comments: bool, start: int = 0) -> Iterator[Line]:
             if not parts[-1]:
                 raise source.error("a quote opens here and never closes", line)
             is_open = not parts[-1].count('"') % 2
-        yield Line(line, " ".join(parts), is_comment)
+        yield TextLine(line, " ".join(parts), is_comment)
 
 
-def split(source: Source, line: Line, delimiter: str) -> Row:
+def split(source: Source, line: TextLine, delimiter: str) -> Row:
     """The cells of a line."""
     text = line.text
     if '"' in text:

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from itertools import pairwise
 from typing import NamedTuple
 
-from jaxcone.io.cells import COMMENT, Choice, Row, is_missing, is_number
+from jaxcone.io.cells import COMMENT, Row, Wanted, is_missing, is_number
 from jaxcone.io.source import Source, quote
 
 _TELLING_COUNT = 100
@@ -34,7 +34,7 @@ class Top(NamedTuple):
     rows: list[Row]
     comments: list[Row]
     delimiter: str
-    choice: Choice
+    choice: Wanted
     header: bool | None
     count_from: Callable[[int], int]
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcone.io.cells import Choice, is_missing
+from jaxcone.io.cells import Wanted, is_missing
 from jaxcone.io.libsvm import read_libsvm
 from jaxcone.io.source import MAX_BYTES, Source, parse_number, quote
 from jaxcone.io.table import Table
@@ -71,7 +71,7 @@ def read_points(
         if columns is not None:
             raise source.error("columns is for tables, and this is a LIBSVM file", 0)
         return Points(*read_libsvm(source), None)
-    choice = Choice(label, None if columns is None else [columns] if isinstance(columns, str) else list(columns))
+    choice = Wanted(label, None if columns is None else [columns] if isinstance(columns, str) else list(columns))
     points = _read_table(Table(source, choice, delimiter, decimal, header, comments))
     source.warn()
     return points

@@ -4,7 +4,7 @@ import itertools
 import re
 from collections.abc import Iterator
 
-from jaxcone.io.cells import Choice, Line, Row, is_missing, is_number, is_word, lines, split
+from jaxcone.io.cells import Row, TextLine, Wanted, is_missing, is_number, is_word, lines, split
 from jaxcone.io.heading import Top
 from jaxcone.io.source import Source, quote
 
@@ -23,7 +23,7 @@ class Table:
     def __init__(
         self,
         source: Source,
-        choice: Choice,
+        choice: Wanted,
         delimiter: str | None,
         decimal: str | None,
         header: bool | None,
@@ -91,10 +91,10 @@ class Table:
                 raise self.source.error(f"got {quote(cell)}, a missing value; fill it in or remove the row") from None
             raise
 
-    def _sample(self) -> list[Line]:
+    def _sample(self) -> list[TextLine]:
         """The first lines, with the comments nearest to the data among them."""
         rest = lines(self.source, self._comments is not False)
-        top: list[Line] = []
+        top: list[TextLine] = []
         for line in rest:
             top = [*top[1 - _SAMPLE :], line]
             if not line.is_comment:
@@ -142,7 +142,7 @@ class Table:
         return "."
 
 
-def _find_delimiter(source: Source, sample: list[Line], choice: Choice, decimal: str | None) -> str:
+def _find_delimiter(source: Source, sample: list[TextLine], choice: Wanted, decimal: str | None) -> str:
     """The mark that sets most numbers apart. A comma loses a tie, since it also stands inside numbers."""
     sample = [line for line in sample if not line.is_comment]
 

@@ -22,8 +22,24 @@ def analyse(problem: ConicProblem) -> LinearSolver:
     """The solver for the systems of `problem`. A pattern is analysed once, while tracing."""
     if not isinstance(problem.A, ScaledSparse):
         return DenseSolver()
+    if (solver := _for_sparse(problem, problem.A)) is None:
+        raise symbolic.too_large("A")
+    return solver
+
+
+def is_too_large(problem: ConicProblem) -> bool:
+    """Whether the program is sparse, and its factor is predicted not to fit."""
+    return isinstance(problem.A, ScaledSparse) and _for_sparse(problem, problem.A) is None
+
+
+def dense_fits(m: int, n: int) -> bool:
+    """Whether the dense solver's arrays do."""
+    return 40 * (m + n) * n <= symbolic.MAX_BYTES
+
+
+def _for_sparse(problem: ConicProblem, A: ScaledSparse) -> LinearSolver | None:
     return _for_pattern(
-        problem.blocks.bare, problem.P.pattern if isinstance(problem.P, ScaledSparse) else None, problem.A.pattern
+        problem.blocks.bare, problem.P.pattern if isinstance(problem.P, ScaledSparse) else None, A.pattern
     )
 
 
@@ -46,17 +62,13 @@ def _dense_cost(m: int, n: int) -> float:
 
 
 @functools.lru_cache(CACHED_PATTERNS)
-def _for_pattern(blocks: Blocks, P: Pattern | None, A: Pattern) -> LinearSolver:
+def _for_pattern(blocks: Blocks, P: Pattern | None, A: Pattern) -> LinearSolver | None:
     """Costs are in the units of `linalg/symbolic.py`."""
     m, n = A.shape
-    dense = _dense_cost(m, n)
-    if 40 * (m + n) * n > symbolic.MAX_BYTES:
-        dense = math.inf
+    dense = _dense_cost(m, n) if dense_fits(m, n) else math.inf
     budget = dense / _DENSE_PREFERENCE - 12 * (len(A) + (0 if P is None else len(P))) - 5000
     if budget > 0 and NewtonPattern.predicted_bytes(blocks, A) <= symbolic.MAX_BYTES:
         pattern = NewtonPattern(blocks, P, A)
         if (schedule := pattern.schedule(budget)) is not None:
             return SparseSolver(pattern, schedule)
-    if math.isinf(dense):
-        raise symbolic.too_large("A")
-    return DenseSolver()
+    return None if math.isinf(dense) else DenseSolver()

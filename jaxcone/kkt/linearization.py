@@ -9,7 +9,6 @@ Nesterov-Todd scaling does not exist. Derivatives solve this system, and so does
 """
 
 import abc
-from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
@@ -19,12 +18,12 @@ from jaxcone.cones.pair import Pair
 from jaxcone.conic.problem import ConicProblem, Point
 from jaxcone.core.compiler import largest_entry
 from jaxcone.core.pytrees import add_scaled, record
-from jaxcone.core.transforms.loops import only_if, repeat
+from jaxcone.core.transforms.loops import only_if, repeat, while_loop
 from jaxcone.kkt.choice import analyse
 from jaxcone.kkt.interface import Factors, NewtonSystem, Sides
 from jaxcone.linalg.operator import Matrix
 
-_PASSES, _ROUNDS, _POWER = 12, 4, 3
+_PASSES, _ROUNDS = 12, 3
 
 
 @record
@@ -79,12 +78,12 @@ class Linearization(Homogeneous):
     factors: Factors
 
     def solve_homogeneous(self, f: Array, g: Array) -> Point:
-        scaled, weight = self.scaling.apply(g), self.factors.weight
-        u, v = self.factors.refine(f, scaled, _PASSES)[:2]
+        scaled = self.scaling.apply(g)
+        found = self.factors.refine(f, scaled, _PASSES)[:2]
         # However small the part of the side that no solution meets, the regularisation makes it large. So look at u, v.
-        ((du, dv),) = self.factors.estimate(self._regularization((u, v)))
-        singular = largest_entry(du, weight * dv) > float(jnp.finfo(f.dtype).eps) ** 0.4 * largest_entry(u, weight * v)
-        u, v = only_if(singular, lambda _: self._least_squares(f, scaled), (u, v))
+        null = self._null_part(found, is_side=False)
+        singular = self._size(null, False) > float(jnp.finfo(f.dtype).eps) ** 0.4 * self._size(found, False)
+        u, v = only_if(singular, lambda _: self._least_squares(f, scaled), found)
         return Point(u, g - self.A.apply(u), self.scaling.transpose(v))
 
     def _regularization(self, solution: Sides) -> Sides:
@@ -93,19 +92,30 @@ class Linearization(Homogeneous):
         on_rows = (self.scaling.weights / factors.weight) ** 2 + (0 if factors.loosened is None else factors.loosened)
         return factors.added * solution[0], -on_rows * solution[1]
 
+    def _size(self, vectors: Sides, is_side: bool) -> Array:
+        return largest_entry(vectors[0], vectors[1] * self.factors.weight ** (-1 if is_side else 1))
+
+    def _null_part(self, vectors: Sides, *, is_side: bool) -> Sides:
+        """A regularised solve, times the regularisation ρ, keeps that part and shrinks any other by about ρ over its
+        eigenvalue. It is repeated until nothing is left, or nothing changes."""
+        small = float(jnp.finfo(vectors[0].dtype).eps) ** 0.5 * self._size(vectors, is_side)
+
+        def shrink(carry: tuple[Array, Sides]) -> tuple[Array, Sides]:
+            left, old = carry
+            (new,) = self.factors.estimate(old if is_side else self._regularization(old))
+            new = self._regularization(new) if is_side else new
+            moved = jnp.minimum(self._size(new, is_side), self._size(add_scaled(new, -1, old), is_side))
+            return jnp.where(moved > small, left - 1, 0), new
+
+        return while_loop(lambda carry: carry[0] > 0, shrink, (jnp.int32(_PASSES), vectors))[1]
+
     def _least_squares(self, f: Array, g: Array) -> Sides:
-        """The least solution for the nearest side that has one.
+        """The least solution for the nearest side that has one."""
 
-        A regularised solve, times the regularisation ρ, keeps the null part of a vector and shrinks any other by about
-        ρ over its eigenvalue. A few such passes find that part of the side, and then that of the solution.
-        """
+        def cleared(vectors: Sides, is_side: bool) -> Sides:
+            return repeat(_ROUNDS, lambda old: add_scaled(old, -1, self._null_part(old, is_side=is_side)), vectors)
 
-        def without(null_part: Callable[[Sides], Sides], vectors: Sides) -> Sides:
-            return repeat(_ROUNDS, lambda old: add_scaled(old, -1, repeat(_POWER, null_part, old)), vectors)
-
-        f, g = without(lambda side: self._regularization(self.factors.estimate(side)[0]), (f, g))
-        found = self.factors.refine(f, g, _PASSES)
-        return without(lambda solution: self.factors.estimate(self._regularization(solution))[0], (found.u, found.v))
+        return cleared(self.factors.refine(*cleared((f, g), True), _PASSES)[:2], False)
 
     def divide(self, v: Array) -> Array:
         return self.scaling.pair.divide(v)

@@ -53,10 +53,10 @@ class Dense:
         return Dense(self.array * rows[:, None] * columns[None])
 
     def row_maxima(self, weights: Array) -> Array:
-        return largest(jnp.abs(self.array) * weights[None], 1)
+        return largest(jnp.abs(self.array) * lax.expand_dims(weights, range(self.array.ndim - 1)), self.array.ndim - 1)
 
     def column_maxima(self, weights: Array) -> Array:
-        return largest(jnp.abs(self.array) * weights[:, None], 0)
+        return largest((jnp.abs(self.array) * weights[..., None]).reshape(-1, self.shape[-1]), 0)
 
     def take_rows(self, index: Array) -> "Dense":
         return Dense(self.array[index])

@@ -16,7 +16,7 @@ from jaxcone.core.transforms.varying import vary_everywhere
 
 @record
 class LinearMap:
-    """A matrix known only by its products, for the first-order methods of `find_feasible`.
+    """A matrix known only by its products, for `solve` by `PDHG`, and for the first-order methods of `find_feasible`.
 
     Args:
         function: a linear JAX function from a real vector to one array. Its transpose comes from JAX. It is traced
@@ -24,7 +24,7 @@ class LinearMap:
         size: the number of unknowns.
         dtype: of the unknowns. JAX's default float unless given.
         norms: the norm of each row, in the shape of the function's value. Without them they are computed, at the
-            price of `size` products.
+            price of `size` products. `solve` only estimates them, from 32.
 
     Example:
         >>> increasing = LinearMap(jnp.diff, 1000)

@@ -74,7 +74,7 @@ def _by_panels(matrix: Array) -> tuple[Array, Array]:
     def reflect(matrix: Array, start: Array) -> tuple[Array, tuple[Array, Array]]:
         panel = jnp.where(rows >= start, lax.dynamic_slice_in_dim(matrix, start, width, 1), 0)
         packed, factors = jnp.linalg.qr(jnp.roll(panel, -start, 0), mode="raw")
-        V = jnp.roll(jnp.tril(packed.T, -1) + jnp.eye(*panel.shape, dtype=panel.dtype), start, 0)
+        V = jnp.roll(jnp.tril(packed.T, -1) + jnp.eye(panel.shape[0], panel.shape[1], dtype=panel.dtype), start, 0)
         overlaps = factors[:, None] * dot(V.T, V)
         T = lax.linalg.triangular_solve(overlaps, jnp.diag(factors), left_side=True, unit_diagonal=True)
         return matrix - dot(V, dot(T.T, dot(V.T, matrix))), (V, T)

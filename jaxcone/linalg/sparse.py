@@ -137,6 +137,12 @@ class Sparse:
         return (product if other.ndim == 1 else jax.vmap(product, 1, 1))(other.astype(dtype))
 
 
+def suits_sparse(m: int, n: int, entries: int) -> bool:
+    """Whether a program of m rows and n unknowns, with this many entries in P and A, is large and empty enough."""
+    room = (m + n) * n
+    return room >= 2000 and entries <= 0.2 * room
+
+
 def assembled(
     shape: tuple[int, ...], rows: np.ndarray, columns: np.ndarray, *factors: tuple[Any, np.ndarray]
 ) -> Sparse:

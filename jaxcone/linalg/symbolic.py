@@ -205,5 +205,5 @@ def too_large(name: str) -> ValueError:
     """The error for a matrix that has no schedule."""
     return ValueError(
         f"{name}: its pattern fills in so much that the factor would pass the limit of {MAX_BYTES / 2**30:g} GiB. "
-        "Use a first-order solver: SCS through jaxcone.interop.scs, or method=MultiplicativeWeights(...) for two digits"
+        "Leave the method to the default, or pass method=PDHG()"
     )

@@ -18,8 +18,8 @@ _TABLE_COST = 200
 """One more table costs as much as this many terms, to start its kernel and to compile it."""
 
 
-def take(vector: Array, index: np.ndarray) -> Array:
-    """`vector[index]` for a constant table of int32, with no check of bounds for the compiler to fold."""
+def take(vector: Array, index: np.ndarray | Array) -> Array:
+    """`vector[index]` for a table of int32, with no check of bounds for the compiler to fold."""
     if not index.size or not vector.size:
         return jnp.zeros(index.shape, vector.dtype)
     numbers = lax.GatherDimensionNumbers(offset_dims=(), collapsed_slice_dims=(0,), start_index_map=(0,))
@@ -50,10 +50,12 @@ def ranges(counts: np.ndarray) -> np.ndarray:
     return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
 
 
-def _widths(counts: np.ndarray) -> np.ndarray:
+def _widths(counts: np.ndarray, by_eights: bool) -> np.ndarray:
     """The widths of the tables that hold sums of these lengths at the least cost."""
     # `fold` sums a long column by eights.
-    lengths, sums = np.unique(np.where(counts > UNROLLED, -(-counts // 8) * 8, counts), return_counts=True)
+    lengths, sums = np.unique(
+        np.where(by_eights & (counts > UNROLLED), -(-counts // 8) * 8, counts), return_counts=True
+    )
     before, table = np.concatenate([[0], np.cumsum(sums)]), _TABLE_COST + counts.sum() / 16
     cost, previous = np.zeros(len(lengths) + 1), np.zeros(len(lengths) + 1, int)
     for end, length in enumerate(lengths, 1):
@@ -73,9 +75,9 @@ class Terms:
         position: where each sum stands among all of those.
     """
 
-    def __init__(self, size: int, targets: np.ndarray, *sources: np.ndarray) -> None:
+    def __init__(self, size: int, targets: np.ndarray, *sources: np.ndarray, by_eights: bool = True) -> None:
         counts = np.bincount(targets, minlength=size)
-        widths = _widths(counts)
+        widths = _widths(counts, by_eights)
         table = np.searchsorted(widths, counts)
         if np.all(np.diff(table) <= 0):
             widths, table = widths[::-1], len(widths) - 1 - table
@@ -100,6 +102,15 @@ class Terms:
             products = terms.masked(functools.reduce(operator.mul, map(take, operands, indices)))
             parts.append(products[0] if len(products) == 1 else down_columns(products, maximum=maximum))
         return parts
+
+    def tables(self) -> list[tuple[Lookup, list[np.ndarray]]]:
+        """Which places of each table hold a term, and the sources there. A column is a sum."""
+        return [table[1:] for table in self._tables]
+
+    @property
+    def order(self) -> np.ndarray | None:
+        """`position`, unless that changes nothing."""
+        return None if self._is_ordered else self.position
 
     def _ordered(self, parts: list[Array]) -> Array:
         values = jnp.concatenate(parts)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -38,6 +39,17 @@ class Triplets:
 
     def magnitude(self, x: Array) -> Array:
         return self._by_row(jnp.abs(self.values) * jnp.abs(_take(x, self.columns)))
+
+    def entrywise(self, function: Callable[[Array], Array]) -> "Triplets":
+        return dataclasses.replace(self, values=function(self.values))
+
+    def row_maxima(self, weights: Array) -> Array:
+        terms, zeros = jnp.abs(self.values) * _take(weights, self.columns), jnp.zeros(self.shape[:-1], weights.dtype)
+        return zeros.ravel().at[self.rows].max(terms).reshape(zeros.shape)
+
+    def column_maxima(self, weights: Array) -> Array:
+        terms = jnp.abs(self.values) * _take(weights, self.rows)
+        return jnp.zeros(self.shape[-1], weights.dtype).at[self.columns].max(terms)
 
     def divided(self, divisors: Array, keep: Array) -> "Triplets":
         values = self.values / _take(divisors, self.rows).astype(self.dtype)

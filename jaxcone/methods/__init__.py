@@ -6,11 +6,13 @@ from jaxcone.methods.feasibility.perceptrons import NormalizedPerceptron, Percep
 from jaxcone.methods.feasibility.von_neumann import PerceptronVonNeumann, VonNeumann
 from jaxcone.methods.interior_point import InteriorPoint
 from jaxcone.methods.multiplicative_weights import MultiplicativeWeights
+from jaxcone.methods.pdhg import PDHG
 from jaxcone.methods.rescaling import DeterministicRescaledPerceptron, RescaledPerceptron, RescaledVonNeumann
 from jaxcone.methods.splitting import Splitting
 from jaxcone.methods.working_set import WorkingSet
 
 __all__ = [
+    "PDHG",
     "RUNNING",
     "ActiveSet",
     "DeterministicRescaledPerceptron",

@@ -7,19 +7,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
+from jax.tree_util import Partial
 
 from jaxcone.cones.pair import Pair
 from jaxcone.conic.equilibration import equilibrate
 from jaxcone.conic.problem import ConicProblem, Point
 from jaxcone.conic.program import Program
-from jaxcone.conic.standard_form import StandardForm, checked, checked_point
+from jaxcone.conic.standard_form import StandardForm, checked_point
 from jaxcone.core.compiler import largest_entry
 from jaxcone.core.host.inputs import as_scalar
 from jaxcone.core.numerics import or_one
 from jaxcone.core.pytrees import record, zero_unless
 from jaxcone.core.status import has_derivative
 from jaxcone.core.transforms.batching import per_instance
+from jaxcone.kkt.krylov import KrylovJacobian
 from jaxcone.kkt.linearization import Linearization, linearize
+from jaxcone.methods import PDHG
+from jaxcone.methods.interface import ConicMethod
+from jaxcone.problems.programs.choice import admitted
+from jaxcone.problems.programs.run import checked_method
 from jaxcone.problems.programs.solution import Solution
 
 
@@ -42,17 +49,27 @@ class Diagnosis:
     doubtful: Array
 
 
-def diagnose(program: Program, result: Solution, *, smoothing: Any = None) -> Diagnosis:
-    """Judge the derivative of `result`, which `solve` gave for `program` and `smoothing`. For a batch, use `vmap`.
+def diagnose(
+    program: Program, result: Solution, *, smoothing: Any = None, method: ConicMethod | None = None
+) -> Diagnosis:
+    """Judge the derivative of `result`, which `solve` gave for `program` and these keywords. For a batch, use `vmap`.
 
-    It costs about as much as a gradient, and has no derivative of its own.
+    It costs about as much as a gradient, and has no derivative of its own. For a result of `minimize`, pass the
+    program of `formulate`.
     """
-    program = checked(program)
+    checked_method("diagnose", method)
+    program, method = admitted(program, method)
     if not isinstance(result, Solution):
         raise TypeError(f"result: got {type(result).__name__}, expected the Solution that solve returned")
-    point = checked_point("result", program, result.x, result.s, result.y)
+    point = checked_point("result", program, ravel_pytree(result.x)[0], result.s, result.y)
     smoothing = None if smoothing is None else as_scalar("smoothing", smoothing, program.c.dtype)
-    return _diagnose(program, point, has_derivative(result.status), smoothing)
+    return _diagnose(
+        program,
+        point,
+        has_derivative(result.status),
+        smoothing,
+        Partial(KrylovJacobian.of if isinstance(method, PDHG) else linearize),
+    )
 
 
 @jax.jit
@@ -60,13 +77,13 @@ def _diagnose(*arguments: Any) -> Diagnosis:
     return per_instance(_diagnose_one, *arguments)
 
 
-def _diagnose_one(program: Program, point: Any, ok: Array, smoothing: Array | None) -> Diagnosis:
+def _diagnose_one(program: Program, point: Any, ok: Array, smoothing: Array | None, factor: Any) -> Diagnosis:
     form = StandardForm.of(program, jnp.zeros_like(program.offset))
     scaled = equilibrate(zero_unless(ok, dataclasses.replace(form.problem, smoothing=smoothing)))
     problem, (x, s, y) = scaled.problem, scaled.adopt(zero_unless(ok, form.flatten(*point)))
     blocks, eps = problem.blocks, float(jnp.finfo(x.dtype).eps)
     pair = Pair.of(blocks, s, y, problem.smoothing)
-    jacobian = linearize(problem, pair)
+    jacobian = factor(problem, pair)
 
     margins = [cone.margin(part).ravel() for cone, part in zip(blocks.cones, blocks.split(s - y), strict=True)]
     margin = jnp.min(jnp.concatenate(margins))
@@ -88,7 +105,7 @@ def _diagnose_one(program: Program, point: Any, ok: Array, smoothing: Array | No
     return Diagnosis(margin, error, residual, ~(ok & sound))
 
 
-def _solved(problem: ConicProblem, jacobian: Linearization, f: Array, g: Array) -> tuple[Point, Array]:
+def _solved(problem: ConicProblem, jacobian: Linearization | KrylovJacobian, f: Array, g: Array) -> tuple[Point, Array]:
     """The change of the point for these changes of the two residuals, and the share of them that it fails to meet."""
     dx, ds, dy = change = jacobian.solve_homogeneous(f, g)
     pair = jacobian.scaling.pair

@@ -6,12 +6,12 @@ from typing import Any
 import jax
 
 from jaxcone.conic.program import Program
-from jaxcone.conic.standard_form import checked, with_vectors
+from jaxcone.conic.standard_form import with_vectors
 from jaxcone.core.host.inputs import as_step_limit, as_tolerance
 from jaxcone.core.pytrees import PyTree, record
 from jaxcone.core.transforms.batching import per_instance
 from jaxcone.methods.interface import ConicMethod
-from jaxcone.problems.programs.choice import first_method, shapes_of
+from jaxcone.problems.programs.choice import admitted, first_method, shapes_of
 from jaxcone.problems.programs.run import DEFAULT, Request, checked_method, checked_start, groundwork_of, solved
 from jaxcone.problems.programs.solution import Solution
 
@@ -41,8 +41,8 @@ def setup(program: Program, *, method: ConicMethod | None = None, tol: Any = Non
 
     The keywords are those of `solve`. An interior point has new factors at every step, so with it little is saved.
     """
-    program = checked(program)
     checked_method("setup", method)
+    program, method = admitted(program, method)
     first = first_method(shapes_of(program), None) if method is None else None
     limit = as_step_limit(max_steps, (method or DEFAULT).default_max_steps)
     request = Request(method, as_tolerance(tol, program.c.dtype), limit, first=first)

@@ -5,11 +5,11 @@ import numbers
 from typing import Any
 
 from jaxcone.conic.program import Program
-from jaxcone.conic.standard_form import checked
 from jaxcone.core.history import History, as_history
 from jaxcone.core.host.inputs import as_scalar, as_step_limit, as_tolerance, expect_method
 from jaxcone.methods.interface import ConicMethod
 from jaxcone.methods.interior_point import InteriorPoint
+from jaxcone.problems.programs.choice import admitted
 from jaxcone.problems.programs.run import DEFAULT, Request, checked_method, checked_start, solved
 from jaxcone.problems.programs.solution import Solution
 
@@ -34,17 +34,18 @@ def solve(
 
     Args:
         program: the data.
-        method: `InteriorPoint()`, `ActiveSet()`, `Splitting()`, `WorkingSet()` or `MultiplicativeWeights(...)`. The
-            default chooses among the first three, and hands what another leaves open to the interior point.
+        method: `InteriorPoint()`, `ActiveSet()`, `Splitting()`, `PDHG()`, `WorkingSet()` or
+            `MultiplicativeWeights(...)`. The default chooses among the first three, and hands what another leaves open
+            to the interior point. It takes `PDHG()` for a program that it cannot factorise.
         tol: the bound on the relative residuals and gap: 1e-8 in float64 and 1e-4 in float32. May be traced.
         max_steps: the step limit, by default the method's own. May be traced.
         start: an earlier `Solution` of a program of the same shapes, or anything with its `x`, `s` and `y`.
         smoothing: if positive, find the point of the central path with s∘y = smoothing·e instead. May be traced.
         history: how many steps to record in the result's `history`, or a `History`.
     """
-    program = checked(program)
-    dtype = program.c.dtype
     checked_method("solve", method)
+    program, method = admitted(program, method)
+    dtype = program.c.dtype
     if method is None and (smoothing is not None or history is not None):
         method = DEFAULT
     if smoothing is not None:

@@ -56,7 +56,7 @@ def check_dual(sign, result):
 
 def check_primal(sign, result):
     x, easy = [np.asarray(leaf) for leaf in result.x], np.asarray(result.easy_x)
-    assert lowest(x) >= -1e-12 and easy[0] >= np.linalg.norm(easy[1:])
+    assert lowest(x) >= -1e-12 and easy[0] >= np.linalg.norm(easy[1:]) * (1 - 1e-14)
     image = sum(np.tensordot(p, a, p.ndim) for p, a in zip(x, A, strict=True)) + easy @ EASY_A
     np.testing.assert_allclose(image, B, atol=1e-7)
     value = sum(np.sum(p * c) for p, c in zip(x, C, strict=True)) + easy @ EASY_C

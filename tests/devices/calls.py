@@ -145,6 +145,7 @@ def _cases():
     yield "solve-sparse", Case(_chain, cloud, "x")
     yield "solve-ActiveSet", Case(case(_box, method=m.ActiveSet()), cloud, "x")
     yield "solve-Splitting", Case(case(_solve, method=m.Splitting()), cloud, "x")
+    yield "solve-PDHG", Case(case(_solve, method=m.PDHG()), cloud, "x")
     yield "solve-nonsymmetric", Case(_nonsymmetric, cloud, "x")
     yield "setup", Case(_layer, cloud, "x")
     yield "solve-start", Case(_warm, cloud, "x")

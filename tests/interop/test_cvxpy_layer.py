@@ -103,9 +103,8 @@ def test_squares_reach_solve_as_p_and_equal_cones_as_one_leaf():
 def test_an_infinite_limit_switches_a_norm_off():
     x, limits = cp.Variable(2), cp.Parameter(2)
     function = layer(cp.Problem(cp.Minimize(cp.sum(x)), [cp.norm(x - k) <= limits[k] for k in range(2)]))
-    program = function.program(np.array([3, np.inf]))
-    np.testing.assert_array_equal(program.b["second_order_3"], [[3, 0, 0], [1, 0, 0]])
-    assert program.A["second_order_3"][0].any() and not program.A["second_order_3"][1].any()
+    result = function(np.array([3, np.inf]))
+    assert result.ok and result.value == pytest.approx(-3 * 2**0.5)
 
 
 def test_a_quadratic_form_may_have_parameters_in_its_vector_and_its_matrix():

@@ -1,6 +1,5 @@
 """The CVXPY plug-in, on the problems that CVXPY ships for its own solvers."""
 
-import dataclasses
 import importlib
 import sys
 
@@ -110,7 +109,7 @@ def test_a_run_that_stalls_far_off_is_no_solution():
     answer = chain.solve_via_data(problem, data)
 
     def stalled(gap):
-        return answer._replace(result=dataclasses.replace(answer.result, status=jc.Status.INACCURATE, gap=gap))
+        return answer._replace(status=jc.Status.INACCURATE, error=gap)
 
     assert chain.invert(stalled(1e-6), inverse_data).status == "optimal_inaccurate"
     with pytest.raises(cp.SolverError, match=r"relative error of 1\.0e-02"):

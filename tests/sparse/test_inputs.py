@@ -117,8 +117,9 @@ def test_a_factor_that_would_be_too_large_is_refused_before_it_is_built(monkeypa
     n = 5000
     A = sparse.random_array((n, n), density=6 / n, rng=0)
     tracemalloc.start()
-    with pytest.raises(ValueError, match=r"A: .*limit of 0.0625 GiB.*first-order"):
-        jax.eval_shape(lambda: jc.solve(jc.Program(np.ones(n), A, np.ones(n), jc.Nonnegative())))
+    with pytest.raises(ValueError, match=r"A: .*limit of 0.0625 GiB.*PDHG"):
+        program = jc.Program(np.ones(n), A, np.ones(n), jc.Nonnegative())
+        jax.eval_shape(lambda: jc.solve(program, method=jc.methods.InteriorPoint()))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 2**26

@@ -17,15 +17,10 @@ from jaxcone.core.numerics import dot, rounding
 from jaxcone.core.pytrees import all_finite, zero_unless
 from jaxcone.interop.cvxpy.affine import CONSTANT, Affine
 from jaxcone.interop.cvxpy.whitening import whitening
-from jaxcone.linalg.sparse import Pattern, Sparse
+from jaxcone.linalg.sparse import Pattern, Sparse, suits_sparse
 from jaxcone.linalg.terms import runs, sums_of_products
 
 _ONLY = np.zeros(1, int)
-
-_SPARSE = 0.2
-"""Matrices stay sparse if at most this share of their entries is used, and they have `_FEW` entries or more in all."""
-
-_FEW = 2000
 
 _CHECKED = 10**9
 """The most work to spend on the singular values of a sparse F."""
@@ -97,8 +92,7 @@ class Canonical:
         ]
         self.shape = (sum(block.entries for block in blocks), len(kept))
         self._terms = sum(len(leaf.rows) for _, leaf, _ in self._leaves) + len(P.rows) + _pairs(G, Q)
-        room = (self.shape[0] + len(kept)) * len(kept)
-        self.is_sparse = room >= _FEW and self._terms <= _SPARSE * room
+        self.is_sparse = suits_sparse(*self.shape, self._terms)
 
     @property
     def bytes(self) -> int:

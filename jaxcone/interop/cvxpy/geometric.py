@@ -1,5 +1,6 @@
 """A geometric problem as the convex one in the logarithms of its variables and parameters."""
 
+import operator
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -33,8 +34,9 @@ def in_logarithms(
     """The convex problem, its counterparts of these lists, and the map to its parameters."""
     if not problem.is_dgp():
         raise DGPError(f"the problem is not DGP, because of: {first_fault(problem, lambda part: part.is_dgp())}")
-    if not problem.is_dgp(dpp=True):
-        raise DPPError(f"the problem is not DPP, because of: {first_fault(problem, lambda part: part.is_dgp(True))}")
+    if not problem.is_dgp(dpp=True):  # type: ignore[call-arg]
+        fault = first_fault(problem, operator.methodcaller("is_dgp", True))
+        raise DPPError(f"the problem is not DPP, because of: {fault}")
     reduction = Dgp2Dcp()
     convex, inverse = reduction.apply(problem)
     known = {member.id: member for member in (*convex.variables(), *convex.constraints)}

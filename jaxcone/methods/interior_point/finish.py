@@ -62,8 +62,8 @@ class Finish(NamedTuple):
         """After a step of the iterates."""
         return self._replace(wait=jnp.where(self.wait > 1, self.wait - 1, self.wait))
 
-    def attempted(self, scaled: Equilibrated, point: Point, status: Array, due: Array) -> "Finish":
-        """After an attempt from `point`, if one is `due`."""
+    def attempted(self, scaled: Equilibrated, point: Point, status: Array, due: Array, least: Array) -> "Finish":
+        """After an attempt from `point`, if one is `due`. `least` is the least error of any iterate."""
         problem = scaled.problem
 
         def go_on(now: Warm) -> Array:
@@ -77,6 +77,7 @@ class Finish(NamedTuple):
         point, error = where(last.error < self.error, (last.point, last.error), (self.point, self.error))
         was_early = (status == RUNNING) & (self.wait == 0)
         stop = self._replace(error=error).is_exact(problem) | has_status(status, Status.INACCURATE)
+        stop |= ~was_early & (least <= 16 * _eps(problem))
         left = jnp.where(stop, 0, jnp.where(was_early, self.left, self.left - 1))
         wait = jnp.where(was_early | (left == 0), 0, _BETWEEN + 1).astype(jnp.int32)
         return where(due, Finish(point, error, jnp.zeros_like(self.early), left, wait), self)

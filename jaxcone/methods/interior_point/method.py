@@ -107,7 +107,7 @@ class InteriorPoint(ConicMethod):
         if finish is None or due is None:
             return state
         point = _iterate_or_best(state, has_status(status, Status.INACCURATE))
-        return state._replace(finish=finish.attempted(state.scaled, point, status, due))
+        return state._replace(finish=finish.attempted(state.scaled, point, status, due, state.progress.errors[0]))
 
     def done(self, problem: ConicProblem, state: InteriorState) -> Array:
         """`RUNNING`, or the status that the method claims."""

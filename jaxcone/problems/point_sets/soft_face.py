@@ -15,7 +15,7 @@ from jaxcone.problems.point_sets.support_equations import Root, slab_on_support
 _EXCHANGES = 4
 
 
-class _Search(NamedTuple):
+class _Exchange(NamedTuple):
     face: tuple[Support, Array]
     weights: Array
     freedom: Array
@@ -32,7 +32,7 @@ def soft_face(points: Array, signs: Array, found: Root, freedom: Array, C: Array
     """
     eps = float(jnp.finfo(points.dtype).eps)
 
-    def exchange(now: _Search) -> _Search:
+    def exchange(now: _Exchange) -> _Exchange:
         support, shares = face = _margin_rows(points, signs, now.weights, now.freedom, C)
         (w, b, weights), _ = slab_on_support(
             points, signs, support.rows, found._replace(weights=support.weights), ok, C * shares
@@ -44,9 +44,13 @@ def soft_face(points: Array, signs: Array, found: Root, freedom: Array, C: Array
             signs == 0, 0, jnp.where(tight, jnp.maximum(-own, own - 1) - eps**0.8 * jnp.max(own), misplaced)
         )
         worst, settled = jnp.arange(len(points)) == jnp.argmax(wrong), jnp.max(wrong) <= 0
-        return _Search(
+        return _Exchange(
             where(settled | (now.tries == 0), face, now.face),
-            jnp.where(worst & tight, C * (own > 0.5), jnp.where(worst, jnp.maximum(now.weights, eps * C), now.weights)),
+            jnp.where(
+                worst & tight,
+                jnp.where(own > 0.5, C, 0),
+                jnp.where(worst, jnp.maximum(now.weights, eps * C), now.weights),
+            ),
             jnp.where(worst, jnp.where(tight, 0, jnp.max(now.freedom) + 2), now.freedom),
             now.tries + 1,
             settled,
@@ -54,7 +58,7 @@ def soft_face(points: Array, signs: Array, found: Root, freedom: Array, C: Array
 
     slots = slot_count(len(points), points.shape[1], 2)
     blank = Support(jnp.zeros(slots, jnp.int32), jnp.zeros(slots, points.dtype)), zeros_like(freedom)
-    first = _Search(blank, found.weights, freedom, jnp.int32(0), ~ok)
+    first = _Exchange(blank, found.weights, freedom, jnp.int32(0), ~ok)
     return while_loop(lambda now: ~now.settled & (now.tries <= _EXCHANGES), exchange, first).face
 
 

@@ -5,14 +5,15 @@ import math
 import jax
 
 from jaxcone.cones.symmetric import SymmetricCone
+from jaxcone.conic.by_products import by_products, has_functions
 from jaxcone.conic.problem import ConicProblem
 from jaxcone.conic.program import Program
-from jaxcone.conic.standard_form import StandardForm
+from jaxcone.conic.standard_form import StandardForm, checked
 from jaxcone.core.transforms.instance_loop import ONE_LANE, WIDE, Lanes
 from jaxcone.core.transforms.lane_algebra import LARGEST_FACTOR
-from jaxcone.kkt.choice import analyse, step_cost
+from jaxcone.kkt.choice import analyse, dense_fits, is_too_large, step_cost
 from jaxcone.kkt.reduction import ReducedShape
-from jaxcone.methods import ActiveSet, InteriorPoint, Splitting
+from jaxcone.methods import PDHG, ActiveSet, InteriorPoint, Splitting
 from jaxcone.methods.interface import ConicMethod
 
 _ACTIVE_ROWS, _ACTIVE_UNKNOWNS = 64, 48
@@ -28,6 +29,20 @@ _LONG_LOOP = 1000
 def shapes_of(program: Program) -> ConicProblem:
     """The problem of a `checked` program, with types in place of arrays."""
     return jax.eval_shape(lambda program: StandardForm.of(program, program.offset).problem, program)
+
+
+def admitted(program: Program, method: ConicMethod | None) -> tuple[Program, ConicMethod | None]:
+    """The checked program in the form that its method needs, which is `PDHG` if the default cannot factorise it."""
+    if isinstance(method, PDHG) or (method is None and has_functions(program)):
+        return by_products(program), method or PDHG()
+    program = checked(program)
+    if (
+        method is None
+        and not dense_fits(sum(b.size for b in jax.tree.leaves(program.b)), len(program.c))
+        and is_too_large(shapes_of(program))
+    ):
+        return by_products(program), PDHG()
+    return program, method
 
 
 def first_method(problem: ConicProblem, sharing: int | None = 1) -> ConicMethod | None:

@@ -26,10 +26,11 @@ from jaxcone.core.transforms.lanes import rarely
 from jaxcone.core.transforms.loops import only_if
 from jaxcone.kkt.active_rows import factor_active_rows
 from jaxcone.kkt.choice import in_fastest_form
+from jaxcone.kkt.krylov import KrylovJacobian
 from jaxcone.kkt.least_distance import LeastDistance
 from jaxcone.kkt.linearization import linearize
 from jaxcone.linalg.dense import Columns
-from jaxcone.methods import ActiveSet, InteriorPoint, MultiplicativeWeights, Splitting, WorkingSet
+from jaxcone.methods import PDHG, ActiveSet, InteriorPoint, MultiplicativeWeights, Splitting, WorkingSet
 from jaxcone.methods.interface import ConicMethod
 from jaxcone.problems.programs.choice import first_method, lanes_for, shapes_of
 from jaxcone.problems.programs.solution import Solution
@@ -63,7 +64,7 @@ class Request(NamedTuple):
 def checked_method(call: str, method: Any) -> None:
     """Raise unless `method` is None or takes cone programs."""
     if not isinstance(method, ConicMethod | None):
-        expect_method(call, method, (InteriorPoint, ActiveSet, Splitting, WorkingSet, MultiplicativeWeights))
+        expect_method(call, method, (InteriorPoint, ActiveSet, Splitting, PDHG, WorkingSet, MultiplicativeWeights))
 
 
 def checked_start(program: Program, start: Any) -> Any:
@@ -89,6 +90,8 @@ def solved(program: Program, request: Request) -> Solution:
 
 def _differentiator(shapes: ConicProblem, method: ConicMethod | None) -> Differentiator:
     """The derivative is the same either way. Where the answer is exact and the program small, there is a faster."""
+    if isinstance(method, PDHG):
+        return Differentiator.by(KrylovJacobian.of)
     if not (
         first_method(shapes) and isinstance(shapes.A, Columns) and isinstance(method, ActiveSet | Splitting | None)
     ):

@@ -1,0 +1,197 @@
+"""Follow a jaxpr from the unknown to its results, through calls, branches and scans."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
+from scipy.sparse import csr_array
+
+from jaxcone.modelling.dependence import Bilinear, Dependence, relation, union
+from jaxcone.modelling.operations import results_of
+
+_CALLS = ("jit", "pjit", "closed_call", "core_call", "remat2", "checkpoint", "custom_jvp_call", "custom_vjp_call")
+
+
+def follow(jaxpr: Any, inputs: Sequence[Dependence]) -> list[Dependence]:
+    """What is known of the results. The `inputs` of an open jaxpr begin with those for its constants."""
+    if isinstance(jaxpr, ClosedJaxpr):
+        constants = [
+            Dependence(c.shape) if isinstance(c, jax.core.Tracer) else Dependence.known(c) for c in jaxpr.consts
+        ]
+        jaxpr, inputs = jaxpr.jaxpr, [*constants, *inputs]
+    facts = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+
+    def read(variables: Sequence[Any]) -> list[Dependence]:
+        return [Dependence.known(var.val) if isinstance(var, Literal) else facts[var] for var in variables]
+
+    for equation in jaxpr.eqns:
+        name, operands = equation.primitive.name, read(equation.invars)
+        step = _call if name in _CALLS else {"scan": _scan, "cond": _cond, "while": _while}.get(name, results_of)
+        facts.update(zip(equation.outvars, step(equation, operands), strict=True))
+    return read(jaxpr.outvars)
+
+
+def _call(equation: Any, operands: Sequence[Dependence]) -> list[Dependence]:
+    results = follow(equation.params.get("jaxpr") or equation.params["call_jaxpr"], operands)
+    if equation.primitive.name.startswith("custom"):
+        # The coefficients come from derivatives, and a rule of the function's own may give others than its values do.
+        own = [dataclasses.replace(one, fault=one.fault or "a custom derivative rule") for one in results]
+        return [faulty if result.degree else result for result, faulty in zip(results, own, strict=True)]
+    return results
+
+
+def _while(equation: Any, operands: Sequence[Dependence]) -> list[Dependence]:
+    if not any(operand.degree for operand in operands):
+        return results_of(equation, operands)
+    return [Dependence(var.aval.shape, fault="while") for var in equation.outvars]
+
+
+def _either(options: Sequence[Dependence], chooser: frozenset[int] = frozenset()) -> Dependence:
+    """What holds of an array that may be any of these."""
+    degree = max(option.degree for option in options)
+    highest = [option for option in options if option.degree == degree]
+    return Dependence(
+        options[0].shape,
+        slopes=sum((one.slopes for one in highest[1:]), highest[0].slopes) if degree == 1 else None,  # type: ignore[misc]
+        products=union(one.products for one in highest),
+        fault=highest[0].fault,
+        sources=chooser | union(one.sources for one in options),
+        factors=chooser | union(one.factors for one in highest),
+    )
+
+
+def _cond(equation: Any, operands: Sequence[Dependence]) -> list[Dependence]:
+    (index, *rest), branches = operands, equation.params["branches"]
+    if index.degree:
+        return [Dependence(var.aval.shape, fault=index.fault) for var in equation.outvars]
+    if index.value is not None:
+        return follow(branches[int(index.value)], rest)
+    return [_either(own, index.sources) for own in zip(*(follow(branch, rest) for branch in branches), strict=True)]
+
+
+def _scan(equation: Any, operands: Sequence[Dependence]) -> list[Dependence]:
+    """All steps at once: the body is followed under `vmap`, with new unknowns for what it gets from outside."""
+    settings = equation.params
+    body, length, fixed, count = (settings[key] for key in ("jaxpr", "length", "num_consts", "num_carry"))
+    if not any(operand.degree for operand in operands):
+        return results_of(equation, operands)
+    kinds = _carried(body, operands, fixed, count)
+    if not length:
+        return [*operands[fixed : fixed + count], *(Dependence(var.aval.shape) for var in equation.outvars[count:])]
+    histories = _histories(equation, operands, kinds)
+    inputs, names = _renamed([*operands[:fixed], *histories, *operands[fixed + count :]])
+    axes = [None] * fixed + [0] * (len(operands) - fixed)
+    types = [jax.ShapeDtypeStruct(one.shape, var.aval.dtype) for one, var in zip(inputs, equation.invars, strict=True)]
+    outputs = follow(jax.make_jaxpr(jax.vmap(jaxpr_as_fun(body), axes, axis_size=length))(*types), inputs)
+
+    # A new unknown stands for a row of `outer`, or, after the first step, for a row of `inner` among the new ones.
+    width, total = next((one.slopes.shape[1] for one in operands if one.slopes is not None), 0), names[-1]
+    outer, inner = [], []
+    for place, (operand, new) in enumerate(zip(operands, inputs, strict=True)):
+        if new.slopes is None:
+            continue
+        own, back = operand.rows(width), csr_array((new.size, total), dtype=bool)
+        if fixed <= place < fixed + count:
+            steps = np.arange(new.size).reshape(length, -1)[:: -1 if settings["reverse"] else 1]
+            own = relation(steps[0], np.arange(operand.size), (new.size, operand.size)) @ own
+            back = relation(steps[1:], steps[:-1], (new.size, new.size)) @ outputs[place - fixed].rows(total)
+        outer.append(own)
+        inner.append(back)
+
+    def resolved(rows: csr_array) -> csr_array:
+        back = scipy.sparse.vstack(inner, "csr")
+        while back.nnz:  # Each round doubles the steps that are looked back over.
+            rows, back = rows + rows @ back, back @ back
+        return rows @ scipy.sparse.vstack(outer, "csr")
+
+    outside = union(operand.products for operand in operands)
+    products = union(output.products for output in outputs) - outside - {_SOME}
+    products = outside | {Bilinear(resolved(one.left), resolved(one.right)) for one in products}
+    results = []
+    for place, (output, var) in enumerate(zip(outputs, equation.outvars, strict=True)):
+        kind = kinds[place] if place < count else output
+        result = Dependence(var.aval.shape, fault=output.fault or kind.fault)
+        result = dataclasses.replace(
+            result, sources=kind.sources | output.sources, factors=kind.factors | output.factors
+        )
+        if output.degree == 1:
+            last = np.arange(output.size).reshape(length, -1)[0 if settings["reverse"] else -1]
+            result = result.with_slopes(resolved(output.rows(total)[last] if place < count else output.rows(total)))
+        if output.degree == 2:
+            result = dataclasses.replace(result, products=products, fault=result.fault if products else "scan")
+        results.append(result)
+    return results
+
+
+_SOME = Bilinear(csr_array((0, 0), dtype=bool), csr_array((0, 0), dtype=bool))
+"""It marks a carry as quadratic, before the products of all steps are known."""
+
+
+def _vague(shape: tuple[int, ...], kind: Dependence) -> Dependence:
+    """An array of this shape with the degree and sources of `kind`, and every entry dependent on one unknown."""
+    vague = Dependence(
+        shape, None, frozenset([_SOME] * bool(kind.products)), kind.fault, None, None, kind.sources, kind.factors
+    )
+    return vague.with_slopes(relation(np.arange(vague.size), 0, (vague.size, 1))) if kind.degree == 1 else vague
+
+
+def _carried(body: ClosedJaxpr, operands: Sequence[Dependence], fixed: int, count: int) -> list[Dependence]:
+    """The degree and the sources that each carry has at any step. One that keeps a `value` can be known at all."""
+
+    def vague(operand: Dependence, var: Any) -> Dependence:
+        # Source −1 marks all that is not known, so that what lacks it follows from known values alone.
+        marked = dataclasses.replace(operand, sources=operand.sources | ({-1} if operand.value is None else set()))
+        return _vague(var.aval.shape, marked)
+
+    def summary(kinds: Sequence[Dependence]) -> list[Any]:
+        return [(kind.degree, kind.sources, kind.factors) for kind in kinds]
+
+    inputs = list(map(vague, operands, body.jaxpr.invars))
+    while True:
+        old = inputs[fixed : fixed + count]
+        new = [_vague(pair[0].shape, _either(pair)) for pair in zip(old, follow(body, inputs), strict=False)]
+        # A carry's degree may differ from step to step, and the terms of each are then the highest at some step.
+        new = [dataclasses.replace(one, factors=one.factors | was.factors) for one, was in zip(new, old, strict=True)]
+        if summary(new) == summary(old):
+            return new
+        inputs[fixed : fixed + count] = new
+
+
+def _histories(equation: Any, operands: Sequence[Dependence], kinds: Sequence[Dependence]) -> list[Dependence]:
+    """Each carry before every step. A counter's values are found by running the scan on stand-ins."""
+    settings = equation.params
+    body, length, fixed, count = (settings[key] for key in ("jaxpr", "length", "num_consts", "num_carry"))
+    histories = [_vague((length, *kind.shape), kind) for kind in kinds]
+    known = [place for place, kind in enumerate(kinds) if -1 not in kind.sources]
+    if known and not body.effects:
+        pairs = zip(operands, equation.invars, strict=True)
+        values = [
+            jnp.zeros(v.aval.shape, v.aval.dtype) if one.value is None else jnp.asarray(one.value, v.aval.dtype)
+            for one, v in pairs
+        ]
+
+        def step(carry: list[Any], own: list[Any]) -> tuple[list[Any], list[Any]]:
+            return jaxpr_as_fun(body)(*values[:fixed], *carry, *own)[:count], [carry[place] for place in known]
+
+        _, found = jax.lax.scan(
+            step, values[fixed : fixed + count], values[fixed + count :], length, settings["reverse"]
+        )
+        for place, value in zip(known, found, strict=True):
+            histories[place] = Dependence.known(value, lasting=False)
+    return histories
+
+
+def _renamed(inputs: Sequence[Dependence]) -> tuple[list[Dependence], np.ndarray]:
+    """With a new unknown for each entry of the affine ones, and where those of each begin."""
+    starts = np.cumsum([0, *(one.size * (one.degree == 1) for one in inputs)])
+    renamed = list(inputs)
+    for place, one in enumerate(inputs):
+        if one.slopes is not None:
+            used = np.flatnonzero(np.diff(one.slopes.indptr))
+            renamed[place] = one.with_slopes(relation(used, starts[place] + used, (one.size, starts[-1])))
+    return renamed, starts

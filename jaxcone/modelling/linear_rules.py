@@ -1,0 +1,189 @@
+"""For each linear operation, which entries of its operands reach which entries of its results.
+
+The entries of all operands are numbered in one run. An operation that only moves entries is simply applied to those
+numbers.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import lax
+
+from jaxcone.modelling.dependence import Dependence
+
+Links = tuple[np.ndarray, np.ndarray]
+"""Entries of a result, and the numbers of the operands' entries that reach them. −1 is none."""
+
+_LARGEST_KERNEL = 1024
+
+
+class Use(NamedTuple):
+    """One equation of a jaxpr with its operands, of which those at the places `data` are summed or moved."""
+
+    equation: Any
+    operands: Sequence[Dependence]
+    data: Sequence[int]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.equation.outvars[0].aval.shape
+
+    @property
+    def entries(self) -> np.ndarray:
+        """Those of the first result."""
+        return np.arange(math.prod(self.shape)).reshape(self.shape)
+
+    def numbers(self, place: int) -> np.ndarray:
+        """Of one operand's entries."""
+        first, own = sum(operand.size for operand in self.operands[:place]), self.operands[place]
+        return np.arange(first, first + own.size, dtype=np.int32).reshape(own.shape)
+
+    @property
+    def is_known(self) -> bool:
+        """Whether all the other operands, such as indices and masks, are."""
+        return all(operand.value is not None for k, operand in enumerate(self.operands) if k not in self.data)
+
+
+def _entrywise(use: Use) -> list[Links]:
+    sources = np.stack([np.broadcast_to(use.numbers(k), use.shape) for k in use.data])
+    return [(use.entries[None], sources)]
+
+
+def _moved(use: Use) -> list[Links] | None:
+    primitive, settings = use.equation.primitive, use.equation.params
+    if not use.is_known:
+        return _entrywise(use) if primitive is lax.select_n_p else None
+    operands = [use.numbers(k) if k in use.data else operand.value for k, operand in enumerate(use.operands)]
+    moved = primitive.bind(*operands, **(settings | {"fill_value": -1} if "fill_value" in settings else settings))
+    return [(np.arange(one.size), np.ravel(one)) for one in map(np.asarray, jax.tree.leaves(moved))]
+
+
+def _scaled(use: Use) -> list[Links]:
+    """A scalar factor is a coefficient whatever its value. The zeros of an array are structure."""
+    ((entries, sources),), other = _entrywise(use), use.operands[1 - use.data[0]]
+    masks = use.equation.primitive is lax.mul_p and other.shape
+    return [(entries, np.where(other.nonzero, sources, -1) if masks else sources)]
+
+
+def _summed(use: Use) -> list[Links]:
+    axes = use.equation.params.get("axes", use.equation.params.get("axis"))
+    return [(np.expand_dims(use.entries, axes), use.numbers(0))]
+
+
+def _accumulated(use: Use) -> list[Links]:
+    axis, way = use.equation.params["axis"], -1 if use.equation.params["reverse"] else 1
+    entries, numbers = (np.moveaxis(array, axis, -1)[..., ::way] for array in (use.entries, use.numbers(0)))
+    later, earlier = np.tril_indices(entries.shape[-1])
+    return [(entries[..., later], numbers[..., earlier])]
+
+
+def _scattered(use: Use) -> list[Links] | None:
+    if not use.is_known:
+        return None
+    settings, (old, indices, new) = use.equation.params, use.operands
+
+    def add(updates: Any) -> Any:
+        return lax.scatter_add(
+            np.zeros(old.shape), indices.value, updates, settings["dimension_numbers"], mode=settings["mode"]
+        )
+
+    # The transpose gathers, and so tells each update where it lands.
+    with jax.enable_x64(True):
+        (targets,) = jax.vjp(add, np.zeros(new.shape))[1](use.entries + 1.0)
+    targets, kept = np.asarray(targets).astype(int).ravel() - 1, use.numbers(0).ravel()
+    if use.equation.primitive is lax.scatter_p:
+        kept[targets[targets >= 0]] = -1
+    landed = np.where(targets >= 0, use.numbers(2).ravel(), -1)
+    return [(np.append(use.entries, targets), np.append(kept, landed))]
+
+
+def by_contraction(array: np.ndarray, dimension_numbers: Any, side: int) -> np.ndarray:
+    """An operand of `dot_general` with its axes as batch, free and contracted."""
+    contracted, batch = (list(pair[side]) for pair in dimension_numbers)
+    groups = batch, [axis for axis in range(array.ndim) if axis not in batch + contracted], contracted
+    shape = [math.prod(array.shape[axis] for axis in group) for group in groups]
+    return array.transpose([axis for group in groups for axis in group]).reshape(shape)
+
+
+def _contracted(use: Use) -> list[Links]:
+    (side,), layout = use.data, use.equation.params["dimension_numbers"]
+    numbers = by_contraction(use.numbers(side), layout, side)
+    factor = by_contraction(use.operands[1 - side].nonzero, layout, 1 - side)
+    batch, other, inner = np.nonzero(factor)
+    free = numbers.shape[1], factor.shape[1]
+    entries = use.entries.reshape(len(numbers), *free[:: -1 if side else 1])
+    return [(entries[batch, other, :] if side else entries[batch, :, other], numbers[batch, :, inner])]
+
+
+def _by_bcoo(use: Use) -> list[Links] | None:
+    (values, indices, _), ((left, right), (batch, _)) = use.operands, use.equation.params["dimension_numbers"]
+    if list(use.data) != [2] or indices.value is None or batch or len(left) != 1 or indices.shape != (values.size, 2):
+        return None
+    places = indices.value[np.all(indices.value < use.equation.params["lhs_spinfo"].shape, 1)]
+    return [(use.entries[places[:, 1 - left[0]]], np.moveaxis(use.numbers(2), right[0], 0)[places[:, left[0]]])]
+
+
+def _convolved(use: Use) -> list[Links] | None:
+    """With a single 1 in the kernel, a convolution only moves entries."""
+    (side,) = use.data
+    kernel = use.operands[1 - side]
+    if kernel.size > _LARGEST_KERNEL:
+        return None
+    settings, taps = use.equation.params | {"preferred_element_type": None}, np.flatnonzero(kernel.nonzero)
+
+    def moved(tap: Any) -> Any:
+        return use.equation.primitive.bind(*(use.numbers(side) + 1.0, tap)[:: -1 if side else 1], **settings)
+
+    with jax.enable_x64(True):
+        sources = np.asarray(jax.vmap(moved)(np.eye(kernel.size)[taps].reshape(-1, *kernel.shape)))
+    return [(use.entries[None], sources.round().astype(int) - 1)]
+
+
+class Rule(NamedTuple):
+    """`data` gives the operands in which an operation is linear together. None is either one of the first two."""
+
+    links: Callable[[Use], list[Links] | None]
+    data: slice | None = slice(None)
+
+
+_ALL_MOVE = "reshape transpose slice squeeze broadcast_in_dim concatenate rev pad split stack unstack tile"
+_ENTRYWISE = (
+    "add add_any sub neg convert_element_type copy copy_p real imag conj complex sharding_constraint name pvary"
+)
+
+RULES: dict[str, Rule] = {
+    **dict.fromkeys(_ALL_MOVE.split(), Rule(_moved)),
+    **dict.fromkeys([*_ENTRYWISE.split(), "jaxcone_stored"], Rule(_entrywise)),
+    **dict.fromkeys(("scatter", "scatter-add", "scatter-sub"), Rule(_scattered, slice(0, None, 2))),
+    **dict.fromkeys(("gather", "dynamic_slice"), Rule(_moved, slice(1))),
+    **dict.fromkeys(("reduce_sum", "jaxcone_folded"), Rule(_summed)),
+    "dynamic_update_slice": Rule(_moved, slice(2)),
+    "select_n": Rule(_moved, slice(1, None)),
+    "cumsum": Rule(_accumulated),
+    "div": Rule(_scaled, slice(1)),
+    "mul": Rule(_scaled, None),
+    "dot_general": Rule(_contracted, None),
+    "conv_general_dilated": Rule(_convolved, None),
+    "bcoo_dot_general": Rule(_by_bcoo, slice(2, None)),
+}
+
+
+def is_linear(equation: Any, places: Sequence[int]) -> bool:
+    """Whether an operation with no rule is linear in these operands, which it is if JAX can transpose it."""
+
+    def transposed(*operands: Any) -> Any:
+        def apply(*own: Any) -> Any:
+            given = dict(zip(places, own, strict=True))
+            return equation.primitive.bind(*(given.get(k, v) for k, v in enumerate(operands)), **equation.params)
+
+        own = [operands[k] for k in places]
+        return jax.linear_transpose(apply, *own)(apply(*own))
+
+    try:
+        jax.eval_shape(transposed, *(jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars))
+    except Exception:  # Each rule refuses in its own way.
+        return False
+    return True

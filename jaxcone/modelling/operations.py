@@ -1,0 +1,120 @@
+"""What one operation, other than a call or a loop, makes of what is known about its operands."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from scipy.sparse import csr_array
+
+from jaxcone.modelling.dependence import Bilinear, Dependence, relation, union
+from jaxcone.modelling.linear_rules import RULES, Links, Use, by_contraction, is_linear
+
+_FILLS_IN = ("dot_general", "conv_general_dilated", "bcoo_dot_general", "cumsum")
+"""Following the zeros of a traced constant through these would cost more than it could save."""
+
+
+def results_of(equation: Any, operands: Sequence[Dependence]) -> list[Dependence]:
+    """One for each result."""
+    name, sources = equation.primitive.name, union(operand.sources for operand in operands)
+    blanks = [Dependence(var.aval.shape, sources=sources) for var in equation.outvars]
+    varying = [k for k, operand in enumerate(operands) if operand.degree]
+    if not varying:
+        return _constants(equation, operands, blanks)
+
+    def faulty(fault: str) -> list[Dependence]:
+        return [dataclasses.replace(blank, fault=fault) for blank in blanks]
+
+    if fault := next((operand.fault for operand in operands if operand.fault), None):
+        return faulty(fault)
+    if not all(jnp.issubdtype(var.aval.dtype, jnp.inexact) for var in equation.outvars):
+        return faulty(name)
+    if name in ("integer_pow", "square", "pow") and varying == [0]:
+        power = _power(equation, operands)
+        if power not in (1, 2) or power * operands[0].degree > 2:
+            return faulty("a power" if power is None else f"a power of {power * operands[0].degree:g}")
+        return [operands[0] if power == 1 else _product(equation, operands[0], operands[0], blanks[0])]
+    if name in ("mul", "dot_general") and len(varying) == 2:
+        if max(operand.degree for operand in operands) > 1:
+            return faulty("a product of three or more unknowns")
+        return [_product(equation, operands[0], operands[1], blanks[0])]
+
+    rule = None if equation.params.get("maximum") else RULES.get(name)
+    data = varying[:1] if rule is None or rule.data is None else range(len(operands))[rule.data]
+    if rule is None or not set(varying) <= set(data):
+        rule, data = None, varying
+        if name == "stop_gradient" or not is_linear(equation, varying):
+            return faulty(name)
+    degree = max(operand.degree for operand in operands)
+    highest = [operand for operand in operands if operand.degree == degree]
+    factors = union(
+        [*(one.factors for one in highest), *(one.sources for k, one in enumerate(operands) if k not in data)]
+    )
+    blanks = [dataclasses.replace(blank, factors=factors) for blank in blanks]
+    if degree == 2:
+        return [dataclasses.replace(blank, products=union(one.products for one in highest)) for blank in blanks]
+    width = highest[0].rows(0).shape[1]
+    slopes = scipy.sparse.vstack([operand.rows(width) for operand in operands], "csr")
+    if rule is None or (links := rule.links(Use(equation, operands, data))) is None:
+        used = np.unique(slopes.indices)
+        return [b.with_slopes(relation(np.arange(b.size)[:, None], used, (b.size, width))) for b in blanks]
+    return [b.with_slopes(_mixing(own, b.size, slopes.shape[0]) @ slopes) for b, own in zip(blanks, links, strict=True)]
+
+
+def _mixing(links: Links, size: int, count: int) -> csr_array:
+    entries, numbers = np.broadcast_arrays(*links)
+    return relation(entries[numbers >= 0], numbers[numbers >= 0], (size, count))
+
+
+def _power(equation: Any, operands: Sequence[Dependence]) -> float | None:
+    if len(operands) == 1:
+        return equation.params.get("y", 2)
+    powers = [] if operands[1].value is None else np.unique(operands[1].value)
+    return float(powers[0]) if len(powers) == 1 and operands[0].shape == equation.outvars[0].aval.shape else None
+
+
+def _product(equation: Any, first: Dependence, second: Dependence, blank: Dependence) -> Dependence:
+    """Of two affine arrays. Where no unknown meets another, the constant entries of each are factors of the other."""
+    pair, entries = (first, second), np.arange(blank.size).reshape(blank.shape)
+    numbers = [np.arange(one.size).reshape(one.shape) for one in pair]
+    if equation.primitive.name == "dot_general":
+        numbers = [by_contraction(own, equation.params["dimension_numbers"], side) for side, own in enumerate(numbers)]
+        batch, _, inner = numbers[0].shape
+        terms, count = np.arange(batch * inner).reshape(batch, 1, inner), batch * inner
+    else:
+        terms, count = entries, blank.size
+    left, right = (
+        relation(terms, own, (count, one.size)) @ one.rows(0) for own, one in zip(numbers, pair, strict=True)
+    )
+    if np.any((np.diff(left.indptr) > 0) & (np.diff(right.indptr) > 0)):
+        return dataclasses.replace(
+            blank, products=frozenset([Bilinear(left, right)]), factors=first.factors | second.factors
+        )
+    slopes = left + right
+    if equation.primitive.name == "dot_general":
+        slopes = relation(entries.reshape(batch, -1, 1), terms, (blank.size, count)) @ slopes
+    return dataclasses.replace(blank, factors=blank.sources).with_slopes(slopes)
+
+
+def _constants(equation: Any, operands: Sequence[Dependence], blanks: list[Dependence]) -> list[Dependence]:
+    """Their values if these are known, and which of their entries the operations leave at 0."""
+    name, primitive = equation.primitive.name, equation.primitive
+    if not equation.effects and all(operand.value is not None for operand in operands):
+        given = [jnp.asarray(one.value, var.aval.dtype) for one, var in zip(operands, equation.invars, strict=True)]
+        values = jax.tree.leaves(primitive.bind(*given, **equation.params))
+        lasting = all(operand.support is not None for operand in operands)
+        blanks = [Dependence.known(value, lasting=lasting) for value in values]
+        if lasting:
+            return blanks
+    rule = None if name in _FILLS_IN or equation.params.get("maximum") else RULES.get(name)
+    if rule is None or all(operand.nonzero.all() for operand in operands):
+        return blanks
+    data = [int(operands[0].support is None)] if rule.data is None else range(len(operands))[rule.data]
+    if (links := rule.links(Use(equation, operands, data))) is None:
+        return blanks
+    nonzero = np.concatenate([operand.nonzero.ravel() for operand in operands])
+    supports = [_mixing(own, blank.size, len(nonzero)) @ nonzero for blank, own in zip(blanks, links, strict=True)]
+    return [dataclasses.replace(b, support=own.reshape(b.shape)) for b, own in zip(blanks, supports, strict=True)]

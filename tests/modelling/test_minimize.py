@@ -1,0 +1,125 @@
+"""Programs written as functions, against closed forms and their hand-built matrices."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+import jaxcone as jc
+from experiments.benchmarks import modelled
+from experiments.benchmarks.application_workloads import APPLICATIONS
+
+
+@pytest.mark.parametrize(("call", "sign"), [(jc.minimize, 1), (jc.maximize, -1)])
+def test_duals_have_their_documented_sign_and_a_wrong_curvature_is_invalid(call, sign):
+    def solve(limits, bend=1.0, **options):
+        def constraints(z):
+            u, v = z["u"], z["v"]
+            sides = [jc.equal(v[0], limits[0]), jc.at_most(v[1], -limits[1]), jc.at_least(v[2], limits[2])]
+            return {
+                "sides": sides,
+                "ball": jc.norm_at_most(u - np.array([[3, 4]]), limits[3]),
+                "off": jc.at_most(v, np.inf),
+            }
+
+        def cost(z):
+            return sign * bend * ((z["u"] ** 2).sum() + z["v"] @ z["v"]) / 2
+
+        return call(cost, constraints, like={"u": np.zeros((1, 2)), "v": np.zeros(3)}, **options)
+
+    limits = np.array([1.0, 2, 3, 1])
+    result = solve(limits)
+    np.testing.assert_allclose(np.append(result.x["u"], result.x["v"]), [2.4, 3.2, 1, -2, 3], atol=1e-9)
+    np.testing.assert_allclose([*result.y["sides"], result.y["ball"][0, 0], result.value], [-1, 2, 3, 4, sign * 15])
+    assert solve(limits, -1.0).status == jc.Status.INVALID_INPUT
+    if call is jc.minimize:
+        np.testing.assert_allclose(jax.grad(lambda limits: solve(limits).value)(limits), [1, 2, 3, -4])
+        assert solve(limits, start=result).steps == 0
+        with pytest.raises(ValueError, match=r"start\.x: got the shapes"):
+            solve(limits, start=dataclasses.replace(result, x=np.zeros(5)))
+
+
+def test_a_fit_with_no_constraints_in_orthonormal_unknowns_keeps_its_digits():
+    k = np.arange(21.0)
+    Q, R = np.linalg.qr(np.c_[1.7e9 + k, k**0])
+    result = jc.minimize(lambda z: ((Q @ z - k / 2) ** 2).sum(), like=np.zeros(2))
+    assert result.ok and result.y is None and np.linalg.solve(R, result.x)[0] == pytest.approx(0.5, rel=1e-6)
+
+
+def test_a_product_of_cones_with_a_traced_exponent_and_a_complex_matrix():
+    def best(alpha):
+        def constraints(z):
+            matrix = jnp.array([[1, z[3] * (0.6 + 0.8j)], [z[3] * (0.6 - 0.8j), 4]])
+            return jc.within([jc.Power(alpha), jc.PSD()], [z[:3], matrix]), jc.equal(z[0] + z[1], 1)
+
+        return jc.maximize(lambda z: z[2] + z[3], constraints, like=np.zeros(4)).x
+
+    x, slope = jax.jit(lambda alpha: jax.jvp(best, (alpha,), (1.0,)))(0.25)
+    np.testing.assert_allclose([x[0], x[3], slope[0]], [0.25, 2, 1], atol=1e-6)
+
+
+@pytest.mark.parametrize("name", modelled.NAMES)
+def test_a_workload_gives_the_program_that_was_built_by_hand(name, monkeypatch):
+    """Solving both would only run one solver twice, so the residuals are compared at a random point."""
+    batch = APPLICATIONS[name](np.random.default_rng(0), size=2)
+    (call, data), x = modelled.modelled(name, batch), np.random.default_rng(1).normal(size=batch.c.shape)
+    for sense in ("minimize", "maximize"):
+        monkeypatch.setattr(
+            jc, sense, lambda *given, up=sense == "maximize", like: jc.formulate(*given, like=like, maximize=up)
+        )
+
+    def at(x, *data):
+        program = call(*data)
+        pairs = zip(
+            jax.tree.leaves(program.A, lambda v: isinstance(v, jc.Sparse)), jax.tree.leaves(program.b), strict=True
+        )
+        cost = program.c @ x + (0 if program.P is None else x @ (program.P @ x) / 2)
+        return jnp.concatenate([b.ravel() - (A @ x).ravel() for A, b in pairs]), -cost if program.maximize else cost
+
+    slacks, costs = jax.jit(jax.vmap(at))(x, *data)
+    np.testing.assert_allclose(slacks, batch.b - (batch.A.dense() @ x[..., None])[..., 0], atol=1e-10)
+    np.testing.assert_allclose(costs, batch.objective(x))
+
+
+def test_the_gradients_of_a_control_problem_are_those_of_its_matrices():
+    batch = APPLICATIONS["mpc_small"](np.random.default_rng(0), size=1, horizon=3)
+    (call, data), (program, _) = modelled.modelled("mpc_small", batch), batch.program(dense=True)
+    program = dataclasses.replace(jax.tree.map(lambda leaf: leaf[0], program), P=program.P)
+    _, by_F, by_G = jax.jit(jax.grad(lambda *own: call(*own).x[0].sum(), (0, 1, 2)))(*(own[0] for own in data))
+    by_hand = jax.jit(jax.grad(lambda program: jc.solve(program).x[:12].sum()))(program)
+    rows, start = by_hand.A["equalities"].reshape(3, 4, 18), data[0][0]
+    np.testing.assert_allclose(by_G, -sum(rows[k, :, 12 + 2 * k : 14 + 2 * k] for k in range(3)), atol=1e-8)
+    wanted = np.outer(by_hand.b["equalities"][:4], start) - rows[1, :, :4] - rows[2, :, 4:8]
+    np.testing.assert_allclose(by_F, wanted, atol=1e-8)
+
+
+def test_a_sequential_convex_program_steers_a_unicycle_round_an_obstacle():
+    horizon, goal, obstacle = 12, np.array([4.0, 0, 0]), np.array([[2.0, -0.1]])
+
+    def step(x, u):
+        return x + 0.5 * jnp.array([u[0] * jnp.cos(x[2]), u[0] * jnp.sin(x[2]), u[1]])
+
+    def misses(z):
+        path = jnp.vstack([jnp.zeros(3), z["x"]])
+        return path[1:] - jax.vmap(step)(path[:-1], z["u"]), jnp.linalg.norm(z["x"][:, :2] - obstacle, axis=1)
+
+    def improve(old, _):
+        def constraints(z):
+            move = jax.tree.map(jnp.subtract, z, old)
+            defects, distances = jax.tree.map(jnp.add, *jax.jvp(misses, (old,), (move,)))
+            return jc.equal(defects, 0), jc.at_least(distances, 0.8), jc.equal(z["x"][-1], goal)
+
+        def cost(z):
+            return (z["u"] ** 2).sum() + 0.5 * ((z["x"] - old["x"]) ** 2).sum()
+
+        result = jc.minimize(cost, constraints, like=old)
+        return result.x, result.ok
+
+    line = {"x": np.linspace(0, goal, horizon + 1)[1:], "u": np.tile([2 / 3, 0], (horizon, 1))}
+    plan, solved = lax.scan(improve, line, length=40)
+    path = lax.scan(lambda x, u: (step(x, u),) * 2, np.zeros(3), plan["u"])[1]
+    assert solved.all() and np.abs(path[-1] - goal).max() < 1e-4
+    assert np.linalg.norm(path[:, :2] - obstacle, axis=1).min() == pytest.approx(0.8, abs=1e-4)
