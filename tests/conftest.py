@@ -1,6 +1,8 @@
 """Tests run in float64 with strict rank promotion, on four CPU devices. Data bring float32."""
 
+import gc
 import os
+import re
 from pathlib import Path
 
 import jax
@@ -14,9 +16,27 @@ if not os.environ.get("JAXCONE_OPTIMIZE"):
         flags = " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
         os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + flags
 
+# Tracing makes millions of small objects, which the collector would keep walking over.
+gc.set_threshold(100_000, 20, 20)
+
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--thorough", action="store_true", help="also run the tests that tests/thorough.txt lists")
+
+
+def pytest_collection_modifyitems(config, items):
+    """Tests that are named on the command line run in any case."""
+    if config.getoption("thorough") or any(".py" in argument for argument in config.args):
+        return
+    lines = Path(__file__).with_name("thorough.txt").read_text().splitlines()
+    listed = re.compile("|".join(re.escape(line).replace(r"\*", ".*") for line in lines if not line.startswith("#")))
+    left = {item for item in items if listed.match(item.nodeid.removeprefix("tests/"))}
+    config.hook.pytest_deselected(items=list(left))
+    items[:] = [item for item in items if item not in left]
 
 
 @pytest.fixture(scope="session")

@@ -54,8 +54,8 @@ def by_products(program: Program) -> Program:
     names = ["P", *(f"A{path}" for path in layout.paths)]
     allowed = [False, *(cone.allows_complex for cone in layout.cones)]
     maps = [
-        as_map(*own, dtype, allow_complex=flag) if _stays(own[1]) else None
-        for *own, flag in zip(names, given, allowed, strict=True)
+        as_map(name, leaf, dtype, allow_complex=flag) if _stays(leaf) else None
+        for name, leaf, flag in zip(names, given, allowed, strict=True)
     ]
 
     # Empty matrices of their shapes go through the checks that all others do.

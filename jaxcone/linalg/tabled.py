@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -30,7 +31,8 @@ class _Tables(NamedTuple):
             for table, (own, _) in tables
         )
         entries = [take(values, opaque(jnp.asarray(own, jnp.int32))) for own in places]
-        return cls(entries, *opaque(([jnp.asarray(others) for _, (_, others) in tables], terms.order)))
+        indices, order = jax.tree.map(opaque, ([others for _, (_, others) in tables], terms.order))
+        return cls(entries, indices, order)
 
     def reduced(self, vector: Array, *, maximum: bool = False) -> Array:
         """The sum, or the largest, of each row's values times their entries of `vector`."""

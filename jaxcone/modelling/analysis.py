@@ -1,6 +1,8 @@
 """Follow a jaxpr from the unknown to its results, through calls, branches and scans."""
 
 import dataclasses
+import functools
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -57,7 +59,7 @@ def _either(options: Sequence[Dependence], chooser: frozenset[int] = frozenset()
     highest = [option for option in options if option.degree == degree]
     return Dependence(
         options[0].shape,
-        slopes=sum((one.slopes for one in highest[1:]), highest[0].slopes) if degree == 1 else None,  # type: ignore[misc]
+        slopes=functools.reduce(operator.add, (one.rows(0) for one in highest)) if degree == 1 else None,
         products=union(one.products for one in highest),
         fault=highest[0].fault,
         sources=chooser | union(one.sources for one in options),

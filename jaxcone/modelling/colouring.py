@@ -17,6 +17,7 @@ from scipy.sparse import csr_array
 from jaxcone.core.compiler import opaque
 from jaxcone.linalg.sparse import CACHED_PATTERNS, Pattern
 from jaxcone.linalg.terms import take
+from jaxcone.modelling.dependence import relation
 
 
 class Colouring(NamedTuple):
@@ -53,8 +54,8 @@ def colouring(pattern: Pattern, reverse: bool) -> Colouring:
 
     limits = [n, *(2**k for k in range(n.bit_length())[::-1]), 0]
     long = lengths > (min(limits, key=passes) if reverse else n)
-    forward = _greedy(csr_array((np.ones(np.sum(~long), bool), (columns[~long], rows[~long])), (n, m)))
-    backward = _greedy(csr_array((np.ones(np.sum(long), bool), (rows[long], columns[long])), (m, n)))
+    forward = _greedy(relation(columns[~long], rows[~long], (n, m)))
+    backward = _greedy(relation(rows[long], columns[long], (m, n)))
     after = (int(forward.max(initial=-1)) + 1) * m
     places = np.where(
         long, after + backward[rows].astype(np.int64) * n + columns, forward[columns].astype(np.int64) * m + rows

@@ -72,7 +72,7 @@ def _mixing(links: Links, size: int, count: int) -> csr_array:
 def _power(equation: Any, operands: Sequence[Dependence]) -> float | None:
     if len(operands) == 1:
         return equation.params.get("y", 2)
-    powers = [] if operands[1].value is None else np.unique(operands[1].value)
+    powers: Any = [] if operands[1].value is None else np.unique(operands[1].value)
     return float(powers[0]) if len(powers) == 1 and operands[0].shape == equation.outvars[0].aval.shape else None
 
 
@@ -80,6 +80,7 @@ def _product(equation: Any, first: Dependence, second: Dependence, blank: Depend
     """Of two affine arrays. Where no unknown meets another, the constant entries of each are factors of the other."""
     pair, entries = (first, second), np.arange(blank.size).reshape(blank.shape)
     numbers = [np.arange(one.size).reshape(one.shape) for one in pair]
+    terms: np.ndarray
     if equation.primitive.name == "dot_general":
         numbers = [by_contraction(own, equation.params["dimension_numbers"], side) for side, own in enumerate(numbers)]
         batch, _, inner = numbers[0].shape
@@ -116,5 +117,7 @@ def _constants(equation: Any, operands: Sequence[Dependence], blanks: list[Depen
     if (links := rule.links(Use(equation, operands, data))) is None:
         return blanks
     nonzero = np.concatenate([operand.nonzero.ravel() for operand in operands])
+    if name == "gather" and np.any(links[0][1] < 0):  # Indices out of bounds bring in a fill value.
+        return blanks
     supports = [_mixing(own, blank.size, len(nonzero)) @ nonzero for blank, own in zip(blanks, links, strict=True)]
     return [dataclasses.replace(b, support=own.reshape(b.shape)) for b, own in zip(blanks, supports, strict=True)]

@@ -21,7 +21,8 @@ class Setup:
     """A program with the work on its `P` and `A` done. It is a pytree, so it may be passed into `jit` and `scan`.
 
     Attributes:
-        program: the program as it was set up, with JAX arrays for leaves.
+        program: the program as it was set up, with JAX arrays for leaves. For `PDHG` its matrices are in a form of
+            that method's own.
     """
 
     program: Program

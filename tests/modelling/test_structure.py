@@ -67,6 +67,7 @@ LOOSE = {
     "traced mask": lambda z, w: jnp.where(w > 0, z, z[::-1]),
     "traced index": lambda z, w: z.at[jnp.argmax(w[0])].set(z[jnp.argmin(w[1])]),
     "cond": lambda z, w: lax.cond(w[0, 0] > 0, lambda: z[::-1], lambda: w),
+    "filled": lambda z, w: z[::-1] + jnp.take(jnp.tril(w), np.array([0, 9, 1, 3]), 0, fill_value=2.0) * z,
     "fft": lambda z, w: jnp.fft.fft(z, axis=0).imag,
     "solve": lambda z, w: jnp.linalg.solve(jnp.eye(4) + w @ w.T, z),
 }

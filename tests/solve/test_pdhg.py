@@ -84,7 +84,7 @@ def test_the_gradient_of_a_denoised_picture_matches_central_differences():
         result = large_workloads.denoised(picture, weight, tol=1e-7)
         return jnp.where(result.ok, jnp.sum(result.x[: picture.size] ** 2), jnp.nan)
 
-    assert loss(0.1)[1] == pytest.approx((loss(0.1002)[0] - loss(0.0998)[0]) / 4e-4, rel=1e-2)
+    np.testing.assert_allclose(loss(0.1)[1], (loss(0.1002)[0] - loss(0.0998)[0]) / 4e-4, rtol=1e-2)
 
 
 @pytest.mark.parametrize("kind", ["Explicit", "Auto"])
