@@ -1,6 +1,7 @@
 """Execute the notebooks, and the Python blocks of the README and the manual.
 
-Each file runs from top to bottom in its own process and temporary folder, and is left as it is.
+Each file runs from top to bottom in its own process and temporary folder, and is left as it is. As in the
+tests, XLA's optimisations are off unless JAXCONE_OPTIMIZE is set.
 
     python .ci/pages.py [file ...]
 """
@@ -12,6 +13,8 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
+from importlib.metadata import version
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -27,6 +30,14 @@ manager = AsyncKernelManager(kernel_name="python3", kernel_spec_manager=kernelsp
 manager.transport = "tcp" if sys.platform == "win32" else "ipc"
 nbclient.NotebookClient(nbformat.read(sys.argv[1], 4), km=manager).execute(cleanup_kc=True)
 """
+
+
+def quick_compiling() -> dict[str, str]:
+    """The environment for it. XLA aborts on a flag that it does not know, hence the version."""
+    if os.environ.get("JAXCONE_OPTIMIZE") or not version("jax").startswith("0.10."):
+        return {}
+    flags = " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    return {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1", "XLA_FLAGS": os.environ.get("XLA_FLAGS", "") + flags}
 
 
 def python_of(page: str) -> str:
@@ -54,6 +65,7 @@ def failure(path: Path, limit: float) -> str | None:
                 input="" if notebook else python_of(path.read_text(encoding="utf-8")),
                 cwd=folder,
                 env=os.environ
+                | quick_compiling()
                 | {"MPLBACKEND": "module://matplotlib_inline.backend_inline" if notebook else "agg", "PYTHONUTF8": "1"},
                 stdout=subprocess.PIPE,
                 stderr=subprocess.STDOUT,
@@ -78,21 +90,17 @@ def main() -> int:
     for path in options.files:
         if not path.is_file() or path.suffix not in (".md", ".ipynb"):
             parser.error(f"{path}: expected a .md or .ipynb file that exists")
-    failed = 0
-    for path in options.files or everything:
-        if path.suffix == ".md" and not python_of(path.read_text(encoding="utf-8")).strip():
-            print(f"{'no code':14}{os.path.relpath(path)}", flush=True)
-            continue
-        start = time.perf_counter()
-        message = failure(path.resolve(), options.limit)
-        print(
-            f"{'FAILED' if message else 'ok':6}{time.perf_counter() - start:4.0f} s  {os.path.relpath(path)}",
-            flush=True,
-        )
-        if message:
-            failed += 1
-            print(message, flush=True)
-    return 1 if failed else 0
+
+    def passes(path: Path) -> bool:
+        start, message = time.perf_counter(), failure(path.resolve(), options.limit)
+        line = f"{'FAILED' if message else 'ok':6}{time.perf_counter() - start:4.0f} s  {os.path.relpath(path)}"
+        print(f"{line}\n{message}" if message else line, flush=True)
+        return not message
+
+    paths = options.files or everything
+    paths = [path for path in paths if path.suffix != ".md" or python_of(path.read_text(encoding="utf-8")).strip()]
+    with ThreadPoolExecutor(2) as pool:
+        return int(not all(list(pool.map(passes, paths))))
 
 
 if __name__ == "__main__":

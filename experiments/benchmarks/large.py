@@ -91,11 +91,12 @@ def by_mpax(program: jc.Program) -> Record:
 
 
 def by_jaxcone_once(program: jc.Program) -> Record:
-    result = jax.device_get(jc.solve(program, method=jc.methods.PDHG(), tol=TOL, max_steps=10**9))
+    run = jax.jit(partial(jc.solve, method=jc.methods.PDHG(), tol=TOL)).lower(program).compile()
+    seconds, result = best_time(lambda: jax.device_get(run(program)), 1)
     proof = (
         {"certificate": float(infeasibility_error(program, result.y))} if result.status == jc.Status.INFEASIBLE else {}
     )
-    return _record(result) | proof
+    return _record(result) | proof | {"seconds": seconds}
 
 
 SOLVERS = {
@@ -103,7 +104,7 @@ SOLVERS = {
     "SCS, indirect": partial(by_scs, "cpu_indirect"),
     "SCS, direct": partial(by_scs, "qdldl"),
     "MPAX": by_mpax,
-    "jaxcone, with compiling": by_jaxcone_once,
+    "jaxcone, compiled": by_jaxcone_once,
 }
 
 
@@ -181,7 +182,9 @@ def picture(side: int) -> None:
     print(f"The gradient is {slope:.6g}, and central differences give {difference:.6g}.", flush=True)
 
 
-def _verdict(record: Record, row: Record) -> str:
+def _verdict(record: Record, row: Record, limit: float) -> str:
+    if record.get("seconds", 0) > limit:
+        return "missed"
     if record["status"] == "INFEASIBLE":
         return (
             "solved"
@@ -199,8 +202,10 @@ def _verdict(record: Record, row: Record) -> str:
 def netlib(folder: Path, limit: float) -> None:
     with open(folder / "index.csv", newline="", encoding="utf-8") as file:
         rows = list(csv.DictReader(file))
-    for solver in ("jaxcone, with compiling", "SCS, direct"):
-        verdicts = {row["name"]: _verdict(apart(limit, solver, folder / row["file"], 0), row) for row in rows}
+    for solver in ("jaxcone, compiled", "SCS, direct"):
+        verdicts = {
+            row["name"]: _verdict(apart(limit + 40, solver, folder / row["file"], 0), row, limit) for row in rows
+        }
         others = {name: verdict for name, verdict in verdicts.items() if verdict != "solved"}
         print(f"\n{solver}: {len(rows) - len(others)} of {len(rows)}. {others}", flush=True)
 

@@ -24,15 +24,9 @@ class _Tables(NamedTuple):
 
     @classmethod
     def of(cls, terms: Terms, values: Array) -> "_Tables":
-        # Hidden from the compiler, which would fold constant tables very slowly.
-        values, tables = opaque(jnp.append(values, jnp.zeros(1, values.dtype))), terms.tables()
-        places = (
-            own if table.used is None else own * table.used + (len(values) - 1) * ~table.used
-            for table, (own, _) in tables
-        )
-        entries = [take(values, opaque(jnp.asarray(own, jnp.int32))) for own in places]
-        indices, order = jax.tree.map(opaque, ([others for _, (_, others) in tables], terms.order))
-        return cls(entries, indices, order)
+        tables, padding = terms.tables(), np.int32(len(values))
+        places = [own if table.used is None else np.where(table.used, own, padding) for table, (own, _) in tables]
+        return cls(*_laid_out(values, places, [others for _, (_, others) in tables], terms.order))
 
     def reduced(self, vector: Array, *, maximum: bool = False) -> Array:
         """The sum, or the largest, of each row's values times their entries of `vector`."""
@@ -41,6 +35,13 @@ class _Tables(NamedTuple):
             [_down(*table, vector, maximum) for table in zip(self.values, self.indices, strict=True)]
         )
         return whole if self.order is None else take(stored(whole), self.order)
+
+
+@jax.jit
+def _laid_out(values: Array, *tables: Any) -> tuple[list[Array], list[Array], Array | None]:
+    # Hidden from the compiler, which would fold constant tables very slowly.
+    values, (places, indices, order) = jax.tree.map(opaque, (jnp.pad(values, (0, 1)), tables))
+    return [take(values, own) for own in places], indices, order
 
 
 def _down(values: Array, indices: Array, vector: Array, maximum: bool) -> Array:
