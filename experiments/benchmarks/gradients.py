@@ -26,7 +26,7 @@ def ours(batch: jc.Program, weights: np.ndarray, tol: float) -> Callable[[], tup
     """The gradient of `weights @ x`, and whether each instance was solved."""
 
     def loss(program: jc.Program, weights: jax.Array, tol: jax.Array) -> tuple[jax.Array, jax.Array]:
-        result = jc.solve(program, method=jc.methods.InteriorPoint(), tol=tol)
+        result = jc.solve(program, method=jc.methods.InteriorPoint(finish=False), tol=tol)
         return jnp.sum(weights * result.x), result.ok
 
     return compiled(jax.grad(loss, has_aux=True), batch, weights, np.full(len(weights), tol))

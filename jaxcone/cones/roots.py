@@ -10,7 +10,7 @@ from jax import Array
 from jaxcone.core.transforms.loops import while_loop
 
 
-class _Bracket(NamedTuple):
+class _RootSearch(NamedTuple):
     """A point in its bracket, the lengths of the last two steps, and whether it is the root."""
 
     point: Array
@@ -34,7 +34,7 @@ def balance(terms: Callable[[Array], Sequence[Array]], low: Array, high: Array, 
         parts = terms(point)
         return jnp.log(sum(jnp.maximum(part, 0) for part in parts) / sum(jnp.maximum(-part, 0) for part in parts))
 
-    def step(now: _Bracket) -> _Bracket:
+    def step(now: _RootSearch) -> _RootSearch:
         value, slope = jax.jvp(imbalance, (now.point,), (jnp.ones_like(now.point),))
         low, high = jnp.where(value < 0, now.point, now.low), jnp.where(value < 0, now.high, now.point)
         newton, sound = jnp.clip(now.point - value / slope, low, high), (slope > 0) & (slope < jnp.inf)
@@ -42,8 +42,8 @@ def balance(terms: Callable[[Array], Sequence[Array]], low: Array, high: Array, 
         fast = near | (sound & (2 * jnp.abs(newton - now.point) < now.before))
         point = jnp.where(now.found, now.point, jnp.where(fast, newton, (low + high) / 2))
         found = now.found | near | ~(high - low > 2 * float(info.eps) * jnp.maximum(jnp.abs(point), 1))
-        return _Bracket(point, low, high, jnp.abs(point - now.point), now.last, found, now.steps + 1)
+        return _RootSearch(point, low, high, jnp.abs(point - now.point), now.last, found, now.steps + 1)
 
     far = jnp.full_like(low, jnp.inf)
-    first = _Bracket(jnp.clip(guess, low, high), low, high, far, far, ~(high > low), jnp.int32(0))
+    first = _RootSearch(jnp.clip(guess, low, high), low, high, far, far, ~(high > low), jnp.int32(0))
     return while_loop(lambda now: ~now.found.all() & (now.steps < 3 * info.nmant), step, first).point

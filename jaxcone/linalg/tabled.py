@@ -15,7 +15,7 @@ from jaxcone.linalg.sparse import Pattern, Sparse
 from jaxcone.linalg.terms import Terms, take
 
 
-class _Tables(NamedTuple):
+class _Layers(NamedTuple):
     """The tables of `Terms`, as arrays. Padding has the value 0, so a product reads two tables and no mask."""
 
     values: list[Array]
@@ -23,7 +23,7 @@ class _Tables(NamedTuple):
     order: Array | None
 
     @classmethod
-    def of(cls, terms: Terms, values: Array) -> "_Tables":
+    def of(cls, terms: Terms, values: Array) -> "_Layers":
         tables, padding = terms.tables(), np.int32(len(values))
         places = [own if table.used is None else np.where(table.used, own, padding) for table, (own, _) in tables]
         return cls(*_laid_out(values, places, [others for _, (_, others) in tables], terms.order))
@@ -68,14 +68,14 @@ def _terms(pattern: Pattern, transposed: bool) -> Terms:
 class Tabled:
     """A map like `Triplets`, for a pattern that is known. Its products are several times as fast."""
 
-    by_row: _Tables
-    by_column: _Tables
+    by_row: _Layers
+    by_column: _Layers
     shape: tuple[int, ...] = static()
 
     @classmethod
     def of(cls, matrix: Sparse, shape: tuple[int, ...]) -> "Tabled":
         """`matrix`, with values of this `shape`."""
-        by_row, by_column = (_Tables.of(_terms(matrix.pattern, side), matrix.values) for side in (False, True))
+        by_row, by_column = (_Layers.of(_terms(matrix.pattern, side), matrix.values) for side in (False, True))
         return cls(by_row, by_column, (*shape, matrix.shape[1]))
 
     @property
