@@ -14,6 +14,7 @@ from jaxcone.cones.structure import Layout
 from jaxcone.conic.matrices import symmetric_part
 from jaxcone.conic.program import Program
 from jaxcone.conic.standard_form import checked
+from jaxcone.core.compiler import opaque
 from jaxcone.core.host.inputs import working_dtype
 from jaxcone.linalg.dense import Dense
 from jaxcone.linalg.function import LinearMap
@@ -78,7 +79,9 @@ def by_products(program: Program) -> Program:
             )
         elif leaves[place] is not None:
             leaves[place] = _map(leaves[place], shape, place == 0)
-    return dataclasses.replace(program, P=leaves[0], A=layout.join(leaves[1:]), offset=offset)
+    # The compiler would take seconds to fold the checks of a long constant b.
+    b = jax.tree.map(opaque, program.b)
+    return dataclasses.replace(program, P=leaves[0], A=layout.join(leaves[1:]), b=b, offset=offset)
 
 
 def _blank(leaf: Any) -> Sparse:
