@@ -15,7 +15,7 @@ from jaxcone.conic.equilibration import equilibrate
 from jaxcone.conic.problem import ConicProblem, Point
 from jaxcone.conic.program import Program
 from jaxcone.conic.standard_form import StandardForm
-from jaxcone.core.numerics import dot
+from jaxcone.core.numerics import dot, finite_or_zero
 from jaxcone.core.pytrees import PyTree, zero_unless
 from jaxcone.core.transforms.batching import per_instance
 from jaxcone.core.transforms.graft import Push, with_rule
@@ -87,7 +87,7 @@ def differentiable(
 
 
 def _finite(leaf: Array) -> Array:
-    return jnp.where(jnp.isfinite(leaf), leaf, 0) if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf
+    return finite_or_zero(leaf, True) if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf
 
 
 def _objective(problem: ConicProblem, point: Point) -> Array:

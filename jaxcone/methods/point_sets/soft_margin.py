@@ -61,11 +61,8 @@ class HingeIterate(NamedTuple):
 
 @record
 class HingeState:
-    """`freedom` is each point's weight in the next Newton system, which is huge only for points on the margin."""
-
     point: HingeIterate
     best: Bounds
-    freedom: Array
     idle_steps: Array
 
 
@@ -78,11 +75,11 @@ class SoftMargin:
     def init(self, problem: Hinge) -> HingeState:
         ones = jnp.ones_like(problem.signs)
         point = HingeIterate(jnp.zeros_like(problem.rows[0]), jnp.stack([ones, 2 * ones]), jnp.stack([ones, ones]) / 2)
-        return HingeState(point, problem.bounds(point.plane, 0 * ones + jnp.finfo(ones.dtype).tiny), ones, jnp.int32(0))
+        return HingeState(point, problem.bounds(point.plane, 0 * ones + jnp.finfo(ones.dtype).tiny), jnp.int32(0))
 
     def step(self, problem: Hinge, state: HingeState) -> HingeState:
         used, (_, primal, dual) = problem.signs != 0, state.point
-        direction = _newton(problem, state.point, _freedom(problem, state.point), min(self.refinement_passes, 1) + 1)
+        direction = _newton(problem, state.point, freedom_of(problem, state.point), min(self.refinement_passes, 1) + 1)
 
         def reach(step: HingeIterate) -> Array:
             return jnp.max(jnp.maximum(-step.primal / primal, -step.dual / dual))
@@ -102,7 +99,7 @@ class SoftMargin:
         progress = (gap < 0.99 * old_gap) | (products(point) > 1e-3 * jnp.minimum(gap, jnp.abs(best.upper)))
         idle_steps = jnp.where(sound, jnp.where(progress, 0, state.idle_steps + 1), _PATIENCE)
         point = where(sound, point, state.point)
-        return HingeState(point, best, _freedom(problem, point), jax.lax.convert_element_type(idle_steps, jnp.int32))
+        return HingeState(point, best, jax.lax.convert_element_type(idle_steps, jnp.int32))
 
     def done(self, problem: Hinge, state: HingeState) -> Array:
         error = relative_gap(state.best.lower, state.best.upper)
@@ -117,7 +114,8 @@ class SoftMargin:
         return {"lower": state.best.lower, "upper": state.best.upper}
 
 
-def _freedom(problem: Hinge, point: HingeIterate) -> Array:
+def freedom_of(problem: Hinge, point: HingeIterate) -> Array:
+    """Each point's weight in the Newton system, which is huge only for points on the margin."""
     return jnp.where(problem.signs != 0, 1 / jnp.sum(point.primal / point.dual, 0), 0)
 
 

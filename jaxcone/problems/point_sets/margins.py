@@ -16,7 +16,7 @@ from jaxcone.methods.interior_point import InteriorPoint
 from jaxcone.methods.point_sets.active_set import Support
 from jaxcone.methods.point_sets.frame import Frame
 from jaxcone.methods.point_sets.hulls import Hulls
-from jaxcone.methods.point_sets.soft_margin import Hinge, SoftMargin
+from jaxcone.methods.point_sets.soft_margin import Hinge, SoftMargin, freedom_of
 from jaxcone.methods.working_set import WorkingSet
 from jaxcone.problems.point_sets.classifier import Classifier
 from jaxcone.problems.point_sets.hull_search import search_hulls
@@ -108,7 +108,8 @@ def soft_margin(X: Array, signs: Array, valid: Array, C: Array, options: Options
 
     # w lies in the span of the points, which has no more dimensions than there are points.
     basis, triangle = jnp.linalg.qr(local.T) if X.shape[1] > len(X) else (None, local.T)
-    run = iterate(method, hinge(triangle.T), max_steps=options.max_steps, history=options.history)
+    problem = hinge(triangle.T)
+    run = iterate(method, problem, max_steps=options.max_steps, history=options.history)
     plane = run.state.best.point
     plane = plane if basis is None else jnp.append(basis @ plane[:-1], plane[-1])
     bounds = hinge(local).bounds(plane, run.state.best.weights)
@@ -133,4 +134,4 @@ def soft_margin(X: Array, signs: Array, valid: Array, C: Array, options: Options
         weights=finite_or_zero(C * bounds.weights, valid),
         common_point=jnp.zeros_like(w),
     )
-    return result, None, run.state.freedom
+    return result, None, freedom_of(problem, run.state.point)
