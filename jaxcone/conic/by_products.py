@@ -66,22 +66,15 @@ def by_products(program: Program) -> Program:
     if not n:
         return program
     shapes, offset = [(n,), *(b.shape for b in layout.split("b", program.b))], program.offset
-    for place, (name, own, shape) in enumerate(zip(names, maps, shapes, strict=True)):
+    for name, own, shape in zip(names, maps, shapes, strict=True):
         if isinstance(own, LinearMap):
             if own.shape[:-1] != shape:
                 raise ValueError(f"{name}: got a LinearMap with values of shape {own.shape[:-1]}, expected {shape}")
-            leaves[place], offset = Probed.of(own), jnp.where(_is_linear(name, own), offset, jnp.nan)
-        elif own is not None:
-            leaves[place] = (
-                dataclasses.replace(own, shape=(*shape, n))
-                if isinstance(own, Triplets)
-                else _map(leaves[place], shape, False)
-            )
-        elif leaves[place] is not None:
-            leaves[place] = _map(leaves[place], shape, place == 0)
+            offset = jnp.where(_is_linear(name, own), offset, jnp.nan)
+    P, *A = map(_map, leaves, maps, shapes, (name == "P" for name in names))
     # The compiler would take seconds to fold the checks of a long constant b.
     b = jax.tree.map(opaque, program.b)
-    return dataclasses.replace(program, P=leaves[0], A=layout.join(leaves[1:]), b=b, offset=offset)
+    return dataclasses.replace(program, P=P, A=layout.join(A), b=b, offset=offset)
 
 
 def _blank(leaf: Any) -> Sparse:
@@ -89,7 +82,14 @@ def _blank(leaf: Any) -> Sparse:
     return Sparse(Pattern((math.prod(leaf.shape[:-1]), leaf.shape[-1]), nothing, nothing), jnp.zeros(0, leaf.dtype))
 
 
-def _map(leaf: Any, shape: tuple[int, ...], symmetric: bool) -> Any:
+def _map(leaf: Any, own: Any, shape: tuple[int, ...], symmetric: bool) -> Any:
+    """The fastest form of a checked `leaf`, or of the map that it stood in for."""
+    if isinstance(own, LinearMap):
+        return Probed.of(own)
+    if isinstance(own, Triplets):
+        return dataclasses.replace(own, shape=(*shape, own.shape[-1]))
+    if leaf is None:
+        return None
     if not isinstance(leaf, Sparse):
         return Dense((leaf + leaf.T) / 2 if symmetric else leaf)
     if _is_spread(leaf.values) or not leaf.values.size:

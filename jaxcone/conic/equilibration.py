@@ -66,7 +66,8 @@ def equilibrate(problem: ConicProblem, passes: int = 10) -> Equilibrated:
     first = _Balance(jnp.ones_like(c), jnp.ones_like(b), jnp.int32(passes))
     columns, rows, _ = while_loop(lambda now: now.passes > 0, balance, first)
 
-    suggested = 10 * natural_length(problem)[1] * largest(1 / columns)
+    natural = natural_length(problem)
+    suggested = 10 * natural[1] * largest(1 / columns)
     length = jnp.maximum(jnp.minimum(1, suggested), largest(rows * demand(problem)))
     rows = rows / jnp.maximum(1, blocks.largest(rows * jnp.abs(b)) / (_LOOSEST * length))
     steepness = largest(columns * jnp.abs(c))
@@ -86,7 +87,7 @@ def equilibrate(problem: ConicProblem, passes: int = 10) -> Equilibrated:
         smoothing=None if problem.smoothing is None else cost * problem.smoothing,
     )
     factors = Point(length * columns, length / rows, rows / weight)
-    own = units_of(problem)
+    own = units_of(problem, natural)
     units = Units(
         rows=own.rows / factors.s,
         columns=own.columns * weight * columns,

@@ -51,6 +51,16 @@ class Assessment(NamedTuple):
     objective: Array
     errors: Errors
 
+    def figures(self, offset: Array, weight: Any = 1) -> dict[str, Array]:
+        """What a history keeps. `weight` is what multiplies the caller's objective into this one."""
+        primal, dual, gap = self.errors[:3]
+        return {
+            "objective": (self.objective + offset) / weight,
+            "primal_residual": primal,
+            "dual_residual": dual,
+            "gap": gap,
+        }
+
 
 def certificate_tolerance(tol: Array) -> Array:
     """A false certificate does more harm than a late one, so it answers to a tighter bound than `tol`."""
@@ -84,9 +94,9 @@ def natural_length(problem: ConicProblem) -> tuple[Array, Array]:
     return rows, or_one(length)
 
 
-def units_of(problem: ConicProblem) -> Units:
+def units_of(problem: ConicProblem, natural: tuple[Array, Array] | None = None) -> Units:
     """The units of an unscaled problem. Each is 1, or the size that the data suggest where that is less."""
-    (rows, length), slope = natural_length(problem), largest(jnp.abs(problem.c))
+    (rows, length), slope = natural or natural_length(problem), largest(jnp.abs(problem.c))
     per_row, short = jnp.where(rows > 0, 1 / rows, 0), jnp.minimum(1, length)
     columns = or_one(problem.A.column_maxima(per_row))
     primal_reach = jnp.maximum(short, largest(demand(problem) * per_row) / columns)
@@ -154,15 +164,6 @@ def assess(problem: ConicProblem, units: Units, point: Point, tau: Array) -> Ass
 def figures(
     problem: ConicProblem, point: Point, units: Units | None = None, tau: Array | None = None, weight: Any = 1
 ) -> dict[str, Array]:
-    """What a history keeps of a point: the objective that is minimised, and the relative residuals and gap.
-
-    `weight` is what multiplies the caller's objective into this one.
-    """
-    units = units_of(problem) if units is None else units
-    _, _, objective, errors = assess(problem, units, point, jnp.ones_like(problem.tol) if tau is None else tau)
-    return {
-        "objective": (objective + problem.offset) / weight,
-        "primal_residual": errors.primal,
-        "dual_residual": errors.dual,
-        "gap": errors.gap,
-    }
+    """What a history keeps of a point: the objective that is minimised, and the relative residuals and gap."""
+    units, tau = units or units_of(problem), jnp.ones_like(problem.tol) if tau is None else tau
+    return assess(problem, units, point, tau).figures(problem.offset, weight)

@@ -137,11 +137,11 @@ def fold(
     return combine(total, fold(combine, first, rest, axis)) if size % fan else total
 
 
-def down_columns(array: Array, *, maximum: bool = False) -> Array:
-    """The sum or the maximum over the first axis, which a CPU finds by `fold`. Only the sum is differentiable."""
+def down_columns(array: Array, axis: int = 0, *, maximum: bool = False) -> Array:
+    """The sum or the maximum over a leading axis, which a CPU finds by `fold`. Only the sum is differentiable."""
     if not jnp.issubdtype(array.dtype, jnp.floating):
-        return jnp.max(array, 0) if maximum else jnp.sum(array, 0)
-    return _folded.bind(array, maximum=maximum, axis=0)
+        return jnp.max(array, axis) if maximum else jnp.sum(array, axis)
+    return _folded.bind(array, maximum=maximum, axis=axis)
 
 
 def _fold_plainly(array: Array, *, maximum: bool, axis: int) -> Array:

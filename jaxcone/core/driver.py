@@ -17,7 +17,8 @@ class Method(Protocol):
     """An iterative algorithm: pure functions of a problem pytree, which holds the tolerance, and a state pytree.
 
     It may also have costly work for now and then. When its `due(problem, state)` holds, the steps pause for
-    `interlude(problem, state)`, which must change nothing otherwise. A chunk of instances then does that work together.
+    `interlude(problem, state)`, so that a chunk of instances does that work together. It also runs after the last
+    step, and must then not move the iterate unless it is due.
     """
 
     def init(self, problem: Any, /) -> Any:

@@ -53,10 +53,10 @@ def minimum_degree(graph: Graph, share: float) -> np.ndarray:
     return np.where(chosen[twin], twin, -1)
 
 
-def dissection(graph: Graph, leaf: int) -> tuple[np.ndarray, np.ndarray]:
+def dissection(graph: Graph, leaf: int, widest: float = np.inf) -> tuple[np.ndarray, np.ndarray] | None:
     """Nested dissection down to pieces of `leaf` nodes: each node's supernode, and its height above the leaves.
 
-    All the pieces of one depth are cut together.
+    All the pieces of one depth are cut together. It gives up, with None, at a separator of over `widest` nodes.
     """
     count = graph.shape[0]
     supernode, left = np.full(count, -1), np.ones(count, bool)
@@ -66,6 +66,8 @@ def dissection(graph: Graph, leaf: int) -> tuple[np.ndarray, np.ndarray]:
         inner = graph[left][:, left]
         piece = connected_components(inner, directed=False)[1]
         cut = _separators(inner, piece, leaf)
+        if np.bincount(piece, cut).max() > widest:
+            return None
         label = piece + supernode.max() + 1
         supernode[nodes[cut]], left[nodes[cut]] = label[cut], False
         depths.append((nodes, label))

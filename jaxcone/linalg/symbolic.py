@@ -144,9 +144,12 @@ def _follow(schedule: Schedule | None, choose: Chooser, signs: np.ndarray, budge
     return best if schedule is None else schedule
 
 
-def _by_dissection(start: Schedule, leaf: int) -> Chooser:
+def _by_dissection(start: Schedule, leaf: int) -> Chooser | None:
+    # A separator becomes a dense block, or one of each sign.
+    if (found := orderings.dissection(start.graph, leaf, math.sqrt(MAX_BYTES / 12))) is None:
+        return None
     supernode, height = np.zeros((2, start.nodes.max() + 1), int)
-    supernode[start.nodes], height[start.nodes] = orderings.dissection(start.graph, leaf)
+    supernode[start.nodes], height[start.nodes] = found
     return lambda now: np.where(height[now.nodes] == height[now.nodes].min(), supernode[now.nodes], -1)
 
 
@@ -173,7 +176,9 @@ def _openings(start: Schedule | None, signs: np.ndarray, budget: float) -> Itera
 
 def _choosers(start: Schedule) -> Iterator[Chooser]:
     for leaf in (SMALL, SMALL // 3) if len(start.nodes) else ():
-        yield _by_dissection(start, leaf)
+        if (choose := _by_dissection(start, leaf)) is None:
+            break
+        yield choose
     yield lambda now: orderings.minimum_degree(now.graph, 0.6)
     yield lambda now: orderings.minimum_degree(now.graph, 0)
 

@@ -121,15 +121,15 @@ class PDHG(ConicMethod):
         restarts = (error <= _SUFFICIENT * epoch.first) | ((error <= _NECESSARY * epoch.first) & (error > epoch.last))
         restarts |= length.astype(error.dtype) >= _ARTIFICIAL * state.steps.astype(error.dtype)
 
+        restarts &= self.due(problem, state) & (best.status == RUNNING)
+
         def restart(_: tuple[Iterate, _Epoch]) -> tuple[Iterate, _Epoch]:
             weight = jnp.where(length > 0, _next_weight(problem, state, image, errors), epoch.weight)
             new = _Epoch(image, weight, state.metric.steps(weight), state.steps, error, error)
             first = _fixed_point_error(problem, new, image, _image(problem, box, new.sizes, image))
             return image, new._replace(first=first, last=first)
 
-        iterate, epoch = only_if(
-            restarts & (best.status == RUNNING), restart, (state.iterate, epoch._replace(last=error))
-        )
+        iterate, epoch = only_if(restarts, restart, (state.iterate, epoch._replace(last=error)))
         return state._replace(iterate=iterate, epoch=epoch, best=best, checked=state.steps)
 
     def done(self, problem: ConicProblem, state: PDHGState) -> Array:
@@ -173,14 +173,12 @@ def _judged(problem: ConicProblem, state: PDHGState, image: Iterate) -> tuple[_S
     slope = problem.curvature(x) + problem.c + problem.A.adjoint(y)
     s = problem.blocks.project(problem.b - problem.A.apply(x))
     point = Point(x, s, state.box.with_duals(y, state.box.held(x, slope)))
-    _, _, objective, errors = assess(problem, state.units, point, jnp.ones_like(problem.tol))
+    found = assess(problem, state.units, point, jnp.ones_like(problem.tol))
+    errors, figures = found.errors, found.figures(problem.offset)
     status = first_status(
         (errors.worst <= MARGIN * problem.tol, Status.SOLVED),
         (jnp.isnan(errors.worst), Status.INACCURATE),
         default=RUNNING,
-    )
-    figures = dict(
-        zip(("primal_residual", "dual_residual", "gap"), errors, strict=False), objective=objective + problem.offset
     )
     point, error = where(errors.worst < old.error, (point, errors.worst), (old.point, old.error))
     return where(old.status == RUNNING, _Standing(point, error, status, figures), old), errors
