@@ -36,11 +36,13 @@ from jaxcone.methods.separation.probabilistic import Probabilistic, failure_sche
 from jaxcone.methods.separation.product import Product, check_semidefinite
 from jaxcone.methods.separation.search import worst_of
 from jaxcone.methods.separation.stack import BlockStack
+from jaxcone.methods.separation.variable import Update
 
 __all__ = [
     "Direct",
     "Probabilistic",
     "Separation",
+    "Update",
     "deep",
     "deep_variable",
     "failure_schedule",
@@ -118,8 +120,8 @@ def update(B: Any, x: Any, *, sigma: Any = None, max_steps: Any = None) -> tuple
     """The Update Algorithm: move x until the matrix Bx is positive semidefinite, in place of a deep oracle.
 
     Every move is along Bᵀvvᵀ, so ⟨x, z⟩ does not fall for any z with Bz ⪰ 0. Without `sigma` each move projects
-    (Section 6.3), and ‖x‖ does not grow beyond rounding. The paper says that k moves are then enough, but a move can
-    leave as many negative eigenvalues as it found, so we go on to `max_steps`. With `sigma` each move reflects, and
+    (Section 6.3), and ‖x‖ does not grow beyond rounding. The proof of Lemma 6.2 says that k moves are then
+    enough, but they may only near the cone, so we go on to `max_steps`. With `sigma` each move reflects, and
     a last one along BᵀI lengthens x by a factor of at most 1 + σ²/8 (Section 7.1). That form needs far fewer moves.
 
     Args:

@@ -122,6 +122,15 @@ def hard_margin(rng: np.random.Generator, shrink: int) -> Row:
     return Row(f"Hard margin, {len(X)} × 64", ours, "libsvm", seconds, error, f"tol={tol:g}")
 
 
+def hard_margin_against_a_pass(rng: np.random.Generator, shrink: int) -> Row:
+    X, y = classes(rng, 50_000 // shrink, 256, 0)
+    ours, one_pass = time_ours(jc.svm, X, y), time_ours(lambda X, v: X @ v, X, rng.normal(size=256))
+    w, b, weights = (np.asarray(getattr(ours.result, name)) for name in ("w", "b", "weights"))
+    bounds = np.min(y * (X @ w + b)) / np.linalg.norm(w), np.linalg.norm((weights * y) @ X) / weights.sum()
+    note, error = f"{ours.seconds / one_pass.seconds:.0f} passes", difference(ours.result.margin, np.array(bounds))
+    return Row(f"Hard margin, {len(X)} × 256", ours, "`X @ v`", one_pass.seconds, error, note)
+
+
 def soft_margin(rng: np.random.Generator, shrink: int) -> Row:
     X, y = classes(rng, 2**14 // shrink, 64, 0.5)
     ours = time_ours(lambda X, y: jc.svm(X, y, 1.0), X, y)
@@ -155,6 +164,7 @@ ROWS = {
         ball_against_a_pass,
         small_balls,
         hard_margin,
+        hard_margin_against_a_pass,
         soft_margin,
         multiplicative_weights,
     )

@@ -45,17 +45,20 @@ def unit(rows: Any) -> np.ndarray:
     return rows / np.linalg.norm(rows, axis=-1, keepdims=True)
 
 
-def von_neumann_example(*, swapped: bool) -> np.ndarray:
-    """The 13 points of Section 3.2. `swapped` exchanges the last two coordinates of p₉, which is the seventh."""
+def von_neumann_example() -> np.ndarray:
+    """The 13 points of Section 3.2, with two misprints corrected.
+
+    p₉ is inferred from the printed radius after the rescaling. p₁₅ has the sign of the paper's own normalised formula.
+    """
     e, d = 0.01, 1e-6
     a = math.sqrt(1 - 2 * e**2)
     p = dict(enumerate((np.array([x, y, z]) for x in (a, -a) for y in (e, -e) for z in (e, -e)), 1))
-    p[9] = np.array([0, math.sqrt(1 - (2 * e / 3) ** 2), 2 * e / 3])[[0, 2, 1] if swapped else [0, 1, 2]]
+    p[9] = np.array([0, math.sqrt(1 - (1 - e / 3) ** 2), 1 - e / 3])
     p[10] = np.array([0, -e, -math.sqrt(1 - e**2)])
     p[11] = p[3] + d * np.array([0, -4, 1])
     for name, z in ((12, e + d / 4), (13, e - d / 4)):
         p[name] = np.array([-math.sqrt(1 - (e + d) ** 2 - z**2), -e - d, z])
-    p[14], p[15] = (p[name] + d * np.array([-1e-4, 0, -1e-2]) for name in (4, 12))
+    p[14], p[15] = p[4] + d * np.array([-1e-4, 0, -1e-2]), p[12] + d * np.array([1e-4, 0, -1e-2])
     return unit(np.array([p[name] for name in sorted(p) if name not in (3, 6)]))
 
 
@@ -73,7 +76,7 @@ def first_phase(A: np.ndarray, method: Any) -> np.ndarray:
 
 def draw(path: Path, panels: list[tuple[str, np.ndarray, float]], radii: np.ndarray, labels: tuple[str, str]) -> None:
     """Plane sections {y : ay + b ≥ 0}, from rows (a, b), each with its ball; then the radius after each row."""
-    figure = Figure(figsize=(9, 7.5), layout="constrained")
+    figure = Figure(figsize=(9, 8.5), layout="constrained")
     *sections, bars = figure.subplots(2, 2).ravel()
     grid = np.linspace(-0.03, 0.03, 401)
     points = np.stack([*np.meshgrid(grid, grid), np.ones((401, 401))], -1)
@@ -83,7 +86,7 @@ def draw(path: Path, panels: list[tuple[str, np.ndarray, float]], radii: np.ndar
         axis.add_patch(Circle((0, 0), radius, color="C3", fill=False, lw=2, label=f"largest ball, {radius:.7f}"))
         axis.set(title=title, xlabel=labels[0], ylabel=labels[1], aspect="equal")
         axis.locator_params(nbins=4)
-        axis.legend(loc="upper center")
+        axis.legend(loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=2, frameon=False, columnspacing=1)
     ratios = radii / panels[0][2]
     bars.bar(np.arange(1, len(radii) + 1), ratios, color=np.where(ratios < 1, "C3", "C0"))
     bars.axhline(1, color="k", ls="--", label="no change")
@@ -116,27 +119,27 @@ def perceptron_example(out: Path) -> list[tuple[str, str, str]]:
     ]
 
 
-def von_neumann_examples(out: Path) -> list[tuple[str, str, str]]:
-    """Section 3, as printed, and with p₉ nearly opposite p₁₀, as Section 3.3.3 needs."""
-    examples = np.array([von_neumann_example(swapped=swapped) for swapped in (False, True)])
-    systems = np.array([np.concatenate([A[None], after_each_row(A)]) for A in examples])
-    radii = np.asarray(jax.jit(jax.vmap(jax.vmap(geometry.inscribed_radius)))(systems))
-    weights = first_phase(examples, jc.methods.RescaledVonNeumann(paper=True, start=6))
+def von_neumann_lines(out: Path) -> list[tuple[str, str, str]]:
+    """Section 3."""
+    A = von_neumann_example()
+    systems = np.concatenate([A[None], after_each_row(A)])
+    radii = np.asarray(jax.jit(jax.vmap(geometry.inscribed_radius))(systems))
+    (weights,) = first_phase(A[None], jc.methods.RescaledVonNeumann(paper=True, start=6))
 
-    def panel(title: str, *index: int) -> tuple[str, np.ndarray, float]:
+    def panel(title: str, index: int) -> tuple[str, np.ndarray, float]:
         return title, -scipy.spatial.ConvexHull(systems[index]).equations[:, 1:], radii[index]
 
-    panels = [panel("Before", 0, 0), panel("After point 7", 0, 7), panel("After point 9, which the phase picks", 0, 9)]
-    draw(out / "li_terlaky_von_neumann.png", panels, radii[0, 1:], ("second coordinate", "third coordinate"))
-    lines = []
-    for name, radius, own in zip(("as printed", "p₉ swapped"), radii, weights, strict=True):
-        heaviest = " and ".join(str(row + 1) for row in np.flatnonzero(own > own.max() * (1 - 1e-12)))
-        lines += [
-            (f"Von Neumann example, {name}: radius", "0.010002475", f"{radius[0]:.9f}"),
-            ("after point 7", "0.009964594", f"{radius[7]:.9f}"),
-            ("heaviest point", "7 and 8", heaviest),
-        ]
-    return lines
+    panels = [panel("Before", 0), panel("After point 7, which the phase picks", 7), panel("After point 9", 9)]
+    draw(out / "li_terlaky_von_neumann.png", panels, radii[1:], ("second coordinate", "third coordinate"))
+    hull = scipy.spatial.ConvexHull(systems[7])
+    facet = ", ".join(map(str, np.sort(hull.simplices[hull.equations[:, -1].argmax()]) + 1))
+    heaviest = " and ".join(str(row + 1) for row in np.flatnonzero(weights > weights.max() * (1 - 1e-12)))
+    return [
+        ("Von Neumann example: radius", "0.010002475", f"{radii[0]:.9f}"),
+        ("after point 7", "0.009964594", f"{radii[7]:.9f}"),
+        ("the facet that holds it", "8, 9, 10", facet),
+        ("heaviest points", "7 and 8", heaviest),
+    ]
 
 
 def radius_bounds(points: np.ndarray) -> tuple[float, float]:
@@ -193,7 +196,7 @@ def main(arguments: list[str] | None = None) -> None:
     methods = {"original": jc.methods.VonNeumann(), "rescaling": jc.methods.RescaledVonNeumann(paper=True)}
     with jax.enable_x64():
         progress("the two examples")
-        examples = perceptron_example(options.out) + von_neumann_examples(options.out)
+        examples = perceptron_example(options.out) + von_neumann_lines(options.out)
         if options.quick:
             lines = tubes([(5, 10)], 3, 0.2, methods)
         else:

@@ -30,11 +30,13 @@ PRINTED = {
     ("SVM", "dimension"): [25, 23, 15, 11, 8, 6, 6, 6, 7],
 }
 METHODS = {
-    "paper's method": jc.methods.MultiplicativeWeights(schedule="paper"),
+    "constant": jc.methods.MultiplicativeWeights(schedule="constant"),
+    "paper": jc.methods.MultiplicativeWeights(schedule="paper"),
     "adaptive": jc.methods.MultiplicativeWeights(),
     "our default": None,
 }
 SOLVERS = [*METHODS, "Clarabel", "Miniball", "libsvm"]
+INEXACT = ["constant", "paper", "adaptive", "centroid"]
 BATCH_WORK = 2**22
 """Small instances run together under `vmap`, up to this much work. A large one may fill a gigabyte, and runs alone."""
 
@@ -114,14 +116,14 @@ def measure_size(problem: Problem, solvers: dict[str, Any], size: tuple[int, int
     return {name: Mean(*own[:3], len(runs[name]), own[3]) for name, own in means.items()}
 
 
-def measure(name: str, methods: dict[str, Any], sizes: list[tuple[int, int]], repeats: int, limit: float) -> Series:
+def measure(name: str, only: list[str], sizes: list[tuple[int, int]], repeats: int, limit: float) -> Series:
     """A series of growing sizes. A solver drops out where its last time, grown with the data, would pass the limit.
 
-    The paper's method stays in at every size, and so does one that the limit has stopped: most steps are taken in the
-    fewest dimensions.
+    One that the limit has stopped stays in, since most steps are taken in the fewest dimensions.
     """
     problem, series = PROBLEMS[name], {}
-    solvers = methods | problem.installed_peers()
+    solvers = METHODS | problem.installed_peers()
+    solvers = {key: own for key, own in solvers.items() if key in (*only, "our default", "centroid")}
     for size, following in zip(sizes, [*sizes[1:], sizes[-1]], strict=True):
         solvers = {key: own for key, own in solvers.items() if size[1] <= getattr(own, "most_dimensions", np.inf)}
         progress(f"{name}, {size[0]} × {size[1]}: {', '.join(solvers)}")
@@ -131,34 +133,25 @@ def measure(name: str, methods: dict[str, Any], sizes: list[tuple[int, int]], re
         )
         growth = work(following) / work(size)
         kept = [key for key, mean in means.items() if mean.seconds * growth <= limit or mean.cut]
-        solvers = {key: solvers[key] for key in [*kept, "paper's method", "our default"]}
+        solvers = {key: solvers[key] for key in [*kept, "our default"]}
     return series
 
 
-def stall_table(stalls: list[float], limit: float) -> str:
-    """The paper's ball method on one instance of the smallest size, as its δ shrinks."""
-    progress("the paper's ball method at other values of δ")
-    methods = {f"{stall:.0e}": jc.methods.MultiplicativeWeights(schedule="paper", stall=stall) for stall in stalls}
-    means = measure_size(PROBLEMS["ball"], methods | {"our default": None}, SERIES["points"][0], 1, limit)
-    lines = [
-        [name, f"{means[name].error:.4f}" + "†" * bool(means[name].cut), f"{means[name].steps:.0f}"] for name in methods
-    ]
-    return table(["δ", "Error", "Steps"], lines)
-
-
 def series_table(name: str, varied: str, series: Series) -> str:
-    """Errors beside the printed ones, and each solver's seconds with the instances in brackets. † marks a cut."""
-    printed = dict(zip(SERIES[varied], PRINTED[name, varied], strict=True))
-    solvers = [solver for solver in SOLVERS if any(solver in means for means in series.values())]
-    inexact, lines = [solver for solver in solvers if METHODS.get(solver)], []
+    """Errors beside the printed ones, with the steps in brackets. † marks a run that the limit stopped."""
+    printed, lines = dict(zip(SERIES[varied], PRINTED[name, varied], strict=True)), []
+    solvers = [solver for solver in INEXACT if any(solver in means for means in series.values())]
+
+    def cell(mean: Mean | None) -> str:
+        if mean is None:
+            return ""
+        return f"{mean.error:.4f}" + "†" * bool(mean.cut) + f" ({mean.steps:,.0f})" * bool(mean.steps)
+
     for size, means in series.items():
-        errors = [f"{means[key].error:.4f}" + "†" * bool(means[key].cut) if key in means else "" for key in inexact]
-        rest = max(mean.error for key, mean in means.items() if key not in inexact)
-        times = [f"{means[key].seconds:.3g} ({means[key].instances})" if key in means else "" for key in solvers]
-        compared = f"{rest:.0e}" if len(set(means) - set(inexact)) > 1 else ""
-        lines.append([f"{size[0]} × {size[1]}", f"{printed[size] / 1e4:.4f}", *errors, compared, *times])
-    header = [f"{name[0].upper()}{name[1:]}", "Printed error", *(f"Error: {key}" for key in inexact)]
-    return table([*header, "Error: the others", *(f"Seconds: {key}" for key in solvers)], lines)
+        instances = min(means[key].instances for key in solvers if key in means)
+        cells = [cell(means.get(key)) for key in solvers]
+        lines.append([f"{size[0]} × {size[1]}", f"{printed[size] / 1e4:.4f}", *cells, str(instances)])
+    return table([f"{name[0].upper()}{name[1:]}", "Printed", *map(str.capitalize, solvers), "Instances"], lines)
 
 
 def draw(path: Path, name: str, results: dict[str, Series]) -> None:
@@ -174,7 +167,7 @@ def draw(path: Path, name: str, results: dict[str, Series]) -> None:
             style = {"color": f"C{index}", "marker": "o" if solver in METHODS else "s", "ms": 4, "label": solver}
             times.loglog(list(own), [means[solver].seconds for means in own.values()], **style)
             if solver in METHODS:
-                peers = [[mean.seconds for key, mean in means.items() if key not in METHODS] for means in own.values()]
+                peers = [[mean.seconds for key, mean in means.items() if key in SOLVERS[4:]] for means in own.values()]
                 best = np.array([min(seconds, default=np.nan) for seconds in peers])
                 finished = [np.nan if means[solver].cut else means[solver].seconds for means in own.values()]
                 ratios.plot(list(own), best / finished, **style)
@@ -199,7 +192,9 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--repeats", type=at_least(1), default=10, help="the most instances of a size")
     parser.add_argument("--seconds", type=at_least(1), default=1000, help="the time limit for one instance")
     for flag, powers in (("--points", range(10, 21)), ("--dimensions", range(1, 10))):
-        parser.add_argument(flag, type=int, nargs="+", choices=powers, default=powers, metavar="K", help="only 2^K")
+        parser.add_argument(flag, type=int, nargs="*", choices=powers, default=powers, metavar="K", help="only 2^K")
+    parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
+    parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=SOLVERS, help="beside our default")
     options = parse(parser, arguments)
     chosen = {
         "points": [size for size in SERIES["points"] if math.log2(size[0]) in options.points],
@@ -209,15 +204,13 @@ def main(arguments: list[str] | None = None) -> None:
         chosen, options.repeats = {"points": SERIES["points"][:1]}, 2
     tables = []
     with jax.enable_x64():
-        for name in PROBLEMS:
+        for name in options.problems:
             results = {}
-            for varied, sizes in chosen.items():
-                results[varied] = measure(name, METHODS, sizes, options.repeats, options.seconds)
+            for varied, sizes in ((varied, sizes) for varied, sizes in chosen.items() if sizes):
+                results[varied] = measure(name, options.solvers, sizes, options.repeats, options.seconds)
                 tables.append(series_table(name, varied, results[varied]))
                 draw(options.out / f"zheng_{name.lower()}.png", name, results)
                 (options.out / "zheng.md").write_text("\n".join(tables), encoding="utf-8")
-        if not options.quick:
-            tables.append(stall_table([1e-4, 1e-5, 1e-6], options.seconds))
     publish(options.out / "zheng.md", *tables)
 
 

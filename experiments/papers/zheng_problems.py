@@ -42,8 +42,8 @@ def squares(X: np.ndarray) -> np.ndarray:
 
 
 def cloud(rng: np.random.Generator, count: int, dimension: int) -> tuple[np.ndarray]:
-    """Standard normal points."""
-    return (rng.standard_normal((count, dimension)),)
+    """Points uniform in the unit cube."""
+    return (rng.random((count, dimension)),)
 
 
 def classes(rng: np.random.Generator, count: int, dimension: int) -> tuple[np.ndarray, ...]:
@@ -116,8 +116,17 @@ def libsvm_slab(P: np.ndarray, Q: np.ndarray, seconds: float) -> np.ndarray:
 
 
 # Miniball's time explodes with the dimension, and it cannot be given a limit.
-BALL_PEERS = {"Clarabel": Peer("clarabel", clarabel_ball), "Miniball": Peer("miniball", miniball_ball, 16)}
-SLAB_PEERS = {"Clarabel": Peer("clarabel", clarabel_slab), "libsvm": Peer("sklearn.svm", libsvm_slab)}
+CENTROID = Peer("numpy", lambda X, seconds: X.mean(0))
+BALL_PEERS = {
+    "centroid": CENTROID,
+    "Clarabel": Peer("clarabel", clarabel_ball),
+    "Miniball": Peer("miniball", miniball_ball, 16),
+}
+SLAB_PEERS = {
+    "centroid": Peer("numpy", lambda P, Q, seconds: P.mean(0) - Q.mean(0)),
+    "Clarabel": Peer("clarabel", clarabel_slab),
+    "libsvm": Peer("sklearn.svm", libsvm_slab),
+}
 PROBLEMS = {
     "ball": Problem(cloud, radius, our_ball, BALL_PEERS),
     "SVM": Problem(classes, negated_width, our_slab, SLAB_PEERS),

@@ -7,7 +7,12 @@ from jaxcone.methods.feasibility.von_neumann import PerceptronVonNeumann, VonNeu
 from jaxcone.methods.interior_point import InteriorPoint
 from jaxcone.methods.multiplicative_weights import MultiplicativeWeights
 from jaxcone.methods.pdhg import PDHG
-from jaxcone.methods.rescaling import DeterministicRescaledPerceptron, RescaledPerceptron, RescaledVonNeumann
+from jaxcone.methods.rescaling import (
+    DeterministicRescaledPerceptron,
+    ProjectionRescaling,
+    RescaledPerceptron,
+    RescaledVonNeumann,
+)
 from jaxcone.methods.splitting import Splitting
 from jaxcone.methods.working_set import WorkingSet
 
@@ -22,6 +27,7 @@ __all__ = [
     "NormalizedPerceptron",
     "Perceptron",
     "PerceptronVonNeumann",
+    "ProjectionRescaling",
     "RescaledPerceptron",
     "RescaledVonNeumann",
     "Run",

@@ -25,3 +25,10 @@ def leaders(scores: Array, count: int) -> Array:
     table = padded.reshape(depth, count)
     layer = first_true(table == jnp.max(table, 0, keepdims=True))
     return jnp.minimum(layer * count + jnp.arange(count, dtype=jnp.int32), scores.size - 1)
+
+
+def highest(scores: Array, count: int) -> Array:
+    """`leaders`, from so many more buckets that it misses few of the `count` highest scores."""
+    pool = leaders(scores, min(32 * count, scores.size))
+    # A CPU selects in single precision, and sorts in double.
+    return pool[lax.top_k((scores[pool] - jnp.max(scores)).astype(jnp.float32), count)[1]]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcone.core.driver import Run, iterate
-from jaxcone.core.history import History
+from jaxcone.core.history import History, as_history
 from jaxcone.core.host.inputs import as_scalar, as_step_limit, as_tolerance, expect_method, working_dtype
 from jaxcone.core.numerics import finite_or_zero
 from jaxcone.core.pytrees import PyTree, all_finite, record, scale
@@ -70,7 +70,7 @@ def schedule(rank: Any, width: Any, trace_bound: Any, alpha: Any, epsilon: Any) 
     dtype = working_dtype([width, trace_bound, alpha, epsilon])
     named = {"rank": rank, "width": width, "trace_bound": trace_bound, "alpha": alpha, "epsilon": epsilon}
     rank, width, trace_bound, alpha, epsilon = (as_scalar(name, value, dtype) for name, value in named.items())
-    return theorem_schedule(GameConstants(rank, width, trace_bound, 1.0), epsilon * alpha)
+    return theorem_schedule(GameConstants(rank, width, trace_bound, 1.0, width), epsilon * alpha)
 
 
 def feasibility_test(
@@ -104,13 +104,15 @@ def feasibility_test(
     method = MultiplicativeWeights(schedule="paper", early_stopping=False) if method is None else method
     expect_method("feasibility_test", method, (MultiplicativeWeights,))
     if method.schedule != "paper":
-        raise ValueError('method: a test at one α takes schedule="paper"; the adaptive schedule is for search')
+        raise ValueError('method: a test at one α takes schedule="paper"; the other schedules are for search')
     sign, dtype = sense(program), program.b.dtype
     alpha = sign * as_scalar("alpha", alpha, dtype)
     slack = as_scalar("epsilon", epsilon, dtype) * jnp.abs(alpha)
-    game = OracleGame(program, as_scalar("width", width, dtype), alpha - slack, alpha + 2 * slack, oracle)
+    game = OracleGame.of(program, as_scalar("width", width, dtype), alpha - slack, alpha + 2 * slack, oracle)
     test = SingleTest(method.early_stopping, method.stall, method.patience, method.step_scale)
-    run, valid, fields = _run(test, game, jnp.zeros((), dtype), as_step_limit(max_steps, 2**31 - 1), history)
+    run, valid, fields = _run(
+        test, game, jnp.zeros((), dtype), as_step_limit(max_steps, 2**31 - 1), as_history(history)
+    )
 
     separated = run.state.separated & valid
     # The primal solution is accurate to the default tolerance of solve.
@@ -144,25 +146,28 @@ def search(
     tol, ends = as_tolerance(tol, dtype), (as_scalar("lower", lower, dtype), as_scalar("upper", upper, dtype))
     low, high = scale(sign, ends[::sign])
     # Only a failed test gives a primal solution, so some α must lie beyond an optimum at the very end of the range.
-    game = OracleGame(program, as_scalar("width", width, dtype), low - tol * jnp.abs(low) / 4, high, oracle)
-    run, valid, fields = _run(search_of(method), game, tol, as_step_limit(max_steps, method.default_max_steps), history)
+    game = OracleGame.of(program, as_scalar("width", width, dtype), low - tol * jnp.abs(low) / 4, high, oracle)
+    run, valid, fields = _run(
+        search_of(method), game, tol, as_step_limit(max_steps, method.default_max_steps), as_history(history)
+    )
     error = relative_gap(sign * fields["primal_value"], sign * fields["dual_value"])
     return Bracket(earned_status(valid, run.status, (error <= tol, Status.SOLVED)), run.steps, **fields)
 
 
+@jax.jit
 def _run(
     method: Any, game: OracleGame, tol: Array, max_steps: Array, history: Any
 ) -> tuple[Run, Array, dict[str, Any]]:
     """Play the game. Returns the run, whether the input is valid, and the verified fields of a `Bracket`."""
-    # One compiled program instead of many small ones. The oracle need not be hashable, so it is closed over.
-    return jax.jit(lambda: _play(method, game, tol, max_steps, history))()
-
-
-def _play(method: Any, game: OracleGame, tol: Array, max_steps: Array, history: Any) -> Any:
     program, sign = game.program, sense(game.program)
     game, tol = jax.lax.stop_gradient((game, tol))
     with jax.default_matmul_precision("highest"):
-        valid = is_sound(program) & all_finite(game) & (game.width > 0) & (game.low < game.high)
+        valid = (
+            is_sound(program)
+            & all_finite((game.width, game.low, game.high))
+            & (game.width > 0)
+            & (game.low < game.high)
+        )
         run = iterate(method, Contest(game, tol), max_steps=jnp.where(valid, max_steps, 0), history=history)
         best = run.state.best
         feasible = valid & all_finite(best.point) & is_easy(program, best.point)

@@ -1,6 +1,5 @@
 """A pair of cone programs with hard and easy constraints, and the game that a caller's own oracle makes of it."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +13,7 @@ from jaxcone.conic.program import Program
 from jaxcone.core.host.inputs import as_array, expect_flag, expect_shape, with_precision, working_dtype
 from jaxcone.core.numerics import dot
 from jaxcone.core.pytrees import PyTree, all_finite, record, scale, static, times
+from jaxcone.core.transforms.closures import Closure
 from jaxcone.methods.bounds import Bounds, relative_gap
 from jaxcone.methods.multiplicative_weights.game import GameConstants, Reply
 from jaxcone.problems.solve import solve
@@ -152,11 +152,23 @@ class OracleGame:
     width: Array
     low: Array
     high: Array
-    oracle: Callable[[PyTree, Array], Any] = static()
+    oracle: Closure
+
+    @classmethod
+    def of(cls, program: SplitProgram, width: Array, low: Array, high: Array, oracle: Any) -> "OracleGame":
+        """The game with a caller's oracle, whose result is checked here."""
+
+        def ask(weights: PyTree, alpha: Array) -> Array:
+            y = as_array("the oracle's result", oracle(weights, alpha))
+            expect_shape("the oracle's result", y, program.b.shape, "that of b")
+            return with_precision(y, alpha.dtype)
+
+        weights = jax.eval_shape(lambda program: _slack(1, program.A, program.c, program.shift), program)
+        return cls(program, width, low, high, Closure.of(ask, weights, width))
 
     def constants(self) -> GameConstants:
         rank = cones.rank(self.program.cone, self.program.c)
-        return GameConstants(jnp.asarray(rank), self.width, self.program.b @ self.program.shift, 3.0)
+        return GameConstants(jnp.asarray(rank), self.width, self.program.b @ self.program.shift, 3.0, self.width)
 
     def opening(self) -> tuple[Array, Array, Array]:
         even = cones.softmax(self.program.cone, scale(0, self._slack(self.program.shift)))
@@ -166,9 +178,7 @@ class OracleGame:
         return _slack(sense(self.program), self.program.A, self.program.c, y)
 
     def _ask(self, weights: PyTree, alpha: Array) -> Array:
-        y = as_array("the oracle's result", self.oracle(weights, sense(self.program) * alpha))
-        expect_shape("the oracle's result", y, self.program.b.shape, "that of b")
-        return lax.stop_gradient(with_precision(y, alpha.dtype))
+        return self.oracle(weights, sense(self.program) * alpha)
 
     def play(self, mean: Array, sharpness: Array, alpha: Array) -> Reply:
         program, sign = self.program, sense(self.program)

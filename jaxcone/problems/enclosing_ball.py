@@ -17,6 +17,7 @@ from jaxcone.core.result import Result
 from jaxcone.core.status import Status, earned_status, has_derivative
 from jaxcone.core.transforms.batching import per_instance
 from jaxcone.core.transforms.graft import graft
+from jaxcone.core.transforms.instance_loop import ONE_LANE, WIDE, Lanes
 from jaxcone.methods.interface import ConicMethod
 from jaxcone.methods.multiplicative_weights import MultiplicativeWeights
 from jaxcone.methods.multiplicative_weights.ball_game import BallGame
@@ -87,9 +88,16 @@ def enclosing_ball(
 
 @jax.jit
 def _enclosing_ball(points: Array, radii: Array | None, mask: Array, options: Options) -> Ball:
-    ball, support = per_instance(_solve_one, points, radii, mask, options)
+    ball, support = per_instance(_solve_one, points, radii, mask, options, lanes=_lanes(points, radii, options))
     fields = {name: getattr(ball, name) for name in ("center", "radius", "lower_bound", "weights")}
     return dataclasses.replace(ball, **graft(fields, _differentiable, points, radii, mask, ball, support))
+
+
+def _lanes(points: Array, radii: Array | None, options: Options) -> Lanes:
+    """How a CPU takes a batch of such balls. The kernels of the tiniest are so short that more lanes pay."""
+    if not options.is_exact or points.shape[1] > 8 or len(points) > 64:
+        return ONE_LANE
+    return WIDE._replace(width=128) if radii is None and points.shape[1] <= 3 else WIDE
 
 
 def _differentiable(points: Array, radii: Array | None, mask: Array, ball: Ball, support: Any) -> dict[str, Array]:
@@ -130,7 +138,7 @@ def _by_game(balls: Balls, valid: Array, options: Options) -> tuple[BallEstimate
     origin, unit = balls.frame
     local = balls.frame.place(balls.points, balls.mask)
     radii = jnp.broadcast_to(balls.largest / unit - balls.deficits, balls.mask.shape)
-    run = options.run_game(BallGame.of(local, radii, balls.mask, far_anchor=options.method.schedule != "paper"), valid)
+    run = options.run_game(BallGame.of(local, radii, balls.mask, options.method.schedule), valid)
     best = run.state.best
     estimate, _ = balls.judge(origin + unit * best.point, convex_weights(best.weights, balls.mask), None)
     # The bound of the oracle's own primal solution can be the better one. It comes from expanded squares.

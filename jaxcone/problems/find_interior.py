@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcone.core.driver import iterate
-from jaxcone.core.history import History
+from jaxcone.core.history import History, as_history
 from jaxcone.core.host.inputs import (
     as_array,
     as_key,
@@ -24,6 +24,7 @@ from jaxcone.core.numerics import unit
 from jaxcone.core.pytrees import record, static
 from jaxcone.core.result import Result
 from jaxcone.core.status import Status, first_status
+from jaxcone.core.transforms.closures import Closure
 from jaxcone.methods.feasibility.perceptrons import Perceptron
 from jaxcone.methods.rescaling.randomized import RescaledPerceptron
 from jaxcone.methods.separation.answer import Separation
@@ -102,16 +103,23 @@ def find_interior(
     as_tolerance(tol, dtype)
     constants = method.constants(int(unknowns), 0.5) if isinstance(method, RescaledPerceptron) else None
 
-    # Not cached between calls: the oracles may close over data that have changed.
-    @jax.jit
-    def solve(key: Array | None, limit: Array) -> InteriorResult:
-        first = begin(_Callers(oracle, deep), int(unknowns), dtype, key)
-        run = iterate(_ByOracle(constants), first, max_steps=limit, history=history)
-        x = jnp.where(jnp.isfinite(run.state.point).all(), run.state.point, 0)
-        return InteriorResult(run.status, run.steps, run.history, x, run.state.rescalings)
-
+    n = int(unknowns)
+    x, t, B = (jax.ShapeDtypeStruct(shape, dtype) for shape in ((n,), (), (n, n)))
+    callers = _Callers(
+        Closure.of(lambda x: _unpack("oracle", oracle(x), n), x),
+        Closure.of(lambda *own: _unpack("deep", deep(*own), n), x, t, B) if deep is not None and constants else None,
+    )
     with jax.default_matmul_precision("highest"):
-        return solve(key, limit)
+        return _find_interior(callers, _ByOracle(constants), key, limit, as_history(history), x)
+
+
+@jax.jit(static_argnums=5)
+def _find_interior(
+    callers: "_Callers", method: "_ByOracle", key: Any, limit: Array, history: Any, kind: Any
+) -> InteriorResult:
+    run = iterate(method, begin(callers, kind.size, kind.dtype, key), max_steps=limit, history=history)
+    x = jnp.where(jnp.isfinite(run.state.point).all(), run.state.point, 0)
+    return InteriorResult(run.status, run.steps, run.history, x, run.state.rescalings)
 
 
 def _unpack(name: str, reply: Any, n: int) -> tuple[Array, Array]:
@@ -138,11 +146,11 @@ def _precision(oracle: Callable[[Array], Any], n: int) -> Any:
 class _Callers:
     """The caller's functions as the oracles of the rescaled cone. A direction that is not finite stays NaN."""
 
-    oracle: Callable[[Array], Any] = static()
-    deep_oracle: Callable[[Array, Array, Array], Any] | None = static()
+    oracle: Closure
+    deep_oracle: Closure | None
 
     def interior(self, x: Array, B: Array) -> Separation:
-        accepted, d = _unpack("oracle", self.oracle(unit(B @ x)[0]), x.size)
+        accepted, d = self.oracle(unit(B @ x)[0])
         return Separation(accepted & jnp.isfinite(x).all(), unit(unit(with_precision(d, x.dtype))[0] @ B)[0])
 
     def deep(self, x: Array, t: float, B: Array, key: Array, visit: Array) -> Separation:
@@ -150,7 +158,7 @@ class _Callers:
             cut = self.interior(x, B)
             accepted, d = cut.accepted | (cut.direction @ x > -t / 2), cut.direction
         else:
-            accepted, d = _unpack("deep", self.deep_oracle(x, jnp.asarray(t, x.dtype), B), x.size)
+            accepted, d = self.deep_oracle(x, jnp.asarray(t, x.dtype), B)
         return Separation(accepted, jnp.where(accepted, 0, unit(with_precision(d, x.dtype))[0]))
 
     def update(self, x: Array, t: float, B: Array) -> Array:

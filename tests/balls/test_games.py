@@ -19,8 +19,8 @@ def test_the_ball_oracle_is_formula_20():
     points, radii, mean = rng.normal(size=(9, 3)), rng.random(9), rng.normal(size=3)
     slack = np.c_[2 - radii, mean - points][1:]
     weights = np.asarray(cones.softmax(jc.SecondOrder(), -1.7 * slack))
-    pull, game = weights[:, 1:].sum(0), jax.jit(BallGame.of, static_argnames="far_anchor")
-    game = game(points, radii, np.ones(9, bool), far_anchor=False)
+    pull, game = weights[:, 1:].sum(0), jax.jit(BallGame.of, static_argnames="schedule")
+    game = game(points, radii, np.ones(9, bool), schedule="paper")
     play, outcomes = jax.jit(lambda alpha: game.play(jnp.asarray(mean), 1.7, alpha)), set()
     for alpha in np.linspace(1, 4, 30):
         center, reply = points[0] + (alpha - radii[0]) * pull / np.linalg.norm(pull), play(alpha)

@@ -158,7 +158,7 @@ def _cases():
     yield "find_feasible", Case(jc.find_feasible, wedge)
     yield "find_feasible-cones", Case(case(_mixed, jc.find_feasible), wedge)
     yield "find_feasible-RescaledPerceptron", Case(_random, wedge)
-    for kind in [*classical, *programs, m.DeterministicRescaledPerceptron, m.RescaledVonNeumann]:
+    for kind in [*classical, *programs, m.DeterministicRescaledPerceptron, m.RescaledVonNeumann, m.ProjectionRescaling]:
         yield f"find_feasible-{kind.__name__}", Case(case(jc.find_feasible, method=kind()), wedge)
     yield "find_interior", Case(_interior, wedge)
     yield "find_interior-RescaledPerceptron", Case(_deep_interior, wedge)

@@ -204,3 +204,18 @@ def test_mistakes_raise(arguments, options, error, words):
 def test_gamma_must_exceed_one():
     with pytest.raises(ValueError, match="gamma"):
         PerceptronVonNeumann(gamma=1)
+
+
+def test_the_default_on_a_large_orthant_settles_in_newtons_stage():
+    """A thin cone, one closed by as little, rows in all directions, and a cone with an idle unknown."""
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(4, 600, 30))
+    A[:, 29] = -rng.uniform(0.1, 1, 29) @ A[:, :29]
+    A[..., 0] = np.where(np.arange(600) < 30, np.array([[1e-5], [-1e-5], [1], [1e-4]]), np.abs(A[..., 0]))
+    A[2], A[3, :, 1] = rng.normal(size=(600, 30)), 0
+    A = A @ np.linalg.qr(rng.normal(size=(30, 30)))[0]
+    result = jax.device_get(jax.vmap(jc.find_feasible)(A))
+    assert result.status.tolist() == [jc.Status.SOLVED, *[jc.Status.INFEASIBLE] * 2, jc.Status.SOLVED]
+    assert (np.einsum("rmn,rn->rm", A, result.x)[[0, 3]] > 0).all() and (result.steps < 48).all()
+    y = result.certificate[1:3]
+    assert (y >= 0).all() and np.abs(np.einsum("rm,rmn->rn", y, A[1:3])).max() < 1e-8 * y.sum(1).min()

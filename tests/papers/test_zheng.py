@@ -16,8 +16,9 @@ PAPER, STEPS, ROOT2 = MultiplicativeWeights(schedule="paper"), 3000, math.sqrt(2
 def test_the_tables_at_the_smallest_size(tmp_path):
     rows = quick("zheng", tmp_path, 2)
     assert [rows[2][:2], rows[5][:2]] == [["1024 × 64", "0.0019"], ["1024 × 64", "0.0004"]]
-    for _, _, paper, adaptive, others, *_ in (rows[2], rows[5]):
-        assert float(others) < 1e-5 < float(adaptive) <= 0.002 < float(paper) < 0.1
+    for _, _, *cells, _ in (rows[2], rows[5]):
+        constant, paper, adaptive, centroid = (float(cell.split()[0]) for cell in cells)
+        assert 1e-5 < adaptive <= 0.002 < paper < 0.1 and constant < centroid
 
 
 def literal_search(low, high, count, oracle, objective, steps):
@@ -106,3 +107,12 @@ def test_the_slab_method_is_the_printed_one():
     alphas, best = literal_search(-2 * D, 0, count, oracle, negated_width, int(result.steps))
     assert_same_search(result.history, alphas)
     assert result.lower_bound == pytest.approx(-best, rel=1e-9)
+
+
+def test_the_constant_schedule_has_the_printed_error():
+    """Table 1 has 0.0019 at this size."""
+    X = np.random.default_rng(0).random((6, 1024, 64))
+    method = jc.methods.MultiplicativeWeights(schedule="constant")
+    ball, exact = jax.vmap(lambda X: (jc.enclosing_ball(X, method=method), jc.enclosing_ball(X).radius))(X)
+    errors = [np.mean(np.linalg.norm(X - c[:, None], axis=-1).max(1) / exact - 1) for c in (ball.center, X.mean(1))]
+    assert 0 < errors[0] < 2 * 0.0019 and errors[1] > 10 * errors[0] and (ball.lower_bound <= exact).all()

@@ -12,6 +12,7 @@ from jaxcone.methods.feasibility.corrective import Corrective
 from jaxcone.methods.feasibility.gram import Gram
 from jaxcone.methods.feasibility.operator import Rows
 from jaxcone.methods.feasibility.problem import Feasibility
+from jaxcone.methods.feasibility.shortfall import LeastShortfall
 from jaxcone.methods.feasibility.stages import Stage
 from jaxcone.methods.feasibility.von_neumann import PerceptronVonNeumann, VonNeumann, VonNeumannState
 from jaxcone.methods.interface import ConicMethod
@@ -23,6 +24,9 @@ _MARGIN_METHODS = (InteriorPoint, WorkingSet)
 
 _FEW_ROWS, _MANY_ROWS = 384, 1536
 """The sizes of a round on a Gram matrix: a quick one, and one for a classifier that rests on many points."""
+
+_LARGE = 2**14
+"""From this many entries Han's method repays the time to compile it."""
 
 _TALL = 32
 """From this many rows for each unknown a working set is faster."""
@@ -90,6 +94,9 @@ def stages_for(method: Any, problem: Feasibility) -> list[Stage]:
         return [*stages, (first_order, None)] if count > _MANY_ROWS else stages
     if isinstance(operator, Rows) and operator.is_dense:
         n = operator.maps[0].shape[-1]
+        last = FirstPoint(margin_method(problem)), None
+        if LeastShortfall.takes(problem.cone, dense=True) and count >= 2 * n and count * n >= _LARGE:
+            return [(first_order, max(n // 8, 8)), (LeastShortfall(), 40), last]
         budget = 40 + min(count, n, 10 + 2 * _TALL * n**2 // count)
-        return [(first_order, budget), (FirstPoint(margin_method(problem)), None)]
+        return [(first_order, budget), last]
     return [(first_order, None)]

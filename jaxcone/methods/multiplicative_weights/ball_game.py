@@ -29,26 +29,33 @@ class BallGame:
     anchor: Array
     reach: Array
     """The paper's D, which lies between the radius and twice the radius."""
+    top: Array
+    """Where the search begins to look."""
 
     @classmethod
-    def of(cls, points: Array, radii: Array, mask: Array, *, far_anchor: bool) -> "BallGame":
+    def of(cls, points: Array, radii: Array, mask: Array, schedule: str) -> "BallGame":
         """The game on centred points, which are finite also where masked.
 
-        The anchor is the first ball, or the one that reaches furthest, which is likely to touch the answer.
+        The anchor is the first ball, or the one that reaches furthest, which is likely to touch the answer. The
+        search begins at D, or at the radius about the centroid.
         """
         squares = jnp.sum(points**2, 1)
-        anchor = jnp.argmax(jnp.where(mask, jnp.sqrt(squares) + radii, -1) if far_anchor else mask)
+        anchor = jnp.argmax(jnp.where(mask, jnp.sqrt(squares) + radii, -1) if schedule == "adaptive" else mask)
         spans = jnp.linalg.norm(points - row_of(points, anchor)[None], axis=1) + radii + row_of(radii, anchor)
-        return cls(points, squares, radii, mask, anchor, jnp.max(jnp.where(mask, spans, 0)))
+        top = reach = jnp.max(jnp.where(mask, spans, 0))
+        if schedule == "constant":
+            centroid = mask.astype(points.dtype) @ points / jnp.maximum(jnp.sum(mask, dtype=points.dtype), 1)
+            top = jnp.max(jnp.where(mask, jnp.linalg.norm(points - centroid[None], axis=1) + radii, 0))
+        return cls(points, squares, radii, mask, anchor, reach, top)
 
     def constants(self) -> GameConstants:
         width = jnp.where(self.reach > 0, 3 * self.reach / _ROOT2, 1)
         boost = 4 * math.sqrt(self.points.shape[1])
-        return GameConstants(2 * jnp.sum(self.mask) - 2, width, jnp.full_like(width, _ROOT2), boost)
+        return GameConstants(2 * jnp.sum(self.mask) - 2, width, jnp.full_like(width, _ROOT2), boost, or_one(self.reach))
 
     def opening(self) -> tuple[Array, Array, Array]:
         largest = jnp.max(jnp.where(self.mask, self.radii, 0))
-        return row_of(self.points, self.anchor), jnp.maximum(self.reach / 2, largest), self.reach
+        return row_of(self.points, self.anchor), jnp.maximum(self.reach / 2, largest), self.top
 
     def play(self, mean: Array, sharpness: Array, alpha: Array) -> Reply:
         is_anchor = jnp.arange(self.mask.size) == self.anchor

@@ -28,12 +28,14 @@ class GameConstants(NamedTuple):
         width: ρ, a bound on the eigenvalues of the slack of any point that the oracle returns.
         trace_bound: R, a bound on the trace of the primal solution.
         boost: how much larger than the theorem's the adaptive schedule's step size can be, by measurement.
+        diameter: the paper's D, by which the constant schedule divides the data. Without points it is the width.
     """
 
     rank: Array
     width: Array
     trace_bound: Array
     boost: float
+    diameter: Array
 
 
 class Game(Protocol):

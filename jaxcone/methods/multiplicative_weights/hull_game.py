@@ -44,7 +44,7 @@ class HullGame:
 
     def constants(self) -> GameConstants:
         width = jnp.where(self.reach > 0, 2 * self.reach, 1)
-        return GameConstants(jnp.sum(self.members), width, jnp.full_like(width, 2), 48.0)
+        return GameConstants(jnp.sum(self.members), width, jnp.full_like(width, 2), 48.0, width / 2)
 
     def opening(self) -> tuple[HullMove, Array, Array]:
         even = self.members.astype(self.points.dtype)

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import numbers
-from typing import Literal
+from typing import Any, Literal
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,7 +13,13 @@ from jaxcone.core.host.inputs import expect_count, expect_flag
 from jaxcone.core.pytrees import settings
 from jaxcone.methods.interface import ConicMethod
 from jaxcone.methods.multiplicative_weights.program_game import ProgramGame
-from jaxcone.methods.multiplicative_weights.search import AdaptiveSearch, Contest, PaperSearch, SearchState
+from jaxcone.methods.multiplicative_weights.search import (
+    AdaptiveSearch,
+    ConstantSearch,
+    Contest,
+    PaperSearch,
+    SearchState,
+)
 
 
 @settings
@@ -26,9 +32,10 @@ class MultiplicativeWeights(ConicMethod):
 
     Attributes:
         schedule: "paper" starts each test afresh, with the step size and count of Theorems 2 and 3. "adaptive" runs
-            one test whose α follows the proven bounds, with larger steps that shrink as 1/√t.
-        early_stopping: with "paper", the two rules of §5: a test ends once its mean beats α, or once its objective
-            has changed by less than `stall`, relatively, for `patience` steps in a row. With "adaptive", the run
+            one test whose α follows the proven bounds, with larger steps that shrink as 1/√t. "constant" has a
+            step of 1 and resumes the last accepted test, which gives the paper's printed errors for balls.
+        early_stopping: the two rules of §5: a test ends once its mean beats α, or once its objective has changed by
+            less than `stall`, relatively, for `patience` steps in a row. With "adaptive", the run instead
             ends at a proven error of 0.2% if `tol` is below 2e-4.
         stall: the paper's δ.
         patience: see `early_stopping`.
@@ -39,7 +46,7 @@ class MultiplicativeWeights(ConicMethod):
     """
 
     _: dataclasses.KW_ONLY
-    schedule: Literal["adaptive", "paper"] = "adaptive"
+    schedule: Literal["adaptive", "paper", "constant"] = "adaptive"
     early_stopping: bool = True
     stall: float = 1e-4
     patience: int = 10
@@ -48,8 +55,8 @@ class MultiplicativeWeights(ConicMethod):
     trace_bound: float | None = None
 
     def __post_init__(self) -> None:
-        if self.schedule not in ("adaptive", "paper"):
-            raise ValueError(f'schedule: got {self.schedule!r}, expected "adaptive" or "paper"')
+        if self.schedule not in ("adaptive", "paper", "constant"):
+            raise ValueError(f'schedule: got {self.schedule!r}, expected "adaptive", "paper" or "constant"')
         expect_flag("early_stopping", self.early_stopping)
         expect_count("patience", self.patience)
         for name in ("stall", "step_scale", "x_bound", "trace_bound"):
@@ -94,8 +101,9 @@ class MultiplicativeWeights(ConicMethod):
         return self._game(problem).answer(state.best)
 
 
-def search_of(method: MultiplicativeWeights) -> AdaptiveSearch | PaperSearch:
+def search_of(method: MultiplicativeWeights) -> Any:
     """The iteration that these settings choose, on any game."""
     if method.schedule == "adaptive":
         return AdaptiveSearch(method.early_stopping, method.step_scale)
-    return PaperSearch(method.early_stopping, method.stall, int(method.patience), method.step_scale)
+    kind = PaperSearch if method.schedule == "paper" else ConstantSearch
+    return kind(method.early_stopping, method.stall, int(method.patience), method.step_scale)

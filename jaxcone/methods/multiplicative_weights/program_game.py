@@ -60,7 +60,7 @@ class ProgramGame:
         width = largest_norm(problem.b**2) + self.x_bound * largest_norm(squares)
         width = or_one(width + (high - low) / self.trace_bound)
         rank = jnp.asarray(cones.rank(*self._hard(problem.b)))
-        return GameConstants(rank, width, self.trace_bound, 3.0)
+        return GameConstants(rank, width, self.trace_bound, 3.0, width)
 
     def opening(self) -> tuple[ProgramMove, Array, Array]:
         x, b = jnp.zeros_like(self.problem.c), self.problem.b

@@ -1,6 +1,7 @@
 """The α-feasibility test and the search over α, as methods for the driver. A step is one call of the oracle."""
 
 import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,9 @@ _GOOD_ENOUGH = 2e-3
 
 _OUT_OF_REACH = 2e-4
 """A tenth of that error takes up to a hundred times the steps."""
+
+_LOOK_BACK, _LAST_RANGE = 9, 1e-3
+"""The constant schedule compares a value with that so many steps before, and ends at a range of this share of D."""
 
 
 @record
@@ -131,6 +135,71 @@ class SingleTest(PaperSearch):
 
     def done(self, contest: Contest, state: SearchState) -> Array:
         return first_status((state.tests > 0, Status.SOLVED))
+
+
+class ResumedState(NamedTuple):
+    """A search, with the mean and the count of the last accepted test, and the values of this test's last steps."""
+
+    search: SearchState
+    accepted: tuple[PyTree, Array]
+    recent: Array
+
+    @property
+    def best(self) -> Bounds:
+        return self.search.best
+
+
+@settings
+class ConstantSearch(_AlphaSearch):
+    """The settings of an early program by the paper's first author: a step of 1 on data of diameter 1, whatever the
+    width; tests that resume the last accepted one; a stall test against nine steps back; and a range that is halved.
+    """
+
+    early_stopping: bool
+    stall: float
+    patience: int
+    step_scale: float
+
+    def init(self, contest: Contest) -> ResumedState:  # type: ignore[override]
+        search = super().init(contest)
+        trial = _middle_trial(search.trial.mean, search.trial.count, search.low, search.high)
+        recent = jnp.full(_LOOK_BACK, jnp.inf, search.low.dtype)
+        return ResumedState(dataclasses.replace(search, trial=trial), (trial.mean, trial.count), recent)
+
+    def step(self, contest: Contest, state: ResumedState) -> ResumedState:
+        search, trial, constants = state.search, state.search.trial, contest.game.constants()
+        count = trial.count.astype(search.low.dtype)
+        reply = contest.game.play(trial.mean, self.step_scale * count / constants.diameter, trial.alpha)
+
+        value, own = reply.bounds.upper, trial.count - state.accepted[1]
+        calm_steps = jnp.where(jnp.abs(value - state.recent[0]) < self.stall * jnp.abs(value), trial.calm_steps + 1, 0)
+        beaten = (trial.count > 0) & (value <= trial.alpha)
+        ended = self.early_stopping & (calm_steps >= self.patience)
+        ended |= own.astype(count.dtype) >= theorem_schedule(constants, trial.slack)[0]
+        accepted = ~reply.separated & (beaten | ended)
+        over = accepted | reply.separated
+
+        low, high = jnp.where(reply.separated, trial.alpha, search.low), jnp.where(accepted, trial.alpha, search.high)
+        resumed = where(accepted, (trial.mean, trial.count), state.accepted)
+        mean = _blend(trial.mean, reply.point, 1 / (count + 1))
+        going = AlphaTest(trial.alpha, trial.slack, mean, trial.count + 1, value, calm_steps)
+        trial, tests = where(over, _middle_trial(*resumed, low, high), going), search.tests + over.astype(jnp.int32)
+        search = SearchState(trial, low, high, search.best.tighten(reply.bounds), tests, reply.separated)
+        return ResumedState(search, resumed, jnp.where(over, jnp.inf, jnp.append(state.recent[1:], value)))
+
+    def done(self, contest: Contest, state: ResumedState) -> Array:
+        share = _LAST_RANGE if self.early_stopping else 8 * float(jnp.finfo(state.recent.dtype).eps)
+        return first_status(
+            (contest.game.error(state.best) <= contest.tol, Status.SOLVED),
+            (~(state.search.high - state.search.low > share * contest.game.constants().diameter), Status.INACCURATE),
+        )
+
+    def observe(self, contest: Contest, state: ResumedState) -> dict[str, Array]:  # type: ignore[override]
+        return super().observe(contest, state.search)
+
+
+def _middle_trial(mean: PyTree, count: Array, low: Array, high: Array) -> AlphaTest:
+    return AlphaTest((low + high) / 2, (high - low) / 4, mean, count, jnp.zeros_like(low), jnp.int32(0))
 
 
 @settings

@@ -8,14 +8,17 @@ objective rises with every row that enters, so no support recurs, and the last o
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcone.core.pytrees import record
-from jaxcone.core.transforms.loops import while_loop
+from jaxcone.core.compiler import entry_at, stored
+from jaxcone.core.pytrees import record, where
+from jaxcone.core.transforms.loops import only_if, while_loop
 from jaxcone.linalg import serial
+
+_MANY = 48
 
 
 class Support(NamedTuple):
@@ -58,7 +61,7 @@ class _Span:
         To remove a slot, a reflection gathers all use of it into one basis vector, which is then dropped.
         """
         places = jnp.arange(self.busy.size, dtype=jnp.int32)
-        use = leaving.astype(self.coefficients.dtype) @ self.coefficients
+        use = jnp.where(jnp.any(leaving), entry_at(self.coefficients, _best(leaving)), 0)
         pivot = _best(jnp.abs(use))
         use = use / jnp.where(shrink, jnp.linalg.norm(use), 1)
         mirror = jnp.where(places == pivot, use + jnp.sign(use), use) / jnp.sqrt(1 + jnp.abs(use[pivot]))
@@ -66,17 +69,18 @@ class _Span:
 
         new = grow & (places == _best(~self.busy))
         busy = (self.busy | new) & ~(shrink & (places == pivot))
-        basis = jnp.where(new[:, None], direction[None], self.basis - jnp.outer(mirror, mirror @ self.basis))
-        coefficients = jnp.where(
-            new[None], making[:, None], self.coefficients - jnp.outer(self.coefficients @ mirror, mirror)
-        )
-        return _Span(
-            jnp.where(busy[:, None], basis, 0), jnp.where(busy[None] & ~leaving[:, None], coefficients, 0), busy
-        )
+        # Either change is one outer product, and factors of 0 and 1 vectorise where a selection does not.
+        kept, staying = busy.astype(use.dtype), (~leaving).astype(use.dtype)
+        shares = stored(jnp.where(new, 1, -kept * mirror))
+        across, down = where(grow, (direction, making), (mirror @ self.basis, self.coefficients @ mirror))
+        basis = kept[:, None] * self.basis + jnp.outer(shares, stored(across))
+        return _Span(basis, staying[:, None] * (self.coefficients * kept[None] + jnp.outer(stored(down), shares)), busy)
 
 
 @record
-class _PivotState:
+class PivotState:
+    """The point, the support by slots, and its factors, which hold for any origin of the rows."""
+
     x: Array
     rows: Array
     weights: Array
@@ -88,50 +92,69 @@ class _PivotState:
     faint_pivots: Array
     steps: Array
 
+    @classmethod
+    def blank(cls, count: int, dimension: int, groups: int, dtype: Any) -> "PivotState":
+        """With one tight slot for each group, for a problem of this size."""
+        slots, rank, zero = slot_count(count, dimension, groups), min(count, dimension), jnp.int32(0)
+        span = _Span(jnp.zeros((rank, dimension), dtype), jnp.zeros((slots, rank), dtype), jnp.zeros(rank, bool))
+        tight, rows = jnp.arange(slots) < groups, jnp.zeros(slots, jnp.int32)
+        return cls(jnp.zeros(dimension, dtype), rows, tight.astype(dtype), tight, span, zero - 1, zero, zero, zero)
+
 
 def slot_count(rows: int, dimension: int, groups: int) -> int:
     """The most affinely independent rows that a support can have, and one more for the row that enters."""
     return min(rows, dimension + groups) + 1
 
 
-def minimize(z: Array, h: Array | None, members: Array) -> tuple[Array, Support]:
-    """The minimiser x and its support.
+def minimize(z: Array, h: Array | None, members: Array, last: PivotState | None = None) -> tuple[Array, Support, Any]:
+    """The minimiser x, its support, and the state that a later call can resume.
 
     Args:
         z: shape `(rows, dimension)`, finite.
         h: shape `(rows,)`, or None for zeros.
         members: booleans of shape `(groups, rows)`. No group is empty, and a row in no group does not count.
+        last: the state of a call whose slots are the first rows of this one. One that took no pivot is not resumed,
+            so that rounding in its factors cannot end the search.
     """
     count, dimension = z.shape
     if dimension > 2 * count:
         frame, triangle = serial.qr(z.T)
-        x, support = minimize(triangle.T, h, members)
-        return frame @ x, support
+        x, support, _ = minimize(triangle.T, h, members)
+        return frame @ x, support, last
 
     slots, groups = slot_count(count, dimension, len(members)), len(members)
     heights = jnp.zeros(count, z.dtype) if h is None else h
     firsts = _best(jnp.where(members, heights[None], -jnp.inf))
-    tight, rank, zero = jnp.arange(slots) < groups, min(count, dimension), jnp.int32(0)
-    span = _Span(jnp.zeros((rank, dimension), z.dtype), jnp.zeros((slots, rank), z.dtype), jnp.zeros(rank, bool))
-    rows = jnp.pad(firsts, (0, slots - groups))
-    state = _PivotState(
-        jnp.sum(z[firsts], 0), rows, tight.astype(z.dtype), tight, span, jnp.int32(-1), zero, zero, zero
-    )
+    state = PivotState.blank(count, dimension, groups, z.dtype)
+    state = dataclasses.replace(state, x=jnp.sum(z[firsts], 0), rows=jnp.pad(firsts, (0, slots - groups)))
+    if last is not None:
+        counts = dict.fromkeys(("idle_steps", "faint_pivots", "steps"), state.steps)
+        resumed = dataclasses.replace(last, rows=jnp.arange(slots, dtype=jnp.int32), **counts)
+        state = where((last.steps > last.idle_steps + last.faint_pivots) & (last.entering < 0), resumed, state)
     lengths = jnp.linalg.norm(z, axis=1) if h is None else None
     # Without heights x can be tiny beside the rows, and needs a second refinement once no row is left to enter.
     settling = 2 if h is None else 1
+    # In many dimensions a refinement is half of a pivot's work, so there it is made now and then, and before the end.
+    seldom = dimension >= _MANY
+
+    def step(state: PivotState) -> PivotState:
+        def refine(_: Any) -> tuple[Array, Array]:
+            return _refined(z, heights, members, state)
+
+        due = (state.idle_steps > 0) | (state.steps % 16 == 0)
+        x, weights = only_if(due, refine, (state.x, state.weights)) if seldom else refine(None)
+        return _pivot(z, heights, members, lengths, dataclasses.replace(state, x=x, weights=weights))
+
     state = while_loop(
-        lambda state: (state.idle_steps < settling) & (state.steps < 50 * slots + 500),
-        lambda state: _pivot(z, heights, members, lengths, _refine(z, heights, members, state)),
-        state,
+        lambda state: (state.idle_steps < settling + seldom) & (state.steps < 50 * slots + 500), step, state
     )
     # A weight below the rounding of their sum is left over from refinement, and would blur a point that hulls share.
     own = members[:, state.rows] & (state.weights > jnp.finfo(z.dtype).eps / 4)[None]
     weights = jnp.where(own, state.weights[None], 0)
-    return state.x, Support(state.rows, jnp.sum(weights / jnp.sum(weights, 1, keepdims=True), 0))
+    return state.x, Support(state.rows, jnp.sum(weights / jnp.sum(weights, 1, keepdims=True), 0)), state
 
 
-def _heaviest(members: Array, state: _PivotState) -> Array:
+def _heaviest(members: Array, state: PivotState) -> Array:
     """The slot of the heaviest tight row of each group."""
     return _best(jnp.where(members[:, state.rows] & state.tight[None], state.weights[None], -1))
 
@@ -141,7 +164,7 @@ def _above(gains: Array, members: Array, levels: Array) -> Array:
     return jnp.max(jnp.where(members, gains[None] - levels[:, None], -jnp.inf), 0)
 
 
-def _refine(z: Array, h: Array, members: Array, state: _PivotState) -> _PivotState:
+def _refined(z: Array, h: Array, members: Array, state: PivotState) -> tuple[Array, Array]:
     """Make the tight rows level, and the weights agree with x, again.
 
     x is not recomputed from the weights: for a thin slab it is tiny beside the rows, and that sum would cancel.
@@ -151,10 +174,10 @@ def _refine(z: Array, h: Array, members: Array, state: _PivotState) -> _PivotSta
     uneven = jnp.where(state.tight, _above(gains, members[:, state.rows], gains[_heaviest(members, state)]), 0)
     x = state.x + (uneven @ span.coefficients) @ span.basis
     weights = state.weights + span.coefficients @ (span.basis @ (x - state.weights @ own))
-    return dataclasses.replace(state, x=x, weights=jnp.maximum(weights, 0))
+    return x, jnp.maximum(weights, 0)
 
 
-def _pivot(z: Array, h: Array, members: Array, lengths: Array | None, state: _PivotState) -> _PivotState:
+def _pivot(z: Array, h: Array, members: Array, lengths: Array | None, state: PivotState) -> PivotState:
     """Move weight to the entering row until it is tight or another row has none left."""
     slots, eps = jnp.arange(state.rows.size, dtype=jnp.int32), jnp.finfo(z.dtype).eps
     gains, heaviest = h - z @ state.x, _heaviest(members, state)
@@ -190,7 +213,7 @@ def _pivot(z: Array, h: Array, members: Array, lengths: Array | None, state: _Pi
     replace = drop & relatives[blocker] & (jnp.sum(relatives) == 1)
     arriving, leaving = active & (slots == slot), drop & (slots == blocker)
     change, norm = jnp.where(arriving, 1, -cost), jnp.sqrt(square)
-    return _PivotState(
+    return PivotState(
         x=state.x + length * rest,
         rows=jnp.where(arriving, row, state.rows),
         weights=jnp.where(leaving, 0, jnp.maximum(state.weights + length * change, 0)),

@@ -6,11 +6,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcone.core.pytrees import record
+from jaxcone.core.transforms.lanes import rarely
 from jaxcone.methods.bounds import relative_gap
 from jaxcone.methods.point_sets import active_set
 from jaxcone.methods.point_sets.active_set import Support
 from jaxcone.methods.point_sets.frame import Frame
 from jaxcone.methods.point_sets.rounds import take
+from jaxcone.methods.point_sets.subsets import tiny_ball
 from jaxcone.methods.selection import first_true
 
 
@@ -60,6 +62,10 @@ class Balls:
         valid = jnp.any(mask) & jnp.all(jnp.isfinite(radii) & (radii >= 0))
         return cls(points, mask, deficits / frame.unit, largest, frame, valid)
 
+    @property
+    def intake(self) -> int:
+        return 4 * self.points.shape[1]
+
     def _deficits(self, rows: Array | None) -> Array:
         return take(jnp.broadcast_to(self.deficits, self.mask.shape), rows)
 
@@ -90,7 +96,10 @@ class Balls:
         estimate, reaches = self.judge(self.frame.origin, jnp.zeros(slots, self.points.dtype).at[0].set(1), rows)
         return estimate, reaches, self.valid & jnp.all(jnp.isfinite(reaches) | ~self.mask)
 
-    def improve(self, estimate: BallEstimate, rows: Array | None) -> tuple[BallEstimate, Array]:
+    def blank(self) -> None:
+        """The heights change with the radius, and a support is small, so each round starts afresh."""
+
+    def improve(self, estimate: BallEstimate, rows: Array | None, last: None) -> tuple[BallEstimate, Array, None]:
         """Minimise the largest ‖c − pᵢ‖² − (r − rᵢ)², with r held at its lower bound.
 
         For equal radii r drops out and this is the exact ball of the rows. Otherwise the weights raise the bound as
@@ -98,9 +107,17 @@ class Balls:
         """
         frame, used = self.frame._replace(origin=estimate.center), take(self.mask, rows)
         local = frame.place(take(self.points, rows), used)
-        heights = (jnp.sum(local**2, 1) - (estimate.dual + self._deficits(rows)) ** 2) / 2
-        # The difference hides the size of its terms from the method's estimate of rounding, so put that back.
-        heights = heights + estimate.dual**2 / 2
-        shift, support = active_set.minimize(local, heights, used[None])
+
+        def in_general() -> tuple[Array, Support]:
+            heights = (jnp.sum(local**2, 1) - (estimate.dual + self._deficits(rows)) ** 2) / 2
+            # The difference hides the size of its terms from the method's estimate of rounding, so put that back.
+            return active_set.minimize(local, heights + estimate.dual**2 / 2, used[None])[:2]
+
+        if rows is None and self.deficits.ndim == 0 and local.shape[1] <= 3 < len(local):
+            shift, support, exact = tiny_ball(local, used)
+            support = Support(*(jnp.pad(part, (0, 1)) for part in support))
+            shift, support = rarely(~exact, lambda _: in_general(), (shift, support))
+        else:
+            shift, support = in_general()
         chosen = support.rows if rows is None else rows[support.rows]
-        return self.judge(frame.origin + frame.unit * shift, support.weights, chosen)
+        return *self.judge(frame.origin + frame.unit * shift, support.weights, chosen), None

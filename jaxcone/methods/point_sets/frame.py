@@ -52,7 +52,8 @@ def _by_row(term: Callable[..., Array], points: Array, *vectors: Array, largest:
     """The sum, or the largest, of each row's terms."""
     # Subtracting first keeps the digits that a product with the raw points would cancel away.
     if points.shape[1] > _UNROLLED_COLUMNS:
-        return (jnp.max if largest else jnp.sum)(term(points, *(vector[None] for vector in vectors)), 1)
+        # With any more arithmetic behind the sum, the library that a CPU calls would store all of its terms.
+        return opaque((jnp.max if largest else jnp.sum)(term(points, *(vector[None] for vector in vectors)), 1))
     # A reduction over a short axis is several times slower than its terms written out.
     terms = (term(points[:, j], *(vector[j] for vector in vectors)) for j in range(points.shape[1]))
     return functools.reduce(jnp.maximum if largest else jnp.add, terms)

@@ -1,14 +1,17 @@
 """The distance between two convex hulls: its two bounds, and a round of the exact method."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcone.core.pytrees import record
 from jaxcone.methods.bounds import relative_gap
 from jaxcone.methods.point_sets import active_set
-from jaxcone.methods.point_sets.active_set import Support
+from jaxcone.methods.point_sets.active_set import PivotState, Support
 from jaxcone.methods.point_sets.frame import Frame
-from jaxcone.methods.point_sets.rounds import take
+from jaxcone.methods.point_sets.opening import likely_support
+from jaxcone.methods.point_sets.rounds import HIGH, take
 from jaxcone.methods.selection import first_true, row_of
 
 _TOUCHING = 8
@@ -62,6 +65,10 @@ class Hulls:
         """Frame the data. `valid` leaves out whether the points are finite, which the first pass shows."""
         return cls(points, signs, Frame.of(points, signs != 0), valid & jnp.any(signs > 0) & jnp.any(signs < 0))
 
+    @property
+    def intake(self) -> int:
+        return 5 * self.points.shape[1] // 2
+
     def judge(self, normal: Array, weights: Array, rows: Array | None) -> tuple[HullEstimate, Array]:
         """Both bounds, from any normal and any weights on `rows` that sum to 1 in each class, and each row's depth."""
         eps, unit = jnp.finfo(weights.dtype).eps, self.frame.unit
@@ -103,11 +110,18 @@ class Hulls:
         normal = jnp.subtract(*self.points[pair]) / self.frame.unit
         weights = (jnp.arange(slots) < 2).astype(normal.dtype)
         estimate, depths = self.judge(normal, weights, jnp.pad(pair, (0, slots - 2)))
-        return estimate, depths, self.valid & jnp.all(jnp.isfinite(depths) | (self.signs == 0))
+        valid, (count, dimension) = self.valid & jnp.all(jnp.isfinite(depths) | (self.signs == 0)), self.points.shape
+        if dimension >= HIGH and count >= 16 * dimension:
+            depths = likely_support(self.points, self.signs, self.frame, depths)
+        return estimate, depths, valid
 
-    def improve(self, estimate: HullEstimate, rows: Array | None) -> tuple[HullEstimate, Array]:
+    def blank(self) -> PivotState:
+        return PivotState.blank(*self.points.shape, 2, self.points.dtype)
+
+    def improve(self, estimate: HullEstimate, rows: Array | None, last: Any) -> tuple[HullEstimate, Array, Any]:
         """Find the nearest points of the hulls of these rows."""
         signs = take(self.signs, rows)
         local = Frame(estimate.middle, self.frame.unit).place(take(self.points, rows), signs != 0)
-        normal, support = active_set.minimize(signs[:, None] * local, None, jnp.stack([signs > 0, signs < 0]))
-        return self.judge(normal, support.weights, support.rows if rows is None else rows[support.rows])
+        members = jnp.stack([signs > 0, signs < 0])
+        normal, support, last = active_set.minimize(signs[:, None] * local, None, members, last)
+        return *self.judge(normal, support.weights, support.rows if rows is None else rows[support.rows]), last

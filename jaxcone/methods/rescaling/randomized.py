@@ -18,6 +18,7 @@ from jaxcone.methods.separation.probabilistic import Probabilistic
 from jaxcone.methods.separation.product import Product, check_semidefinite
 from jaxcone.methods.separation.search import PhaseConstants, Search, advance, begin, visit_bound
 from jaxcone.methods.separation.stack import BlockStack
+from jaxcone.methods.separation.variable import Update
 
 # A restart loses every rescaling, so a run gets this many times the measured bound on its visits.
 _PATIENCE = 8
@@ -49,7 +50,8 @@ class RescaledPerceptron(RescalingMethod):
         perceptron_steps: the length of a perceptron phase: 1/σ² in the paper, else 2n.
         improvement_steps: the most steps from one random start: ln(n)/(ασ)² in the paper, else 30n. α is 1 on the
             orthant and 1/2 on other cones.
-        semidefinite: the deep oracle for `PSD` leaves, `Direct()` or `Probabilistic()` from `jaxcone.oracles`.
+        semidefinite: the deep oracle for `PSD` leaves, `Direct()` or `Probabilistic()` from `jaxcone.oracles`, or
+            `Update()` from there for a matrix that is itself a variable.
     """
 
     needs_key: ClassVar[bool] = True
@@ -59,7 +61,7 @@ class RescaledPerceptron(RescalingMethod):
     sigma: float | None = None
     perceptron_steps: int | None = None
     improvement_steps: int | None = None
-    semidefinite: Direct | Probabilistic = Direct()
+    semidefinite: Direct | Probabilistic | Update = Direct()
 
     def __post_init__(self) -> None:
         if self.sigma is not None and not (isinstance(self.sigma, numbers.Real) and 0 < float(self.sigma) < 1):
@@ -67,7 +69,7 @@ class RescaledPerceptron(RescalingMethod):
         expect_flag("paper", self.paper)
         check_count("perceptron_steps", self.perceptron_steps)
         check_count("improvement_steps", self.improvement_steps)
-        check_semidefinite(self.semidefinite)
+        check_semidefinite(self.semidefinite, Update)
 
     def constants(self, unknowns: int, alpha: float = 1.0) -> PhaseConstants:
         """σ and the lengths of the two phases, for a deep oracle that separates to a depth of `alpha` times σ."""

@@ -10,18 +10,23 @@ from jax import Array
 
 from jaxcone.cones import PSD, SecondOrder
 from jaxcone.core.pytrees import record, static
-from jaxcone.methods.separation.answer import Separation, combine
+from jaxcone.methods.separation.answer import Separation, answer, combine
 from jaxcone.methods.separation.direct import Direct, deep_direct
 from jaxcone.methods.separation.probabilistic import Probabilistic, deep_probabilistic, failure_schedule
 from jaxcone.methods.separation.search import worst_of
 from jaxcone.methods.separation.second_order import SingularFactors, deep_second_order, factorize
 from jaxcone.methods.separation.stack import BlockStack, real_coordinates
+from jaxcone.methods.separation.variable import Update, update
+
+_MOVES = 50
+"""The most moves of the Update Algorithm in one step, for each eigenvalue."""
 
 
-def check_semidefinite(oracle: Any) -> None:
-    """Raise unless `oracle` names a deep oracle for `PSD`."""
-    if not isinstance(oracle, Direct | Probabilistic):
-        raise TypeError(f"semidefinite: got {oracle!r}, expected Direct() or Probabilistic() from jaxcone.oracles")
+def check_semidefinite(oracle: Any, *others: type) -> None:
+    """Raise unless `oracle` names a deep oracle for `PSD`, or one of the `others`."""
+    if not isinstance(oracle, (Direct, Probabilistic, *others)):
+        names = " or ".join(f"{kind.__name__}()" for kind in (Direct, Probabilistic, *others))
+        raise TypeError(f"semidefinite: got {oracle!r}, expected {names} from jaxcone.oracles")
 
 
 @record
@@ -39,12 +44,12 @@ class Product:
 
     leaves: tuple[BlockStack, ...]
     factors: tuple[SingularFactors | None, ...]
-    semidefinite: Direct | Probabilistic = static()
+    semidefinite: Direct | Probabilistic | Update = static()
     condition: Array
     span: Array | None = None
 
     @classmethod
-    def of(cls, leaves: Sequence[BlockStack], semidefinite: Direct | Probabilistic) -> "Product":
+    def of(cls, leaves: Sequence[BlockStack], semidefinite: Direct | Probabilistic | Update) -> "Product":
         """Prepare the oracles of these leaves."""
         condition = float(semidefinite.condition) if isinstance(semidefinite, Probabilistic) else 1.0
         return cls(tuple(leaves), _prepare(leaves), semidefinite, jnp.asarray(condition, leaves[0].norms.dtype))
@@ -74,6 +79,10 @@ class Product:
                 found = leaf.deep_by_rows(x, t)
             elif factors is not None:
                 found = leaf.one_of(x, jax.vmap(deep_second_order, (0, 0, None, None))(leaf.A, factors, x, t))
+            elif self._is_updated(leaf):
+                # Its own eigenvector's cut, should the updates have run out or another leaf's have undone them.
+                cut = leaf.worst(x)[1]
+                found = answer(cut.direction @ x > -t / 2, cut.direction @ x <= -t / 2, cut.direction, cut.weights)
             elif isinstance(self.semidefinite, Probabilistic) and place in self.random_leaves:
                 own, share = jax.random.fold_in(key, place), failure / len(self.random_leaves)
                 paper = self.semidefinite.paper
@@ -95,7 +104,14 @@ class Product:
         )
 
     def update(self, x: Array, t: float, B: Array) -> Array:
-        return x if self.span is None else (self.span @ x) @ self.span
+        x = x if self.span is None else (self.span @ x) @ self.span
+        for leaf in filter(self._is_updated, self.leaves):
+            sigma = t if self.semidefinite == Update(reflect=True) else None
+            x = update(leaf.cone, leaf.A, x, sigma, _MOVES * len(leaf.A) * leaf.A.shape[1])[0]
+        return x
+
+    def _is_updated(self, leaf: BlockStack) -> bool:
+        return isinstance(self.semidefinite, Update) and isinstance(leaf.cone, PSD)
 
     def rescaled(self, direction: Array) -> "Product":
         leaves = tuple(leaf.rescaled(direction) for leaf in self.leaves)

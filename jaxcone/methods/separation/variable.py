@@ -6,9 +6,28 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcone.cones.symmetric import SymmetricCone
+from jaxcone.core.host.inputs import expect_flag
 from jaxcone.core.numerics import or_one
+from jaxcone.core.pytrees import settings
 from jaxcone.core.transforms.loops import while_loop
 from jaxcone.linalg.dense import Dense
+
+
+@settings
+class Update:
+    """Keep the `PSD` leaves of the rescaled perceptron by the Update Algorithm, in place of a deep oracle (§6.3).
+
+    The paper's bound holds where the matrix is itself a variable, as in its system (13). Any other leaf is taken too,
+    with no bound, and the answer is verified all the same.
+
+    Attributes:
+        reflect: use the form of Section 7.1, which reflects where Section 6.3 projects, and needs fewer moves.
+    """
+
+    reflect: bool = False
+
+    def __post_init__(self) -> None:
+        expect_flag("reflect", self.reflect)
 
 
 def lowest_cut(cone: SymmetricCone, element: Array) -> tuple[Array, Array]:

@@ -38,7 +38,7 @@ def search_hulls(hulls: Hulls, options: Options) -> HullSearch:
     signs, unit = hulls.signs, hulls.frame.unit
     valid, local = hulls.valid & finite_rows(hulls.points, signs != 0), hulls.frame.place(hulls.points, signs != 0)
     if isinstance(options.method, MultiplicativeWeights):
-        run = options.run_game(HullGame.of(local, signs, balanced=options.method.schedule != "paper"), valid)
+        run = options.run_game(HullGame.of(local, signs, balanced=options.method.schedule == "adaptive"), valid)
         normal, weights, history = run.state.best.point, run.state.best.weights, run.history
         if history is not None:
             sides = {"lower": history["upper"], "upper": history["lower"], "alpha": history["alpha"]}
