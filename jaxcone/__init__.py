@@ -29,7 +29,7 @@ from jaxcone.problems.setup import Setup, setup
 from jaxcone.problems.solve import Solution, solve
 from jaxcone.problems.svm import svm
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _stored.register()
 

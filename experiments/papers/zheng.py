@@ -178,7 +178,7 @@ def draw(path: Path, name: str, results: dict[str, Series]) -> None:
                     axis.plot(at, value, "kx", ms=9, label="stopped by the limit")
         printed = np.array(PRINTED[name, varied]) / 1e4
         errors.loglog([size[place] for size in SERIES[varied]], printed, "k.--", label="printed error")
-        ratios.axhline(1, color="gray", ls=":")
+        ratios.plot([size[place] for size in series], np.ones(len(series)), ":", color="gray")
         label = {"points": "points, in 64 dimensions", "dimension": "dimension, with 10⁵ points"}[varied]
         for axis, title in ((times, "CPU seconds"), (ratios, "best peer's time over this"), (errors, "relative error")):
             axis.set_xscale("log", base=2)

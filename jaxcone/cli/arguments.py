@@ -62,6 +62,7 @@ def parser() -> argparse.ArgumentParser:
 def _add_output(command: argparse.ArgumentParser) -> None:
     command.add_argument("--json", action="store_true", help="print each result as one line of JSON")
     command.add_argument("--no-progress", action="store_true", help="show no progress, even on a terminal")
+    command.add_argument("--no-cache", action="store_true", help="neither keep compiled code nor use what was kept")
 
 
 def _add_files(command: argparse.ArgumentParser, what: str, *formats: str) -> Any:

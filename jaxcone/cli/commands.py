@@ -1,5 +1,7 @@
 """`solve`, `ball` and `svm`, each on one file."""
 
+import contextlib
+import dataclasses
 import functools
 import math
 from argparse import Namespace
@@ -14,7 +16,9 @@ from jaxcone.cli.report import Report, named
 from jaxcone.cli.terminal import StatusLine
 from jaxcone.cli.timing import Timed, timed
 from jaxcone.conic.exchange.densely import solve_once
+from jaxcone.conic.exchange.padding import padded, rounded
 from jaxcone.core.status import Status
+from jaxcone.core.transforms.eager import quick_options
 from jaxcone.io.source import parse_number
 
 _WITH_POINT = (Status.SOLVED, Status.INACCURATE, Status.MAX_STEPS)
@@ -28,7 +32,7 @@ def solve(path: str, options: Namespace, line: StatusLine) -> Report:
     """Solve a program."""
     program, names = jc.io.read_named(path, dual=options.dual, sparse=True, **_reading(options))
     run = solve_once(
-        program, lambda form: _run(jc.solve, (form,), options, line), lambda run: run.result.status, options.max_bytes
+        program, lambda form: _solved(form, options, line), lambda run: run.result.status, options.max_bytes
     )
     figures = _figures(run, "value", "primal_residual", "dual_residual", "gap")
     sides = ("the dual", "the file's primal") if options.dual else ("the program", "its dual")
@@ -46,18 +50,18 @@ def ball(path: str, options: Namespace, line: StatusLine) -> Report:
     X, column, names = _read_points(path, options, options.radii if has_radii else options.label)
     if has_radii and (column.dtype.kind != "f" or (column < 0).any()):
         raise ValueError(f"{path}: the column of --radii has to hold numbers that are not negative")
-    run = _run(jc.enclosing_ball, (X, column if has_radii else None), options, line)
+    run = _on_points(jc.enclosing_ball, X, column if has_radii else None, options, line)
     figures = {"points": len(X), **_figures(run, "radius", "lower_bound")}
     advice = {Status.INVALID_INPUT: "the coordinates are too large to square"}
-    return _report(path, run, figures, "center", named(names, run.result.center), advice)
+    return _report(path, run, figures, "center", named(names, run.result.center[: X.shape[1]]), advice)
 
 
 def svm(path: str, options: Namespace, line: StatusLine) -> Report:
     """Separate two classes."""
     X, labels, names = _read_points(path, options, options.label)
     positive, is_positive = _positive_class(path, labels, options.positive)
-    run = _run(jc.svm, (X, is_positive), options, line, C=options.C)
-    result = run.result
+    run = _on_points(jc.svm, X, is_positive, options, line, C=options.C)
+    result = dataclasses.replace(run.result, w=run.result.w[: X.shape[1]])
     figures = {"points": len(X), "positive_label": positive}
     if result.status in _WITH_POINT:
         errors = np.sum((X @ result.w + result.b > 0) != is_positive)
@@ -99,16 +103,45 @@ def _positive_class(path: str, labels: np.ndarray, chosen: str | None) -> tuple[
     return classes[classes.index(wanted)], labels == wanted
 
 
-def _run(call: Callable[..., Any], data: tuple[Any, ...], options: Namespace, line: StatusLine, **more: Any) -> Timed:
-    function = _jitted(call, method=options.method, tol=options.tol, max_steps=options.max_steps, **more)
-    with line.steps():
+def _solved(program: jc.Program, options: Namespace, line: StatusLine) -> Timed:
+    """A small program is rounded up to a common shape, unless it then stalls."""
+    if options.method is None and (larger := padded(program)):
+        level = 0 if larger.is_tiny else 1
+        run = _run(jc.solve, (larger.program,), options, line, level, method=jc.methods.InteriorPoint())
+        if run.result.status != Status.INACCURATE:
+            return run._replace(result=larger.cut(run.result))
+    return _run(jc.solve, (program,), options, line)
+
+
+def _on_points(call: Any, X: np.ndarray, column: Any, options: Namespace, line: StatusLine, **more: Any) -> Timed:
+    """A small table gains masked rows and coordinates of 0, up to a common shape."""
+    shape = rounded(len(X), 256, 4), rounded(X.shape[1], 4, 4)
+    if options.method is not None or math.prod(shape) > 2**18 or shape[1] > 64:
+        return _run(call, (X, column), options, line, **more)
+    rows, columns = ((0, large - own) for large, own in zip(shape, X.shape, strict=True))
+    data = np.pad(X, (rows, columns)), None if column is None else np.pad(column, rows), np.arange(shape[0]) < len(X)
+    return _run(call, data, options, line, 1, **more)
+
+
+def _run(
+    call: Any, data: tuple[Any, ...], options: Namespace, line: StatusLine, level: int | None = None, **more: Any
+) -> Timed:
+    """A `level` of optimisation marks a short run. That shows no steps, since JAX keeps no code that reports them."""
+    function = _jitted(
+        call, level, **{"method": options.method, "tol": options.tol, "max_steps": options.max_steps} | more
+    )
+    with line.steps() if level is None else contextlib.nullcontext():
         return timed(function, *data, line=line)
 
 
-@functools.lru_cache(maxsize=1)
-def _jitted(call: Callable[..., Any], **keywords: Any) -> Callable[..., Any]:
-    """One function for a whole run, so that files of one shape are compiled once."""
-    return jax.jit(functools.partial(call, **keywords))
+@functools.lru_cache(maxsize=4)
+def _jitted(call: Callable[..., Any], level: int | None, **keywords: Any) -> Callable[..., Any]:
+    """One function for a whole run, so that files of one shape are compiled once. A third argument is a mask."""
+
+    def run(*data: Any) -> Any:
+        return call(*data[:2], **dict(zip(["mask"], data[2:], strict=False)), **keywords)
+
+    return jax.jit(run, compiler_options=None if level is None else quick_options(level))
 
 
 def _figures(run: Timed, *fields: str) -> dict[str, Any]:

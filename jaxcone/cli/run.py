@@ -15,6 +15,7 @@ import jax
 
 from jaxcone.cli import commands
 from jaxcone.cli.arguments import parser
+from jaxcone.cli.cache import persistent_cache
 from jaxcone.cli.demo import demo
 from jaxcone.cli.destinations import destinations, write
 from jaxcone.cli.report import to_json
@@ -46,7 +47,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except SystemExit as stop:
         return int(stop.code or 0)
     try:
-        with jax.enable_x64(True), _interruptible():
+        with jax.enable_x64(True), _interruptible(), persistent_cache(not options.no_cache):
             code = (SOLVED if demo(options) else NOT_SOLVED) if options.command == "demo" else _run_files(options)
         sys.stdout.flush()
     except BrokenPipeError:

@@ -1,12 +1,15 @@
 """Compile a call and run it, with the two times apart."""
 
+import contextlib
+import gc
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 
+from jaxcone.cli.cache import mending
 from jaxcone.cli.terminal import StatusLine
 
 
@@ -22,7 +25,8 @@ def timed(function: Callable[..., Any], *arguments: Any, line: StatusLine, repea
     """The jitted `function(*arguments)`, with the best time of `repeats` runs."""
     line.show("compiling")
     started = time.perf_counter()
-    compiled = function.lower(*arguments).compile()  # type: ignore[attr-defined]
+    with mending(), _without_collecting():
+        compiled = function.lower(*arguments).compile()  # type: ignore[attr-defined]
     compile_seconds = time.perf_counter() - started
     _expect_room(compiled)
     line.show("solving")
@@ -32,6 +36,18 @@ def timed(function: Callable[..., Any], *arguments: Any, line: StatusLine, repea
         result = jax.block_until_ready(compiled(*arguments))
         times.append(time.perf_counter() - started)
     return Timed(jax.device_get(result), min(times), compile_seconds)
+
+
+@contextlib.contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Tracing makes millions of small objects, which Python's collector would keep walking over."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 def _expect_room(compiled: Any) -> None:

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -21,6 +20,7 @@ from jaxcone.core.numerics import or_one
 from jaxcone.core.pytrees import record, zero_unless
 from jaxcone.core.status import has_derivative
 from jaxcone.core.transforms.batching import per_instance
+from jaxcone.core.transforms.eager import quick_jit
 from jaxcone.kkt.krylov import KrylovJacobian
 from jaxcone.kkt.linearization import Linearization, linearize
 from jaxcone.methods import PDHG
@@ -72,7 +72,7 @@ def diagnose(
     )
 
 
-@jax.jit
+@quick_jit
 def _diagnose(*arguments: Any) -> Diagnosis:
     return per_instance(_diagnose_one, *arguments)
 

@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -16,6 +15,7 @@ from jaxcone.core.pytrees import record, zero_unless
 from jaxcone.core.result import Result
 from jaxcone.core.status import Status, earned_status, has_derivative
 from jaxcone.core.transforms.batching import per_instance
+from jaxcone.core.transforms.eager import quick_jit
 from jaxcone.core.transforms.graft import graft
 from jaxcone.core.transforms.instance_loop import ONE_LANE, WIDE, Lanes
 from jaxcone.methods.interface import ConicMethod
@@ -86,7 +86,7 @@ def enclosing_ball(
     return _enclosing_ball(points, radii, as_mask("mask", mask, len(points)), options)
 
 
-@jax.jit
+@quick_jit
 def _enclosing_ball(points: Array, radii: Array | None, mask: Array, options: Options) -> Ball:
     ball, support = per_instance(_solve_one, points, radii, mask, options, lanes=_lanes(points, radii, options))
     fields = {name: getattr(ball, name) for name in ("center", "radius", "lower_bound", "weights")}

@@ -214,3 +214,22 @@ def test_the_module_runs_as_a_process(tmp_path):
     command = [sys.executable, "-m", "jaxcone", "solve", str(tmp_path / "absent.mps")]
     done = subprocess.run(command, capture_output=True, text=True, check=False)
     assert done.returncode == 2 and "no such file" in done.stderr and "Traceback" not in done.stderr
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="XDG_CACHE_HOME names the user's cache folder only on Linux")
+def test_compiled_code_is_kept_and_a_bad_folder_costs_nothing(run, tmp_path, monkeypatch):
+    def entries(line="ball three.csv --columns x,y --json"):
+        jax.clear_caches()
+        code, out, errors = run(line)
+        assert (code, errors) == (0, "") and records(out)[0]["radius"] == pytest.approx(2**0.5)
+        return {path: path.read_bytes() for path in (tmp_path / "kept").rglob("*-cache")}
+
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "diet.mps"))  # No folder can be made below a file.
+    assert not entries()
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "kept"))
+    assert not entries("ball three.csv --columns x,y --json --no-cache")
+    kept = entries()
+    assert kept and entries() == kept
+    for path in kept:
+        path.write_bytes(kept[path][:100])
+    assert not entries() and jax.config.jax_compilation_cache_dir is None

@@ -1,5 +1,6 @@
 """What users stored with a release still opens. Never write a file of `stored/` again: add one beside it."""
 
+import json
 import pickle
 import subprocess
 import sys
@@ -11,6 +12,7 @@ import optax
 import pytest
 
 import jaxcone as jc
+from jaxcone.cli import main
 from jaxcone.interop.optax import multiplicative_weights
 
 STORED = Path(__file__).with_name("stored")
@@ -97,3 +99,24 @@ def test_a_sparse_program():
     program = load("sparse")
     assert program.P.pattern == jc.Sparse(np.eye(2)).pattern
     np.testing.assert_allclose(jc.solve(program).x, [1, 0.5], atol=1e-6)
+
+
+def test_what_version_0_2_added():
+    """Maximise x with exp(x) ≤ 2 and x ≤ 9^½ · 1^½, which is log 2."""
+    stored = pickle.loads((STORED / "additions-0.2.0.pickle").read_bytes())
+    for text, setting in stored["settings"].items():
+        assert setting == eval(text)
+    results = stored["solution"], jc.solve(stored["program"]), jc.solve(jc.io.read(STORED / "program-0.2.0.cbf"))
+    np.testing.assert_allclose([result.value for result in results], np.log(2), atol=1e-7)
+    assert not stored["diagnosis"].doubtful and stored["modelled"].x["x"] == pytest.approx(np.log(2))
+
+
+def test_the_commands_output_keeps_its_fields(tmp_path, capsys):
+    assert main(["solve", str(STORED / "program-0.2.0.cbf"), "--json", "-o", str(tmp_path / "new.sol")]) == 0
+    old, new = json.loads((STORED / "result-0.2.0.json").read_text()), json.loads(capsys.readouterr().out)
+    assert old.keys() <= new.keys() and new["x"] == pytest.approx(old["x"])
+    old, new = (
+        dict(line.rsplit(" ", 1) for line in path.read_text().splitlines())
+        for path in (STORED / "result-0.2.0.sol", tmp_path / "new.sol")
+    )
+    assert old.keys() <= new.keys() and float(new["# value"]) == pytest.approx(float(old["# value"]))

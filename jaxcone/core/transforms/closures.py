@@ -34,6 +34,10 @@ class _Operations:
         return isinstance(other, _Operations) and other._content == self._content
 
 
+def _value(literal: Any) -> np.ndarray:
+    return np.asarray(literal.val, literal.aval.dtype)
+
+
 def _content(value: Any) -> Hashable:
     """What cannot be compared by content equals nothing, and then only compiles again."""
     if isinstance(value, ClosedJaxpr) and not isinstance(value, Jaxpr):
@@ -43,9 +47,7 @@ def _content(value: Any) -> Hashable:
         places = {var: place for place, var in enumerate(made)}
 
         def names(atoms: Any) -> Hashable:
-            return tuple(
-                _content(np.asarray(a.val, a.aval.dtype)) if isinstance(a, Literal) else places[a] for a in atoms
-            )
+            return tuple(_content(_value(a)) if isinstance(a, Literal) else places[a] for a in atoms)
 
         steps = tuple((step.primitive, names(step.invars), _content(step.params)) for step in value.eqns)
         held = _content(getattr(value, "consts", ()))
@@ -81,9 +83,9 @@ class Closure:
         jaxpr, constants, names = traced.jaxpr, list(traced.consts), list(traced.jaxpr.constvars)
 
         def named(atom: Any) -> Any:
-            if not (isinstance(atom, Literal) and jnp.issubdtype(atom.aval.dtype, jnp.inexact)):
+            if not (isinstance(atom, Literal) and jnp.issubdtype(_value(atom).dtype, jnp.inexact)):
                 return atom
-            constants.append(np.asarray(atom.val, atom.aval.dtype))
+            constants.append(_value(atom))
             names.append(Var(atom.aval))
             return names[-1]
 

@@ -17,13 +17,16 @@ from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_valu
 from cvxpy.utilities.psd_utils import TriangleKind
 
 from jaxcone.conic.exchange.densely import solve_once
+from jaxcone.conic.exchange.padding import padded
 from jaxcone.conic.program import Program
 from jaxcone.core.host.inputs import as_tolerance
 from jaxcone.core.host.progress import progress
 from jaxcone.core.status import Status
+from jaxcone.core.transforms.eager import hurried
 from jaxcone.interop.cvxpy.affine import Affine
 from jaxcone.interop.cvxpy.canonical import Canonical, is_settled, product
 from jaxcone.linalg.sparse import Sparse
+from jaxcone.methods import InteriorPoint
 from jaxcone.problems.solve import solve
 
 _STATUSES = {
@@ -197,9 +200,21 @@ def _error(program: Program, result: Any, value: float) -> float:
 
 
 def _solve(program: Program, start: Any, options: dict[str, Any]) -> Any:
-    """The result as NumPy arrays. CVXPY warm-starts unless told not to, so that must never cost an answer."""
+    """The result as NumPy arrays. A small program is rounded up to a common shape, unless it then stalls."""
     shapes = functools.partial(jax.tree.map, np.shape)
-    if start is not None and shapes((start.x, start.s)) == shapes((program.c, program.b)):
+    if start is not None and shapes((start.x, start.s)) != shapes((program.c, program.b)):
+        start = None
+    if options["method"] is None and (larger := padded(program)):
+        with hurried(larger.is_tiny):
+            result = _from(start and larger.grow(start), larger.program, options | {"method": InteriorPoint()})
+        if result.status != Status.INACCURATE:
+            return larger.cut(result)
+    return _from(start, program, options)
+
+
+def _from(start: Any, program: Program, options: dict[str, Any]) -> Any:
+    """CVXPY warm-starts unless told not to, so that must never cost an answer."""
+    if start is not None:
         result = jax.device_get(solve(program, start=start, **options))
         if result.status not in (Status.INACCURATE, Status.MAX_STEPS):
             return result

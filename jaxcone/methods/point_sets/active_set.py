@@ -128,7 +128,7 @@ def minimize(z: Array, h: Array | None, members: Array, last: PivotState | None 
     state = PivotState.blank(count, dimension, groups, z.dtype)
     state = dataclasses.replace(state, x=jnp.sum(z[firsts], 0), rows=jnp.pad(firsts, (0, slots - groups)))
     if last is not None:
-        counts = dict.fromkeys(("idle_steps", "faint_pivots", "steps"), state.steps)
+        counts: dict[str, Any] = dict.fromkeys(("idle_steps", "faint_pivots", "steps"), state.steps)
         resumed = dataclasses.replace(last, rows=jnp.arange(slots, dtype=jnp.int32), **counts)
         state = where((last.steps > last.idle_steps + last.faint_pivots) & (last.entering < 0), resumed, state)
     lengths = jnp.linalg.norm(z, axis=1) if h is None else None

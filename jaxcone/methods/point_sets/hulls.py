@@ -116,7 +116,7 @@ class Hulls:
         return estimate, depths, valid
 
     def blank(self) -> PivotState:
-        return PivotState.blank(*self.points.shape, 2, self.points.dtype)
+        return PivotState.blank(len(self.points), self.points.shape[1], 2, self.points.dtype)
 
     def improve(self, estimate: HullEstimate, rows: Array | None, last: Any) -> tuple[HullEstimate, Array, Any]:
         """Find the nearest points of the hulls of these rows."""

@@ -87,4 +87,4 @@ def _best_subset(gram: Array, most: int) -> tuple[Array, Array]:
     errors = jnp.max(jnp.maximum(outside, -shares), 0)
     errors = stored(jnp.where(jnp.isnan(errors), jnp.inf, errors))
     least = jnp.min(errors)
-    return entry_at(shares.T, first_true(errors == least)), least
+    return entry_at(jnp.transpose(shares), first_true(errors == least)), least

@@ -222,7 +222,9 @@ def _rescaled(problem: Feasibility, state: ProjectionState) -> tuple[Array, _Pha
     stretch = packing.pack(problem.compose(jnp.where(phase.on_complement, bounds, 1 / bounds), spectrum))
 
     # Two quadratic representations in a row are a third one and a rotation of the cone, which changes nothing.
-    square = problem.spectrum(tuple(packing.unpack(_quadratic(problem, jnp.where(own[0], *state.roots), stretch))))
+    square = problem.spectrum(
+        tuple(packing.unpack(_quadratic(problem, jnp.where(own[0], state.roots[0], state.roots[1]), stretch)))
+    )
     values = jnp.where(live, square.values, 0)
     values = jnp.where(live, jnp.maximum(values / jnp.max(values), eps), 0)
     roots = jnp.where(own[:, None], packing.pack(problem.compose(jnp.sqrt(values), square))[None], state.roots)

@@ -28,7 +28,11 @@ _LONG_LOOP = 1000
 
 def shapes_of(program: Program) -> ConicProblem:
     """The problem of a `checked` program, with types in place of arrays."""
-    return jax.eval_shape(lambda program: StandardForm.of(program, program.offset).problem, program)
+    return jax.eval_shape(_problem, program)
+
+
+def _problem(program: Program) -> ConicProblem:
+    return StandardForm.of(program, program.offset).problem
 
 
 def admitted(program: Program, method: ConicMethod | None) -> tuple[Program, ConicMethod | None]:
@@ -79,12 +83,12 @@ def _is_tiny(problem: ConicProblem) -> bool:
     return m <= _TINY_ROWS and n <= LARGEST_FACTOR and all(cone.axes <= 1 for cone in problem.blocks.cones)
 
 
-def lanes_for(problem: ConicProblem, method: ConicMethod, shares: bool = False) -> Lanes:
-    """`shares` says that the batch has one P and one A."""
+def lanes_for(problem: ConicProblem, method: ConicMethod, *, shares: bool = False, eager: bool = False) -> Lanes:
+    """`shares` says that the batch has one P and one A. Dense steps in lanes compile too slowly for an `eager` call."""
     if isinstance(method, Splitting):
         return WIDE if shares else ONE_LANE
     if not isinstance(method, InteriorPoint | ActiveSet):
         return ONE_LANE
-    return (
-        WIDE if _is_tiny(problem) or (isinstance(method, InteriorPoint) and analyse(problem).suits_lanes) else ONE_LANE
-    )
+    if isinstance(method, ActiveSet):
+        return WIDE if _is_tiny(problem) else ONE_LANE
+    return WIDE if (_is_tiny(problem) and not eager) or analyse(problem).suits_lanes else ONE_LANE

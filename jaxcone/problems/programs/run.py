@@ -18,8 +18,9 @@ from jaxcone.core.driver import iterate
 from jaxcone.core.history import History
 from jaxcone.core.host.inputs import expect_method
 from jaxcone.core.pytrees import where
-from jaxcone.core.status import Status, first_status, has_derivative, has_status
+from jaxcone.core.status import RUNNING, Status, first_status, has_derivative, has_status
 from jaxcone.core.transforms.batching import per_instance
+from jaxcone.core.transforms.eager import eager_jit, in_every_instance, is_eager
 from jaxcone.core.transforms.graft import graft
 from jaxcone.core.transforms.instance_loop import WIDE, Lanes
 from jaxcone.core.transforms.lanes import rarely
@@ -36,6 +37,8 @@ from jaxcone.problems.programs.choice import first_method, lanes_for, shapes_of
 from jaxcone.problems.programs.solution import Solution
 
 DEFAULT = InteriorPoint()
+
+_EAGER, _HASTY = "eager", "eager, with no fallback"
 
 _ROUNDS = 3
 """How many rounds of splitting the default tries."""
@@ -74,18 +77,29 @@ def checked_start(program: Program, start: Any) -> Any:
     return None if start is None else checked_point("start", program, start.x, start.s, start.y)
 
 
-@jax.jit
 def solved(program: Program, request: Request) -> Solution:
-    """The verified solution, with its derivatives."""
+    """The verified solution, with its derivatives. An eager call compiles a fallback only when an instance needs it."""
+    if not is_eager((program, request)):
+        return _nested(program, request, None)
+    found = _alone(program, request, _HASTY if request.method is None else _EAGER)
+    if request.method is not None or in_every_instance(found.status != RUNNING):
+        return found
+    return _alone(program, request, _EAGER)
+
+
+def _solved(program: Program, request: Request, manner: str | None) -> Solution:
     shapes = shapes_of(program)
     if request.method is None and request.groundwork is None:
         request = request._replace(first=first_method(shapes))
-    lanes = lanes_for(shapes, request.first or request.method or DEFAULT)
-    found = per_instance(_solve_one, program, request, lanes=lanes, plan=_plan)
+    lanes = lanes_for(shapes, request.first or request.method or DEFAULT, eager=manner is not None)
+    found = per_instance(_first_alone if manner == _HASTY else _solve_one, program, request, lanes=lanes, plan=_plan)
     point, usable = (found.x, found.s, found.y), has_derivative(found.status)
     rule = partial(differentiable, _differentiator(shapes, request.method))
     x, s, y, value = graft((*point, found.value), rule, program, point, usable, request.smoothing)
     return dataclasses.replace(found, x=x, s=s, y=y, value=value)
+
+
+_nested, _alone = jax.jit(_solved, static_argnums=2), eager_jit(_solved, (2,))
 
 
 def _differentiator(shapes: ConicProblem, method: ConicMethod | None) -> Differentiator:
@@ -111,7 +125,7 @@ def groundwork_of(program: Program, method: ConicMethod | None) -> Groundwork:
     return Groundwork(is_convex(problem), None if method is None else method.factor(problem))
 
 
-def _plan(_: Any, kinds: Any, differs: Any, size: int) -> tuple[Any, Lanes] | None:
+def _plan(function: Any, kinds: Any, differs: Any, size: int) -> tuple[Any, Lanes] | None:
     """A batch that shares P and A may be better served by another method, or by other lanes."""
     (program, request), (own, asked) = kinds, differs
     if any(jax.tree.leaves((own.P, own.A, asked.groundwork))):
@@ -123,18 +137,30 @@ def _plan(_: Any, kinds: Any, differs: Any, size: int) -> tuple[Any, Lanes] | No
         return None
 
     def solve_one(program: Program, request: Request) -> Solution:
-        return _solve_one(program, request._replace(first=first))
+        return function(program, request._replace(first=first))
 
     return solve_one, lanes_for(shapes, Splitting(), shares=True)
+
+
+def _first_alone(program: Program, request: Request) -> Solution:
+    """The status is `RUNNING` where the first method leaves an instance open."""
+    if request.first is None:
+        return _run(program, request.method or DEFAULT, request)
+    found, settled = _by_first(program, request)
+    return dataclasses.replace(found, status=jnp.where(settled, found.status, RUNNING))
+
+
+def _by_first(program: Program, request: Request) -> tuple[Solution, Array]:
+    limit = _ROUNDS if isinstance(request.first, Splitting) else 2 * sum(shapes_of(program).A.shape)
+    found = _run(program, request.first, request._replace(max_steps=jnp.minimum(request.max_steps, limit)))
+    return found, _is_settled(program, found, request.tol)
 
 
 def _solve_one(program: Program, request: Request) -> Solution:
     """An instance that the first method leaves open goes to the interior point, which costs nothing if none does."""
     if request.first is None:
-        return _run(program, request.method or DEFAULT, request)
-    shapes = shapes_of(program)
-    limit = _ROUNDS if isinstance(request.first, Splitting) else 2 * sum(shapes.A.shape)
-    found = _run(program, request.first, request._replace(max_steps=jnp.minimum(request.max_steps, limit)))
+        return _first_alone(program, request)
+    shapes, (found, is_settled) = shapes_of(program), _by_first(program, request)
 
     def again(found: Solution) -> Solution:
         second = _run(program, DEFAULT, request)
@@ -143,7 +169,7 @@ def _solve_one(program: Program, request: Request) -> Solution:
 
     # A singular P fails every instance of an active set. What splitting leaves are few, and compile sooner alone.
     branch = only_if if isinstance(request.first, ActiveSet) and lanes_for(shapes, DEFAULT).last else rarely
-    return branch(~_is_settled(program, found, request.tol), again, found)
+    return branch(~is_settled, again, found)
 
 
 def _is_settled(program: Program, found: Solution, tol: Array) -> Array:
