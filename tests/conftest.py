@@ -19,6 +19,7 @@ if not os.environ.get("JAXCONE_OPTIMIZE"):
 # Tracing makes millions of small objects, which the collector would keep walking over.
 gc.set_threshold(100_000, 20, 20)
 
+jax.config.update("jax_traceback_in_locations_limit", 0)  # Only a profiler reads them.
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

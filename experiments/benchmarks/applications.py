@@ -14,7 +14,7 @@ import jaxcone as jc
 from experiments.benchmarks import peers
 from experiments.benchmarks.application_workloads import APPLICATIONS
 from experiments.benchmarks.flat_batch import FlatBatch
-from experiments.benchmarks.race import compiled, race
+from experiments.benchmarks.race import Race, compiled, race
 
 COLUMNS = (
     "jaxcone",
@@ -35,8 +35,8 @@ DENSE = ("safety_filter", "qp_layer")
 """These come as arrays, and the others as `Sparse` matrices."""
 
 
-def row(name: str, batch: FlatBatch, repeats: int) -> str:
-    """One workload."""
+def measure(name: str, batch: FlatBatch, repeats: int) -> tuple[Race, float]:
+    """One workload, and the seconds of our first call."""
     runners = {"Moreau": peers.moreau_runner(batch), "Clarabel": peers.clarabel_runner(batch)}
     runners |= peers.qp_runners(batch)
     program, axes = batch.program(dense=name in DENSE)
@@ -44,11 +44,15 @@ def row(name: str, batch: FlatBatch, repeats: int) -> str:
     start = time.perf_counter()
     ours = compiled(jc.solve, program, in_axes=(axes,))
     first = time.perf_counter() - start
-    result = race(batch, ours, runners, repeats)
+    return race(batch, ours, runners, repeats), first
+
+
+def row(name: str, result: Race, first: float) -> str:
+    """Its line of the table."""
     cells = [*map(result.time, ("ours", "Moreau", "active set", "Clarabel", "DAQP", "OSQP"))]
     cells += [
         result.speed("Moreau", "active set"),
-        result.speed(*runners),
+        result.speed(result.fastest[0]),
         f"{result.steps:.1f}",
         f"{first:.1f} s",
         result.unsolved,
@@ -72,7 +76,8 @@ def main() -> None:
     )
     print(f"\n{HEADER}")
     for name in options.only:
-        print(row(name, APPLICATIONS[name](np.random.default_rng(options.seed), **size), repeats), flush=True)
+        batch = APPLICATIONS[name](np.random.default_rng(options.seed), **size)
+        print(row(name, *measure(name, batch, repeats)), flush=True)
 
 
 if __name__ == "__main__":

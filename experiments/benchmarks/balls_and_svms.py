@@ -25,6 +25,8 @@ PEER_SECONDS = 120.0
 BUDGET = 4.0
 """A call that has used this many seconds is not repeated."""
 
+HEADER = "| Problem | jaxcone | Compile | Peer | Its time | Speed | Difference | Note |\n" + "| --- " * 8 + "|"
+
 
 class Timing(NamedTuple):
     """Our result, the best time of a call, the time to compile, and the bytes beyond the arguments."""
@@ -45,6 +47,19 @@ class Row(NamedTuple):
     error: float
     note: str = ""
 
+    @property
+    def speed(self) -> float:
+        """Ours over the peer's, which is NaN if the answers differ."""
+        agrees = np.all(self.ours.result.ok) and self.error <= ACCURACY
+        return self.peer_seconds / self.ours.seconds if agrees else np.nan
+
+    def __str__(self) -> str:
+        ours, ratio = self.ours, "FAILED" if np.isnan(self.speed) else f"{self.speed:.3g}×"
+        return (
+            f"| {self.problem} | {ours.seconds * 1e3:.1f} ms | {ours.compile_seconds:.1f} s | {self.peer} "
+            f"| {self.peer_seconds * 1e3:.1f} ms | {ratio} | {self.error:.0e} | {self.note} |"
+        )
+
 
 def time_ours(function: Callable[..., Any], *arguments: Any) -> Timing:
     arguments = jax.block_until_ready(jax.device_put(arguments))
@@ -59,11 +74,13 @@ def difference(ours: Any, theirs: Any) -> float:
     return float(np.max(np.abs(np.asarray(ours) / theirs - 1)))
 
 
-def classes(rng: np.random.Generator, count: int, dimension: int, noise: float) -> tuple[np.ndarray, np.ndarray]:
-    """Normal points, labelled by one coordinate plus noise, moved 0.2 apart and rotated."""
+def classes(
+    rng: np.random.Generator, count: int, dimension: int, noise: float, gap: float = 0.2
+) -> tuple[np.ndarray, np.ndarray]:
+    """Normal points, labelled by one coordinate plus noise, moved `gap` apart and rotated."""
     X = rng.normal(size=(count, dimension))
     y = np.sign(X[:, 0] + noise * rng.normal(size=count))
-    X[:, 0] += 0.1 * y
+    X[:, 0] += gap / 2 * y
     return X @ np.linalg.qr(rng.normal(size=(dimension, dimension)))[0], y
 
 
@@ -109,8 +126,8 @@ def small_balls(rng: np.random.Generator, shrink: int) -> Row:
     return Row(f"{len(X)} balls, 32 × 3", ours, "Miniball", seconds, difference(ours.result.radius, np.sqrt(squares)))
 
 
-def hard_margin(rng: np.random.Generator, shrink: int) -> Row:
-    X, y = classes(rng, 2**14 // shrink, 64, 0)
+def hard_margin(rng: np.random.Generator, shrink: int, gap: float = 0.2) -> Row:
+    X, y = classes(rng, 2**14 // shrink, 64, 0, gap)
     ours = time_ours(jc.svm, X, y)
     # The loosest stopping rule at which libsvm's margin is as accurate as asked.
     for tol in (1e-4, 1e-5, 1e-6, 1e-7):
@@ -119,7 +136,12 @@ def hard_margin(rng: np.random.Generator, shrink: int) -> Row:
         error = difference(ours.result.margin, 1 / np.linalg.norm(peer.coef_))
         if error <= ACCURACY:
             break
-    return Row(f"Hard margin, {len(X)} × 64", ours, "libsvm", seconds, error, f"tol={tol:g}")
+    return Row(f"Hard margin, {len(X)} × 64, {gap:g} apart", ours, "libsvm", seconds, error, f"tol={tol:g}")
+
+
+def wide_margin(rng: np.random.Generator, shrink: int) -> Row:
+    """libsvm is far quicker on classes that lie well apart."""
+    return hard_margin(rng, shrink, 4)
 
 
 def hard_margin_against_a_pass(rng: np.random.Generator, shrink: int) -> Row:
@@ -164,6 +186,7 @@ ROWS = {
         ball_against_a_pass,
         small_balls,
         hard_margin,
+        wide_margin,
         hard_margin_against_a_pass,
         soft_margin,
         multiplicative_weights,
@@ -181,17 +204,9 @@ def main() -> None:
     warnings.simplefilter("ignore", ConvergenceWarning)
 
     print(", ".join(f"{name} {version(name)}" for name in ("jax", "clarabel", "MiniballCpp", "scikit-learn")), "\n")
-    print("| Problem | jaxcone | Compile | Peer | Its time | Speed over the peer | Difference | Note |")
-    print("|" + " --- |" * 8)
+    print(HEADER)
     for name in arguments.rows:
-        row = ROWS[name](np.random.default_rng(arguments.seed), 16 if arguments.quick else 1)
-        agrees = bool(np.all(row.ours.result.ok)) and row.error <= ACCURACY
-        ratio = f"{row.peer_seconds / row.ours.seconds:.3g}×" if agrees else "FAILED"
-        print(
-            f"| {row.problem} | {row.ours.seconds * 1e3:.1f} ms | {row.ours.compile_seconds:.1f} s | {row.peer} "
-            f"| {row.peer_seconds * 1e3:.1f} ms | {ratio} | {row.error:.0e} | {row.note} |",
-            flush=True,
-        )
+        print(ROWS[name](np.random.default_rng(arguments.seed), 16 if arguments.quick else 1), flush=True)
 
 
 if __name__ == "__main__":

@@ -13,19 +13,28 @@ import numpy as np
 import jaxcone as jc
 from experiments.benchmarks import peers
 from experiments.benchmarks.measuring import best_time
-from experiments.benchmarks.race import AGREEMENT, compiled, race
+from experiments.benchmarks.race import AGREEMENT, Race, compiled, race
 from experiments.benchmarks.workloads import WORKLOADS, random_batch
 
+HEADER = (
+    "| µs an instance | jaxcone | Moreau | Active set | Clarabel | DAQP | OSQP | qpax | Over the fastest | Steps "
+    "| Unsolved |\n" + "| --- " * 11 + "|"
+)
 
-def speed_row(name: str, batch: jc.Program, repeats: int) -> str:
+
+def measure(batch: jc.Program, repeats: int) -> Race:
     """One workload."""
     flat = peers.flatten(batch)
     runners = {"Moreau": peers.moreau_runner(flat), "Clarabel": peers.clarabel_runner(flat)}
     if len(batch.b) == 1:
         runners |= {"qpax": peers.qpax_runner(batch)} | peers.qp_runners(flat)
-    result = race(flat, compiled(jc.solve, batch), runners, repeats)
+    return race(flat, compiled(jc.solve, batch), runners, repeats)
+
+
+def speed_row(name: str, result: Race) -> str:
+    """Its line of the table."""
     cells = [*map(result.time, ("ours", "Moreau", "active set", "Clarabel", "DAQP", "OSQP", "qpax"))]
-    cells += [result.speed(*runners), f"{result.steps:.1f}", result.unsolved]
+    cells += [result.speed(result.fastest[0]), f"{result.steps:.1f}", result.unsolved]
     return f"| {name} | {' | '.join(cells)} |"
 
 
@@ -100,11 +109,9 @@ def main() -> None:
         return random_batch(name, options.seed, WORKLOADS[name].batch // share)
 
     print(jax.devices()[0].device_kind, *(f"{p} {version(p)}" for p in ("jax", "moreau", "clarabel", "qpax")), sep=", ")
-    print("\n| µs an instance | jaxcone | Moreau | Active set | Clarabel | DAQP | OSQP | qpax ", end="")
-    print("| Over the fastest | Steps | Unsolved |")
-    print("| --- " * 11 + "|")
+    print(f"\n{HEADER}")
     for name in names:
-        print(speed_row(name, batch(name), repeats), flush=True)
+        print(speed_row(name, measure(batch(name), repeats)), flush=True)
     if "float32" in options.only or not options.only:
         print("\n| float32 | Solved | Worst error of a value |\n| --- | --- | --- |")
         for name in names or WORKLOADS:

@@ -20,70 +20,63 @@ from jax.experimental import sparse
 
 import jaxcone as jc
 from experiments.benchmarks.measuring import best_time, peak_bytes
+from experiments.benchmarks.thin_systems import system, unit
 
 jax.config.update("jax_enable_x64", True)
 
 
-def unit(rows: np.ndarray) -> np.ndarray:
-    return rows / np.linalg.norm(rows, axis=-1, keepdims=True)
-
-
-def system(rng: np.random.Generator, m: int, n: int, rho: float, kind: str) -> np.ndarray:
-    """Rotated unit rows of width `rho`. If "flat" all of them have that margin; if "spread" only n have."""
-    around = unit(rng.normal(size=(m, n - 1)))
-    around[n - 1] = -unit(rng.uniform(0.1, 1, n - 1) @ around[: n - 1])
-    height = np.full((m, 1), rho)
-    if kind == "spread":
-        height[n:] += np.minimum(np.abs(rng.normal(size=(m - n, 1))) / np.sqrt(n), 0.5)
-    rows = np.hstack([height, np.sqrt(1 - height**2) * around])
-    return rng.permutation(rows) @ np.linalg.qr(rng.normal(size=(n, n)))[0]
-
-
 @functools.cache
-def compiled(shape: tuple[int, int], method: Any = None) -> tuple[Callable[..., Any], float]:
-    """The solver for one shape, and the time to trace and compile it."""
-    start = time.perf_counter()
-    solve = jax.jit(lambda A: jc.find_feasible(A, method=method, max_steps=20_000))
-    return solve.lower(jax.ShapeDtypeStruct(shape, float)).compile(), time.perf_counter() - start
+def compiled(shape: tuple[int, int], method: Any = None) -> Callable[..., Any]:
+    """The solver for one shape."""
+    return jax.jit(lambda A: jc.find_feasible(A, method=method, max_steps=20_000)).lower(np.zeros(shape)).compile()
 
 
-def highs(A: np.ndarray, limit: float) -> tuple[float, bool]:
-    """The time that HiGHS takes on Ax ≥ 1, and whether its x has Ax > 0."""
+def highs(A: np.ndarray, method: str, limit: float) -> float:
+    """The time that HiGHS takes on Ax ≥ 1, or infinity unless its x has Ax > 0."""
     (m, n), solver, matrix = A.shape, highspy.Highs(), scipy.sparse.csr_array(A)
     solver.setOptionValue("output_flag", False)
     solver.setOptionValue("time_limit", limit)
+    solver.setOptionValue("solver", method)
+    solver.setOptionValue("run_crossover", "off")
     solver.addVars(n, np.full(n, -np.inf), np.full(n, np.inf))
     solver.addRows(m, np.ones(m), np.full(m, np.inf), matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data)
     start = time.perf_counter()
     solver.run()
-    return time.perf_counter() - start, bool((A @ np.array(solver.getSolution().col_value) > 0).all())
+    seconds = time.perf_counter() - start
+    return seconds if (A @ np.array(solver.getSolution().col_value) > 0).all() else np.inf
 
 
-def speed(rng: np.random.Generator, quick: bool) -> None:
+def speed(rng: np.random.Generator, quick: bool) -> list[float]:
+    """Print the table, and return our speed over the faster of HiGHS's methods on each row."""
     print(
-        "| Rows × unknowns | ρ | Rows' margins | Steps | Default | HiGHS | Speed-up | Compile |\n" + "| --- " * 8 + "|"
+        "| Rows × unknowns | ρ | Margins | Steps | Default | Simplex | Interior point | Speed |\n" + "| --- " * 8 + "|"
     )
+    ratios = []
     for m, n, rho in [(200, 20, 1e-6)] if quick else [(1000, 200, 1e-2), (1000, 200, 1e-6), (20_000, 100, 1e-3)]:
         for kind in "flat", "spread":
             A = system(rng, m, n, rho, kind)
-            solve, compile_time = compiled(A.shape)
-            ours, result = best_time(functools.partial(solve, jnp.asarray(A)), 11)
-            theirs, solved = highs(A, 30.0)
-            ratio = f"{theirs / ours:.0f}×" if result.ok and (A @ np.asarray(result.x) > 0).all() else "failed"
-            peer = f"{theirs:.2f} s" + ("" if solved else ", no point")
-            cells = f"{m} × {n} | {rho:g} | {kind} | {result.steps} | {ours * 1e3:.1f} ms | {peer} | {ratio}"
-            print(f"| {cells} | {compile_time:.1f} s |", flush=True)
+            ours, result = best_time(functools.partial(compiled(A.shape), jnp.asarray(A)), 11)
+            theirs = [highs(A, method, 30.0) for method in ("simplex", "ipm")]
+            ratios.append(min(theirs) / ours if result.ok and (A @ np.asarray(result.x) > 0).all() else np.nan)
+            peers = " | ".join(f"{seconds:.2f} s" if seconds < np.inf else "no point" for seconds in theirs)
+            cells = f"{m} × {n} | {rho:g} | {kind} | {result.steps} | {ours * 1e3:.1f} ms | {peers}"
+            print(f"| {cells} | {ratios[-1]:.0f}× |", flush=True)
+    return ratios
 
 
 def widths(rng: np.random.Generator, quick: bool) -> None:
     m, n = (200, 20) if quick else (1000, 200)
-    methods = [None, jc.methods.SmoothPerceptron(), jc.methods.InteriorPoint()]
-    print(f"| {m} × {n}, spread | Default | SmoothPerceptron | InteriorPoint |\n" + "| --- " * 4 + "|")
-    for rho in 1e-1, 1e-2, 1e-3, 1e-4, 1e-6, None:
+    methods = [None, jc.methods.SmoothPerceptron(), jc.methods.InteriorPoint(), jc.methods.ProjectionRescaling()]
+    print(
+        f"| {m} × {n}, spread | Default | SmoothPerceptron | InteriorPoint | ProjectionRescaling |\n"
+        + "| --- " * 5
+        + "|"
+    )
+    for rho in 1e-1, 1e-2, 1e-4, 1e-6, 1e-9, None:
         A = unit(rng.normal(size=(m, n))) if rho is None else system(rng, m, n, rho, "spread")
         cells = []
         for method in methods:
-            seconds, result = best_time(functools.partial(compiled(A.shape, method)[0], jnp.asarray(A)), 3)
+            seconds, result = best_time(functools.partial(compiled(A.shape, method), jnp.asarray(A)), 3)
             gave_up = result.status != (jc.Status.INFEASIBLE if rho is None else jc.Status.SOLVED)
             cells.append(f"{seconds * 1e3:.1f} ms" + (f", {jc.Status(int(result.status)).name}" if gave_up else ""))
         print(f"| {'infeasible' if rho is None else f'ρ = {rho:g}'} | {' | '.join(cells)} |", flush=True)

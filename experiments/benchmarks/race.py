@@ -36,6 +36,12 @@ class Race(NamedTuple):
         """A cell of a table, which is empty for a solver that did not run."""
         return f"{self.times[solver]:,.{int(self.times[solver] < 10)}f}" if solver in self.times else ""
 
+    @property
+    def fastest(self) -> tuple[str, float]:
+        """The fastest peer, and our speed over its, which is NaN if the answers differ."""
+        peer = min(self.times.keys() - {"ours"}, key=self.times.__getitem__)
+        return peer, self.times[peer] / self.times["ours"] if self.agreed else np.nan
+
     def speed(self, *peers: str) -> str:
         """Ours over that of the fastest of these peers."""
         ratio = min(self.times.get(peer, np.inf) for peer in peers) / self.times["ours"]

@@ -25,9 +25,6 @@ COLUMNS = [
     ("Deterministic", methods.DeterministicRescaledPerceptron(), ORTHANT, 30, False),
     ("Rescaled, second-order", methods.RescaledPerceptron(), jc.SecondOrder(), 10, False),
     ("Rescaled, PSD", methods.RescaledPerceptron(), jc.PSD(), (5, 5), False),
-    ("Projection", methods.ProjectionRescaling(), ORTHANT, 30, False),
-    ("Projection, second-order", methods.ProjectionRescaling(), jc.SecondOrder(), 10, False),
-    ("Projection, PSD", methods.ProjectionRescaling(), jc.PSD(), (5, 5), False),
     ("Von Neumann, tube", methods.VonNeumann(), ORTHANT, 16, True),
     ("Rescaled von Neumann, tube", methods.RescaledVonNeumann(), ORTHANT, 16, True),
 ]

@@ -74,7 +74,7 @@ def main() -> None:
     if "variants" in options.only and not options.quick:
         print(f"\n{applications.HEADER}")
         for name, batch in variants(rng).items():
-            print(applications.row(name, batch, 2), flush=True)
+            print(applications.row(name, *applications.measure(name, batch, 2)), flush=True)
 
 
 if __name__ == "__main__":

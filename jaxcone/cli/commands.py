@@ -126,11 +126,11 @@ def _on_points(call: Any, X: np.ndarray, column: Any, options: Namespace, line: 
 def _run(
     call: Any, data: tuple[Any, ...], options: Namespace, line: StatusLine, level: int | None = None, **more: Any
 ) -> Timed:
-    """A `level` of optimisation marks a short run. That shows no steps, since JAX keeps no code that reports them."""
+    """A `level` of optimisation marks a short run. It shows no steps, since JAX caches no code that reports them."""
     function = _jitted(
         call, level, **{"method": options.method, "tol": options.tol, "max_steps": options.max_steps} | more
     )
-    with line.steps() if level is None else contextlib.nullcontext():
+    with line.steps() if level is None or options.no_cache else contextlib.nullcontext():
         return timed(function, *data, line=line)
 
 

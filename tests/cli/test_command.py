@@ -192,7 +192,7 @@ def test_public_files(run, data):
 def test_progress_is_on_a_terminal_only_and_is_wiped(run, monkeypatch):
     monkeypatch.setattr(sys, "stderr", terminal := Terminal())
     assert run("solve diet.mps --no-progress")[0] == 0 and not terminal.getvalue()
-    assert run("solve diet.mps starved.mps")[0] == 1
+    assert run("solve diet.mps starved.mps --no-cache")[0] == 1
     shown = terminal.getvalue()
     assert "[1/2] diet.mps: compiling" in shown and "[2/2] starved.mps: InteriorPoint step" in shown
     assert "\n" not in shown and not shown.split("\r")[-2].strip()

@@ -77,9 +77,9 @@ def test_runs_stopped_after_one_step_go_on():
     """Maximise x₁ over a regular 12-gon whose sides lie at distance 1. `curved` projects (2, 0) on to it."""
     problem, curved, runs = load("runs")
     for method, run in runs:
-        state, step = run.state, jax.jit(method.step)
+        state, step, done = run.state, jax.jit(method.step), jax.jit(method.done)
         for _ in range(5000):
-            if (status := method.done(problem, state)) != jc.methods.RUNNING:
+            if (status := done(problem, state)) != jc.methods.RUNNING:
                 break
             state = step(problem, state)
         assert status == jc.Status.SOLVED and abs(method.answer(problem, state, status).x[0] - 1) < 0.05

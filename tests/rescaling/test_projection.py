@@ -5,30 +5,13 @@ import numpy as np
 import pytest
 
 import jaxcone as jc
+from experiments.benchmarks.thin_systems import thin
 from jaxcone import Status
 from jaxcone.methods import ProjectionRescaling, RescaledPerceptron
 from tests.common import unit
 from tests.rescaling.checks import ORTHANT, PSD, SECOND_ORDER, lowest, transpose
 
 MARGINS = [1e-3, 1e-6, 1e-9, 0, -1e-6]
-
-
-def thin(rng, cone, margin, n=12):
-    """A point X and weights Y on opposite faces, with Aᵀ Y = 0 but for the `margin` by which X leaves its face."""
-    if cone == PSD:
-        sizes, face = rng.uniform(0.1, 1, 8), np.arange(8) < 4
-        X, Y = np.diag(np.where(face, margin, sizes)), np.diag(face * sizes)
-    elif cone == SECOND_ORDER:
-        tails = unit(rng.normal(size=(15, 3)))
-        X, Y = np.c_[np.full(15, 1 + margin), -tails], np.c_[np.ones(15), tails]
-    else:
-        sizes, face = rng.uniform(0.1, 1, (6, 10)), np.arange(60).reshape(6, 10) < n
-        X, Y = np.where(face, margin, sizes), face * sizes
-    A = rng.normal(size=(*X.shape, n))
-    A = A + A.swapaxes(0, 1) if cone == PSD else A
-    A -= Y[..., None] * np.tensordot(Y, A, 2) / np.sum(Y * Y)
-    A[..., 0] = X
-    return A @ np.linalg.qr(rng.normal(size=(n, n)))[0]
 
 
 @pytest.mark.parametrize("cone", [ORTHANT, SECOND_ORDER, PSD], ids=repr)

@@ -107,7 +107,7 @@ def slot_count(rows: int, dimension: int, groups: int) -> int:
 
 
 def minimize(z: Array, h: Array | None, members: Array, last: PivotState | None = None) -> tuple[Array, Support, Any]:
-    """The minimiser x, its support, and the state that a later call can resume.
+    """The minimiser x, its support, and with `last` the state that a later call can resume.
 
     Args:
         z: shape `(rows, dimension)`, finite.
@@ -151,7 +151,7 @@ def minimize(z: Array, h: Array | None, members: Array, last: PivotState | None 
     # A weight below the rounding of their sum is left over from refinement, and would blur a point that hulls share.
     own = members[:, state.rows] & (state.weights > jnp.finfo(z.dtype).eps / 4)[None]
     weights = jnp.where(own, state.weights[None], 0)
-    return state.x, Support(state.rows, jnp.sum(weights / jnp.sum(weights, 1, keepdims=True), 0)), state
+    return state.x, Support(state.rows, jnp.sum(weights / jnp.sum(weights, 1, keepdims=True), 0)), last and state
 
 
 def _heaviest(members: Array, state: PivotState) -> Array:

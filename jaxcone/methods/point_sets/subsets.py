@@ -20,7 +20,7 @@ from jaxcone.methods.selection import first_true
 _PIVOTS = 24
 
 
-class _Ball(NamedTuple):
+class _Pivots(NamedTuple):
     """`excess` is how far the square of the `farthest` point's distance is beyond that of the radius, relatively."""
 
     center: Array
@@ -42,21 +42,21 @@ def tiny_ball(points: Array, used: Array) -> tuple[Array, Support, Array]:
         largest = jnp.max(squares)
         return center, *support, first_true(squares == largest), 1 - square / largest
 
-    def pivot(old: _Ball) -> _Ball:
+    def pivot(old: _Pivots) -> _Pivots:
         point = entry_at(points, old.farthest)
         edges = stored(old.corners - point[None])
         shares, error = _best_subset(edges @ edges.T, points.shape[1])
         shift, free = shares @ edges, slots == first_true(shares == 0)
         corners, rows = jnp.where(free[:, None], point[None], old.corners), jnp.where(free, old.farthest, old.rows)
         weights = jnp.where(free, 1 - jnp.sum(shares), shares)
-        return _Ball(*measured(point + shift, shift @ shift, corners, rows, weights, error), old.pivots + 1)  # type: ignore[call-arg]
+        return _Pivots(*measured(point + shift, shift @ shift, corners, rows, weights, error), old.pivots + 1)  # type: ignore[call-arg]
 
     # The origin is near the mean, so the point farthest from it is likely to stay.
     zero = jnp.zeros((), points.dtype)
     row = measured(jnp.zeros_like(points[0]), zero)[1]
     point, weights = entry_at(points, row), (slots == 0).astype(points.dtype)
     corners, rows = jnp.broadcast_to(point, (slots.size, point.size)), jnp.full_like(slots, row)
-    first = _Ball(*measured(point, zero, corners, rows, weights, zero), jnp.int32(0))  # type: ignore[call-arg]
+    first = _Pivots(*measured(point, zero, corners, rows, weights, zero), jnp.int32(0))  # type: ignore[call-arg]
     last = while_loop(lambda now: (now.excess > small) & (now.pivots < _PIVOTS), pivot, first)
     exact = (last.excess <= small) & (last.error <= small) & (jnp.min(last.weights) >= 0)
     return last.center, Support(last.rows, last.weights), exact
