@@ -148,7 +148,8 @@ def osqp_runner(batch: FlatBatch) -> Runner:
     count = 1 if batch.P.axis is None and batch.A.axis is None else len(batch.b)
     data = [(sparse.csc_matrix(sparse.triu(batch.P.one(i))), sparse.csc_matrix(batch.A.one(i))) for i in range(count)]
     options = {"eps_abs": 1e-6, "eps_rel": 1e-6, "polishing": True, "warm_starting": False, "verbose": False}
-    solver.setup(data[0][0], batch.c[0], data[0][1], lower[0], batch.b[0], **options)
+    # It keeps the matrices that it is given, and writes every update into them.
+    solver.setup(data[0][0].copy(), batch.c[0], data[0][1].copy(), lower[0], batch.b[0], **options)
 
     def one(i: int) -> tuple[np.ndarray, bool]:
         own = {"Px": data[i][0].data, "Ax": data[i][1].data} if count > 1 else {}
