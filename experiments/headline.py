@@ -20,7 +20,7 @@ Bars = dict[str, tuple[str, float]]
 """For each workload, the fastest peer and our speed over it."""
 
 PEERS = {"active set": "Moreau's active set"}
-POINT_SETS = ("ball_against_miniball", "small_balls", "hard_margin", "wide_margin", "soft_margin")
+POINT_SETS = ("ball_against_miniball", "small_balls", "hard_margin", "wide_margin", "few_points", "soft_margin")
 
 
 def measure() -> dict[str, Bars]:

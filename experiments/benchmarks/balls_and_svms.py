@@ -1,6 +1,6 @@
 """Time `enclosing_ball` and `svm` beside Clarabel, Miniball, libsvm and liblinear.
 
-Each of our answers is checked against the peer's, to 1e-6, before its time counts.
+Each of our answers is checked against the peer's, to 1e-6 or libsvm's 1e-3, before its time counts.
 """
 
 import argparse
@@ -46,11 +46,12 @@ class Row(NamedTuple):
     peer_seconds: float
     error: float
     note: str = ""
+    allowed: float = ACCURACY
 
     @property
     def speed(self) -> float:
         """Ours over the peer's, which is NaN if the answers differ."""
-        agrees = np.all(self.ours.result.ok) and self.error <= ACCURACY
+        agrees = np.all(self.ours.result.ok) and self.error <= self.allowed
         return self.peer_seconds / self.ours.seconds if agrees else np.nan
 
     def __str__(self) -> str:
@@ -129,19 +130,21 @@ def small_balls(rng: np.random.Generator, shrink: int) -> Row:
 def hard_margin(rng: np.random.Generator, shrink: int, gap: float = 0.2) -> Row:
     X, y = classes(rng, 2**14 // shrink, 64, 0, gap)
     ours = time_ours(jc.svm, X, y)
-    # The loosest stopping rule at which libsvm's margin is as accurate as asked.
-    for tol in (1e-4, 1e-5, 1e-6, 1e-7):
-        peer = SVC(kernel="linear", C=1e6, tol=tol, cache_size=2000, max_iter=10**7)
-        seconds, _ = best_time(lambda peer=peer: peer.fit(X, y), 3, budget=BUDGET)
-        error = difference(ours.result.margin, 1 / np.linalg.norm(peer.coef_))
-        if error <= ACCURACY:
-            break
-    return Row(f"Hard margin, {len(X)} × 64, {gap:g} apart", ours, "libsvm", seconds, error, f"tol={tol:g}")
+    # At its own stopping rule, which gives about four digits. For six it can run into millions of steps.
+    peer = SVC(kernel="linear", C=1e6, cache_size=2000)
+    seconds, _ = best_time(lambda: peer.fit(X, y), 3, budget=BUDGET)
+    error = difference(ours.result.margin, 1 / np.linalg.norm(peer.coef_))
+    return Row(f"Hard margin, {len(X)} × 64, {gap:g} apart", ours, "libsvm", seconds, error, allowed=1e-3)
 
 
 def wide_margin(rng: np.random.Generator, shrink: int) -> Row:
     """libsvm is far quicker on classes that lie well apart."""
     return hard_margin(rng, shrink, 4)
+
+
+def few_points(rng: np.random.Generator, shrink: int) -> Row:
+    """It is quicker still on few of them."""
+    return hard_margin(rng, 8 * shrink, 4)
 
 
 def hard_margin_against_a_pass(rng: np.random.Generator, shrink: int) -> Row:
@@ -187,6 +190,7 @@ ROWS = {
         small_balls,
         hard_margin,
         wide_margin,
+        few_points,
         hard_margin_against_a_pass,
         soft_margin,
         multiplicative_weights,

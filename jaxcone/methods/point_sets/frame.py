@@ -52,8 +52,9 @@ def _by_row(term: Callable[..., Array], points: Array, *vectors: Array, largest:
     """The sum, or the largest, of each row's terms."""
     # Subtracting first keeps the digits that a product with the raw points would cancel away.
     if points.shape[1] > _UNROLLED_COLUMNS:
-        # With any more arithmetic behind the sum, the library that a CPU calls would store all of its terms.
-        return opaque((jnp.max if largest else jnp.sum)(term(points, *(vector[None] for vector in vectors)), 1))
+        totals = (jnp.max if largest else jnp.sum)(term(points, *(vector[None] for vector in vectors)), 1)
+        # The library that a CPU calls would take on any arithmetic that follows, and then store all of the terms.
+        return jnp.where(jnp.isnan(totals), jnp.nan, totals)
     # A reduction over a short axis is several times slower than its terms written out.
     terms = (term(points[:, j], *(vector[j] for vector in vectors)) for j in range(points.shape[1]))
     return functools.reduce(jnp.maximum if largest else jnp.add, terms)
