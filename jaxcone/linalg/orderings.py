@@ -53,7 +53,7 @@ def minimum_degree(graph: Graph, share: float) -> np.ndarray:
     return np.where(chosen[twin], twin, -1)
 
 
-def dissection(graph: Graph, leaf: int, widest: float = np.inf) -> tuple[np.ndarray, np.ndarray] | None:
+def dissection(graph: Graph, leaf: int, widest: float) -> tuple[np.ndarray, np.ndarray] | None:
     """Nested dissection down to pieces of `leaf` nodes: each node's supernode, and its height above the leaves.
 
     All the pieces of one depth are cut together. It gives up, with None, at a separator of over `widest` nodes.

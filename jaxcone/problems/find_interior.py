@@ -93,17 +93,17 @@ def find_interior(
         if not callable(function):
             raise TypeError(f"{name}: got {type(function).__name__}, expected a function")
     expect_count("unknowns", unknowns)
+    n = int(unknowns)
     if method is None:
         method = Perceptron() if key is None and deep is None else RescaledPerceptron()
     expect_method("find_interior", method, (Perceptron, RescaledPerceptron))
     key, limit = as_key(method, key), as_step_limit(max_steps, 1_000_000)
-    dtype = _precision(oracle, int(unknowns)) if dtype is None else jax.dtypes.canonicalize_dtype(dtype)
+    dtype = _precision(oracle, n) if dtype is None else jax.dtypes.canonicalize_dtype(dtype)
     if dtype not in (np.float32, np.float64):
         raise TypeError(f"dtype: got {dtype}, expected float32 or float64")
     as_tolerance(tol, dtype)
-    constants = method.constants(int(unknowns), 0.5) if isinstance(method, RescaledPerceptron) else None
+    constants = method.constants(n, 0.5) if isinstance(method, RescaledPerceptron) else None
 
-    n = int(unknowns)
     x, t, B = (jax.ShapeDtypeStruct(shape, dtype) for shape in ((n,), (), (n, n)))
     callers = _Callers(
         Closure.of(lambda x: _unpack("oracle", oracle(x), n), x),

@@ -26,6 +26,8 @@ hurried = jax.make_user_context(False)
 @functools.cache
 def quick_options(level: int) -> dict[str, Any]:
     """Those options that this XLA knows, of its older code generator for a CPU and of a lower level of LLVM's."""
+    if jax.default_backend() != "cpu":
+        return {}
     wanted: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": level}
     known = {}
     for name, value in wanted.items():
@@ -36,7 +38,7 @@ def quick_options(level: int) -> dict[str, Any]:
         known[name] = value
     if jax.config.read("jax_disable_most_optimizations"):
         known.pop("xla_backend_optimization_level", None)
-    return known if jax.default_backend() == "cpu" else {}
+    return known
 
 
 def is_eager(arguments: PyTree) -> bool:

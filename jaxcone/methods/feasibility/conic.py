@@ -148,6 +148,11 @@ def finest(problem: Feasibility) -> Array:
     return jnp.maximum(problem.tol * 1e-4, 32 * jnp.finfo(problem.dtype).eps)
 
 
+def is_closed(problem: Feasibility, residual: Array) -> Array:
+    """Whether a Newton stage may take weights with this residual for a certificate."""
+    return residual <= jnp.minimum(finest(problem), problem.tol / 2)
+
+
 @settings
 class FirstPoint(_Conic):
     """Stop at the first iterate that is a certificate, or a point with a hundredth of the width at least.
@@ -173,7 +178,7 @@ class FirstPoint(_Conic):
     def done(self, problem: Feasibility, state: ConicState) -> Array:
         return first_status(
             (state.best.margin > jnp.maximum(2 * problem.floor, state.best.residual / 100), Status.SOLVED),
-            (state.best.residual <= jnp.minimum(finest(problem), problem.tol / 2), Status.INFEASIBLE),
+            (is_closed(problem, state.best.residual), Status.INFEASIBLE),
             (state.status != RUNNING, Status.INACCURATE),
         )
 

@@ -17,7 +17,7 @@ from jaxcone.core.status import Status, first_status
 from jaxcone.core.transforms.loops import while_loop
 from jaxcone.linalg import serial
 from jaxcone.methods.feasibility.base import FeasibilityMethod, Trial
-from jaxcone.methods.feasibility.conic import finest
+from jaxcone.methods.feasibility.conic import is_closed
 from jaxcone.methods.feasibility.operator import Element
 from jaxcone.methods.feasibility.problem import Feasibility
 
@@ -57,7 +57,7 @@ class LeastShortfall(FeasibilityMethod):
         residual = problem.norm(state.slope)
         return first_status(
             (state.trial.is_inside(problem), Status.SOLVED),
-            (residual <= jnp.minimum(finest(problem), problem.tol / 2), Status.INFEASIBLE),
+            (is_closed(problem, residual), Status.INFEASIBLE),
             (~jnp.isfinite(residual + state.trial.norm), Status.INACCURATE),
         )
 

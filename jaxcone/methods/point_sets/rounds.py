@@ -83,10 +83,7 @@ class PointRounds(Rounds):
         )
 
     def observe(self, problem: tuple[Geometry, Array], state: RoundState) -> dict[str, Array]:
-        return {
-            "lower": state.latest.lower,
-            "upper": state.latest.upper,
-        }
+        return {"lower": state.latest.lower, "upper": state.latest.upper}
 
 
 def take(array: Array, rows: Array | None) -> Array:

@@ -30,7 +30,7 @@ from jaxcone.linalg import serial
 from jaxcone.methods.feasibility.base import FeasibilityMethod, Trial
 from jaxcone.methods.feasibility.operator import Element
 from jaxcone.methods.feasibility.perceptrons import blend
-from jaxcone.methods.feasibility.problem import Feasibility
+from jaxcone.methods.feasibility.problem import Feasibility, Spectrum
 
 _SHARE = 3
 """The search for a point gets this many steps for each of that for a certificate."""
@@ -120,14 +120,14 @@ class ProjectionRescaling(FeasibilityMethod):
             jnp.where(old.k > 0, (1 - theta) * old.mu, 2),
         )
         # The prox-function is centred on the identity, so the weights share the frame of the point.
-        spectrum = problem.spectrum(tuple(packing.unpack(point)))
+        spectrum = _spectrum(problem, point)
         values = (jnp.min(spectrum.values) - spectrum.values) / mu
         level = simplex_level([values], old.level)
         weights = packing.pack(problem.compose(jnp.maximum(values - level, 0), spectrum))
         latest = _with_image(problem, old.Qt, old.on_complement, weights)
         mean = blend(theta, old.mean, latest)
 
-        rest = problem.spectrum(tuple(packing.unpack(mean[0] - mean[1]))).values
+        rest = _spectrum(problem, mean[0] - mean[1]).values
         least, noise = jnp.min(_bounds(rest)), problem.operator.noise
         succeeded = jnp.min(spectrum.values) > noise * jnp.max(jnp.abs(point))
         over = (
@@ -169,6 +169,14 @@ def _packing(problem: Feasibility) -> Packing:
     return Packing.of(problem.cone, [leaf[..., 0] for leaf in problem.matrix])
 
 
+def _spectrum(problem: Feasibility, vector: Array) -> Spectrum:
+    return problem.spectrum(tuple(_packing(problem).unpack(vector)))
+
+
+def _root(roots: Array, on_complement: Array) -> Array:
+    return jnp.where(on_complement, roots[1], roots[0])
+
+
 def _with_image(problem: Feasibility, Qt: Array, on_complement: Array, weights: Array) -> Array:
     inside = (Qt @ weights) @ Qt
     return jnp.stack([weights, jnp.where(on_complement, weights - inside, inside)])
@@ -194,12 +202,11 @@ def _quadratic(problem: Feasibility, root: Array, vector: Array) -> Array:
 
 def _harvested(problem: Feasibility, state: ProjectionState) -> ProjectionState:
     """Gu lies in the phase's subspace and z − Gz in the other, so one is nearly a point and one a certificate."""
-    phase, packing = state.phase, _packing(problem)
+    phase = state.phase
     found = phase.point, phase.mean[0] - phase.mean[1]
     image, dual = where(phase.on_complement, found[::-1], found)
     x = state.inverse @ jax.scipy.linalg.solve_triangular(phase.R, phase.Qt @ image)
-    root = jnp.where(phase.on_complement, state.roots[1], state.roots[0])
-    spectrum = problem.spectrum(tuple(packing.unpack(_quadratic(problem, root, dual))))
+    spectrum = _spectrum(problem, _quadratic(problem, _root(state.roots, phase.on_complement), dual))
     values = jnp.where(jnp.isfinite(spectrum.values), jnp.maximum(spectrum.values, 0), 0)
     weights = problem.compose(values / jnp.sum(values), spectrum)
     residual = problem.norm(problem.operator.adjoint(weights))
@@ -212,9 +219,7 @@ def _rescaled(problem: Feasibility, state: ProjectionState) -> tuple[Array, _Pha
     phase, packing, eps = state.phase, _packing(problem), jnp.finfo(problem.dtype).eps
     own = jnp.stack([~phase.on_complement, phase.on_complement])
     # A point too shallow to count is moved to the centre instead, so that the next is deeper.
-    spectrum = problem.spectrum(
-        tuple(packing.unpack(jnp.where(phase.succeeded, phase.point, phase.mean[0] - phase.mean[1])))
-    )
+    spectrum = _spectrum(problem, jnp.where(phase.succeeded, phase.point, phase.mean[0] - phase.mean[1]))
     live = jnp.isfinite(spectrum.values)
     depths = spectrum.values / jnp.max(jnp.where(live, spectrum.values, 0))
     bounds = jnp.clip(jnp.where(phase.succeeded, depths, _bounds(spectrum.values)), 1 / _LONGEST, 1)
@@ -222,16 +227,14 @@ def _rescaled(problem: Feasibility, state: ProjectionState) -> tuple[Array, _Pha
     stretch = packing.pack(problem.compose(jnp.where(phase.on_complement, bounds, 1 / bounds), spectrum))
 
     # Two quadratic representations in a row are a third one and a rotation of the cone, which changes nothing.
-    square = problem.spectrum(
-        tuple(packing.unpack(_quadratic(problem, jnp.where(own[0], state.roots[0], state.roots[1]), stretch)))
-    )
+    square = _spectrum(problem, _quadratic(problem, _root(state.roots, phase.on_complement), stretch))
     values = jnp.where(live, square.values, 0)
     values = jnp.where(live, jnp.maximum(values / jnp.max(values), eps), 0)
     roots = jnp.where(own[:, None], packing.pack(problem.compose(jnp.sqrt(values), square))[None], state.roots)
 
     spent = state.spent + jnp.where(own, phase.k, 0)
     on_complement = spent[0] > _SHARE * spent[1] + _SHARE * phase.k
-    root = jnp.where(on_complement, roots[1], roots[0])
+    root = _root(roots, on_complement)
     columns = jax.vmap(lambda column: _quadratic(problem, root, column))(state.basis)
     # A zero row of the basis gets a coordinate of its own, or the factorisation would invent a direction for it.
     spare = jnp.diag((state.basis == 0).all(1).astype(problem.dtype))

@@ -87,8 +87,8 @@ def lanes_for(problem: ConicProblem, method: ConicMethod, *, shares: bool = Fals
     """`shares` says that the batch has one P and one A. Dense steps in lanes compile too slowly for an `eager` call."""
     if isinstance(method, Splitting):
         return WIDE if shares else ONE_LANE
-    if not isinstance(method, InteriorPoint | ActiveSet):
-        return ONE_LANE
     if isinstance(method, ActiveSet):
         return WIDE if _is_tiny(problem) else ONE_LANE
-    return WIDE if (_is_tiny(problem) and not eager) or analyse(problem).suits_lanes else ONE_LANE
+    if isinstance(method, InteriorPoint):
+        return WIDE if (_is_tiny(problem) and not eager) or analyse(problem).suits_lanes else ONE_LANE
+    return ONE_LANE
