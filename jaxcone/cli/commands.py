@@ -15,6 +15,7 @@ import jaxcone as jc
 from jaxcone.cli.report import Report, named
 from jaxcone.cli.terminal import StatusLine
 from jaxcone.cli.timing import Timed, timed
+from jaxcone.cli.traces import traced_once
 from jaxcone.conic.exchange.densely import solve_once
 from jaxcone.conic.exchange.padding import padded, rounded
 from jaxcone.core.status import Status
@@ -141,7 +142,9 @@ def _jitted(call: Callable[..., Any], level: int | None, **keywords: Any) -> Cal
     def run(*data: Any) -> Any:
         return call(*data[:2], **dict(zip(["mask"], data[2:], strict=False)), **keywords)
 
-    return jax.jit(run, compiler_options=None if level is None else quick_options(level))
+    if level is None:
+        return jax.jit(run)
+    return jax.jit(traced_once(run, (call.__name__, keywords)), compiler_options=quick_options(level))
 
 
 def _figures(run: Timed, *fields: str) -> dict[str, Any]:

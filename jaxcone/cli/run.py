@@ -1,6 +1,8 @@
 """Run a command over its files, and turn every failure into one line and an exit code."""
 
+import atexit
 import contextlib
+import gc
 import os
 import re
 import signal
@@ -42,6 +44,9 @@ _OPTIONS = {
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line `argv`, and return 0 if all is solved, 1 if something is not, and 2 after an error."""
+    if argv is None:
+        # On its way out Python would walk over every object of JAX's, for as long as a small solve takes.
+        atexit.register(gc.freeze)
     try:
         options = parser().parse_args(argv)
     except SystemExit as stop:

@@ -56,7 +56,7 @@ def checked(program: Program) -> Program:
         P = as_sparse("P", P, dtype) if is_sparse(P) else with_precision(as_array("P", P), dtype)
         expect_shape("P", P, (len(c), len(c)), "square, with the length of c")
         P = _without_zeros(program.P, P) if any_sparse else P
-    offset = as_scalar("offset", 0 if program.offset is None else program.offset, dtype)
+    offset = as_scalar("offset", 0.0 if program.offset is None else program.offset, dtype)
     cones = layout.join(layout.fitted(b, dtype))
     return Program(c, layout.join(A), layout.join(b), cones, P, offset, bool(program.maximize))
 

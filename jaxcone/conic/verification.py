@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxcone.conic.optimality import assess, certificate_tolerance, units_of
 from jaxcone.conic.problem import ConicProblem, Point
+from jaxcone.core.compiler import stored
 from jaxcone.core.pytrees import all_finite
 from jaxcone.core.status import Status, earned_status, has_status
 
@@ -59,14 +60,15 @@ def verify(problem: ConicProblem, point: Point, claim: Array) -> Verified:
     dual = jnp.where(unbounded, 0, jnp.where(infeasible, 1 / jnp.abs(problem.b @ point.y), 1))
     x, s, y = scaled(point.x, primal), scaled(point.s, primal), scaled(point.y, dual)
     loose = blocks.inequalities
-    s = jnp.where(unbounded & loose, jnp.maximum(problem.A.apply(-x), 0), s)
+    s = jnp.where(unbounded & loose, -problem.A.apply(x), s)
     s = jnp.where(blocks.equalities, 0, s)
     # A last step can land a rounding below 0.
-    s, y = (jnp.where(loose, jnp.maximum(v, 0), v) for v in (s, y))
+    pair = jnp.stack([s, y])
+    s, y = pair = stored(jnp.where(loose[None], jnp.maximum(pair, 0), pair))
     point = Point(x, s, y)
 
     _, _, objective, errors = assess(problem, units_of(problem), point, jnp.ones((), x.dtype))
-    sizes = blocks.largest(jnp.abs(jnp.stack([s, y])))
+    sizes = blocks.largest(jnp.abs(pair))
     inside = jnp.all(blocks.violations(s, y) <= 64 * jnp.finfo(x.dtype).eps * sizes)
     strict = certificate_tolerance(tol)
     status = earned_status(

@@ -72,7 +72,8 @@ def expect_shape(name: str, array: Array, shape: tuple[int, ...], reason: str = 
 
 def as_scalar(name: str, value: Any, dtype: Any) -> Array:
     """`value`, which may be traced, as a real scalar of `dtype`."""
-    array = as_array(name, value)
+    # Outside `jit`, JAX would compile a kernel to convert a Python number.
+    array = as_array(name, np.asarray(value, dtype) if type(value) is float and abs(value) < 1e38 else value)
     expect_shape(name, array, (), "a scalar; use vmap for a batch")
     return with_precision(array, dtype)
 
@@ -93,7 +94,7 @@ def as_step_limit(max_steps: Any, default: int) -> Array:
     if isinstance(max_steps, numbers.Real):
         if not (float(max_steps) >= 0 and float(max_steps).is_integer()):
             raise ValueError(f"max_steps: got {max_steps!r}, expected a whole number that is not negative")
-        max_steps = min(int(float(max_steps)), 2**31 - 1)
+        max_steps = np.int32(min(int(float(max_steps)), 2**31 - 1))
     array = as_array("max_steps", max_steps)
     expect_shape("max_steps", array, ())
     if not jnp.issubdtype(array.dtype, jnp.integer):

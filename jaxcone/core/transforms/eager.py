@@ -4,6 +4,7 @@ Inside the caller's `jit` the options are the caller's, and JAX refuses any othe
 """
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -18,6 +19,9 @@ from jaxcone.core.pytrees import PyTree
 
 _SMALL = 2**19
 """With more entries in its arguments, a call may well run for longer than it compiles."""
+
+_TINY = 2**12
+"""With no more in a whole batch, a few dozen steps take milliseconds even in code that is not optimised."""
 
 hurried = jax.make_user_context(False)
 """Whether an eager call is known to run for milliseconds, and is compiled with no optimisation at all."""
@@ -55,8 +59,13 @@ def is_eager(arguments: PyTree) -> bool:
     return not isinstance(found, jax.core.Tracer) and bool(found)
 
 
+def is_tiny(arguments: PyTree) -> bool:
+    """Whether those of an eager call, with any batch around it, have so few entries that it may be `hurried`."""
+    return bool(_every.bind(np.True_, *jax.tree.leaves(arguments), most=_TINY))
+
+
 def in_every_instance(flag: Any) -> bool:
-    """Whether `flag` holds in all of any batch around an eager call."""
+    """Whether `flag` is true, or not 0, in all of any batch around an eager call."""
     return bool(_every.bind(flag))
 
 
@@ -82,15 +91,15 @@ def quick_jit(function: Callable[..., Any], static: Sequence[int] = ()) -> Calla
     return call
 
 
-def _on_host(flag: Any, *witnesses: Any) -> Any:
-    """False too if a batch lies on several devices."""
+def _on_host(flag: Any, *witnesses: Any, most: float = math.inf) -> Any:
+    """False too if a batch lies on several devices, or has more than `most` entries."""
     alone = all(len(leaf.devices()) == 1 for leaf in witnesses if isinstance(leaf, jax.Array))
-    return np.bool_(alone and np.all(flag))
+    return np.bool_(alone and sum(map(np.size, witnesses)) <= most and np.asarray(flag).all())
 
 
 _every = Primitive("jaxcone_every")
 _every.def_impl(_on_host)
 _every.def_abstract_eval(lambda *_: jax.core.ShapedArray((), bool))
-batching.primitive_batchers[_every] = lambda operands, _: (_every.bind(*operands), None)
+batching.primitive_batchers[_every] = lambda operands, _, **params: (_every.bind(*operands, **params), None)
 ad.primitive_jvps[_every] = lambda *_: (np.False_, ad.Zero(jax.core.ShapedArray((), jax.dtypes.float0)))
 mlir.register_lowering(_every, mlir.lower_fun(lambda *_: jnp.asarray(False), multiple_results=False))

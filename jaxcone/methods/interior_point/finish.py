@@ -5,6 +5,7 @@ The first attempt comes before that, since it then saves as many steps as it tak
 The iterates then go on, and a little beyond `tol`, until slacks and duals have drawn far enough apart.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,9 +14,9 @@ from jax import Array
 from jaxcone.conic.equilibration import Equilibrated
 from jaxcone.conic.problem import ConicProblem, Point
 from jaxcone.core.numerics import rounding
-from jaxcone.core.pytrees import where
+from jaxcone.core.pytrees import add_scaled, where
 from jaxcone.core.status import RUNNING, Status, has_status
-from jaxcone.core.transforms.loops import while_loop
+from jaxcone.core.transforms.loops import only_if, while_loop
 from jaxcone.kkt.linearization import quick_step
 from jaxcone.methods.interior_point.warm_start import Warm
 
@@ -64,16 +65,8 @@ class Finish(NamedTuple):
 
     def attempted(self, scaled: Equilibrated, point: Point, status: Array, due: Array, least: Array) -> "Finish":
         """After an attempt from `point`, if one is `due`. `least` is the least error of any iterate."""
-        problem = scaled.problem
-
-        def go_on(now: Warm) -> Array:
-            return due & (now.steps < _STEPS) & (now.setbacks < 2) & ~(now.error <= _exact(problem))
-
-        def step(now: Warm) -> Warm:
-            return now.moved(scaled, quick_step(problem, now.pair, -now.rx, -now.ry))
-
-        # With another error in its place, the compiler drops the assessment of the first point.
-        last = while_loop(go_on, step, Warm.at(scaled, point)._replace(error=jnp.full_like(self.error, jnp.inf)))
+        first = _Attempt(point, jnp.full_like(self.error, jnp.inf), point, jnp.int32(0), jnp.int32(0), due)
+        problem, last = scaled.problem, while_loop(lambda now: now.goes_on, partial(_newton, scaled), first)
         point, error = where(last.error < self.error, (last.point, last.error), (self.point, self.error))
         was_early = (status == RUNNING) & (self.wait == 0)
         stop = self._replace(error=error).is_exact(problem) | has_status(status, Status.INACCURATE)
@@ -81,6 +74,27 @@ class Finish(NamedTuple):
         left = jnp.where(stop, 0, jnp.where(was_early, self.left, self.left - 1))
         wait = jnp.where(was_early | (left == 0), 0, _BETWEEN + 1).astype(jnp.int32)
         return where(due, Finish(point, error, jnp.zeros_like(self.early), left, wait), self)
+
+
+class _Attempt(NamedTuple):
+    """The best point that a step has reached, with its error, and the `trial` that is to be assessed next."""
+
+    point: Point
+    error: Array
+    trial: Point
+    steps: Array
+    setbacks: Array
+    goes_on: Array
+
+
+def _newton(scaled: Equilibrated, old: _Attempt) -> _Attempt:
+    """Assess the trial, and step from it. In this order the split of s − y, which is long, compiles once."""
+    problem, now, is_first = scaled.problem, Warm.at(scaled, old.trial), old.steps == 0
+    point, error = where((now.error < old.error) & ~is_first, (now.point, now.error), (old.point, old.error))
+    setbacks = jnp.where((now.error < old.error / 2) | is_first, old.setbacks, old.setbacks + 1)
+    goes_on = (old.steps < _STEPS) & (setbacks < 2) & ~(error <= _exact(problem))
+    trial = only_if(goes_on, lambda at: add_scaled(at, 1, quick_step(problem, now.pair, -now.rx, -now.ry)), now.point)
+    return _Attempt(point, error, trial, old.steps + 1, setbacks, goes_on)
 
 
 def _exact(problem: ConicProblem) -> Array:

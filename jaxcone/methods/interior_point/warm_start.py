@@ -50,11 +50,7 @@ class Warm(NamedTuple):
 
     def step(self, scaled: Equilibrated) -> "Warm":
         """One full Newton step."""
-        return self.moved(scaled, linearize(scaled.problem, self.pair).solve_homogeneous(-self.rx, -self.ry))
-
-    def moved(self, scaled: Equilibrated, change: Point) -> "Warm":
-        """The state after this change."""
-        dx, ds, dy = change
+        dx, ds, dy = linearize(scaled.problem, self.pair).solve_homogeneous(-self.rx, -self.ry)
         new = Warm.at(scaled, Point(self.x + dx, self.pair.s + ds, self.pair.y + dy))
         point, error = where(new.error < self.error, (new.point, new.error), (self.point, self.error))
         setbacks = jnp.where(new.error < self.error / 2, self.setbacks, self.setbacks + 1)

@@ -20,7 +20,7 @@ from jaxcone.core.host.inputs import expect_method
 from jaxcone.core.pytrees import where
 from jaxcone.core.status import RUNNING, Status, first_status, has_derivative, has_status
 from jaxcone.core.transforms.batching import per_instance
-from jaxcone.core.transforms.eager import eager_jit, in_every_instance, is_eager
+from jaxcone.core.transforms.eager import eager_jit, hurried, in_every_instance, is_eager, is_tiny
 from jaxcone.core.transforms.graft import graft
 from jaxcone.core.transforms.instance_loop import WIDE, Lanes
 from jaxcone.core.transforms.lanes import rarely
@@ -81,10 +81,12 @@ def solved(program: Program, request: Request) -> Solution:
     """The verified solution, with its derivatives. An eager call compiles a fallback only when an instance needs it."""
     if not is_eager((program, request)):
         return _nested(program, request, None)
-    found = _alone(program, request, _HASTY if request.method is None else _EAGER)
-    if request.method is not None or in_every_instance(found.status != RUNNING):
-        return found
-    return _alone(program, request, _EAGER)
+    few_steps = isinstance(request.method, InteriorPoint | ActiveSet | None)
+    with hurried(hurried.value or (few_steps and is_tiny(program))):
+        found = _alone(program, request, _HASTY if request.method is None else _EAGER)
+        # Only `RUNNING` is 0.
+        ended = request.method is not None or in_every_instance(found.status)
+        return found if ended else _alone(program, request, _EAGER)
 
 
 def _solved(program: Program, request: Request, manner: str | None) -> Solution:
