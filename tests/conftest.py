@@ -29,15 +29,17 @@ def pytest_addoption(parser):
     parser.addoption("--thorough", action="store_true", help="also run the tests that tests/thorough.txt lists")
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
-    """Tests that are named on the command line run in any case."""
-    if config.getoption("thorough") or any(".py" in argument for argument in config.args):
-        return
+    """Mark the listed tests, and leave them out unless the command line chooses files or marks of its own."""
     lines = Path(__file__).with_name("thorough.txt").read_text().splitlines()
     listed = re.compile("|".join(re.escape(line).replace(r"\*", ".*") for line in lines if not line.startswith("#")))
-    left = {item for item in items if listed.match(item.nodeid.removeprefix("tests/"))}
-    config.hook.pytest_deselected(items=list(left))
-    items[:] = [item for item in items if item not in left]
+    slow = {item for item in items if listed.match(item.nodeid.removeprefix("tests/"))}
+    for item in slow:
+        item.add_marker("thorough")
+    if not (config.getoption("thorough") or config.option.markexpr or any(".py" in name for name in config.args)):
+        config.hook.pytest_deselected(items=list(slow))
+        items[:] = [item for item in items if item not in slow]
 
 
 @pytest.fixture(scope="session")

@@ -6,6 +6,7 @@ python -m experiments.benchmarks.first_call [--beside CHECKOUT] [--quick]
 import argparse
 import os
 import pickle
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -18,8 +19,9 @@ ROOT = Path(__file__).resolve().parents[2]
 BATCH = """
 import pickle, time, jax, jaxcone as jc
 jax.config.update("jax_enable_x64", True)
-batch, start = jc.Program(*pickle.load(open("{}.pickle", "rb"))), time.perf_counter()
-assert {}(batch).ok.all()
+batch = jc.Program(*pickle.load(open("{}.pickle", "rb")))
+one, start = jax.tree.map(lambda leaf: leaf[0], batch), time.perf_counter()
+assert {}.ok.all()
 print(time.perf_counter() - start)
 """
 CVXPY = """
@@ -35,9 +37,11 @@ for k, n in enumerate(range(3, 27, 3)):
 print(time.perf_counter() - start)
 """
 CASES = {
-    "socp10, `vmap(solve)`": BATCH.format("socp10", "jax.vmap(jc.solve)"),
-    "socp30, `vmap(solve)`": BATCH.format("socp30", "jax.vmap(jc.solve)"),
-    "socp30, `jit(vmap(solve))`": BATCH.format("socp30", "jax.jit(jax.vmap(jc.solve))"),
+    "socp10, `vmap(solve)`": BATCH.format("socp10", "jax.vmap(jc.solve)(batch)"),
+    "socp30, `vmap(solve)`": BATCH.format("socp30", "jax.vmap(jc.solve)(batch)"),
+    "One program of socp30, `solve`": BATCH.format("socp30", "jc.solve(one)"),
+    "socp10, `jit(vmap(solve))`": BATCH.format("socp10", "jax.jit(jax.vmap(jc.solve))(batch)"),
+    "socp30, `jit(vmap(solve))`": BATCH.format("socp30", "jax.jit(jax.vmap(jc.solve))(batch)"),
     "Eight small CVXPY problems: LPs, QPs and second-order": CVXPY,
 }
 DIET = "ROWS\n N cost\n G need\nCOLUMNS\n beans cost 2 need 1\n tofu cost 5 need 2\nRHS\n rhs need 10\nENDATA\n"
@@ -46,14 +50,16 @@ DIET = "ROWS\n N cost\n G need\nCOLUMNS\n beans cost 2 need 1\n tofu cost 5 need
 def run(checkout: Path, folder: Path, *arguments: str) -> tuple[float, str]:
     """The seconds of a whole process, and its output."""
     environment = os.environ | {"PYTHONPATH": str(checkout.resolve()), "XDG_CACHE_HOME": str(folder)}
-    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+    # An installed package has its bytecode.
+    for name in ("JAX_COMPILATION_CACHE_DIR", "PYTHONDONTWRITEBYTECODE"):
+        environment.pop(name, None)
     start = time.perf_counter()
     output = subprocess.check_output([sys.executable, *arguments], cwd=folder, env=environment, text=True)
     return time.perf_counter() - start, output
 
 
 def table(beside: Path | None, quick: bool) -> None:
-    """Print it. The first rows leave out the imports."""
+    """Print it. The first rows leave out the imports. A short wait is the median of several, taken in turns."""
     print("| First answer | Seconds | Beside | Ratio |\n" + "| --- " * 4 + "|")
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
@@ -61,20 +67,24 @@ def table(beside: Path | None, quick: bool) -> None:
             batch = random_batch(workload)
             (folder / f"{workload}.pickle").write_bytes(pickle.dumps((batch.c, batch.A, batch.b, batch.cone, batch.P)))
         for case, script in list(CASES.items())[: 1 if quick else None]:
-            ours = float(run(ROOT, folder, "-c", script)[1])
-            other = beside and float(run(beside, folder, "-c", script)[1])
-            print(
-                f"| {case} | {ours:.1f} | " + (f"{other:.1f} | {ours / other:.2f}× |" if other else "| |"), flush=True
-            )
+            checkouts = [ROOT, beside] if beside else [ROOT]
+            turns = [
+                [float(run(checkout, folder, "-c", script)[1]) for checkout in checkouts]
+                for _ in range(1 if quick or script == CVXPY else 3)
+            ]
+            ours, *other = map(statistics.median, zip(*turns, strict=True))
+            compared = f"{other[0]:.1f} | {ours / other[0]:.2f}× |" if other else "| |"
+            print(f"| {case} | {ours:.1f} | {compared}", flush=True)
         (folder / "diet.mps").write_text(DIET)
         command = "-m", "jaxcone", "solve", "diet.mps"
         whole = {
-            "`jaxcone solve`, the whole process": command,
-            "The same again": command,
-            "`import jax` alone": ("-c", "import jax"),
+            "`jaxcone solve`, the whole process": [command],
+            "The same again, from its cache": [command] * 7,
+            "`import jax` alone": [("-c", "import jax")] * 7,
         }
-        for case, arguments in whole.items():
-            print(f"| {case} | {run(ROOT, folder, *arguments)[0]:.1f} | | |", flush=True)
+        for case, runs in whole.items():
+            seconds = statistics.median(run(ROOT, folder, *arguments)[0] for arguments in runs[: 1 if quick else None])
+            print(f"| {case} | {seconds:.1f} | | |", flush=True)
 
 
 def main() -> None:

@@ -18,13 +18,11 @@ def traced_once(function: Callable[..., Any], identity: Any) -> Callable[..., An
     """`function`, for use under `jit`. The pickle of `identity` must tell it from any other."""
 
     def call(*arguments: Any) -> Any:
-        leaves, structure = jax.tree.flatten(arguments)
-        kinds = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
-        path = entry(_digest(identity, structure.unflatten((kind.shape, kind.dtype.name) for kind in kinds)))
+        path = entry(_digest(identity, jax.tree.map(lambda leaf: (leaf.shape, leaf.dtype.name), arguments)))
         if path is None:
             return function(*arguments)
-        exported, like = _read(path) or _written(path, lambda *flat: function(*structure.unflatten(flat)), kinds)
-        return jax.tree.structure(like).unflatten(exported.call(*leaves))
+        exported, like = _read(path) or _written(path, function, arguments)
+        return jax.tree.unflatten(jax.tree.structure(like), exported.call(*jax.tree.leaves(arguments)))
 
     return call
 
@@ -46,16 +44,17 @@ def _read(path: Path) -> tuple[export.Exported, Any] | None:
     return export.deserialize(serialized), like
 
 
-def _written(path: Path, function: Callable[..., Any], kinds: list[Any]) -> tuple[export.Exported, Any]:
-    like = None
+def _written(path: Path, function: Callable[..., Any], arguments: Any) -> tuple[export.Exported, Any]:
+    """An export of flat arrays, since our classes are not registered for one."""
+    (given, structure), like = jax.tree.flatten(arguments), None
 
     def flat(*leaves: Any) -> list[Any]:
         nonlocal like
-        result = function(*leaves)
+        result = function(*jax.tree.unflatten(structure, leaves))
         like = jax.tree.map(lambda _: 0, result)
         return jax.tree.leaves(result)
 
-    exported = export.export(jax.jit(flat))(*kinds)
+    exported = export.export(jax.jit(flat))(*(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in given))
     with contextlib.suppress(OSError):
         path.write_bytes(zlib.compress(pickle.dumps((exported.serialize(), like))))
     return exported, like

@@ -10,7 +10,8 @@ import jax
 import numpy as np
 import pytest
 
-from jaxcone.cli import commands, main
+import jaxcone as jc
+from jaxcone.cli import commands, main, traces
 from jaxcone.cli.demo import market
 from jaxcone.cli.report import named
 from tests.common import Terminal
@@ -229,7 +230,29 @@ def test_compiled_code_is_kept_and_a_bad_folder_costs_nothing(run, tmp_path, mon
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "kept"))
     assert not entries("ball three.csv --columns x,y --json --no-cache")
     kept = entries()
-    assert kept and entries() == kept
+    with monkeypatch.context() as patch:
+        patch.delattr(jax.export, "export")  # Nothing is traced again.
+        assert kept and entries() == kept
     for path in kept:
         path.write_bytes(kept[path][:100])
     assert not entries() and jax.config.jax_compilation_cache_dir is None
+
+
+def test_a_kept_trace_serves_only_the_same_function_on_the_same_structure(tmp_path, monkeypatch):
+    monkeypatch.setattr(traces, "entry", lambda name: tmp_path / name)
+
+    def call(factor, program):
+        def signed(program):
+            return {"c": (-factor if program.maximize else factor) * program.c}
+
+        return jax.jit(traces.traced_once(signed, factor))(program)["c"].tolist()
+
+    two, three = (jc.Program(np.ones(n), {}, {}, {}) for n in (2, 3))
+    for _ in range(2):
+        assert (call(2, two), call(3, two), call(2, three)) == ([2, 2], [3, 3], [2, 2, 2])
+        assert call(2, jc.Program(np.arange(2.0), {}, {}, {}, maximize=True)) == [0, -2]
+        assert len(list(tmp_path.iterdir())) == 4
+    for path in tmp_path.iterdir():
+        data = path.read_bytes()
+        path.write_bytes(data[:99] + bytes([data[99] ^ 1]) + data[100:])
+    assert call(2, two) == [2, 2]

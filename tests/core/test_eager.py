@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcone as jc
-from jaxcone.core.transforms.eager import in_every_instance, is_eager
+from jaxcone.core.transforms.eager import in_every_instance, is_eager, is_tiny
 
 
 def test_only_plain_vmap_is_eager():
@@ -27,6 +27,10 @@ def test_only_plain_vmap_is_eager():
     assert not any(seen(transform, ones) for transform in others)
     assert not seen(jax.vmap, jax.device_put(ones, spread)) and not seen(lambda f: f, jnp.ones(2**20))
     assert jax.vmap(lambda flag: in_every_instance(flag))(jnp.array([True, False])).tolist() == [False, False]
+
+
+def test_a_call_is_tiny_by_its_whole_batch():
+    assert jax.vmap(is_tiny)(jnp.ones((2, 100))).all() and not jax.vmap(is_tiny)(jnp.ones((100, 100))).any()
 
 
 def test_the_fallback_is_traced_when_an_instance_needs_it(monkeypatch):

@@ -36,8 +36,6 @@ def test_the_batched_form_agrees_with_the_loop(name, monkeypatch):
 
 
 def test_a_serialised_solver_runs_in_a_fresh_process(tmp_path):
-    pytest.importorskip("flatbuffers")
-
     @jax.jit
     @jax.vmap
     def solver(data):
