@@ -86,15 +86,16 @@ def _newton_matrix(problem: Feasibility, shortfalls: Array, total: Array) -> Arr
     # A CPU selects in single precision, and sorts in double.
     rough = shortfalls.astype(jnp.float32)
     chosen = rough >= jnp.minimum(jnp.min(lax.top_k(rough, batch)[0]), 0)
-    (order,) = jnp.nonzero(chosen, size=m + batch, fill_value=m)
+    (order,) = jnp.nonzero(chosen, size=m, fill_value=m)
     roots = jnp.pad(1 / (1 + jnp.maximum(-shortfalls, 0) * short / (_NEAR * total)), (0, 1))
 
     def add_batch(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        index = lax.dynamic_slice_in_dim(order, carry[0], batch)
+        index = order.at[carry[0] + jnp.arange(batch, dtype=jnp.int32)].get(mode="fill", fill_value=m)
         rows = roots[index][:, None] * A.at[index].get(mode="clip")
         return carry[0] + batch, carry[1] + rows.T @ rows
 
-    matrix = while_loop(lambda carry: order[carry[0]] < m, add_batch, (jnp.int32(0), jnp.zeros((n, n), A.dtype)))[1]
+    count = jnp.sum(chosen, dtype=jnp.int32)
+    matrix = while_loop(lambda carry: carry[0] < count, add_batch, (jnp.int32(0), jnp.zeros((n, n), A.dtype)))[1]
     return matrix + jnp.diag(16 * jnp.finfo(A.dtype).eps * or_one(jnp.diagonal(matrix)))
 
 
