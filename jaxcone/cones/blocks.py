@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxcone.cones.interface import Cone
 from jaxcone.cones.symmetric import SymmetricCone, expect_symmetric
+from jaxcone.core.numerics import unit
 from jaxcone.core.pytrees import record
 
 
@@ -171,6 +172,17 @@ class Blocks:
         """For each coordinate, the largest entry of `v` within its own cone."""
         parts = self.coordinates(v)
         return flatten([jnp.broadcast_to(jnp.max(part, -1, keepdims=True), part.shape) for part in parts])
+
+    def magnitude(self, v: Array) -> Array:
+        """For each coordinate, the size that rounding in its cone's `violation` goes with.
+
+        That is the largest entry, or an eighth of the norm of a matrix, whose eigenvalues may dwarf its entries.
+        """
+        sizes = []
+        for block, part in zip(self.blocks, self.coordinates(v), strict=True):
+            size = jnp.max(jnp.abs(part), -1)
+            sizes.append(jnp.maximum(size, unit(part)[1] / 8) if block.cone.axes > 1 else size)
+        return self._spread(sizes)
 
     def violation(self, v: Array) -> Array:
         """For each coordinate, how far its cone's part of `v` is outside. It is at most 0 inside."""

@@ -68,8 +68,7 @@ def verify(problem: ConicProblem, point: Point, claim: Array) -> Verified:
     point = Point(x, s, y)
 
     _, _, objective, errors = assess(problem, units_of(problem), point, jnp.ones((), x.dtype))
-    sizes = blocks.largest(jnp.abs(pair))
-    inside = jnp.all(blocks.violations(s, y) <= 64 * jnp.finfo(x.dtype).eps * sizes)
+    inside = jnp.all(blocks.violations(s, y) <= 64 * jnp.finfo(x.dtype).eps * blocks.magnitude(pair))
     strict = certificate_tolerance(tol)
     status = earned_status(
         ~invalid,

@@ -180,3 +180,13 @@ def test_ill_conditioned_equalities():
     result = jc.solve(jc.Program(np.zeros(70), np.c_[F, -np.eye(60)], g, jc.Zero(), P))
     assert result.ok
     np.testing.assert_allclose(result.value, np.linalg.lstsq(F, g)[1][0], atol=1e-7)
+
+
+def test_a_large_matrix_of_rank_one_is_in_its_cone_to_the_rounding_of_its_norm():
+    """The relaxed cut of a complete bipartite graph is vvᵀ, whose eigenvalue is 100 times its entries."""
+    A = -np.eye(100)[:, :, None] * np.eye(100)[:, None, :]
+    for seed in range(4):
+        v = np.random.default_rng(seed).choice([-1.0, 1.0], 100)
+        result = jc.solve(jc.Program(np.ones(100), A, -np.outer(v, v), jc.PSD()))
+        assert result.ok
+        np.testing.assert_allclose(result.y, np.outer(v, v), atol=1e-8)
