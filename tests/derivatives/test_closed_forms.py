@@ -13,19 +13,11 @@ def curved(t):
 
 
 def test_every_order():
-    def and_one_more(orders):
-        def highest(t):
-            found = orders(t)
-            return found[-1], found
+    def x(t):
+        return curved(t).x[0]
 
-        def longer(t):
-            slope, found = jax.grad(highest, has_aux=True)(t)
-            return [*found, slope]
-
-        return longer
-
-    orders = and_one_more(and_one_more(and_one_more(lambda t: [curved(t).x[0]])))
-    np.testing.assert_allclose(jax.jit(orders)(1.0), [1 / 2, -1 / 4, 1 / 4, -3 / 8], rtol=1e-7)
+    orders = jax.jit(lambda t: (x(t), jax.grad(x)(t), jax.hessian(x)(t), jax.grad(jax.grad(jax.grad(x)))(t)))
+    np.testing.assert_allclose(orders(1.0), [1 / 2, -1 / 4, 1 / 4, -3 / 8], rtol=1e-7)
 
 
 def test_second_order_of_the_value_under_checkpoint_and_scan():
