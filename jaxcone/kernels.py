@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcone.backend.jaxprs import trace
 from jaxcone.core.host.inputs import as_array, as_scalar, describe, expect_count, with_precision, working_dtype
 from jaxcone.core.numerics import dot
 from jaxcone.core.pytrees import all_finite, record, static
@@ -164,7 +165,7 @@ def as_kernel(kernel: Kernel | Callable[[Array, Array], Array] | str | None, dim
         )
     point = vary_everywhere(jnp.zeros(dimension, dtype))
     with jax.default_matmul_precision("highest"):
-        traced, value = jax.make_jaxpr(kernel, return_shape=True)(point, point)
+        traced, value = trace(kernel, point, point)
     if getattr(value, "shape", None) != () or jnp.issubdtype(value.dtype, jnp.complexfloating):
         raise TypeError(f"kernel: it returns {value} for two points of shape {point.shape}, expected a real scalar")
-    return _Function(list(traced.consts), traced.jaxpr)
+    return _Function(traced.constants, traced.jaxpr)

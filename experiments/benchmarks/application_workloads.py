@@ -12,7 +12,7 @@ from experiments.benchmarks.flat_batch import FlatBatch, Matrices
 def _dynamics(F: np.ndarray, G: np.ndarray, horizon: int) -> sparse.csr_array:
     """The rows x[k + 1] − F x[k] − G u[k], over all the states and then all the controls. x[0] is left to b."""
     states = sparse.eye_array(horizon * len(F)) - sparse.kron(sparse.eye_array(horizon, k=-1), F, "csr")
-    return sparse.hstack([states, sparse.block_diag([-G] * horizon)], "csr")
+    return sparse.hstack([states, sparse.block_diag([sparse.coo_matrix(-G)] * horizon)], "csr")
 
 
 def safety_filter(rng: Generator, size: int = 4096) -> FlatBatch:
@@ -77,7 +77,7 @@ def landing(rng: Generator, size: int = 256, horizon: int = 30) -> FlatBatch:
     """A point mass under gravity comes to rest at the origin, with the norm of its thrust at most 1.6."""
     dt, eye, steps = 0.5, np.eye(3), 6 * horizon
     F, G = np.block([[eye, dt * eye], [0 * eye, eye]]), np.vstack([dt**2 / 2 * eye, dt * eye])
-    thrusts = sparse.block_diag([np.vstack([np.zeros(3), -eye])] * horizon)
+    thrusts = sparse.block_diag([sparse.coo_matrix(np.vstack([np.zeros(3), -eye]))] * horizon)
     at_rest = sparse.eye_array(6, 9 * horizon, k=steps - 6)
     A = sparse.vstack(
         [_dynamics(F, G, horizon), at_rest, sparse.hstack([sparse.csr_array((4 * horizon, steps)), thrusts])]

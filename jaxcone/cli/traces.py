@@ -5,6 +5,7 @@ import hashlib
 import pickle
 import zlib
 from collections.abc import Callable
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,7 @@ def traced_once(function: Callable[..., Any], identity: Any) -> Callable[..., An
 
     def call(*arguments: Any) -> Any:
         path = entry(_digest(identity, jax.tree.map(lambda leaf: (leaf.shape, leaf.dtype.name), arguments)))
-        if path is None:
+        if path is None or not find_spec("flatbuffers"):  # JAX needs that package to store an export.
             return function(*arguments)
         exported, like = _read(path) or _written(path, function, arguments)
         return jax.tree.unflatten(jax.tree.structure(like), exported.call(*jax.tree.leaves(arguments)))

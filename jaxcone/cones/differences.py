@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jaxcone.backend.jaxprs import trace
 from jaxcone.core.transforms.replay import replay
 
 Jet = tuple[Array, Array, Array]
@@ -31,9 +32,8 @@ class Differences(NamedTuple):
 
 def hoist(function: Callable[[Array], Array], like: Array) -> Partial:
     """`function` on arrays like `like`, as a pytree whose leaves are the arrays that it closes over."""
-    traced = jax.make_jaxpr(lambda values: function(values))(like)  # A new lambda: no stale trace from JAX's cache.
-    jaxpr = traced.jaxpr
-    constants = [jnp.asarray(constant) for constant in traced.consts]
+    (jaxpr, held), _ = trace(lambda values: function(values), like)  # A new lambda: no stale trace from JAX's cache.
+    constants = [jnp.asarray(constant) for constant in held]
     return Partial(lambda constants, values: replay(jaxpr, constants, values)[0], constants)
 
 

@@ -68,7 +68,9 @@ def equilibrate(problem: ConicProblem, passes: int = 10) -> Equilibrated:
 
     natural = natural_length(problem)
     suggested = 10 * natural[1] * largest(1 / columns)
-    length = jnp.maximum(jnp.minimum(1, suggested), largest(rows * demand(problem)))
+    # A cone whose rows of A are all zero, such as one that is switched off, says nothing of the size of x.
+    demanded = largest(jnp.where(natural[0] > 0, rows * demand(problem), 0))
+    length = jnp.maximum(jnp.minimum(1, suggested), demanded)
     rows = rows / jnp.maximum(1, blocks.largest(rows * jnp.abs(b)) / (_LOOSEST * length))
     steepness = largest(columns * jnp.abs(c))
     if P is not None:

@@ -8,12 +8,13 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+
+from jaxcone.backend.jaxprs import trace
 
 
 def reduce_together(sums: Sequence[Array], maxima: Sequence[Array], axis: int = 0) -> tuple[list[Array], list[Array]]:
@@ -162,7 +163,7 @@ def _fold_batch(operands: Sequence[Array], axes: Sequence[int], *, maximum: bool
 
 _folded = Primitive("jaxcone_folded")
 _folded.def_impl(_fold_plainly)
-_folded.def_abstract_eval(lambda kind, **params: jax.make_jaxpr(partial(_fold_plainly, **params))(kind).out_avals[0])
+_folded.def_abstract_eval(lambda kind, **params: trace(partial(_fold_plainly, **params), kind)[0].jaxpr.outvars[0].aval)
 ad.deflinear2(_folded, _spread_back)
 batching.primitive_batchers[_folded] = _fold_batch
 mlir.register_lowering(_folded, mlir.lower_fun(_fold_plainly, multiple_results=False))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcone.backend.jaxprs import trace
 from jaxcone.core.host.inputs import as_array, expect_count, expect_shape, with_precision
 from jaxcone.core.pytrees import record, static
 from jaxcone.core.transforms.replay import evaluate
@@ -46,7 +47,7 @@ class LinearMap:
             raise TypeError(f"dtype: got {dtype}, expected float32 or float64")
         unknowns = vary_everywhere(jnp.zeros(int(size), dtype))
         with jax.default_matmul_precision("highest"):
-            traced, value = jax.make_jaxpr(function, return_shape=True)(unknowns)
+            traced, value = trace(function, unknowns)
         if not hasattr(value, "shape") or not jnp.issubdtype(value.dtype, jnp.inexact):
             raise TypeError(f"function: it returns {value}, expected one array of floats")
         if jnp.finfo(value.dtype).dtype != dtype:
@@ -54,7 +55,7 @@ class LinearMap:
         if norms is not None:
             norms = with_precision(as_array("norms", norms), dtype)
             expect_shape("norms", norms, value.shape, "that of the function's value")
-        fields = {"constants": list(traced.consts), "norms": norms, "factors": None, "jaxpr": traced.jaxpr}
+        fields = {"constants": traced.constants, "norms": norms, "factors": None, "jaxpr": traced.jaxpr}
         self.__dict__.update(fields, shape=(*value.shape, int(size)), dtype=value.dtype)
         try:
             jax.eval_shape(lambda: self.adjoint(jnp.zeros(value.shape, value.dtype)))

@@ -10,37 +10,34 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
+from jax.extend.core import Literal
 from scipy.sparse import csr_array
 
+from jaxcone.backend.jaxprs import Body, Scan, as_call, branches, called, rewritten, trace
 from jaxcone.modelling.dependence import Bilinear, Dependence, relation, union
 from jaxcone.modelling.operations import results_of
 
-_CALLS = ("jit", "pjit", "closed_call", "core_call", "remat2", "checkpoint", "custom_jvp_call", "custom_vjp_call")
 
-
-def follow(jaxpr: Any, inputs: Sequence[Dependence]) -> list[Dependence]:
-    """What is known of the results. The `inputs` of an open jaxpr begin with those for its constants."""
-    if isinstance(jaxpr, ClosedJaxpr):
-        constants = [
-            Dependence(c.shape) if isinstance(c, jax.core.Tracer) else Dependence.known(c) for c in jaxpr.consts
-        ]
-        jaxpr, inputs = jaxpr.jaxpr, [*constants, *inputs]
-    facts = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
+def follow(body: Body, inputs: Sequence[Dependence]) -> list[Dependence]:
+    """What is known of a function's results, given what is known of its arguments."""
+    jaxpr = body.jaxpr
+    constants = [Dependence(c.shape) if isinstance(c, jax.core.Tracer) else Dependence.known(c) for c in body.constants]
+    facts = dict(zip(jaxpr.invars, [*constants, *inputs], strict=True))
 
     def read(variables: Sequence[Any]) -> list[Dependence]:
         return [Dependence.known(var.val) if isinstance(var, Literal) else facts[var] for var in variables]
 
     for equation in jaxpr.eqns:
         name, operands = equation.primitive.name, read(equation.invars)
-        step = _call if name in _CALLS else {"scan": _scan, "cond": _cond, "while": _while}.get(name, results_of)
-        facts.update(zip(equation.outvars, step(equation, operands), strict=True))
+        inner, step = called(equation), {"scan": _scan, "cond": _cond, "while": _while}.get(name, results_of)
+        results = _call(name, inner, operands) if inner else step(equation, operands)
+        facts.update(zip(equation.outvars, results, strict=True))
     return read(jaxpr.outvars)
 
 
-def _call(equation: Any, operands: Sequence[Dependence]) -> list[Dependence]:
-    results = follow(equation.params.get("jaxpr") or equation.params["call_jaxpr"], operands)
-    if equation.primitive.name.startswith("custom"):
+def _call(name: str, body: Body, operands: Sequence[Dependence]) -> list[Dependence]:
+    results = follow(body, operands)
+    if name.startswith("custom"):
         # The coefficients come from derivatives, and a rule of the function's own may give others than its values do.
         own = [dataclasses.replace(one, fault=one.fault or "a custom derivative rule") for one in results]
         return [faulty if result.degree else result for result, faulty in zip(results, own, strict=True)]
@@ -68,18 +65,17 @@ def _either(options: Sequence[Dependence], chooser: frozenset[int] = frozenset()
 
 
 def _cond(equation: Any, operands: Sequence[Dependence]) -> list[Dependence]:
-    (index, *rest), branches = operands, equation.params["branches"]
+    (index, *rest), bodies = operands, branches(equation)
     if index.degree:
         return [Dependence(var.aval.shape, fault=index.fault) for var in equation.outvars]
     if index.value is not None:
-        return follow(branches[int(index.value)], rest)
-    return [_either(own, index.sources) for own in zip(*(follow(branch, rest) for branch in branches), strict=True)]
+        return follow(bodies[int(index.value)], rest)
+    return [_either(own, index.sources) for own in zip(*(follow(branch, rest) for branch in bodies), strict=True)]
 
 
 def _scan(equation: Any, operands: Sequence[Dependence]) -> list[Dependence]:
     """All steps at once: the body is followed under `vmap`, with new unknowns for what it gets from outside."""
-    settings = equation.params
-    body, length, fixed, count = (settings[key] for key in ("jaxpr", "length", "num_consts", "num_carry"))
+    body, length, reverse, fixed, count = Scan.of(equation)
     if not any(operand.degree for operand in operands):
         return results_of(equation, operands)
     kinds = _carried(body, operands, fixed, count)
@@ -89,7 +85,8 @@ def _scan(equation: Any, operands: Sequence[Dependence]) -> list[Dependence]:
     inputs, names = _renamed([*operands[:fixed], *histories, *operands[fixed + count :]])
     axes = [None] * fixed + [0] * (len(operands) - fixed)
     types = [jax.ShapeDtypeStruct(one.shape, var.aval.dtype) for one, var in zip(inputs, equation.invars, strict=True)]
-    outputs = follow(jax.make_jaxpr(jax.vmap(jaxpr_as_fun(body), axes, axis_size=length))(*types), inputs)
+    step = Body(rewritten(body.jaxpr, _without_cond), body.constants)
+    outputs = follow(trace(jax.vmap(lambda *own: step(*own), axes, axis_size=length), *types)[0], inputs)
 
     # A new unknown stands for a row of `outer`, or, after the first step, for a row of `inner` among the new ones.
     width, total = next((one.slopes.shape[1] for one in operands if one.slopes is not None), 0), names[-1]
@@ -99,7 +96,7 @@ def _scan(equation: Any, operands: Sequence[Dependence]) -> list[Dependence]:
             continue
         own, back = operand.rows(width), csr_array((new.size, total), dtype=bool)
         if fixed <= place < fixed + count:
-            steps = np.arange(new.size).reshape(length, -1)[:: -1 if settings["reverse"] else 1]
+            steps = np.arange(new.size).reshape(length, -1)[:: -1 if reverse else 1]
             own = relation(steps[0], np.arange(operand.size), (new.size, operand.size)) @ own
             back = relation(steps[1:], steps[:-1], (new.size, new.size)) @ outputs[place - fixed].rows(total)
         outer.append(own)
@@ -122,12 +119,24 @@ def _scan(equation: Any, operands: Sequence[Dependence]) -> list[Dependence]:
             result, sources=kind.sources | output.sources, factors=kind.factors | output.factors
         )
         if output.degree == 1:
-            last = np.arange(output.size).reshape(length, -1)[0 if settings["reverse"] else -1]
+            last = np.arange(output.size).reshape(length, -1)[0 if reverse else -1]
             result = result.with_slopes(resolved(output.rows(total)[last] if place < count else output.rows(total)))
         if output.degree == 2:
             result = dataclasses.replace(result, products=products, fault=result.fault if products else "scan")
         results.append(result)
     return results
+
+
+def _without_cond(equation: Any) -> Any:
+    """A `cond` as a selection among all its branches. `vmap` would also put a `stop_gradient` before each branch."""
+    if equation.primitive.name != "cond" or equation.effects:
+        return equation
+
+    def selected(index: Any, *operands: Any) -> list[Any]:
+        options = zip(*(branch(*operands) for branch in branches(equation)), strict=True)
+        return [jax.lax.select_n(jnp.broadcast_to(index, jnp.shape(own[0])), *own) for own in options]
+
+    return as_call(equation, selected)
 
 
 _SOME = Bilinear(csr_array((0, 0), dtype=bool), csr_array((0, 0), dtype=bool))
@@ -142,7 +151,7 @@ def _vague(shape: tuple[int, ...], kind: Dependence) -> Dependence:
     return vague.with_slopes(relation(np.arange(vague.size), 0, (vague.size, 1))) if kind.degree == 1 else vague
 
 
-def _carried(body: ClosedJaxpr, operands: Sequence[Dependence], fixed: int, count: int) -> list[Dependence]:
+def _carried(body: Body, operands: Sequence[Dependence], fixed: int, count: int) -> list[Dependence]:
     """The degree and the sources that each carry has at any step. One that keeps a `value` can be known at all."""
 
     def vague(operand: Dependence, var: Any) -> Dependence:
@@ -153,7 +162,7 @@ def _carried(body: ClosedJaxpr, operands: Sequence[Dependence], fixed: int, coun
     def summary(kinds: Sequence[Dependence]) -> list[Any]:
         return [(kind.degree, kind.sources, kind.factors) for kind in kinds]
 
-    inputs = list(map(vague, operands, body.jaxpr.invars))
+    inputs = list(map(vague, operands, body.arguments))
     while True:
         old = inputs[fixed : fixed + count]
         new = [_vague(pair[0].shape, _either(pair)) for pair in zip(old, follow(body, inputs), strict=False)]
@@ -166,11 +175,10 @@ def _carried(body: ClosedJaxpr, operands: Sequence[Dependence], fixed: int, coun
 
 def _histories(equation: Any, operands: Sequence[Dependence], kinds: Sequence[Dependence]) -> list[Dependence]:
     """Each carry before every step. A counter's values are found by running the scan on stand-ins."""
-    settings = equation.params
-    body, length, fixed, count = (settings[key] for key in ("jaxpr", "length", "num_consts", "num_carry"))
+    body, length, reverse, fixed, count = Scan.of(equation)
     histories = [_vague((length, *kind.shape), kind) for kind in kinds]
     known = [place for place, kind in enumerate(kinds) if -1 not in kind.sources]
-    if known and not body.effects:
+    if known and not body.jaxpr.effects:
         pairs = zip(operands, equation.invars, strict=True)
         values = [
             jnp.zeros(v.aval.shape, v.aval.dtype) if one.value is None else jnp.asarray(one.value, v.aval.dtype)
@@ -178,11 +186,9 @@ def _histories(equation: Any, operands: Sequence[Dependence], kinds: Sequence[De
         ]
 
         def step(carry: list[Any], own: list[Any]) -> tuple[list[Any], list[Any]]:
-            return jaxpr_as_fun(body)(*values[:fixed], *carry, *own)[:count], [carry[place] for place in known]
+            return body(*values[:fixed], *carry, *own)[:count], [carry[place] for place in known]
 
-        _, found = jax.lax.scan(
-            step, values[fixed : fixed + count], values[fixed + count :], length, settings["reverse"]
-        )
+        _, found = jax.lax.scan(step, values[fixed : fixed + count], values[fixed + count :], length, reverse)
         for place, value in zip(known, found, strict=True):
             histories[place] = Dependence.known(value, lasting=False)
     return histories
@@ -194,6 +200,6 @@ def _renamed(inputs: Sequence[Dependence]) -> tuple[list[Dependence], np.ndarray
     renamed = list(inputs)
     for place, one in enumerate(inputs):
         if one.slopes is not None:
-            used = np.flatnonzero(np.diff(one.slopes.indptr))
+            used = np.flatnonzero(np.diff(one.rows(0).indptr))
             renamed[place] = one.with_slopes(relation(used, starts[place] + used, (one.size, starts[-1])))
     return renamed, starts

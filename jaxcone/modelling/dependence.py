@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -24,6 +24,10 @@ class Bilinear:
     right: csr_array
 
 
+Deferred = Callable[[csr_array], csr_array]
+"""A boolean matrix that is too large to form, as the function that multiplies it from the left by another."""
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Dependence:
     """An array that is constant, affine or quadratic in the unknown, or else has a `fault`.
@@ -36,6 +40,8 @@ class Dependence:
         support: if constant, which entries can be nonzero. None is all of them.
         sources: the traced values, among those closed over, that it depends on.
         factors: those of them that its terms of the highest degree depend on.
+        deferred: more slopes, each the product of a matrix and a `Deferred` one. The rows of a cumulative sum, say,
+            are formed only for the entries that the model goes on to use.
     """
 
     shape: tuple[int, ...]
@@ -46,6 +52,7 @@ class Dependence:
     support: np.ndarray | None = None
     sources: frozenset[int] = frozenset()
     factors: frozenset[int] = frozenset()
+    deferred: tuple[tuple[csr_array, Deferred], ...] = ()
 
     @classmethod
     def known(cls, value: Any, *, lasting: bool = True) -> "Dependence":
@@ -60,6 +67,11 @@ class Dependence:
         return math.prod(self.shape)
 
     @property
+    def width(self) -> int:
+        """The number of unknowns, if the array is affine in them, and else 0."""
+        return 0 if self.slopes is None else self.slopes.shape[1]
+
+    @property
     def degree(self) -> int:
         """0, 1 or 2, or 3 for any fault."""
         return 3 if self.fault else 2 if self.products else int(self.slopes is not None)
@@ -70,12 +82,15 @@ class Dependence:
         return np.ones(self.shape, bool) if self.support is None else self.support
 
     def rows(self, width: int) -> csr_array:
-        """`slopes`, or empty rows."""
-        return csr_array((self.size, width), dtype=bool) if self.slopes is None else self.slopes
+        """All the slopes, or empty rows of this width."""
+        if self.slopes is None:
+            return csr_array((self.size, width), dtype=bool)
+        return sum((matrix(left) for left, matrix in self.deferred), self.slopes)
 
-    def with_slopes(self, slopes: csr_array) -> "Dependence":
+    def with_slopes(self, slopes: csr_array, deferred: Iterable[tuple[csr_array, Deferred]] = ()) -> "Dependence":
         """If they are empty it is a constant, though not a known one."""
-        return dataclasses.replace(self, slopes=slopes if slopes.nnz else None)
+        deferred = tuple(pair for pair in deferred if pair[0].nnz)
+        return dataclasses.replace(self, slopes=slopes if slopes.nnz or deferred else None, deferred=deferred)
 
 
 def union(sets: Iterable[frozenset[Any]]) -> frozenset[Any]:

@@ -73,13 +73,6 @@ def _summed(use: Use) -> list[Links]:
     return [(np.expand_dims(use.entries, axes), use.numbers(0))]
 
 
-def _accumulated(use: Use) -> list[Links]:
-    axis, way = use.equation.params["axis"], -1 if use.equation.params["reverse"] else 1
-    entries, numbers = (np.moveaxis(array, axis, -1)[..., ::way] for array in (use.entries, use.numbers(0)))
-    later, earlier = np.tril_indices(entries.shape[-1])
-    return [(entries[..., later], numbers[..., earlier])]
-
-
 def _scattered(use: Use) -> list[Links] | None:
     if not use.is_known:
         return None
@@ -162,28 +155,10 @@ RULES: dict[str, Rule] = {
     **dict.fromkeys(("reduce_sum", "jaxcone_folded"), Rule(_summed)),
     "dynamic_update_slice": Rule(_moved, slice(2)),
     "select_n": Rule(_moved, slice(1, None)),
-    "cumsum": Rule(_accumulated),
+    "cumsum": Rule(lambda _: None),  # Its links are too many to list. `slopes.py` follows it.
     "div": Rule(_scaled, slice(1)),
     "mul": Rule(_scaled, None),
     "dot_general": Rule(_contracted, None),
     "conv_general_dilated": Rule(_convolved, None),
     "bcoo_dot_general": Rule(_by_bcoo, slice(2, None)),
 }
-
-
-def is_linear(equation: Any, places: Sequence[int]) -> bool:
-    """Whether an operation with no rule is linear in these operands, which it is if JAX can transpose it."""
-
-    def transposed(*operands: Any) -> Any:
-        def apply(*own: Any) -> Any:
-            given = dict(zip(places, own, strict=True))
-            return equation.primitive.bind(*(given.get(k, v) for k, v in enumerate(operands)), **equation.params)
-
-        own = [operands[k] for k in places]
-        return jax.linear_transpose(apply, *own)(apply(*own))
-
-    try:
-        jax.eval_shape(transposed, *(jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars))
-    except Exception:  # Each rule refuses in its own way.
-        return False
-    return True

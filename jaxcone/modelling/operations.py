@@ -4,14 +4,14 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
-from scipy.sparse import csr_array
 
+from jaxcone.backend.jaxprs import bind
 from jaxcone.modelling.dependence import Bilinear, Dependence, relation, union
-from jaxcone.modelling.linear_rules import RULES, Links, Use, by_contraction, is_linear
+from jaxcone.modelling.linear_rules import RULES, Use, by_contraction
+from jaxcone.modelling.linearity import is_linear, objection
+from jaxcone.modelling.slopes import accumulation, mixed, mixing
 
 _FILLS_IN = ("dot_general", "conv_general_dilated", "bcoo_dot_general", "cumsum")
 """Following the zeros of a traced constant through these would cost more than it could save."""
@@ -32,6 +32,8 @@ def results_of(equation: Any, operands: Sequence[Dependence]) -> list[Dependence
         return faulty(fault)
     if not all(jnp.issubdtype(var.aval.dtype, jnp.inexact) for var in equation.outvars):
         return faulty(name)
+    if fault := objection(equation):
+        return faulty(fault)
     if name in ("integer_pow", "square", "pow") and varying == [0]:
         power = _power(equation, operands)
         if power not in (1, 2) or power * operands[0].degree > 2:
@@ -42,11 +44,11 @@ def results_of(equation: Any, operands: Sequence[Dependence]) -> list[Dependence
             return faulty("a product of three or more unknowns")
         return [_product(equation, operands[0], operands[1], blanks[0])]
 
-    rule = None if equation.params.get("maximum") else RULES.get(name)
+    rule = RULES.get(name)
     data = varying[:1] if rule is None or rule.data is None else range(len(operands))[rule.data]
     if rule is None or not set(varying) <= set(data):
         rule, data = None, varying
-        if name == "stop_gradient" or not is_linear(equation, varying):
+        if not is_linear(equation, varying):
             return faulty(name)
     degree = max(operand.degree for operand in operands)
     highest = [operand for operand in operands if operand.degree == degree]
@@ -56,17 +58,15 @@ def results_of(equation: Any, operands: Sequence[Dependence]) -> list[Dependence
     blanks = [dataclasses.replace(blank, factors=factors) for blank in blanks]
     if degree == 2:
         return [dataclasses.replace(blank, products=union(one.products for one in highest)) for blank in blanks]
-    width = highest[0].rows(0).shape[1]
-    slopes = scipy.sparse.vstack([operand.rows(width) for operand in operands], "csr")
+    if name == "cumsum":
+        return [accumulation(equation, operands[0], blanks[0])]
     if rule is None or (links := rule.links(Use(equation, operands, data))) is None:
-        used = np.unique(slopes.indices)
-        return [b.with_slopes(relation(np.arange(b.size)[:, None], used, (b.size, width))) for b in blanks]
-    return [b.with_slopes(_mixing(own, b.size, slopes.shape[0]) @ slopes) for b, own in zip(blanks, links, strict=True)]
-
-
-def _mixing(links: Links, size: int, count: int) -> csr_array:
-    entries, numbers = np.broadcast_arrays(*links)
-    return relation(entries[numbers >= 0], numbers[numbers >= 0], (size, count))
+        # Every entry is taken to depend on every unknown of the operands.
+        width, used = highest[0].width, np.unique(np.concatenate([one.rows(0).indices for one in highest]))
+        every = Dependence((1,)).with_slopes(relation(0, used, (1, width)))
+        return [mixed(relation(np.arange(blank.size), 0, (blank.size, 1)), [every], blank) for blank in blanks]
+    count = sum(operand.size for operand in operands)
+    return [mixed(mixing(own, blank.size, count), operands, blank) for blank, own in zip(blanks, links, strict=True)]
 
 
 def _power(equation: Any, operands: Sequence[Dependence]) -> float | None:
@@ -102,15 +102,15 @@ def _product(equation: Any, first: Dependence, second: Dependence, blank: Depend
 
 def _constants(equation: Any, operands: Sequence[Dependence], blanks: list[Dependence]) -> list[Dependence]:
     """Their values if these are known, and which of their entries the operations leave at 0."""
-    name, primitive = equation.primitive.name, equation.primitive
+    name = equation.primitive.name
     if not equation.effects and all(operand.value is not None for operand in operands):
         given = [jnp.asarray(one.value, var.aval.dtype) for one, var in zip(operands, equation.invars, strict=True)]
-        values = jax.tree.leaves(primitive.bind(*given, **equation.params))
+        values = bind(equation, *given)
         lasting = all(operand.support is not None for operand in operands)
         blanks = [Dependence.known(value, lasting=lasting) for value in values]
         if lasting:
             return blanks
-    rule = None if name in _FILLS_IN or equation.params.get("maximum") else RULES.get(name)
+    rule = None if name in _FILLS_IN or objection(equation) else RULES.get(name)
     if rule is None or all(operand.nonzero.all() for operand in operands):
         return blanks
     data = [int(operands[0].support is None)] if rule.data is None else range(len(operands))[rule.data]
@@ -119,5 +119,5 @@ def _constants(equation: Any, operands: Sequence[Dependence], blanks: list[Depen
     nonzero = np.concatenate([operand.nonzero.ravel() for operand in operands])
     if name == "gather" and np.any(links[0][1] < 0):  # Indices out of bounds bring in a fill value.
         return blanks
-    supports = [_mixing(own, blank.size, len(nonzero)) @ nonzero for blank, own in zip(blanks, links, strict=True)]
+    supports = [mixing(own, blank.size, len(nonzero)) @ nonzero for blank, own in zip(blanks, links, strict=True)]
     return [dataclasses.replace(b, support=own.reshape(b.shape)) for b, own in zip(blanks, supports, strict=True)]

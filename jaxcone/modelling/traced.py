@@ -9,11 +9,13 @@ import numpy as np
 from jax import Array
 from scipy.sparse import csr_array
 
+from jaxcone.backend.jaxprs import Body, rewritten, run, trace
 from jaxcone.core.pytrees import PyTree
 from jaxcone.linalg.sparse import Pattern, Sparse
 from jaxcone.modelling.analysis import follow
 from jaxcone.modelling.colouring import jacobian_entries
 from jaxcone.modelling.dependence import Dependence, relation
+from jaxcone.modelling.faithful import faithful
 
 _EXPONENTIAL = "exp(u) <= t is jc.within(jc.Exponential(), jnp.stack([u, 1, t], -1)), and log(t) >= u is the same"
 _LARGEST = "add an unknown t, with jc.at_least(t, u) for each u that it is the largest of, or jc.at_most for the least"
@@ -29,6 +31,7 @@ _FORMS = {
     **dict.fromkeys(("div", "a product of unknowns"), _PRODUCT),
     "sqrt": _NORM,
     "a power": _POWER,
+    "stop_gradient": "vmap puts one before each branch of a lax.cond, so there use jnp.where",
     "while": "use scan, or fori_loop with fixed bounds",
 }
 
@@ -42,8 +45,9 @@ class Traced:
     """
 
     def __init__(self, function: Callable[[Array], PyTree], zero: Array) -> None:
-        closed, shapes = jax.make_jaxpr(function, return_shape=True)(zero)
-        self._jaxpr, self._constants, self._zero = closed.jaxpr, list(closed.consts), zero
+        with jax.default_matmul_precision("highest"):
+            (jaxpr, self._constants), shapes = trace(function, zero)
+        self._jaxpr, self._zero = rewritten(jaxpr, faithful), zero
         # Inside jit a JAX array that is not traced can never change. Outside, the next call may bring another.
         is_compiled = isinstance(jnp.negative(np.zeros(())), jax.core.Tracer)
         inputs = [
@@ -55,14 +59,14 @@ class Traced:
         n = len(zero)
         with jax.ensure_compile_time_eval(), jax.debug_nans(False):
             self.leaves = follow(
-                self._jaxpr, [*inputs, Dependence((n,)).with_slopes(relation(np.arange(n), np.arange(n), (n, n)))]
+                Body(jaxpr, []), [*inputs, Dependence((n,)).with_slopes(relation(np.arange(n), np.arange(n), (n, n)))]
             )
         self.at_zero = jax.tree.unflatten(jax.tree.structure(shapes), self(zero))
 
     def __call__(self, x: Array, constants: list[Any] | None = None) -> list[Array]:
         """The leaves of the value at `x`."""
         with jax.default_matmul_precision("highest"):
-            return jax.core.eval_jaxpr(self._jaxpr, self._constants if constants is None else constants, x)
+            return run(self._jaxpr, *(self._constants if constants is None else constants), x)
 
     def expect_degree(self, place: int, name: str, most: int) -> None:
         """Raise unless this leaf has at most that degree."""

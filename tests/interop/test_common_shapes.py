@@ -29,7 +29,7 @@ def test_second_order_programs_of_many_sizes(shapes, scale):
         problem = cp.Problem(cp.Minimize(c @ x), constraints)
         problem.solve(solver=JaxconeSolver())
         length = np.linalg.norm(c - c.mean())
-        np.testing.assert_allclose(x.value / scale, (c.mean() - c) / length, atol=1e-8)
+        np.testing.assert_allclose(x.value / scale, (c.mean() - c) / length, rtol=0, atol=1e-11)
         np.testing.assert_allclose([row.dual_value for row in constraints[:2]], [length, -c.mean()], atol=1e-7)
     assert len(shapes) == 1
 

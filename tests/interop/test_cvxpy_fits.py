@@ -58,5 +58,7 @@ def test_a_layer_fits_each_instance_in_its_own_unknowns_with_the_right_gradient(
 def test_a_sparse_layer_substitutes_only_what_is_safe():
     x, g = cp.Variable(300), cp.Parameter(3150)
     for block, unknowns in ((np.c_[K, K**0], 300), (DATES, 3450)):
-        problem = cp.Problem(cp.Minimize(cp.sum_squares(scipy.sparse.block_diag([block] * 150) @ x - g)))
+        problem = cp.Problem(
+            cp.Minimize(cp.sum_squares(scipy.sparse.block_diag([scipy.sparse.coo_array(block)] * 150) @ x - g))
+        )
         assert layer(problem).program(np.zeros(3150), sparse=True).c.shape == (unknowns,)

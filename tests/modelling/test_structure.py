@@ -31,6 +31,13 @@ def swapping(z, w):
     return lax.scan(lambda pair, u: ((pair[1] * u, pair[0]), pair[0]), (w[0], z[0]), w)[1]
 
 
+def alternating(z, w):
+    def step(k, out):
+        return lax.cond(k % 2 == 0, lambda: out.at[k].add(z[k]), lambda: out.at[k].add(w[k] * z[k - 1]))
+
+    return lax.fori_loop(0, 4, step, jnp.zeros(SHAPE))
+
+
 # Each maps an array of SHAPE to another. `w` is closed over, and may be traced.
 OPERATIONS = {
     "index": lambda z, w: z[PICK][:, ::-1],
@@ -60,6 +67,9 @@ OPERATIONS = {
     "counter": by_counter,
     "swapping": swapping,
     "nested": lambda z, w: lax.map(lambda row: lax.scan(lambda last, v: (v, v - last), 0.0, row)[1], z),
+    "alternating": alternating,
+    "clipped index": lambda z, w: jnp.asarray(z)[np.array([0, 9, 1, 3])],
+    "twice summed": lambda z, w: jnp.cumsum(w * jnp.cumsum(z, 0), 1)[::-1] + z,
     "constant entries": lambda z, w: jnp.vstack([w[:2], z[:2]]) * jnp.vstack([z[2:], w[2:]]),
 }
 # Their patterns may be larger than the matrix needs.
@@ -84,7 +94,7 @@ def check(function, *, exact=False):
     """With w traced and batched, where its first value is all zeros."""
     ws = np.stack([np.zeros(SHAPE), *RNG.normal(size=(2, *SHAPE))])
     (A, b, _), wanted = jax.jit(
-        jax.vmap(lambda w: (matrices(function, w), (jax.jacobian(function)(0 * w, w), function(0 * w, w))))
+        jax.vmap(lambda w: (matrices(function, w), (jax.jacfwd(function)(0 * w, w), function(0 * w, w))))
     )(ws)
     jacobians = wanted[0].reshape(3, 12, 12)
     np.testing.assert_allclose(-A.todense(), jacobians, atol=1e-11)
@@ -138,6 +148,70 @@ def test_a_coefficient_that_is_zero_at_the_first_call_keeps_its_place(kind):
     assert first.pattern == second.pattern and (first.values.sum(), second.values.sum()) == (12, 36)
 
 
+def test_a_function_applied_to_a_coefficient_counts():
+    def at(p):
+        return jc.formulate(jnp.sum, lambda x: jc.at_most((p.at[0].apply(jnp.exp) * x).sum(), 1), like=p).A
+
+    for p in ([1.0, 1.0], [0.0, 1.0]):
+        np.testing.assert_allclose(at(jnp.array(p)), [np.exp(p[0]), 1])
+    np.testing.assert_allclose(jax.jit(lambda w: at(jnp.zeros(2).at[1].set(w)))(3.0), [1, 3])
+
+
+def test_an_index_out_of_range_has_the_coefficient_that_its_value_has():
+    program = jc.formulate(lambda x: x[np.array([0, 9])].sum(), like=np.zeros(3))
+    np.testing.assert_array_equal(program.c, [1, 0, 1])
+
+
+@pytest.mark.parametrize("square", [lambda u: u**2.0, lambda u: (u**1.0) ** 2, lambda u: u ** np.full(1, 2.0)])
+def test_a_float_exponent_has_every_derivative(square):
+    def x(w):
+        return jc.minimize(lambda x: (square(w * x) - x).sum(), like=np.zeros(1)).x[0]
+
+    assert jax.jit(jax.grad(x))(1.0) == pytest.approx(-1)  # x = 1 / (2w²)
+
+
+def test_a_traced_exponent_of_a_coefficient_keeps_its_derivative():
+    slope = jax.grad(lambda p: jc.formulate(lambda x: 3.0**p * x[0], like=np.zeros(1)).c[0])(2.0)
+    assert slope == pytest.approx(9 * np.log(3))
+
+
+def test_every_product_is_in_full_precision_on_an_accelerator():
+    def program(w):
+        def constraints(x):
+            return jc.at_most(jnp.matmul(w, x, precision="default") + jnp.convolve(x, w[0], "same"), 1)
+
+        return jax.tree.leaves(jc.formulate(lambda x: jnp.sum((w @ x) ** 2), constraints, like=w[0]))
+
+    text = jax.jit(program).trace(np.ones((3, 3), np.float32)).lower(lowering_platforms=("cuda",)).as_text()
+    products = [line for line in text.splitlines() if ".dot_general" in line or ".convolution" in line]
+    assert len(products) > 4 and all(line.count("HIGHEST") == 2 for line in products)
+
+
+@pytest.mark.parametrize(
+    ("expression", "row"),
+    [
+        (lambda x: jnp.cumsum(x)[-1], np.ones),
+        (lambda x: (2 * jnp.cumsum(jnp.cumsum(x)) + 1)[-1], lambda n: 2.0 * np.arange(n, 0, -1)),
+        (lambda x: lax.cumsum(x, reverse=True).sum(), lambda n: np.arange(1.0, n + 1)),
+        (lambda x: (x - x.mean())[0], lambda n: np.eye(1, n)[0] - 1 / n),
+    ],
+)
+def test_a_full_matrix_on_the_way_to_one_row_is_never_formed(expression, row):
+    n = 10_000
+    tracemalloc.start()
+    program = jc.formulate(jnp.sum, lambda x: jc.at_most(expression(x), 1), like=np.zeros(n), sparse=True)
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < 30e6
+    np.testing.assert_allclose(program.A.todense()[0], row(n), rtol=1e-10)
+
+
+def test_solving_leaks_no_tracer():
+    with jax.checking_leaks():
+        found = jax.jit(lambda c: jc.solve(jc.Program(c, -np.eye(2), np.zeros(2), jc.Nonnegative())))(np.ones(2))
+    assert found.ok
+
+
 def test_what_a_batch_does_not_touch_stays_shared():
     def own(start):
         A, _, P = matrices(rollout, start, lambda z, w: ((rollout(z, w) - jnp.log(w)) ** 2).sum())
@@ -181,6 +255,13 @@ def test_a_long_chain_takes_memory_in_proportion_to_its_entries():
         (jnp.round, "got round"),
         (jnp.cumprod, "got cumprod"),
         (jnp.sort, "got sort"),
+        (lambda z: z.at[0].apply(jnp.exp), r"got .at\[\].apply"),
+        (lambda z: lax.reduce_precision(z, 5, 2), "got reduce_precision"),
+        (lambda z: z.astype(jnp.bfloat16).astype(z.dtype), "got rounding to bfloat16"),
+        (lambda z: jnp.ones(2).at[np.array([0, 0])].multiply(z), "got scatter-mul"),
+        (lambda z: z.at[0].multiply(z[1]), "got scatter-mul"),
+        (lambda z: z.at[0].max(1.0), "got scatter-max"),
+        (lambda z: jax.vmap(lambda k, v: lax.cond(k, lambda: v, lambda: -v))(MASK[0, :2], z), "use jnp.where"),
         (lax.stop_gradient, "got stop_gradient"),
         (lambda z: jnp.linalg.solve(jnp.diag(z), np.ones(2)), "got "),
         (lambda z: jnp.convolve(z, z), "got conv"),

@@ -65,7 +65,9 @@ def test_converters_differentiate_stored_values():
 def test_written_cbf_has_the_same_value(tmp_path, singular):
     program = FAMILY.planted(0)[0]
     if singular:
-        program = dataclasses.replace(box(6)[0], P=sparse.block_diag([np.ones((3, 3)), np.zeros((1, 1)), np.eye(2)]))
+        program = dataclasses.replace(
+            box(6)[0], P=sparse.block_diag([np.ones((3, 3)), np.zeros((1, 1)), sparse.eye(2)])
+        )
     jc.io.write_cbf(tmp_path / "a.cbf", program if singular else FAMILY.sparse(program))
     again = jc.io.read(tmp_path / "a.cbf", sparse=True)
     np.testing.assert_allclose(clarabel_solve(again)[0], clarabel_solve(program)[0], rtol=1e-6)

@@ -14,6 +14,7 @@ from jax import lax
 from jax.extend.core import Jaxpr, Primitive
 from jax.interpreters import batching, mlir
 
+from jaxcone.backend import jaxprs
 from jaxcone.core.host.progress import reporting
 from jaxcone.core.pytrees import PyTree
 from jaxcone.core.transforms.instance_loop import ONE_LANE, Flat, Lanes, Levels, in_turn, together
@@ -46,15 +47,15 @@ def _bind(function: Callable[..., T], lanes: Lanes, plan: Plan | None, *argument
     placement = Placement.of(leaves)
     kinds = jax.tree.unflatten(structure, [placement.inner_type(jax.typeof(leaf)) for leaf in leaves])
     with jax.default_matmul_precision("highest"), placement.entered():
-        traced, shapes = jax.make_jaxpr(function, return_shape=True)(*kinds)
-        constants, quiet = list(traced.consts), None
-        if reporting.value and traced.effects:
+        traced, shapes = jaxprs.trace(function, *kinds)
+        constants, quiet = traced.constants, None
+        if reporting.value and traced.jaxpr.effects:
             with reporting(False):
-                silent = jax.make_jaxpr(function)(*kinds)
-            constants, quiet = constants + list(silent.consts), silent.jaxpr
+                silent, _ = jaxprs.trace(function, *kinds)
+            constants, quiet = constants + silent.constants, silent.jaxpr
     operands = (*lax.stop_gradient(constants), *leaves)
     later = plan and _Later(plan, function, structure, jax.enable_x64.value)
-    ways = {"jaxpr": traced.jaxpr, "quiet": quiet, "later": later}
+    ways = {"jaxpr": traced.jaxpr, "quiet": quiet, "leaf_count": len(leaves), "later": later}
     out = _solve.bind(*operands, **ways, placement=placement, lanes=lanes, levels=())
     return jax.tree.unflatten(jax.tree.structure(shapes), out)
 
@@ -76,6 +77,7 @@ class _Solve(NamedTuple):
 
     jaxpr: Jaxpr
     quiet: Jaxpr | None
+    leaf_count: int
     later: _Later | None
     placement: Placement
     lanes: Lanes
@@ -85,18 +87,19 @@ class _Solve(NamedTuple):
 
     def _one(self, jaxpr: Jaxpr, first: int) -> Flat:
         def run(*operands: Any) -> list[Any]:
-            constants = operands[first : first + len(jaxpr.constvars)]
-            return jax.core.eval_jaxpr(jaxpr, constants, *operands[len(operands) - len(jaxpr.invars) :])
+            constants = operands[first : first + len(jaxpr.invars) - self.leaf_count]
+            return jaxprs.run(jaxpr, *constants, *operands[len(operands) - self.leaf_count :])
 
         return run
 
     def _planned(self) -> tuple[Flat, Lanes]:
         """The function of one instance, and its lanes."""
-        usual, count = (self._one(self.jaxpr, 0), self.lanes), len(self.jaxpr.invars)
+        usual, count = (self._one(self.jaxpr, 0), self.lanes), self.leaf_count
         if self.later is None or not self.levels or self.quiet is not None:
             return usual
         plan, function, structure, x64 = self.later
-        kinds = structure.unflatten(jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in self.jaxpr.invars)  # type: ignore[attr-defined]
+        types: list[Any] = [variable.aval for variable in self.jaxpr.invars[-count:]]
+        kinds = structure.unflatten(jax.ShapeDtypeStruct(kind.shape, kind.dtype) for kind in types)
         with jax.enable_x64(x64):
             better = plan(function, kinds, structure.unflatten(self.levels[-1][-count:]), self.size)
         if better is None:
@@ -115,7 +118,7 @@ class _Solve(NamedTuple):
         if self.quiet is None or not self.levels:
             function, lanes = self._planned()
             return in_turn(function, self.levels, lanes)
-        return in_turn(self._one(self.quiet, len(self.jaxpr.constvars)), self.levels, count_aloud=True)
+        return in_turn(self._one(self.quiet, len(self.jaxpr.invars) - self.leaf_count), self.levels, count_aloud=True)
 
 
 def _lower(platform: str, context: Any, *operands: Any, **params: Any) -> Any:

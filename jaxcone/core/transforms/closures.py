@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+from jax.extend.core import Jaxpr, Literal, Var
 
+from jaxcone.backend import jaxprs
 from jaxcone.core.pytrees import PyTree, record, static
 from jaxcone.core.transforms.replay import evaluate
 from jaxcone.core.transforms.varying import vary_everywhere
@@ -40,18 +41,16 @@ def _value(literal: Any) -> np.ndarray:
 
 def _content(value: Any) -> Hashable:
     """What cannot be compared by content equals nothing, and then only compiles again."""
-    if isinstance(value, ClosedJaxpr) and not isinstance(value, Jaxpr):
-        return _content(value.jaxpr), _content(value.consts)
-    if isinstance(value, Jaxpr):
-        made = (*value.constvars, *value.invars, *(var for equation in value.eqns for var in equation.outvars))
+    if jaxprs.is_jaxpr(value):
+        jaxpr, constants = jaxprs.Body.of(value)
+        made = (*jaxpr.invars, *(var for equation in jaxpr.eqns for var in equation.outvars))
         places = {var: place for place, var in enumerate(made)}
 
         def names(atoms: Any) -> Hashable:
             return tuple(_content(_value(a)) if isinstance(a, Literal) else places[a] for a in atoms)
 
-        steps = tuple((step.primitive, names(step.invars), _content(step.params)) for step in value.eqns)
-        held = _content(getattr(value, "consts", ()))
-        return tuple(var.aval for var in made), len(value.constvars), steps, names(value.outvars), held
+        steps = tuple((step.primitive, names(step.invars), _content(step.params)) for step in jaxpr.eqns)
+        return tuple(var.aval for var in made), steps, names(jaxpr.outvars), _content(constants)
     if isinstance(value, dict):
         return tuple((name, _content(entry)) for name, entry in value.items() if name not in _RULES)
     if isinstance(value, list | tuple):
@@ -79,8 +78,9 @@ class Closure:
         """`function`, for arguments with the shapes and dtypes of `kinds`."""
         arguments = jax.tree.map(lambda kind: vary_everywhere(jnp.zeros(kind.shape, kind.dtype)), kinds)
         with jax.default_matmul_precision("highest"):
-            traced, shapes = jax.make_jaxpr(lambda *own: function(*own), return_shape=True)(*arguments)
-        jaxpr, constants, names = traced.jaxpr, list(traced.consts), list(traced.jaxpr.constvars)
+            traced, shapes = jaxprs.trace(lambda *own: function(*own), *arguments)
+        jaxpr, constants, names = traced.jaxpr, traced.constants, traced.jaxpr.invars[: len(traced.constants)]
+        variables = traced.arguments
 
         def named(atom: Any) -> Any:
             if not (isinstance(atom, Literal) and jnp.issubdtype(_value(atom).dtype, jnp.inexact)):
@@ -90,7 +90,7 @@ class Closure:
             return names[-1]
 
         equations = [equation.replace(invars=list(map(named, equation.invars))) for equation in jaxpr.eqns]
-        operations = _Operations(jaxpr.replace(constvars=names, eqns=equations))
+        operations = _Operations(jaxpr.replace(invars=[*names, *variables], eqns=equations))
         return cls(lax.stop_gradient(constants), operations, jax.tree.structure(shapes))
 
     def __call__(self, *arguments: PyTree) -> PyTree:

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from jax.extend.core import Literal
 
-from jaxcone.core.transforms.lanes import bind
+from jaxcone.backend.jaxprs import bind, read, trace
 
 Flat = Callable[..., list[Any]]
 
@@ -18,13 +18,13 @@ def hoisted(function: Flat, flags: Sequence[bool], leaves: Sequence[Any]) -> Fla
     stays in the loop too, where the compiler fuses it away.
     """
     kinds = [jax.ShapeDtypeStruct(leaf.shape[own:], leaf.dtype) for leaf, own in zip(leaves, flags, strict=True)]
-    closed = jax.make_jaxpr(function)(*kinds)
-    jaxpr, inputs = closed.jaxpr, list(zip(closed.jaxpr.invars, leaves, flags, strict=True))
-    known = dict(zip(jaxpr.constvars, closed.consts, strict=True)) | {var: leaf for var, leaf, own in inputs if not own}
+    body, _ = trace(function, *kinds)
+    jaxpr, inputs = body.jaxpr, list(zip(body.arguments, leaves, flags, strict=True))
+    known = dict(zip(jaxpr.invars, body.constants, strict=False)) | {var: leaf for var, leaf, own in inputs if not own}
     worth, left = {var for var, value in known.items() if value.size > 1}, []
 
     def run(equation: Any, values: dict[Any, Any]) -> None:
-        values.update(zip(equation.outvars, bind(equation, *_read(equation.invars, values)), strict=True))
+        values.update(zip(equation.outvars, bind(equation, *read(equation.invars, values)), strict=True))
 
     for equation in jaxpr.eqns:
         variables = [atom for atom in equation.invars if not isinstance(atom, Literal)]
@@ -36,13 +36,9 @@ def hoisted(function: Flat, flags: Sequence[bool], leaves: Sequence[Any]) -> Fla
         left.append(equation)
 
     def rest(*own: Any) -> list[Any]:
-        values = known | {var: leaf for var, leaf, flag in zip(jaxpr.invars, own, flags, strict=True) if flag}
+        values = known | {var: leaf for var, leaf, flag in zip(body.arguments, own, flags, strict=True) if flag}
         for equation in left:
             run(equation, values)
-        return _read(jaxpr.outvars, values)
+        return read(jaxpr.outvars, values)
 
     return rest
-
-
-def _read(atoms: Sequence[Any], values: dict[Any, Any]) -> list[Any]:
-    return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxcone.backend.jaxprs import trace
 from jaxcone.core.transforms.hoisting import hoisted
 from jaxcone.core.transforms.lanes import Value, in_lanes
 from jaxcone.core.transforms.reports import report_instance
@@ -79,7 +80,7 @@ def _along_last(function: Flat, flags: tuple[bool, ...]) -> Flat:
             Value(jnp.moveaxis(leaf, 0, -1) if own else leaf, own) for leaf, own in zip(leaves, flags, strict=True)
         ]
         kinds = [jax.ShapeDtypeStruct(leaf.shape[own:], leaf.dtype) for leaf, own in zip(leaves, flags, strict=True)]
-        out = in_lanes(jax.make_jaxpr(function)(*kinds), values, len(leaves[flags.index(True)]))
+        out = in_lanes(trace(function, *kinds)[0], values, len(leaves[flags.index(True)]))
         return [jnp.moveaxis(array, -1, 0) for array in out]
 
     return group

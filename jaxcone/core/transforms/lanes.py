@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
+from jaxcone.backend.jaxprs import Body, While, bind, branches, called
 from jaxcone.core.compiler import fold
 from jaxcone.core.transforms import lane_algebra
 from jaxcone.core.transforms.loops import only_if
@@ -31,7 +32,6 @@ _ENTRYWISE = frozenset(
 _REDUCTIONS = {"reduce_sum": (lax.add, 0), "reduce_max": (lax.max, -math.inf), "reduce_min": (lax.min, math.inf)}
 _COMBINERS = {"add": _REDUCTIONS["reduce_sum"], "max": _REDUCTIONS["reduce_max"]}
 _MARKS = ("left_to_vmap", "for_each_instance")
-_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vmap_call": "call"}
 
 
 class Value(NamedTuple):
@@ -71,54 +71,48 @@ def rarely(condition: Any, change: Callable[[T], T], value: T) -> T:
     )
 
 
-def in_lanes(closed: Any, values: Sequence[Value], lanes: int) -> list[Array]:
-    """The outputs of a closed jaxpr for these arguments, each with the last axis of instances."""
+def in_lanes(body: Body, values: Sequence[Value], lanes: int) -> list[Array]:
+    """The outputs of a traced function for these arguments, each with the last axis of instances."""
     chunk = _Chunk(lanes)
-    return [chunk.own(value) for value in chunk.call(closed, values)]
+    return [chunk.own(value) for value in chunk.call(body, values)]
 
 
-def _is_call(equation: JaxprEqn) -> bool:
-    return equation.primitive.name in _CALLS and equation.params.get("name") not in _MARKS
+def _inlined(equation: JaxprEqn) -> Body | None:
+    return None if equation.params.get("name") in _MARKS else called(equation)
 
 
 def _differing(jaxpr: Jaxpr, flags: Sequence[bool]) -> list[bool]:
     """Which outputs differ between instances, given which constants and arguments do."""
-    own = {variable for variable, flag in zip((*jaxpr.constvars, *jaxpr.invars), flags, strict=True) if flag}
+    own = {variable for variable, flag in zip(jaxpr.invars, flags, strict=True) if flag}
 
     def read(atoms: Sequence[Any]) -> list[bool]:
         return [not isinstance(atom, Literal) and atom in own for atom in atoms]
 
     for equation in jaxpr.eqns:
-        given, name, params = read(equation.invars), equation.primitive.name, equation.params
+        given, name = read(equation.invars), equation.primitive.name
         if not any(given):
             continue
-        if _is_call(equation):
-            out = _differing_in(params[_CALLS[name]], given)
+        if inner := _inlined(equation):
+            out = _differing_in(inner, given)
         elif name == "while":
-            out = _carried(params, given)[0]
+            out = _carried(While.of(equation), given)[0]
         else:
             out = given if name == "optimization_barrier" else [True] * len(equation.outvars)
         own.update(variable for variable, flag in zip(equation.outvars, out, strict=True) if flag)
     return read(jaxpr.outvars)
 
 
-def _differing_in(closed: Any, flags: Sequence[bool]) -> list[bool]:
-    return _differing(closed.jaxpr, [*[False] * len(closed.consts), *flags])
+def _differing_in(body: Body, flags: Sequence[bool]) -> list[bool]:
+    return _differing(body.jaxpr, [*[False] * len(body.constants), *flags])
 
 
-def _loop_parts(params: dict[str, Any], operands: Sequence[Any]) -> tuple[list[Any], list[Any], list[Any]]:
-    """The constants of a loop's test, those of its body, and its carry."""
-    first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-    return list(operands[:first]), list(operands[first:second]), list(operands[second:])
-
-
-def _carried(params: dict[str, Any], flags: Sequence[bool]) -> tuple[list[bool], bool]:
+def _carried(loop: While, flags: Sequence[bool]) -> tuple[list[bool], bool]:
     """Which parts of a loop's carry differ between instances, and whether its test does."""
-    test, body, carry = _loop_parts(params, flags)
+    test, body, carry = loop.split(flags)
     while True:
-        if _differing_in(params["cond_jaxpr"], test + carry)[0] or params["cond_jaxpr"].out_avals[0].shape:
+        if _differing_in(loop.test, test + carry)[0] or loop.test.jaxpr.outvars[0].aval.shape:  # type: ignore[attr-defined]
             return [True] * len(carry), True
-        new = [old or flag for old, flag in zip(carry, _differing_in(params["body_jaxpr"], body + carry), strict=True)]
+        new = [old or flag for old, flag in zip(carry, _differing_in(loop.body, body + carry), strict=True)]
         if new == carry:
             return carry, False
         carry = new
@@ -137,7 +131,7 @@ class _Chunk(NamedTuple):
         return lax.broadcast_in_dim(array, (*shape, self.lanes), (*range(rank), *[len(shape)] * value.own))
 
     def run(self, jaxpr: Jaxpr, given: Sequence[Value]) -> list[Value]:
-        values = dict(zip((*jaxpr.constvars, *jaxpr.invars), given, strict=True))
+        values = dict(zip(jaxpr.invars, given, strict=True))
 
         def read(atoms: Sequence[Any]) -> list[Value]:
             return [Value(atom.val, False) if isinstance(atom, Literal) else values[atom] for atom in atoms]
@@ -146,21 +140,21 @@ class _Chunk(NamedTuple):
             values.update(zip(equation.outvars, self._apply(equation, read(equation.invars)), strict=True))
         return read(jaxpr.outvars)
 
-    def call(self, closed: Any, given: Sequence[Value]) -> list[Value]:
-        return self.run(closed.jaxpr, [*(Value(constant, False) for constant in closed.consts), *given])
+    def call(self, body: Body, given: Sequence[Value]) -> list[Value]:
+        return self.run(body.jaxpr, [*(Value(constant, False) for constant in body.constants), *given])
 
     def _apply(self, equation: JaxprEqn, given: list[Value]) -> list[Value]:
         name, arrays = equation.primitive.name, [value.array for value in given]
         if not any(value.own for value in given):
             return [Value(out, False) for out in bind(equation, *arrays)]
-        if _is_call(equation):
-            return self.call(equation.params[_CALLS[name]], given)
+        if inner := _inlined(equation):
+            return self.call(inner, given)
         if equation.params.get("name") == "for_each_instance":
             return _each(equation, given)
         if name == "while":
-            return self._while(equation.params, given)
-        if name == "cond" and len(equation.params["branches"]) == 2:
-            return [Value(out, True) for out in self._cond(equation.params["branches"], given[0], given[1:])]
+            return self._while(While.of(equation), given)
+        if name == "cond" and len(branches(equation)) == 2:
+            return [Value(out, True) for out in self._cond(branches(equation), given[0], given[1:])]
         if name == "optimization_barrier":
             return [value._replace(array=out) for out, value in zip(bind(equation, *arrays), given, strict=True)]
         out = self._by_rule(equation, [value.behind() for value in given])
@@ -250,31 +244,31 @@ class _Chunk(NamedTuple):
         arrays = map(self.own, given)
         return lane_algebra.triangular_solve(*arrays, lower=params["lower"], transposed=params["transpose_a"])
 
-    def _cond(self, branches: Sequence[Any], index: Value, operands: list[Value]) -> list[Array]:
+    def _cond(self, bodies: Sequence[Body], index: Value, operands: list[Value]) -> list[Array]:
         """The second branch is taken to be the rare one, and runs only if some instance needs it."""
 
         def branch(number: int) -> list[Array]:
-            return [self.own(value) for value in self.call(branches[number], operands)]
+            return [self.own(value) for value in self.call(bodies[number], operands)]
 
         if not index.own:
             return lax.switch(index.array, [lambda: branch(0), lambda: branch(1)])
         rare, usual = index.array > 0, branch(0)
         return lax.cond(rare.any(), lambda: _select(rare, branch(1), usual), lambda: usual)
 
-    def _while(self, params: dict[str, Any], given: list[Value]) -> list[Value]:
+    def _while(self, loop: While, given: list[Value]) -> list[Value]:
         """A loop that runs until every instance is done, and holds those that are."""
-        test, body, first = _loop_parts(params, given)
-        flags, uneven = _carried(params, [value.own for value in given])
+        test, body, first = loop.split(given)
+        flags, uneven = _carried(loop, [value.own for value in given])
 
         def arrays(carry: Sequence[Value]) -> list[Array]:
             return [self.own(value) if flag else value.array for value, flag in zip(carry, flags, strict=True)]
 
         def running(carry: list[Array]) -> Array:
-            (flag,) = self.call(params["cond_jaxpr"], test + list(map(Value, carry, flags)))
+            (flag,) = self.call(loop.test, test + list(map(Value, carry, flags)))
             return self.own(flag) if uneven else flag.array
 
         def step(carry: list[Array]) -> list[Array]:
-            new = arrays(self.call(params["body_jaxpr"], body + list(map(Value, carry, flags))))
+            new = arrays(self.call(loop.body, body + list(map(Value, carry, flags))))
             return _select(running(carry), new, carry) if uneven else new
 
         return list(map(Value, lax.while_loop(lambda carry: jnp.any(running(carry)), step, arrays(first)), flags))
@@ -286,12 +280,6 @@ def _each(equation: JaxprEqn, given: list[Value]) -> list[Value]:
 
     mapped = [jnp.moveaxis(value.behind().array, -1, 0) if value.own else None for value in given]
     return [Value(array, True, True) for array in lax.map(one, mapped)]
-
-
-def bind(equation: JaxprEqn, *arrays: Any) -> list[Any]:
-    """The outputs of an equation for these arguments."""
-    out = equation.primitive.bind(*arrays, **equation.primitive.get_bind_params(equation.params))
-    return list(out) if equation.primitive.multiple_results else [out]
 
 
 def _select(flags: Array, new: Sequence[Array], old: Sequence[Array]) -> list[Array]:

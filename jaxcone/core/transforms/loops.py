@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxcone.backend import jaxprs
 from jaxcone.core.pytrees import PyTree, where
 from jaxcone.core.transforms.varying import vary_like
 
@@ -19,7 +20,7 @@ def while_loop(go_on: Callable[[T], Any], body: Callable[[T], T], first: T) -> T
         return lax.while_loop(go_on, body, first)
     # A trial trace shows which axes the closed-over data bring in. If they bring none, the loop reuses it.
     step = jax.jit(lambda carry: body(carry))
-    first = vary_like(first, (first, step.trace(first).jaxpr.out_avals, go_on(first)))
+    first = vary_like(first, (first, [out.aval for out in jaxprs.trace(step, first)[0].jaxpr.outvars], go_on(first)))
     return lax.while_loop(go_on, lambda carry: vary_like(step(carry), first), first)
 
 
@@ -47,9 +48,9 @@ def either(condition: Any, rare: Callable[[], T], usual: Callable[[], T]) -> T:
 
 def _closed(function: Callable[[], T]) -> tuple[Callable[[list[Any]], T], list[Any]]:
     """`function` with what it closes over as an argument, which `custom_vmap` insists on."""
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)()
-    jaxpr, structure = traced.jaxpr, jax.tree.structure(shapes)
-    return lambda constants: jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, constants)), list(traced.consts)
+    (jaxpr, held), shapes = jaxprs.trace(function)
+    structure = jax.tree.structure(shapes)
+    return lambda constants: jax.tree.unflatten(structure, jaxprs.run(jaxpr, *constants)), held
 
 
 def _guarded(rare: Callable[[PyTree], T], usual: Callable[[PyTree], T]) -> Callable[[Any, PyTree, PyTree], T]:

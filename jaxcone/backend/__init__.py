@@ -1,0 +1,1 @@
+"""How a traced solve is run: reading jaxprs, and lowering them."""
