@@ -79,7 +79,7 @@ def branches(equation: JaxprEqn) -> list[Body]:
     return [Body.of(branch) for branch in equation.params["branches"]]
 
 
-class Scan(NamedTuple):
+class ScanLoop(NamedTuple):
     """A `scan`, whose operands are `fixed` arrays, then `carried` ones, and then those that it runs along."""
 
     body: Body
@@ -89,7 +89,7 @@ class Scan(NamedTuple):
     carried: int
 
     @classmethod
-    def of(cls, equation: JaxprEqn) -> "Scan":
+    def of(cls, equation: JaxprEqn) -> "ScanLoop":
         """Read the equation's parameters."""
         params = equation.params
         if "ft_in" in params:
@@ -103,7 +103,7 @@ class Scan(NamedTuple):
         return _in_three(operands, self.fixed, self.carried)
 
 
-class While(NamedTuple):
+class WhileLoop(NamedTuple):
     """A `while`, whose operands are the fixed arrays of its test, then those of its body, and then the carry."""
 
     test: Body
@@ -111,7 +111,7 @@ class While(NamedTuple):
     counts: tuple[int, int]
 
     @classmethod
-    def of(cls, equation: JaxprEqn) -> "While":
+    def of(cls, equation: JaxprEqn) -> "WhileLoop":
         """Read the equation's parameters."""
         params = equation.params
         counts = params["cond_nconsts"], params["body_nconsts"]

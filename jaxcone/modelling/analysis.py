@@ -13,7 +13,7 @@ import scipy.sparse
 from jax.extend.core import Literal
 from scipy.sparse import csr_array
 
-from jaxcone.backend.jaxprs import Body, Scan, as_call, branches, called, rewritten, trace
+from jaxcone.backend.jaxprs import Body, ScanLoop, as_call, branches, called, rewritten, trace
 from jaxcone.modelling.dependence import Bilinear, Dependence, relation, union
 from jaxcone.modelling.operations import results_of
 
@@ -75,7 +75,7 @@ def _cond(equation: Any, operands: Sequence[Dependence]) -> list[Dependence]:
 
 def _scan(equation: Any, operands: Sequence[Dependence]) -> list[Dependence]:
     """All steps at once: the body is followed under `vmap`, with new unknowns for what it gets from outside."""
-    body, length, reverse, fixed, count = Scan.of(equation)
+    body, length, reverse, fixed, count = ScanLoop.of(equation)
     if not any(operand.degree for operand in operands):
         return results_of(equation, operands)
     kinds = _carried(body, operands, fixed, count)
@@ -175,7 +175,7 @@ def _carried(body: Body, operands: Sequence[Dependence], fixed: int, count: int)
 
 def _histories(equation: Any, operands: Sequence[Dependence], kinds: Sequence[Dependence]) -> list[Dependence]:
     """Each carry before every step. A counter's values are found by running the scan on stand-ins."""
-    body, length, reverse, fixed, count = Scan.of(equation)
+    body, length, reverse, fixed, count = ScanLoop.of(equation)
     histories = [_vague((length, *kind.shape), kind) for kind in kinds]
     known = [place for place, kind in enumerate(kinds) if -1 not in kind.sources]
     if known and not body.jaxpr.effects:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
-from jaxcone.backend.jaxprs import Body, While, bind, branches, called
+from jaxcone.backend.jaxprs import Body, WhileLoop, bind, branches, called
 from jaxcone.core.compiler import fold
 from jaxcone.core.transforms import lane_algebra
 from jaxcone.core.transforms.loops import only_if
@@ -95,7 +95,7 @@ def _differing(jaxpr: Jaxpr, flags: Sequence[bool]) -> list[bool]:
         if inner := _inlined(equation):
             out = _differing_in(inner, given)
         elif name == "while":
-            out = _carried(While.of(equation), given)[0]
+            out = _carried(WhileLoop.of(equation), given)[0]
         else:
             out = given if name == "optimization_barrier" else [True] * len(equation.outvars)
         own.update(variable for variable, flag in zip(equation.outvars, out, strict=True) if flag)
@@ -106,7 +106,7 @@ def _differing_in(body: Body, flags: Sequence[bool]) -> list[bool]:
     return _differing(body.jaxpr, [*[False] * len(body.constants), *flags])
 
 
-def _carried(loop: While, flags: Sequence[bool]) -> tuple[list[bool], bool]:
+def _carried(loop: WhileLoop, flags: Sequence[bool]) -> tuple[list[bool], bool]:
     """Which parts of a loop's carry differ between instances, and whether its test does."""
     test, body, carry = loop.split(flags)
     while True:
@@ -152,7 +152,7 @@ class _Chunk(NamedTuple):
         if equation.params.get("name") == "for_each_instance":
             return _each(equation, given)
         if name == "while":
-            return self._while(While.of(equation), given)
+            return self._while(WhileLoop.of(equation), given)
         if name == "cond" and len(branches(equation)) == 2:
             return [Value(out, True) for out in self._cond(branches(equation), given[0], given[1:])]
         if name == "optimization_barrier":
@@ -255,7 +255,7 @@ class _Chunk(NamedTuple):
         rare, usual = index.array > 0, branch(0)
         return lax.cond(rare.any(), lambda: _select(rare, branch(1), usual), lambda: usual)
 
-    def _while(self, loop: While, given: list[Value]) -> list[Value]:
+    def _while(self, loop: WhileLoop, given: list[Value]) -> list[Value]:
         """A loop that runs until every instance is done, and holds those that are."""
         test, body, first = loop.split(given)
         flags, uneven = _carried(loop, [value.own for value in given])
