@@ -4,6 +4,7 @@ import importlib as _importlib
 import types as _types
 
 from jaxcone import _stored, cones, extend, geometry, instances, io, kernels, methods, oracles, primal_dual
+from jaxcone.backend.choice import backend
 from jaxcone.cones import PSD, Exponential, Nonnegative, Power, SecondOrder, Zero
 from jaxcone.conic.program import Program
 from jaxcone.core.history import History
@@ -60,6 +61,7 @@ __all__ = [
     "Zero",
     "at_least",
     "at_most",
+    "backend",
     "cones",
     "diagnose",
     "enclosing_ball",

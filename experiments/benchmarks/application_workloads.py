@@ -104,6 +104,21 @@ def trend_filter(rng: Generator, size: int = 256, length: int = 100) -> FlatBatc
     return FlatBatch(Matrices.of(P), Matrices.of(A), c, np.zeros((size, A.shape[0])), 0, A.shape[0])
 
 
+def trend(rng: Generator, size: int = 128, length: int = 240) -> FlatBatch:
+    """A noisy V, smoothed by an l1 penalty on its second differences, with other weights in each instance."""
+    bends, same = (
+        sparse.diags_array([1.0, -2, 1], offsets=[0, 1, 2], shape=(length - 2, length)),
+        sparse.eye_array(length - 2),
+    )
+    weighted = [sparse.diags_array(weights) @ bends for weights in rng.uniform(0.5, 2, (size, length - 2))]
+    each = [Matrices.of(sparse.block_array([[D, -same], [-D, -same]])) for D in weighted]
+    signal = np.abs(np.linspace(-3, 3, length) - rng.normal(size=(size, 1))) + rng.normal(0, 0.3, (size, length))
+    P = Matrices.of(sparse.diags_array(1.0 * (np.arange(2 * length - 2) < length)))
+    A = Matrices(each[0].pattern, np.stack([one.values for one in each]))
+    c, rows = np.hstack([-signal, np.ones((size, length - 2))]), 2 * length - 4
+    return FlatBatch(P, A, c, np.zeros((size, rows)), 0, rows)
+
+
 def qp_layer(rng: Generator, size: int = 512, n: int = 40) -> FlatBatch:
     """A layer of a network: dense weights for the whole batch, and a cost for each example."""
     root, A = rng.normal(size=(2, n, n)) / np.sqrt(n)
@@ -138,5 +153,16 @@ def logistic(rng: Generator, size: int = 128, points: int = 40, features: int = 
 
 APPLICATIONS: dict[str, Callable[..., FlatBatch]] = {
     make.__name__: make
-    for make in (safety_filter, mpc_small, mpc_large, portfolio, shortest_path, landing, qp_layer, entropy, logistic)
+    for make in (
+        safety_filter,
+        mpc_small,
+        mpc_large,
+        portfolio,
+        shortest_path,
+        landing,
+        qp_layer,
+        trend,
+        entropy,
+        logistic,
+    )
 }

@@ -74,6 +74,14 @@ def called(equation: JaxprEqn) -> Body | None:
     return None if key is None else Body.of(equation.params[key])
 
 
+def lowered(equation: JaxprEqn) -> Body | None:
+    """The ordinary primitives that a high-level one stands for, as newer versions have `ldexp`, or else None."""
+    if equation.primitive.name != "call_hi_primitive":
+        return None
+    kinds = [atom.aval for atom in equation.invars]
+    return Body.of(jax.jit(lambda *operands: bind(equation, *operands)).trace(*kinds).lojax.jaxpr)
+
+
 def branches(equation: JaxprEqn) -> list[Body]:
     """The branches of a `cond`, whose operands are the index and then the arguments of every branch."""
     return [Body.of(branch) for branch in equation.params["branches"]]

@@ -15,6 +15,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxcone.backend.jaxprs import trace
+from jaxcone.backend.native.expansions import EXPANSIONS
 
 
 def reduce_together(sums: Sequence[Array], maxima: Sequence[Array], axis: int = 0) -> tuple[list[Array], list[Array]]:
@@ -110,6 +111,7 @@ _stored.def_impl(lambda array: array)
 _stored.def_abstract_eval(lambda kind: kind)
 ad.deflinear2(_stored, lambda cotangent, _: [cotangent])
 batching.primitive_batchers[_stored] = lambda operands, axes: (_stored.bind(*operands), axes[0])
+EXPANSIONS[_stored.name] = lambda array: array
 mlir.register_lowering(_stored, lambda _, array: [array])
 mlir.register_lowering(_stored, mlir.lower_fun(_store_on_cpu), platform="cpu")
 
@@ -166,5 +168,6 @@ _folded.def_impl(_fold_plainly)
 _folded.def_abstract_eval(lambda kind, **params: trace(partial(_fold_plainly, **params), kind)[0].jaxpr.outvars[0].aval)
 ad.deflinear2(_folded, _spread_back)
 batching.primitive_batchers[_folded] = _fold_batch
+EXPANSIONS[_folded.name] = _fold_plainly
 mlir.register_lowering(_folded, mlir.lower_fun(_fold_plainly, multiple_results=False))
 mlir.register_lowering(_folded, mlir.lower_fun(_fold_on_cpu, multiple_results=False), platform="cpu")

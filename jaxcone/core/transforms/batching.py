@@ -4,17 +4,22 @@ A solve is traced once, for one instance, and becomes a primitive that takes not
 the batch is settled when the platform is known. `lax.platform_dependent` would trace both ways at every first call.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend.core import Jaxpr, Primitive
 from jax.interpreters import batching, mlir
 
 from jaxcone.backend import jaxprs
+from jaxcone.backend.choice import chosen
+from jaxcone.backend.lowering import native_or, obstacle
+from jaxcone.backend.native.expansions import EXPANSIONS
 from jaxcone.core.host.progress import reporting
 from jaxcone.core.pytrees import PyTree
 from jaxcone.core.transforms.instance_loop import ONE_LANE, Flat, Lanes, Levels, in_turn, together
@@ -33,11 +38,10 @@ def per_instance(
 ) -> T:
     """`function(*arguments)`, without derivatives and with products in full precision.
 
-    Under `vmap` a CPU takes the instances in turn, so that each stays in cache and waits for no other, and an
-    accelerator gets batched linear algebra. A batch sharded on an `Explicit` mesh is solved where it lies. A
-    module-level `function` is traced once for each type of its arguments. With several `lanes` a CPU takes that many
-    instances at a time, which pays when each is tiny and all take about as many steps. A `plan` is asked
-    once the batch is known.
+    A CPU runs it as native code. Where XLA has to run it there, it takes the instances of a batch in turn, or `lanes`
+    of them at a time, and an accelerator gets batched linear algebra. A batch sharded on an `Explicit` mesh is solved
+    where it lies. A module-level `function` is traced once for each type of its arguments. A `plan` is asked once the
+    batch is known.
     """
     return explicit_again(functools.partial(_bind, function, lanes, plan), *lax.stop_gradient(arguments))
 
@@ -47,17 +51,43 @@ def _bind(function: Callable[..., T], lanes: Lanes, plan: Plan | None, *argument
     placement = Placement.of(leaves)
     kinds = jax.tree.unflatten(structure, [placement.inner_type(jax.typeof(leaf)) for leaf in leaves])
     with jax.default_matmul_precision("highest"), placement.entered():
-        traced, shapes = jaxprs.trace(function, *kinds)
-        constants, quiet = traced.constants, None
-        if reporting.value and traced.jaxpr.effects:
+        body, shapes = jaxprs.trace(function, *kinds)
+        (traced, constants), quiet = _WithTables.of(body), None
+        if reporting.value and body.jaxpr.effects:
             with reporting(False):
-                silent, _ = jaxprs.trace(function, *kinds)
-            constants, quiet = constants + silent.constants, silent.jaxpr
+                quiet, more = _WithTables.of(jaxprs.trace(function, *kinds)[0])
+            constants += more
     operands = (*lax.stop_gradient(constants), *leaves)
     later = plan and _Later(plan, function, structure, jax.enable_x64.value)
-    ways = {"jaxpr": traced.jaxpr, "quiet": quiet, "leaf_count": len(leaves), "later": later}
+    ways = {"traced": traced, "quiet": quiet, "leaf_count": len(leaves), "later": later, "backend": chosen.value}
     out = _solve.bind(*operands, **ways, placement=placement, lanes=lanes, levels=())
     return jax.tree.unflatten(jax.tree.structure(shapes), out)
+
+
+@dataclasses.dataclass(frozen=True)
+class _WithTables:
+    """A jaxpr with its NumPy constants, such as tables of indices, which a compiler gains by seeing.
+
+    `tables` has None for each other constant, which is an operand. The jaxpr comes from JAX's cache together with its
+    constants, so it alone tells two of these apart.
+    """
+
+    jaxpr: Jaxpr
+    tables: tuple[np.ndarray | None, ...] = dataclasses.field(compare=False, repr=False)
+
+    @classmethod
+    def of(cls, body: jaxprs.Body) -> tuple["_WithTables", list[Any]]:
+        """With the constants that are left to be operands."""
+        tables = tuple(constant if isinstance(constant, np.ndarray) else None for constant in body.constants)
+        return cls(body.jaxpr, tables), [c for c, table in zip(body.constants, tables, strict=True) if table is None]
+
+    @property
+    def operand_count(self) -> int:
+        return sum(table is None for table in self.tables)
+
+    def __call__(self, constants: Sequence[Any], leaves: Sequence[Any]) -> list[Any]:
+        given = iter(constants)
+        return jaxprs.run(self.jaxpr, *(next(given) if table is None else table for table in self.tables), *leaves)
 
 
 class _Later(NamedTuple):
@@ -70,35 +100,32 @@ class _Later(NamedTuple):
 
 
 class _Solve(NamedTuple):
-    """The primitive's parameters. Its operands are the constants of `jaxpr`, those of `quiet`, and the leaves.
+    """The primitive's parameters. Its operands are the constants of `traced`, those of `quiet`, and the leaves.
 
-    `quiet` is `jaxpr` without its reports of progress, if it makes any.
+    `quiet` is `traced` without its reports of progress, if it makes any.
     """
 
-    jaxpr: Jaxpr
-    quiet: Jaxpr | None
+    traced: _WithTables
+    quiet: _WithTables | None
     leaf_count: int
     later: _Later | None
+    backend: str
     placement: Placement
     lanes: Lanes
     levels: Levels
     size: int = 1
     """That of the innermost batch, or 0 if it is symbolic."""
 
-    def _one(self, jaxpr: Jaxpr, first: int) -> Flat:
-        def run(*operands: Any) -> list[Any]:
-            constants = operands[first : first + len(jaxpr.invars) - self.leaf_count]
-            return jaxprs.run(jaxpr, *constants, *operands[len(operands) - self.leaf_count :])
-
-        return run
+    def _one(self, traced: _WithTables, first: int) -> Flat:
+        return lambda *operands: traced(operands[first:], operands[len(operands) - self.leaf_count :])
 
     def _planned(self) -> tuple[Flat, Lanes]:
         """The function of one instance, and its lanes."""
-        usual, count = (self._one(self.jaxpr, 0), self.lanes), self.leaf_count
+        usual, count = (self._one(self.traced, 0), self.lanes), self.leaf_count
         if self.later is None or not self.levels or self.quiet is not None:
             return usual
         plan, function, structure, x64 = self.later
-        types: list[Any] = [variable.aval for variable in self.jaxpr.invars[-count:]]
+        types: list[Any] = [variable.aval for variable in self.traced.jaxpr.invars[-count:]]
         kinds = structure.unflatten(jax.ShapeDtypeStruct(kind.shape, kind.dtype) for kind in types)
         with jax.enable_x64(x64):
             better = plan(function, kinds, structure.unflatten(self.levels[-1][-count:]), self.size)
@@ -111,24 +138,33 @@ class _Solve(NamedTuple):
 
         return run, better[1]
 
-    def on_accelerator(self) -> Flat:
-        return together(self._planned()[0], self.levels)
+    def lowered(self, platform: str, reason: str | None) -> Flat:
+        """The function of the whole batch. `reason` is any against native code."""
+        function, lanes = self._planned()
+        if platform != "cpu":
+            by_xla = together(function, self.levels)
+        elif self.quiet is None or not self.levels:
+            by_xla = in_turn(function, self.levels, lanes)
+        else:
+            by_xla = in_turn(self._one(self.quiet, self.traced.operand_count), self.levels, count_aloud=True)
+        return native_or(by_xla, function, self.levels, self.backend, reason)
 
-    def on_cpu(self) -> Flat:
-        if self.quiet is None or not self.levels:
-            function, lanes = self._planned()
-            return in_turn(function, self.levels, lanes)
-        return in_turn(self._one(self.quiet, len(self.jaxpr.invars) - self.leaf_count), self.levels, count_aloud=True)
+    def inlined(self) -> Flat:
+        """The function of the whole batch, as a part of another solve's instance."""
+        return together(self._one(self.traced, 0), self.levels)
 
 
 def _lower(platform: str, context: Any, *operands: Any, **params: Any) -> Any:
     solve = _Solve(**params)
-    function = solve.placement.around(solve.on_cpu() if platform == "cpu" else solve.on_accelerator(), solve.levels)
+    function = solve.lowered(platform, obstacle(context, platform, solve.placement.local))
     context = context.replace(avals_in=[uniform(kind) for kind in context.avals_in])
-    return mlir.lower_fun(function)(context, *operands)
+    return mlir.lower_fun(solve.placement.around(function, solve.levels))(context, *operands)
 
 
-def _result_types(*kinds: Any, jaxpr: Jaxpr, placement: Placement, levels: Levels, **_: Any) -> tuple[list[Any], Any]:
+def _result_types(
+    *kinds: Any, traced: _WithTables, placement: Placement, levels: Levels, **_: Any
+) -> tuple[list[Any], Any]:
+    jaxpr = traced.jaxpr
     sizes, entries = batch_axes(kinds, levels)
     varying = [axis for kind in kinds for axis in kind.manual_axis_type.varying]
     return [retyped(out.aval, placement.mesh, sizes, entries, varying) for out in jaxpr.outvars], jaxpr.effects
@@ -164,5 +200,6 @@ _solve.multiple_results = True
 _solve.def_impl(_eager)
 _solve.def_effectful_abstract_eval(_result_types)
 batching.primitive_batchers[_solve] = _batch
+EXPANSIONS[_solve.name] = lambda *operands, **params: _Solve(**params).inlined()(*operands)
 mlir.register_lowering(_solve, functools.partial(_lower, "accelerator"))
 mlir.register_lowering(_solve, functools.partial(_lower, "cpu"), platform="cpu")

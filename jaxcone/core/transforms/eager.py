@@ -14,6 +14,7 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxcone.backend.native.expansions import EXPANSIONS
 from jaxcone.core.host.progress import reporting
 from jaxcone.core.pytrees import PyTree
 
@@ -102,4 +103,5 @@ _every.def_impl(_on_host)
 _every.def_abstract_eval(lambda *_: jax.core.ShapedArray((), bool))
 batching.primitive_batchers[_every] = lambda operands, _, **params: (_every.bind(*operands, **params), None)
 ad.primitive_jvps[_every] = lambda *_: (np.False_, ad.Zero(jax.core.ShapedArray((), jax.dtypes.float0)))
+EXPANSIONS[_every.name] = lambda *_, **__: jnp.asarray(False)
 mlir.register_lowering(_every, mlir.lower_fun(lambda *_: jnp.asarray(False), multiple_results=False))

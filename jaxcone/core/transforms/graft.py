@@ -12,6 +12,7 @@ from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxcone.backend.native.expansions import EXPANSIONS
 from jaxcone.core.pytrees import PyTree
 from jaxcone.core.transforms.instance_loop import Flat
 from jaxcone.core.transforms.meshes import automatic
@@ -99,5 +100,6 @@ _graft.multiple_results = True
 _graft.def_impl(_values)
 _graft.def_abstract_eval(_values)
 mlir.register_lowering(_graft, lambda _, *operands, **params: _values(*operands, **params))
+EXPANSIONS[_graft.name] = _values
 ad.primitive_jvps[_graft] = _jvp
 batching.primitive_batchers[_graft] = _batch

@@ -1,6 +1,6 @@
 """The two ways to run a batch: a loop for a CPU, and batched linear algebra for anything else."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -8,13 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcone.backend.jaxprs import trace
+from jaxcone.backend.lowering import Flat, Levels
 from jaxcone.core.transforms.hoisting import hoisted
 from jaxcone.core.transforms.lanes import Value, in_lanes
 from jaxcone.core.transforms.reports import report_instance
-
-Flat = Callable[..., list[Any]]
-Levels = tuple[tuple[bool, ...], ...]
-"""For each `vmap`, outermost first, which leaves it maps. A leaf's mapped axes come first, in the same order."""
 
 _LONG = 64
 """A shorter batch would not repay the longer compile of several lanes."""

@@ -1,0 +1,181 @@
+"""Indices as affine forms, and the loops that run over them."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeAlias
+
+from jaxcone.backend.native.code import INDEX, Code, Register
+
+VECTOR = 8
+"""How many consecutive entries a loop takes at a time when no instances lie in its lanes."""
+
+_UNROLLED = 1
+"""A loop of no more steps is written out."""
+
+
+class AffineIndex:
+    """`constant + Σ factor · register`. If `width` is above 1 it is a vector, whose lanes are also `slope` apart."""
+
+    __slots__ = ("constant", "key", "slope", "terms", "width")
+
+    def __init__(
+        self, terms: tuple[tuple[Register, int], ...], constant: int = 0, slope: int = 0, width: int = 1
+    ) -> None:
+        self.terms, self.constant, self.slope, self.width = terms, constant, slope, width
+        self.key = terms, constant, slope, width
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, AffineIndex) and self.key == other.key
+
+    def __add__(self, other: "Index") -> "AffineIndex":
+        if not isinstance(other, AffineIndex):
+            return AffineIndex(self.terms, self.constant + other, self.slope, self.width) if other else self
+        width = max(self.width, other.width)
+        return AffineIndex(self.terms + other.terms, self.constant + other.constant, self.slope + other.slope, width)
+
+    def __mul__(self, factor: int) -> "Index":
+        if factor in (0, 1):
+            return self if factor else 0
+        terms = tuple([(register, own * factor) for register, own in self.terms])
+        return AffineIndex(terms, self.constant * factor, self.slope * factor, self.width)
+
+    def __sub__(self, other: "Index") -> "AffineIndex":
+        return self + other * -1
+
+    def __rsub__(self, other: int) -> "Index":
+        return self * -1 + other
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    @property
+    def is_scattered(self) -> bool:
+        """Whether its lanes are neither all equal nor consecutive."""
+        return self.width > 1 and (self.slope != 1 or any(register.width > 1 for register, _ in self.terms))
+
+
+Index: TypeAlias = int | AffineIndex
+Place: TypeAlias = tuple[Index, ...]
+
+
+def index_of(register: Register) -> Index:
+    """A register of 64 bits as an index."""
+    return AffineIndex(((register, 1),), width=register.width) if register.value is None else int(register.value)
+
+
+def consecutive(width: int) -> Index:
+    """The vector 0, 1, …, width − 1."""
+    return AffineIndex((), 0, 1, width) if width > 1 else 0
+
+
+def register_of(code: Code, index: Index) -> Register:
+    """An index as a register. Outer loops' terms are summed first, so that their sum leaves the inner loops."""
+    if not isinstance(index, AffineIndex):
+        return code.constant(index, INDEX)
+    parts = [one if factor == 1 else one * factor for one, factor in sorted(index.terms, key=lambda t: t[0].depth)]
+    if index.slope:
+        parts.append(code.vector([index.constant + index.slope * lane for lane in range(index.width)], INDEX))
+    elif index.constant or not parts:
+        parts.append(code.constant(index.constant, INDEX))
+    return sum(parts[1:], parts[0])
+
+
+def strides_of(shape: Sequence[int]) -> tuple[int, ...]:
+    """Those of row-major order. An axis of length 1 has none."""
+    return tuple([math.prod(shape[axis + 1 :]) * (length != 1) for axis, length in enumerate(shape)])
+
+
+def offset_of(place: Sequence[Index], strides: Sequence[int], start: Index = 0) -> Index:
+    """Where an entry lies."""
+    for index, stride in zip(place, strides, strict=True):
+        start = start + index * stride
+    return start
+
+
+def loop(
+    code: Code, start: Index, stop: Index, state: list[Register] | None = None, step: int = 1, *, hoists: bool = False
+) -> Iterator[Index]:
+    """Write a loop, whose body is that of the Python `for` around this generator.
+
+    The body updates the registers in `state` in place, and their widths stay as they are at the start. With `hoists`
+    and constant bounds, invariant instructions and loads move out, so the body must not write what it reads by them.
+    """
+    state = [] if state is None else state
+    counted = isinstance(start, int) and isinstance(stop, int)
+    if isinstance(start, int) and isinstance(stop, int) and stop - start <= _UNROLLED * step:
+        yield from range(start, stop, step)
+        return
+    name, first, limit = f"l{code.tick()}", [register_of(code, start), *state], register_of(code, stop)
+    code.open(f"{name}b", always_runs=counted and hoists)
+    now = [Register(code, f"%v{code.tick()}", one.dtype, one.width, code.depth) for one in first]
+    state[:] = now[1:]
+    yield index_of(now[0])
+    after = code.here(f"add nsw {now[0]}, {step}", INDEX)
+    last = [after, *(new.widened(old.width) for new, old in zip(state, now[1:], strict=True))]
+    test = code.here(f"icmp slt {after}, {limit.text}", INDEX)
+    body, outside = code.close(), code.scopes[-1].block
+
+    def joined(names: Sequence[Register]) -> str:
+        rows = zip(names, first, last, strict=False)
+        return "".join(
+            f"\n{one.text} = phi {str(one).removesuffix(one.text)}[{a.text}, %{outside}], [{b.text}, %{body.block}]"
+            for one, a, b in rows
+        )
+
+    enter = f"br label %{name}b" if counted else f"br {first[0] < limit}, label %{name}b, label %{name}x"
+    code.place(
+        f"{enter}\n{name}b:{joined(now)}", body, f"br i1 {test.text}, label %{name}b, label %{name}x", f"{name}x"
+    )
+    ends = [
+        Register(code, one.text if counted else f"%v{code.tick()}", one.dtype, one.width, code.depth) for one in last
+    ]
+    if state and not counted:
+        code.line(joined(ends))
+    state[:] = ends[1:]
+
+
+def nest(
+    code: Code, shape: Sequence[int], state: list[Register] | None = None, *, hoists: bool = True
+) -> Iterator[Place]:
+    """Write a loop for each axis of `shape`."""
+    if not shape:
+        yield ()
+        return
+    for index in loop(code, 0, shape[0], state, hoists=hoists):
+        for rest in nest(code, shape[1:], state, hoists=hoists):
+            yield index, *rest
+
+
+def tiles(code: Code, length: int, size: int, *, hoists: bool = True) -> Iterator[Index]:
+    """The starts of tiles that cover an axis. The last overlaps its neighbour, so a body must be safe to repeat."""
+    for start in loop(code, 0, length, step=size, hoists=hoists):
+        if isinstance(start, int):
+            yield min(start, length - size)
+        else:
+            yield index_of(register_of(code, start).minimum(length - size)) if length % size else start
+
+
+class Scattered(Exception):
+    """A loop over consecutive entries would have to read or write them one by one."""
+
+
+def attempt(code: Code, write: Callable[[], Any]) -> bool:
+    """Write loops that take `VECTOR` entries at a time. If they meet a `Scattered` access, undo them and say so."""
+    depth, scope = code.depth, code.scopes[-1]
+    count, block, code.contiguous = len(scope.lines), scope.block, True
+    code.known.clear()
+    floor, scope.floor = scope.floor, depth
+    try:
+        write()
+        return True
+    except Scattered:
+        while code.depth > depth:
+            code.close()
+        del scope.lines[count:]
+        scope.block = block
+        code.known.clear()
+        return False
+    finally:
+        code.contiguous, scope.floor = False, floor

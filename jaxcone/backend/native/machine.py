@@ -1,0 +1,116 @@
+"""Compile LLVM text for a processor, and load the result into this process. Only this module imports `llvmlite`."""
+
+import ctypes
+import functools
+import os
+import re
+import sys
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcone.backend.native.graph import Declined
+from jaxcone.backend.native.memory import ALIGNMENT
+from jaxcone.backend.native.rules.lapack import PREFIX
+
+_IMPLICIT = ("ceil", "ceilf", "floor", "floorf", "memcpy", "memset", "rint", "rintf", "round", "roundf")
+"""LLVM calls these of its own accord on a processor that has no instruction for them."""
+
+
+@functools.cache
+def _llvm() -> Any:
+    if os.name != "posix" or sys.byteorder != "little" or sys.maxsize < 2**32:
+        raise Declined("it needs a POSIX system on a little-endian processor of 64 bits")
+    try:
+        from llvmlite import binding
+
+        binding.initialize_native_target()
+        binding.initialize_native_asmprinter()
+        binding.check_jit_execution()
+    except (ImportError, OSError, RuntimeError) as error:
+        raise Declined(f"llvmlite cannot load or run code here: {error}") from error
+    return binding
+
+
+class Processor(NamedTuple):
+    """What to compile for, in LLVM's names."""
+
+    name: str
+    features: str = ""
+
+    @property
+    def vector_bytes(self) -> int:
+        features = self.features.split(",")
+        return 64 if "+avx512f" in features else 32 if "+avx2" in features else 16
+
+    def machine(self, level: int = 1) -> Any:
+        target = _llvm().Target.from_triple(_llvm().get_process_triple())
+        return target.create_target_machine(cpu=self.name, features=self.features, opt=level, jit=True)
+
+
+@functools.cache
+def host() -> Processor:
+    """The processor that this runs on."""
+    try:
+        return Processor(_llvm().get_host_cpu_name(), _llvm().get_host_cpu_features().flatten())
+    except RuntimeError as error:
+        if isinstance(error, Declined):
+            raise
+        return Processor(_llvm().get_host_cpu_name())
+
+
+def version() -> str:
+    """That of LLVM."""
+    return repr(_llvm().llvm_version_info)
+
+
+def compile_text(text: str, processor: Processor) -> bytes:
+    """The object code. The text is optimised as it is written, so only scalars are left to move into registers."""
+    llvm, machine = _llvm(), processor.machine()
+    context = llvm.create_context()
+    with llvm.parse_assembly(text, context) as module:
+        module.triple, module.data_layout = machine.triple, str(machine.target_data)
+        module.verify()
+        builder = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=1))
+        passes = llvm.create_new_module_pass_manager()
+        passes.add_sroa_pass()
+        passes.run(module, builder)
+        return machine.emit_object(module)
+
+
+def _routine(name: str) -> int:
+    """The address of one of SciPy's BLAS or LAPACK routines."""
+    from scipy.linalg import cython_blas, cython_lapack
+
+    capsule = (cython_blas.__pyx_capi__ | cython_lapack.__pyx_capi__)[name]
+    signature = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
+    address = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    return address(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, signature(capsule))
+
+
+def _resolve(text: str) -> None:
+    """Give LLVM every function that the text calls, since it ends the process over one that it cannot find."""
+    for name in {*_IMPLICIT, *re.findall(r"declare \w+ @(?!llvm\.)(\w+)", text)}:
+        try:
+            found = _routine(name.removeprefix(PREFIX)) if name.startswith(PREFIX) else getattr(ctypes.CDLL(None), name)
+        except (AttributeError, KeyError) as error:
+            raise Declined(f"it cannot find the function {name}") from error
+        _llvm().add_symbol(name, ctypes.cast(found, ctypes.c_void_p).value)
+
+
+class Loaded:
+    """Object code in this process, with its tables. It must outlive every call of it."""
+
+    def __init__(self, text: str, code: bytes, tables: bytes, processor: Processor) -> None:
+        llvm = _llvm()
+        _resolve(text)
+        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), processor.machine())
+        self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+        self._engine.finalize_object()
+        room = np.empty(len(tables) + ALIGNMENT, np.uint8)
+        self.tables = room[-room.ctypes.data % ALIGNMENT :][: len(tables)]
+        self.tables[:] = np.frombuffer(tables, np.uint8)
+        ctypes.c_void_p.from_address(self._engine.get_global_value_address("tables")).value = self.tables.ctypes.data
+
+    def address(self, function: str) -> int:
+        return self._engine.get_function_address(function)

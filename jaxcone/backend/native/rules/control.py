@@ -1,0 +1,72 @@
+"""Loops and branches, whose lanes may go different ways. A lane that waits is masked, and keeps what it must."""
+
+import contextlib
+from collections.abc import Iterator
+from functools import partial
+
+from jaxcone.backend.native.code import BOOL, Register
+from jaxcone.backend.native.emitter import Emitter, rule
+from jaxcone.backend.native.graph import Operation
+from jaxcone.backend.native.memory import Array
+from jaxcone.backend.native.tensors import Tensor, Write
+
+
+@contextlib.contextmanager
+def _only_for(e: Emitter, lanes: Register | None) -> Iterator[None]:
+    """Write code for these lanes, or with None for those that are active now."""
+    outer, e.active = e.active, e.active if lanes is None else lanes
+    e.code.known.clear()
+    yield
+    e.active = outer
+
+
+@rule("while")
+def _while(e: Emitter, op: Operation, *first: Tensor) -> list[Tensor]:
+    """The loop runs until its last lane ends. A lane that has ended stays so, whatever its carry then comes to hold."""
+    (test, body), code = op.regions, e.code
+    uneven = e.lanes_of(test.results[0]) > 1
+    carry = [e.claim(value, e.lanes_of(node)) for value, node in zip(first, body.arguments, strict=True)]
+    masked = [uneven and kept for kept in op.kept]
+    running = e.space.new((), BOOL, e.lanes)
+    if uneven:
+        running.set((), e.active)
+    with code.forever() as go_on_if:
+        with _only_for(e, running.get() if uneven else None):
+            (flag,) = e.run(test, [partial(e.over, array, writable=False) for array in carry])
+            going = flag.scalar() & e.active if uneven else flag.scalar()
+        go_on_if(going.any())
+        if uneven:
+            running.set((), going)
+        with _only_for(e, going if uneven else None):
+            new = e.run(body, [partial(e.over, array, writable=not m) for array, m in zip(carry, masked, strict=True)])
+            rows = zip(carry, new, masked, strict=True)
+            e.assign([Write(array, value, mask=going if mask else None) for array, value, mask in rows])
+    return [e.over(array) for array in carry]
+
+
+def _left_in_place(e: Emitter, op: Operation, place: int) -> Array | None:
+    """The array of a value that some branch passes on as this result, if nothing after the branches reads it."""
+    for node in (region.results[place] for region in op.regions):
+        if (
+            node in op.dying
+            and node in op.captured
+            and e.owns(value := e.value_of(node), node, e.lanes_of(op.results[place]))
+        ):
+            value.writable = False
+            return value.array
+    return None
+
+
+@rule("cond")
+def _cond(e: Emitter, op: Operation, index: Tensor) -> list[Tensor]:
+    """A branch runs if any active lane takes it."""
+    which = index.scalar().maximum(0).minimum(len(op.regions) - 1)
+    reused = [_left_in_place(e, op, place) for place in range(len(op.results))]
+    arrays = [e.new(node) if array is None else array for node, array in zip(op.results, reused, strict=True)]
+    for number, region in enumerate(op.regions):
+        lanes = which.equals(number) & e.active if which.width > 1 else None
+        with e.code.when(which.equals(number) if lanes is None else lanes.any()), _only_for(e, lanes):
+            # The first branch has no other's results to spare, unless they are in the array already.
+            masks = [lanes if number or array is not None else None for array in reused]
+            e.assign([Write(*pair, mask=mask) for *pair, mask in zip(arrays, e.run(region), masks, strict=True)])
+    return [e.over(array) for array in arrays]

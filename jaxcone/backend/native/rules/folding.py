@@ -1,0 +1,144 @@
+"""The loops of every reduction and product: tiles of results in registers, each folded over a span of terms.
+
+The order of a sum depends on its shape alone. So an instance gets the same bits alone as in any lane of any batch.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+from jaxcone.backend.native.code import BOOL, Code, Register
+from jaxcone.backend.native.emitter import Emitter
+from jaxcone.backend.native.indices import VECTOR, Place, attempt, consecutive, loop, nest, tiles
+from jaxcone.backend.native.tensors import Kind, Tensor
+
+LONG = 64
+"""From this length a sum is made of `VECTOR` partial sums of every eighth term, which one instance takes as a vector."""
+
+_WRITTEN_OUT = 3
+"""A fold of no more terms has no loop, and stays a formula."""
+
+_WORTH_TILING = 256
+
+State = list[Register]
+
+
+class Fold(NamedTuple):
+    """A reduction.
+
+    Attributes:
+        shape, span: the axes of the results, and those of the terms of each.
+        first: the state before any term.
+        step: the next state, from the result's place, the term's place and the state.
+        finish: the results, from the last state.
+        merge: joins the states of two sets of terms, if the terms may be regrouped. `first` is then neutral.
+        rounds: whether regrouping changes the result.
+        tile: the most results along each of the last axes that share a loop.
+    """
+
+    shape: tuple[int, ...]
+    span: tuple[int, ...]
+    first: State
+    step: Callable[[Place, Place, State], State]
+    finish: Callable[[State], State] = list
+    merge: Callable[[State, State], State] | None = None
+    rounds: bool = False
+    tile: tuple[int, ...] = (4,)
+
+
+def folded(e: Emitter, fold: Fold, kinds: Sequence[Kind], operands: Sequence[Tensor]) -> list[Tensor]:
+    """The results of `fold`, which reads `operands`."""
+    count, lanes = math.prod(fold.span), max(operand.lanes for operand in operands)
+    if count <= _WRITTEN_OUT and len(kinds) == 1 and all(operand.height < 20 for operand in operands):
+
+        def entry(place: Place) -> Register:
+            state = fold.first
+            for term in itertools.product(*map(range, fold.span)):
+                state = fold.step(place, term, state)
+            return fold.finish(state)[0]
+
+        return [e.lazy(kinds[0], entry, operands, 4 * count)]
+    code, arrays = e.code, [e.space.new(kind.shape, kind.dtype, lanes) for kind in kinds]
+    if count * math.prod(fold.shape) < _WORTH_TILING or sum(operand.cost for operand in operands) > 16:
+        fold = fold._replace(tile=())
+
+    def write(across_results: bool = False, across_terms: bool = False) -> None:
+        width = VECTOR if across_results else lanes
+        for places in _tiled(code, fold.shape, fold.tile, across_results):
+            for place, state in zip(places, _states(code, fold, places, width, across_terms), strict=True):
+                for array, result in zip(arrays, fold.finish(state), strict=True):
+                    array.set(place, result)
+
+    last = next((length for length in reversed(fold.shape) if length > 1), 1)
+    regroups = fold.merge is not None and count > 0 and fold.span[-1:] >= ((LONG if fold.rounds else 2 * VECTOR),)
+    if not (
+        lanes == 1
+        and (
+            (last >= VECTOR and attempt(code, lambda: write(across_results=True)))
+            or (regroups and attempt(code, lambda: write(across_terms=True)))
+        )
+    ):
+        write()
+    return [e.over(array) for array in arrays]
+
+
+def _tiled(code: Code, shape: Sequence[int], most: Sequence[int], by_vectors: bool) -> Iterator[list[Place]]:
+    """Write loops over tiles of `shape`, and yield the places of a tile."""
+    if not shape:
+        yield [()]
+        return
+    length, behind = shape[0], sum(other > 1 for other in shape[1:])
+    unit = VECTOR if by_vectors and length > 1 and not behind else 1
+    units = -(-length // unit)
+    count = -(-units // -(-units // (most[-1 - behind] if behind < len(most) else 1)))
+    size = min(count * unit, length)
+    for start in tiles(code, length, size):
+        own = [start + min(k * unit, size - unit) + consecutive(unit) for k in range(count)]
+        for rest in _tiled(code, shape[1:], most, by_vectors):
+            yield [(index, *place) for index in own for place in rest]
+
+
+def _states(code: Code, fold: Fold, places: list[Place], width: int, across_terms: bool) -> list[State]:
+    """Write the loops over the terms, and return the last state of each place."""
+    size = len(fold.first)
+
+    def first(width: int) -> State:
+        return [register.widened(width) for register in fold.first] * len(places)
+
+    def each(state: State) -> list[State]:
+        return [state[start : start + size] for start in range(0, len(state), size)]
+
+    def stepped(term: Place, state: State) -> State:
+        new = [one for place, own in zip(places, each(state), strict=True) for one in fold.step(place, term, own)]
+        return [one.widened(old.width) for one, old in zip(new, state, strict=True)]
+
+    def merged(state: State, part: State) -> State:
+        assert fold.merge is not None
+        return [one for pair in zip(each(state), each(part), strict=True) for one in fold.merge(*pair)]
+
+    state, length = first(width), fold.span[-1] if fold.span else 0
+    if not (across_terms or (fold.rounds and fold.merge is not None and length >= LONG)):
+        for term in nest(code, fold.span, state) if all(fold.span) else ():
+            state[:] = stepped(term, state)
+        return each(state)
+    for outer in nest(code, fold.span[:-1], state):
+        if not across_terms:
+            for residue in loop(code, 0, VECTOR, state, hoists=True):
+                part = first(width)
+                for index in loop(code, residue, length, part, VECTOR):
+                    part[:] = stepped((*outer, index), part)
+                state[:] = merged(state, part)
+            continue
+        part, left = first(VECTOR), length % VECTOR
+        for index in loop(code, 0, length - left, part, VECTOR, hoists=True):
+            part[:] = stepped((*outer, index + consecutive(VECTOR)), part)
+        if left:
+            # The last vector overlaps the one before. The partial sums turn to meet their own terms in it.
+            part = [one.shuffled([(left + lane) % VECTOR for lane in range(VECTOR)]) for one in part]
+            is_new = code.vector([lane >= VECTOR - left for lane in range(VECTOR)], BOOL)
+            new = stepped((*outer, length - VECTOR + consecutive(VECTOR)), part)
+            part = [is_new.select(a, b) for a, b in zip(new, part, strict=True)]
+        for residue in range(VECTOR):
+            state[:] = merged(state, [one.lane((residue - left) % VECTOR) for one in part])
+    return each(state)

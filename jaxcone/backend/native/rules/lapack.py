@@ -1,0 +1,139 @@
+"""Large products and factorisations, by SciPy's BLAS and LAPACK, one instance at a time.
+
+The routines take matrices by columns, so each is copied to a scratch array that holds its transpose.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxcone.backend.native.code import BOOL, BYTE, INDEX, Register
+from jaxcone.backend.native.emitter import Emitter
+from jaxcone.backend.native.indices import loop, nest, register_of
+from jaxcone.backend.native.memory import Array
+from jaxcone.backend.native.rules.dense import rewrite
+from jaxcone.backend.native.tensors import Tensor
+
+PREFIX = "jaxcone_library_"
+"""A routine's name in the code starts with this, which `machine.py` resolves."""
+
+_BLOCK = 64
+"""The widest block for which LAPACK's blocked algorithms get room."""
+
+
+def each_instance(e: Emitter, arrays: Sequence[Any]) -> Iterator[list[Any]]:
+    """Write a loop over the active lanes, and yield the arrays of one. None stays None."""
+    if all(array is None or array.lanes == 1 for array in arrays):
+        yield list(arrays)
+        return
+    for lane in loop(e.code, 0, e.lanes):
+        with e.code.when(e.active.lane(register_of(e.code, lane))):
+            yield [array and array.lane(lane) for array in arrays]
+
+
+def _call(e: Emitter, name: str, dtype: np.dtype, *arguments: Any) -> None:
+    """Call a routine by reference. An integer gets 64 bits, whose first half serves if the routine reads 32."""
+
+    def pointer(argument: Any) -> Register:
+        if not isinstance(argument, Array):
+            kind = BYTE if isinstance(argument, str) else INDEX if isinstance(argument, int) else dtype
+            number, argument = ord(argument) if kind == BYTE else argument, e.space.new((), kind)
+            argument.set((), number)
+        return argument.buffer.address(argument.start)
+
+    pointers = list(map(pointer, arguments))
+    e.code.line(e.code.declare(f"{PREFIX}{'d' if dtype == np.float64 else 's'}{name}", "void", *pointers))
+    for array in (argument for argument in arguments if isinstance(argument, Array)):
+        array.buffer.address(0)  # The routine has used the buffer up to this point.
+
+
+def _checked(e: Emitter, name: str, A: Array, *arguments: Any, finite_only: bool = False) -> Register:
+    """Call a routine whose last argument reports a failure, and return whether it succeeded."""
+    code, report, finite = e.code, e.space.new((), INDEX), [e.code.constant(True, BOOL)]
+    for place in nest(code, A.shape, finite, hoists=False) if finite_only else ():
+        finite[0] = finite[0] & (abs(A.get(*place)) < math.inf)
+    report.set((), 1)
+    with code.when(finite[0]):
+        _call(e, name, A.buffer.dtype, *arguments, report)
+    return report.get().equals(0)
+
+
+def _by_columns(e: Emitter, shape: Sequence[int], like: Array, entry: Callable[..., Any] | None = None) -> Array:
+    array = e.space.new(shape[::-1], like.buffer.dtype).T
+    if entry is not None:
+        rewrite(array, entry)
+    return array
+
+
+def _deliver(ok: Register, *pairs: tuple[Array | None, Array]) -> None:
+    for target, source in pairs:
+        if target is not None:
+            rewrite(target, lambda *place, source=source: ok.select(source.get(*place), math.nan))
+
+
+def product(e: Emitter, a: Tensor, b: Tensor) -> Tensor:
+    """The products of two stacks of matrices. Read by columns, C = AB is Cᵀ = BᵀAᵀ."""
+    (*stack, m, k), n = a.shape, b.shape[-1]
+    arrays = e.array(a), e.array(b), e.space.new((*stack, m, n), a.dtype, max(a.lanes, b.lanes))
+    for place in nest(e.code, stack, hoists=False):
+        for own in each_instance(e, [array.part(place) for array in arrays]):
+            A, B, C = (
+                x if whole.lanes == 1 else e.space.new(x.shape, a.dtype) for x, whole in zip(own, arrays, strict=True)
+            )
+            for copy, source in ((A, own[0]), (B, own[1])):
+                if copy is not source:
+                    rewrite(copy, source.get)
+            _call(e, "gemm", a.dtype, "N", "N", n, m, k, 1.0, B, n, A, k, 0.0, C, n)
+            if C is not own[2]:
+                rewrite(own[2], C.get)
+    return e.over(arrays[2])
+
+
+def cholesky(e: Emitter, A: Array, L: Array) -> None:
+    n, W = A.shape[0], _by_columns(e, A.shape, A, A.get)
+    ok = _checked(e, "potrf", W, "L", n, W, n) & ~W.get(n - 1, n - 1).is_nan()
+    rewrite(L, lambda i, j: ok.select((register_of(e.code, i - j) >= 0).select(W.get(i, j), 0), math.nan))
+
+
+def triangular_solve(e: Emitter, L: Array, B: Array, X: Array, *, lower: bool, unit: bool) -> None:
+    (n, count), W = B.shape, _by_columns(e, B.shape, B, B.get)
+    L = L if L.strides == (1, n) else _by_columns(e, L.shape, L, L.get)
+    form = "L" if lower else "U", "N", "U" if unit else "N"
+    if count == 1:
+        _call(e, "trsv", B.buffer.dtype, *form, n, L, n, W, 1)
+    else:
+        _call(e, "trsm", B.buffer.dtype, "L", *form, n, count, 1.0, L, n, W, n)
+    rewrite(X, W.get)
+
+
+def householder(e: Emitter, A: Array, R: Array, factors: Array) -> None:
+    (m, n), W, own = A.shape, _by_columns(e, A.shape, A, A.get), _by_columns(e, factors.shape, A)
+    ok = _checked(e, "geqrf", W, m, n, W, m, own, _by_columns(e, [_BLOCK * n], A), _BLOCK * n)
+    _deliver(ok, (R, W), (factors, own))
+
+
+def householder_product(e: Emitter, V: Array, factors: Array, Q: Array) -> None:
+    (m, n), W, own = V.shape, _by_columns(e, V.shape, V, V.get), _by_columns(e, factors.shape, V, factors.get)
+    ok = _checked(e, "orgqr", W, m, n, factors.shape[0], W, m, own, _by_columns(e, [_BLOCK * n], V), _BLOCK * n)
+    _deliver(ok, (Q, W))
+
+
+def eigh(e: Emitter, A: Array, V: Array | None, values: Array) -> None:
+    code, n = e.code, A.shape[0]
+    W = _by_columns(e, A.shape, A, lambda i, j: (register_of(code, i - j) >= 0).select(A.get(i, j), 0))
+    own, room, count = _by_columns(e, [n], A), 1 + (6 + _BLOCK) * n + 2 * n * n, 3 + 5 * n
+    work = _by_columns(e, [room], A), room, e.space.new([count], INDEX), count
+    ok = _checked(e, "syevd", W, "N" if V is None else "V", "L", n, W, n, own, *work, finite_only=True)
+    _deliver(ok, (V, W), (values, own))
+
+
+def svd(e: Emitter, A: Array, values: Array, U: Array | None, V: Array | None) -> None:
+    (m, n), W, own = A.shape, _by_columns(e, A.shape, A, A.get), _by_columns(e, values.shape, A)
+    job = "N" if U is None and V is None else "A" if U is not None and U.shape[1] > n else "S"
+    left, right = _by_columns(e, (m, m if job == "A" else n), A), _by_columns(e, (n, n), A)
+    room = 5 * n * n + (7 + 2 * _BLOCK) * n + _BLOCK * m
+    work = _by_columns(e, [room], A), room, e.space.new([8 * n], INDEX)
+    ok = _checked(e, "gesdd", W, job, m, n, W, m, own, left, m, right, n, *work, finite_only=True)
+    _deliver(ok, (values, own), (U, left), (V, right.T))
