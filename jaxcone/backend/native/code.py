@@ -13,6 +13,8 @@ from jaxcone.backend.native.graph import Declined
 BOOL, BYTE, INDEX, DOUBLE = (np.dtype(kind) for kind in (np.bool_, np.uint8, np.int64, np.float64))
 POINTER = np.dtype("V8")
 
+ATTRIBUTES = 'nounwind noinline "min-legal-vector-width"="512"'
+
 _TYPES = {
     BOOL: "i1",
     POINTER: "ptr",
@@ -187,10 +189,11 @@ class Scope:
         block: the label of the block that its next line joins.
         floor: the depth of the outermost scope that its invariant instructions may move to.
         end: the time at which it was closed.
+        work: about how many instructions the loops inside it run.
     """
 
-    def __init__(self, block: str, floor: int) -> None:
-        self.block, self.floor, self.end = block, floor, 0
+    def __init__(self, block: str, floor: int, is_loop: bool = False) -> None:
+        self.block, self.floor, self.is_loop, self.end, self.work = block, floor, is_loop, 0, 0.0
         self.lines: list[str] = []
         self.keys: list[Any] = []
 
@@ -202,6 +205,7 @@ class Code:
         self.declarations, self.scopes = declarations, [Scope("start", 0)]
         self.known: dict[Any, Register] = {}
         self.allocations: list[str] = []
+        self.types: dict[str, str] = {"%first": "i64", "%size": "i64"}
         self.tick = itertools.count(1).__next__
         self.contiguous = False  # Whether a scattered access is refused. See `indices.attempt`.
 
@@ -230,13 +234,19 @@ class Code:
         width = max([register.width for register in registers])
         return [register if register.width == width else register.widened(width) for register in registers]
 
+    def register(self, dtype: np.dtype, width: int, depth: int) -> Register:
+        """A new name."""
+        register = Register(self, f"%v{self.tick()}", dtype, width, depth)
+        self.types[register.text] = type_name(dtype, width)
+        return register
+
     def line(self, text: str) -> None:
         """Write an instruction that has no result."""
         self.scopes[-1].lines.append(text)
 
     def here(self, text: str, dtype: np.dtype, width: int = 1) -> Register:
         """Write an instruction that must stay where it is."""
-        register = Register(self, f"%v{self.tick()}", dtype, width, self.depth)
+        register = self.register(dtype, width, self.depth)
         self.line(f"{register.text} = {text}")
         return register
 
@@ -245,10 +255,19 @@ class Code:
         register = self.known.get((text, dtype))
         if register is None:
             depth = max([self.scopes[-1].floor, *[operand.depth for operand in operands]])
-            register = Register(self, f"%v{self.tick()}", dtype, width, depth)
+            register = self.register(dtype, width, depth)
             self.scopes[depth].lines.append(f"{register.text} = {text}")
             self.remember((text, dtype), register)
         return register
+
+    def outermost(self, text: str) -> Register:
+        """Write an address that depends on no register, before all the loops that are open."""
+        if text not in self.known:
+            depth = next((depth for depth, scope in enumerate(self.scopes) if scope.is_loop), len(self.scopes)) - 1
+            self.known[text] = register = self.register(POINTER, 1, depth)
+            self.scopes[depth].lines.append(f"{register.text} = {text}")
+            self.scopes[depth].keys.append(text)
+        return self.known[text]
 
     def remember(self, key: Any, register: Register) -> None:
         """Keep `register` in `known` until its scope ends."""
@@ -266,9 +285,9 @@ class Code:
         """Call a pure function."""
         return self.pure(self.declare(name, type_name(dtype, width), *operands), dtype, width, *operands)
 
-    def open(self, label: str, *, always_runs: bool = False) -> None:
+    def open(self, label: str, *, always_runs: bool = False, is_loop: bool = False) -> None:
         """Begin a scope. Instructions may move out of it only if it `always_runs`."""
-        self.scopes.append(Scope(label, self.scopes[-1].floor if always_runs else len(self.scopes)))
+        self.scopes.append(Scope(label, self.scopes[-1].floor if always_runs else len(self.scopes), is_loop))
 
     def close(self) -> Scope:
         """End the innermost scope, whose lines the caller then places."""
@@ -306,4 +325,4 @@ class Code:
 
     def text(self, header: str) -> str:
         """The whole function."""
-        return "\n".join([f"{header} {{\nstart:", *self.allocations, *self.scopes[0].lines, "ret void\n}"])
+        return "\n".join([f"{header} {ATTRIBUTES} {{\nstart:", *self.allocations, *self.scopes[0].lines, "ret void\n}"])

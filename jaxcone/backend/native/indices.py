@@ -4,12 +4,20 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeAlias
 
-from jaxcone.backend.native.code import INDEX, Code, Register
+from jaxcone.backend.native.code import BOOL, INDEX, Code, Register, type_name
+from jaxcone.backend.native.outlining import call_apart
 
 VECTOR = 8
 """How many consecutive entries a loop takes at a time when no instances lie in its lanes."""
 
-_UNROLLED = 1
+import os
+
+_APART = 400
+"""An outermost loop that runs more instructions becomes a function of its own."""
+
+_UNKNOWN_STEPS = 8
+
+_UNROLLED = int(os.environ.get("UNROLL", 1))
 """A loop of no more steps is written out."""
 
 
@@ -108,32 +116,40 @@ def loop(
         yield from range(start, stop, step)
         return
     name, first, limit = f"l{code.tick()}", [register_of(code, start), *state], register_of(code, stop)
-    code.open(f"{name}b", always_runs=counted and hoists)
-    now = [Register(code, f"%v{code.tick()}", one.dtype, one.width, code.depth) for one in first]
+    steps = (stop - start) / step if isinstance(start, int) and isinstance(stop, int) else _UNKNOWN_STEPS
+    is_outermost = not any(scope.is_loop for scope in code.scopes)
+    code.open(f"{name}b", always_runs=counted and hoists, is_loop=True)
+    now = [code.register(one.dtype, one.width, code.depth) for one in first]
     state[:] = now[1:]
     yield index_of(now[0])
     after = code.here(f"add nsw {now[0]}, {step}", INDEX)
     last = [after, *(new.widened(old.width) for new, old in zip(state, now[1:], strict=True))]
-    test = code.here(f"icmp slt {after}, {limit.text}", INDEX)
-    body, outside = code.close(), code.scopes[-1].block
+    test, body = code.here(f"icmp slt {after}, {limit.text}", BOOL), code.close()
+    work, ends = (
+        steps * (len(body.lines) + body.work),
+        [code.register(one.dtype, one.width, code.depth) for one in now[1:]],
+    )
+    is_apart = is_outermost and work > _APART
+    outside = f"{name}s" if is_apart else code.scopes[-1].block
 
-    def joined(names: Sequence[Register]) -> str:
-        rows = zip(names, first, last, strict=False)
-        return "".join(
-            f"\n{one.text} = phi {str(one).removesuffix(one.text)}[{a.text}, %{outside}], [{b.text}, %{body.block}]"
+    def joined(targets: Sequence[Register], skipped: int, entered: bool) -> list[str]:
+        """Each target is the first value on coming from outside, and the last on coming from the body."""
+        rows = zip(targets, first[skipped:], last[skipped:], strict=True)
+        return [
+            f"{one.text} = phi {type_name(one.dtype, one.width)} {f'[{a.text}, %{outside}], ' * entered}[{b.text}, %{body.block}]"
             for one, a, b in rows
-        )
+        ]
 
     enter = f"br label %{name}b" if counted else f"br {first[0] < limit}, label %{name}b, label %{name}x"
-    code.place(
-        f"{enter}\n{name}b:{joined(now)}", body, f"br i1 {test.text}, label %{name}b, label %{name}x", f"{name}x"
-    )
-    ends = [
-        Register(code, one.text if counted else f"%v{code.tick()}", one.dtype, one.width, code.depth) for one in last
-    ]
-    if state and not counted:
-        code.line(joined(ends))
-    state[:] = ends[1:]
+    lines = [enter, f"{name}b:", *joined(now, 0, True), *body.lines, f"br {test}, label %{name}b, label %{name}x"]
+    lines += f"{name}x:", *joined(ends, 1, not counted)
+    if is_apart:
+        call_apart(code, "\n".join([f"{outside}:", *lines]), ends)
+    else:
+        code.scopes[-1].lines.append("\n".join(lines))
+        code.scopes[-1].block = f"{name}x"
+        code.scopes[-1].work += work
+    state[:] = ends
 
 
 def nest(

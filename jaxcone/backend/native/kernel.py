@@ -5,7 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 from jaxcone.backend.native import rules  # noqa: F401
-from jaxcone.backend.native.code import BOOL, INDEX, Code, Register
+from jaxcone.backend.native.code import BOOL, INDEX, POINTER, Code, Register
 from jaxcone.backend.native.differing import mark_differing, split_shared
 from jaxcone.backend.native.emitter import Emitter
 from jaxcone.backend.native.graph import Node, Region
@@ -15,7 +15,6 @@ from jaxcone.backend.native.memory import ALIGNMENT, Array, Buffer, ConstantPool
 from jaxcone.backend.native.tensors import Tensor, Write
 
 _PARAMETERS = "ptr %buffers, ptr %tables, ptr %shared, ptr %space, i64 %first, i64 %size"
-_ATTRIBUTES = 'nounwind noinline "min-legal-vector-width"="512" "probe-stack"="inline-asm"'
 
 
 class KernelText(NamedTuple):
@@ -59,7 +58,7 @@ def write(program: Region, lanes: int) -> KernelText:
     results = e.run(once, [partial(_argument, e, place, node, 0) for place, node in enumerate(program.arguments)])
     e.settle(results)
     e.fill(map(Write, shared(code), results))
-    prepare, early_bytes = e.space.laid_out(code.text(f"define void @prepare({_PARAMETERS}) {_ATTRIBUTES}"))
+    prepare, early_bytes = e.space.laid_out(code.text(f"define void @prepare({_PARAMETERS})"))
 
     code = Code(declarations)
     first, size = index_of(Register(code, "%first", INDEX)), Register(code, "%size", INDEX)
@@ -70,15 +69,15 @@ def write(program: Region, lanes: int) -> KernelText:
     count = index_of((size - register_of(code, first)).minimum(lanes))
     for place, value in enumerate(results, len(program.arguments)):
         _deliver(e, value, _batch(code, place, value), first, count)
-    group, own_bytes = e.space.laid_out(code.text(f"define void @group({_PARAMETERS}) {_ATTRIBUTES}"))
+    group, own_bytes = e.space.laid_out(code.text(f"define void @group({_PARAMETERS})"))
     text = "\n".join([*declarations.values(), prepare, group])
     return KernelText(text, tables.content(), lanes, kept, max(early_bytes, own_bytes))
 
 
 def _batch(code: Code, place: int, kind: Node | Tensor) -> Array:
     """One of XLA's buffers, with the batch's axis first."""
-    address = code.here(f"getelementptr ptr, ptr %buffers, i64 {place}", INDEX)
-    buffer = Buffer(code, code.here(f"load ptr, ptr {address.text}", INDEX).text, kind.dtype)
+    address = code.here(f"getelementptr ptr, ptr %buffers, i64 {place}", POINTER)
+    buffer = Buffer(code, code.here(f"load ptr, ptr {address.text}", POINTER).text, kind.dtype)
     return Array.over(buffer, (2, *kind.shape))  # The length of the first axis does not enter any stride.
 
 

@@ -44,7 +44,7 @@ class Buffer:
         """That of an entry, or of the first of consecutive ones, or a vector of them if they are scattered."""
         code, element = self.code, type_name(self.stored)
         self._used = code.scopes[self.depth + 1] if code.depth > self.depth else code.tick()
-        pointer = Register(code, self.base, POINTER) if self.base[0] == "%" else code.pure(self.base, POINTER, 1)
+        pointer = Register(code, self.base, POINTER) if self.base[0] == "%" else code.outermost(self.base)
         steps = [index]
         if isinstance(index, AffineIndex) and not index.is_scattered:
             steps = [AffineIndex(index.terms) if index.terms else 0, index.constant]
