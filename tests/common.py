@@ -5,6 +5,8 @@ import io
 import jax
 import numpy as np
 
+from jaxcone.core.transforms import batching
+
 
 def stack(instances):
     """Equal pytrees as one batch, in NumPy."""
@@ -23,6 +25,12 @@ def each(batch):
 
 def unit(rows):
     return rows / np.linalg.norm(rows, axis=-1, keepdims=True)
+
+
+def lower_as_for_an_accelerator(monkeypatch):
+    """From now on the CPU runs a batch as a GPU would."""
+    lowered = batching._Solve.lowered
+    monkeypatch.setattr(batching._Solve, "lowered", lambda solve, *_: lowered(solve, "accelerator", "a test"))
 
 
 class Terminal(io.StringIO):

@@ -1,6 +1,7 @@
 """Tests run in float64 with strict rank promotion, on four CPU devices. Data bring float32."""
 
 import gc
+import logging
 import os
 import re
 from pathlib import Path
@@ -57,6 +58,14 @@ def _own_cache_folder(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
         yield
+
+
+@pytest.fixture(autouse=True)
+def _no_fault_of_the_native_back_end(caplog):
+    """A fault of its own makes it fall back on XLA with a warning, which would otherwise pass unseen."""
+    yield
+    records = [record for record in caplog.get_records("call") if record.name == "jaxcone.backend"]
+    assert not [record for record in records if record.levelno >= logging.WARNING]
 
 
 @pytest.fixture(autouse=True, scope="module")

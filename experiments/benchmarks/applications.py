@@ -14,6 +14,7 @@ import jaxcone as jc
 from experiments.benchmarks import peers
 from experiments.benchmarks.application_workloads import APPLICATIONS
 from experiments.benchmarks.flat_batch import FlatBatch
+from experiments.benchmarks.measuring import best_time
 from experiments.benchmarks.race import Race, compiled, race
 
 COLUMNS = (
@@ -47,6 +48,19 @@ def measure(name: str, batch: FlatBatch, repeats: int) -> tuple[Race, float]:
     return race(batch, ours, runners, repeats), first
 
 
+def by_xla(name: str, batch: FlatBatch) -> str:
+    """Our time for an instance and our first call on each back end, as a line of a table."""
+    (program, axes), cells = batch.program(dense=name in DENSE), []
+    for backend in ("native", "xla"):
+        jax.clear_caches()
+        with jc.backend(backend):
+            first, run = best_time(lambda: compiled(jc.solve, program, in_axes=(axes,)), 1)
+            cells += [1e6 * best_time(run, 20, budget=1)[0] / len(batch.b), first]
+    ours, wait, theirs, long_wait = cells
+    times = f"{ours:,.1f} | {theirs:,.1f} | {theirs / ours:.1f}×"
+    return f"| {name} | {times} | {wait:.1f} s | {long_wait:.1f} s | {wait / long_wait:.2f}× |"
+
+
 def row(name: str, result: Race, first: float) -> str:
     """Its line of the table."""
     cells = [*map(result.time, ("ours", "Moreau", "active set", "Clarabel", "DAQP", "OSQP"))]
@@ -66,6 +80,7 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="sixteen instances of each, and one round")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--only", nargs="+", choices=APPLICATIONS, default=list(APPLICATIONS))
+    parser.add_argument("--xla", action="store_true", help="compare the two back ends, and not the peers")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     size, repeats = ({"size": 16}, 1) if options.quick else ({}, 3)
@@ -74,10 +89,11 @@ def main() -> None:
         *(f"{p} {version(p)}" for p in ("jax", "moreau", "clarabel", "daqp", "osqp")),
         sep=", ",
     )
-    print(f"\n{HEADER}")
+    backends = "| Workload | Native, µs | XLA, µs | Speed | First call | By XLA | Ratio |\n" + "| --- " * 7 + "|"
+    print(f"\n{backends if options.xla else HEADER}")
     for name in options.only:
         batch = APPLICATIONS[name](np.random.default_rng(options.seed), **size)
-        print(row(name, *measure(name, batch, repeats)), flush=True)
+        print(by_xla(name, batch) if options.xla else row(name, *measure(name, batch, repeats)), flush=True)
 
 
 if __name__ == "__main__":

@@ -45,15 +45,6 @@ def mending() -> Iterator[None]:
                 _trim(0)
 
 
-def entry(name: str) -> Path | None:
-    """The place for a file of ours that is trimmed with JAX's, if the cache is on and in the user's own folder."""
-    given = jax.config.values["jax_compilation_cache_dir"]
-    with contextlib.suppress(OSError, RuntimeError):
-        if given == str(_folder()) and jax.config.values["jax_enable_compilation_cache"]:
-            return _folder() / _ENTRIES.replace("*", name)
-    return None
-
-
 def _folder() -> Path:
     return platformdirs.user_cache_path("jaxcone", appauthor=False)
 

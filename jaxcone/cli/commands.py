@@ -12,16 +12,16 @@ import jax
 import numpy as np
 
 import jaxcone as jc
+from jaxcone.backend import choice
 from jaxcone.cli.report import Report, named
 from jaxcone.cli.terminal import StatusLine
 from jaxcone.cli.timing import Timed, timed
-from jaxcone.cli.traces import traced_once
 from jaxcone.conic.exchange.densely import solve_once
 from jaxcone.conic.exchange.padding import padded, rounded
 from jaxcone.core.status import Status
-from jaxcone.core.transforms.eager import quick_options
 from jaxcone.io.source import parse_number
 
+_LARGE = 2**19
 _WITH_POINT = (Status.SOLVED, Status.INACCURATE, Status.MAX_STEPS)
 _ADVICE = {
     Status.INACCURATE: "progress stopped short of the tolerance; this is the best point found. Try a larger --tol",
@@ -107,8 +107,7 @@ def _positive_class(path: str, labels: np.ndarray, chosen: str | None) -> tuple[
 def _solved(program: jc.Program, options: Namespace, line: StatusLine) -> Timed:
     """A small program is rounded up to a common shape, unless it then stalls."""
     if options.method is None and (larger := padded(program)):
-        level = 0 if larger.is_tiny else 1
-        run = _run(jc.solve, (larger.program,), options, line, level, method=jc.methods.InteriorPoint())
+        run = _run(jc.solve, (larger.program,), options, line, method=jc.methods.InteriorPoint())
         if run.result.status != Status.INACCURATE:
             return run._replace(result=larger.cut(run.result))
     return _run(jc.solve, (program,), options, line)
@@ -121,30 +120,21 @@ def _on_points(call: Any, X: np.ndarray, column: Any, options: Namespace, line: 
         return _run(call, (X, column), options, line, **more)
     rows, columns = ((0, large - own) for large, own in zip(shape, X.shape, strict=True))
     data = np.pad(X, (rows, columns)), None if column is None else np.pad(column, rows), np.arange(shape[0]) < len(X)
-    return _run(call, data, options, line, 1, **more)
+    return _run(call, data, options, line, **more)
 
 
-def _run(
-    call: Any, data: tuple[Any, ...], options: Namespace, line: StatusLine, level: int | None = None, **more: Any
-) -> Timed:
-    """A `level` of optimisation marks a short run. It shows no steps, since JAX caches no code that reports them."""
-    function = _jitted(
-        call, level, **{"method": options.method, "tol": options.tol, "max_steps": options.max_steps} | more
-    )
-    with line.steps() if level is None or options.no_cache else contextlib.nullcontext():
+def _run(call: Any, data: tuple[Any, ...], options: Namespace, line: StatusLine, **more: Any) -> Timed:
+    """Only XLA reports its steps, and it takes far longer to compile. So they are shown only for large data."""
+    function = _jitted(call, **{"method": options.method, "tol": options.tol, "max_steps": options.max_steps} | more)
+    is_long = sum(map(np.size, jax.tree.leaves(data))) > _LARGE or choice.chosen.value == "xla"
+    with line.steps() if is_long and choice.chosen.value != "native" else contextlib.nullcontext():
         return timed(function, *data, line=line)
 
 
 @functools.lru_cache(maxsize=4)
-def _jitted(call: Callable[..., Any], level: int | None, **keywords: Any) -> Callable[..., Any]:
+def _jitted(call: Callable[..., Any], **keywords: Any) -> Callable[..., Any]:
     """One function for a whole run, so that files of one shape are compiled once. A third argument is a mask."""
-
-    def run(*data: Any) -> Any:
-        return call(*data[:2], **dict(zip(["mask"], data[2:], strict=False)), **keywords)
-
-    if level is None:
-        return jax.jit(run)
-    return jax.jit(traced_once(run, (call.__name__, keywords)), compiler_options=quick_options(level))
+    return jax.jit(lambda *data: call(*data[:2], **dict(zip(["mask"], data[2:], strict=False)), **keywords))
 
 
 def _figures(run: Timed, *fields: str) -> dict[str, Any]:

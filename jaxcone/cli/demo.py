@@ -11,7 +11,6 @@ import jaxcone as jc
 from jaxcone.cli.report import duration, to_json
 from jaxcone.cli.terminal import StatusLine
 from jaxcone.cli.timing import timed
-from jaxcone.core.transforms.eager import quick_options
 
 _ASSETS, _ROWS, _BAR = 20, 9, 36
 
@@ -43,7 +42,7 @@ def demo(options: Namespace) -> bool:
     count = options.portfolios
     limits = np.linspace(0.07, 0.31, count)
     with StatusLine("demo", wanted=not options.no_progress) as line:
-        frontier = jax.jit(jax.vmap(portfolio, (None, None, 0)), compiler_options=quick_options(1))
+        frontier = jax.jit(jax.vmap(portfolio, (None, None, 0)))
         result, seconds, compile_seconds = timed(frontier, *market(), limits, line=line, repeats=3)
     solved = int(result.ok.sum())
     if options.json:

@@ -92,7 +92,7 @@ def test_conversions(dtype):
     check(function, pairs(dtype)[0], ulps=0)
 
 
-SHAPES = [(), (1,), (0,), (5,), (1, 1), (3, 0), (4, 1, 3), (2, 19), (9, 1), (3, 70)]
+SHAPES = [(), (1,), (0,), (5,), (1, 1), (3, 0), (4, 1, 3), (2, 19), (9, 1), (3, 70), (21, 3)]
 
 
 @pytest.mark.parametrize("shape", SHAPES, ids=str)
@@ -139,6 +139,7 @@ def test_reductions(shape, dtype):
                     lax.cummin(x, axis),
                     lax.cumprod(jnp.sign(x), axis),
                 )
+                yield lax.reduce((x > 0).astype(dtype), np.zeros((), dtype), lambda a, b: a + b - a * b, [axis])
                 first = np.zeros((), dtype), np.array(-9 if dtype == "int32" else -np.inf, dtype)
                 yield lax.reduce((x, x), first, lambda a, b: (a[0] + b[0], lax.max(a[1], b[1])), [axis])
 

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import jaxcone as jc
-from jaxcone.cli import commands, main, traces
+from jaxcone.cli import commands, main
 from jaxcone.cli.demo import market
 from jaxcone.cli.report import named
 from tests.common import Terminal
@@ -193,7 +193,9 @@ def test_public_files(run, data):
 def test_progress_is_on_a_terminal_only_and_is_wiped(run, monkeypatch):
     monkeypatch.setattr(sys, "stderr", terminal := Terminal())
     assert run("solve diet.mps --no-progress")[0] == 0 and not terminal.getvalue()
-    assert run("solve diet.mps starved.mps --no-cache")[0] == 1
+    assert run("solve diet.mps")[0] == 0 and "diet.mps: solving" in terminal.getvalue()
+    with jc.backend("xla"):
+        assert run("solve diet.mps starved.mps --no-cache")[0] == 1
     shown = terminal.getvalue()
     assert "[1/2] diet.mps: compiling" in shown and "[2/2] starved.mps: InteriorPoint step" in shown
     assert "\n" not in shown and not shown.split("\r")[-2].strip()
@@ -221,7 +223,8 @@ def test_the_module_runs_as_a_process(tmp_path):
 def test_compiled_code_is_kept_and_a_bad_folder_costs_nothing(run, tmp_path, monkeypatch):
     def entries(line="ball three.csv --columns x,y --json"):
         jax.clear_caches()
-        code, out, errors = run(line)
+        with jc.backend("xla"):  # `tests/backend` has the files of native code, which a process compiles only once.
+            code, out, errors = run(line)
         assert (code, errors) == (0, "") and records(out)[0]["radius"] == pytest.approx(2**0.5)
         return {path: path.read_bytes() for path in (tmp_path / "kept").rglob("*-cache")}
 
@@ -230,29 +233,7 @@ def test_compiled_code_is_kept_and_a_bad_folder_costs_nothing(run, tmp_path, mon
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "kept"))
     assert not entries("ball three.csv --columns x,y --json --no-cache")
     kept = entries()
-    with monkeypatch.context() as patch:
-        patch.delattr(jax.export, "export")  # Nothing is traced again.
-        assert kept and entries() == kept
+    assert kept and entries() == kept
     for path in kept:
         path.write_bytes(kept[path][:100])
     assert not entries() and jax.config.jax_compilation_cache_dir is None
-
-
-def test_a_kept_trace_serves_only_the_same_function_on_the_same_structure(tmp_path, monkeypatch):
-    monkeypatch.setattr(traces, "entry", lambda name: tmp_path / name)
-
-    def call(factor, program):
-        def signed(program):
-            return {"c": (-factor if program.maximize else factor) * program.c}
-
-        return jax.jit(traces.traced_once(signed, factor))(program)["c"].tolist()
-
-    two, three = (jc.Program(np.ones(n), {}, {}, {}) for n in (2, 3))
-    for _ in range(2):
-        assert (call(2, two), call(3, two), call(2, three)) == ([2, 2], [3, 3], [2, 2, 2])
-        assert call(2, jc.Program(np.arange(2.0), {}, {}, {}, maximize=True)) == [0, -2]
-        assert len(list(tmp_path.iterdir())) == 4
-    for path in tmp_path.iterdir():
-        data = path.read_bytes()
-        path.write_bytes(data[:99] + bytes([data[99] ^ 1]) + data[100:])
-    assert call(2, two) == [2, 2]

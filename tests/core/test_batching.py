@@ -6,6 +6,7 @@ import pytest
 from jaxcone.core.transforms import batching
 from jaxcone.core.transforms.batching import per_instance
 from jaxcone.core.transforms.loops import only_if, repeat
+from tests.common import lower_as_for_an_accelerator
 
 A, X = np.arange(24.0).reshape(2, 3, 4), np.arange(20.0).reshape(4, 5)
 
@@ -17,7 +18,7 @@ def product(A, x):
 @pytest.fixture(params=["loop", "batched"], autouse=True)
 def _either_way(request, monkeypatch):
     if request.param == "batched":
-        monkeypatch.setattr(batching._Solve, "on_cpu", batching._Solve.on_accelerator)
+        lower_as_for_an_accelerator(monkeypatch)
     yield
     batching._compiled.clear_cache()
 

@@ -6,10 +6,10 @@ import pytest
 
 import jaxcone as jc
 from jaxcone.core.host.display import Line
-from jaxcone.core.transforms import batching, reports
+from jaxcone.core.transforms import reports
 from jaxcone.core.transforms.batching import per_instance
 from jaxcone.methods import iterate
-from tests.common import Terminal
+from tests.common import Terminal, lower_as_for_an_accelerator
 from tests.core.halving import Halving
 
 
@@ -70,7 +70,7 @@ def test_a_loop_over_a_batch_counts_instances(shown):
 
 
 def test_a_batch_in_lockstep_reports_once_a_step(shown, monkeypatch):
-    monkeypatch.setattr(batching._Solve, "on_cpu", batching._Solve.on_accelerator)
+    lower_as_for_an_accelerator(monkeypatch)
     with jc.progress():
         jax.vmap(steps)(jnp.array([1.0, 2.0, 2.0, 4.0]))
     assert [text.split("] ")[1] for text in shown] == [

@@ -1,4 +1,4 @@
-"""Every call and method in float32, here and as it is lowered for accelerators. The two tests share their traces."""
+"""Every call and method in float32, here and as it is lowered for accelerators."""
 
 import re
 
@@ -46,9 +46,23 @@ def test_the_checks_can_fail():
         assert any("callback" in name for name in custom_calls(jax.jit(call).lower(data).as_text()))
 
 
+ON_XLA = "solve solve-sparse solve-ActiveSet setup find_feasible separate-RBF enclosing_ball svm-soft".split()  # noqa: SIM905
+
+
 @pytest.mark.parametrize("name", CASES)
-def test_float32_reaches_its_tolerance(name):
-    result = jax.jit(jax.vmap(CASES[name].call))(CASES[name].batch(COUNT, np.float32))
+def test_one_instance_and_its_gradient_run_natively_in_float64(name):
+    case = CASES[name]
+    with jc.backend("native"):
+        result, gradient = jax.jit(lambda data: (case.call(data), case.smooth and case.gradient(data)))(case.data(0))
+    assert result.ok and (gradient is None or (np.isfinite(gradient).all() and gradient.any()))
+
+
+@pytest.mark.parametrize(
+    ("name", "backend"), [*((name, "native") for name in CASES), *((name, "xla") for name in ON_XLA)]
+)
+def test_float32_reaches_its_tolerance(name, backend):
+    with jc.backend(backend):
+        result = jax.jit(jax.vmap(CASES[name].call))(CASES[name].batch(COUNT, np.float32))
     assert result.ok.all(), result
     assert {leaf.dtype.name for leaf in jax.tree.leaves(result)} <= {"float32", "int32", "bool"}
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxcone as jc
-from jaxcone.core.transforms import batching
+from tests.common import lower_as_for_an_accelerator
 from tests.devices.calls import CASES, cloud, program
 from tests.devices.programs import takes_instances_in_turn
 
@@ -26,7 +26,7 @@ def test_the_batched_form_agrees_with_the_loop(name, monkeypatch):
     data = case.batch(13, np.float32)
     data[1, 0, 0] = np.nan
     looped = jax.jit(jax.vmap(case.call))(data)
-    monkeypatch.setattr(batching._Solve, "on_cpu", batching._Solve.on_accelerator)
+    lower_as_for_an_accelerator(monkeypatch)
     lowered = jax.jit(jax.vmap(lambda data: case.call(data))).lower(data)
     assert not takes_instances_in_turn(lowered.as_text(), len(data))
     batched = lowered.compile()(data)

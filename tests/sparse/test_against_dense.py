@@ -9,8 +9,7 @@ import pytest
 
 import jaxcone as jc
 from experiments.benchmarks.reliability import INTERIOR
-from jaxcone.core.transforms import batching
-from tests.common import each, pick, stack
+from tests.common import each, lower_as_for_an_accelerator, pick, stack
 from tests.solve import checks
 from tests.sparse.programs import Family
 
@@ -162,7 +161,7 @@ def test_float32_gradients():
 def test_the_accelerator_s_form_and_a_history_agree_with_the_lanes(monkeypatch):
     batch = LINEAR.sparse(batch_of(LINEAR)[0])
     lanes = jax.jit(jax.vmap(lambda program: INTERIOR(program, history=20)))(batch)
-    monkeypatch.setattr(batching._Solve, "on_cpu", batching._Solve.on_accelerator)
+    lower_as_for_an_accelerator(monkeypatch)
     together = jax.jit(jax.vmap(lambda program: INTERIOR(program, history=20)))(batch)
     for a, b in zip(each(lanes), each(together), strict=True):
         assert a.steps == b.steps

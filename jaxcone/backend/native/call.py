@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxcone.backend.jaxprs import Body
@@ -18,42 +17,40 @@ from jaxcone.backend.native.reading import read
 _FEWEST = 3
 """Fewer instances are solved one at a time."""
 
-_CACHE = 2**21
-"""No array of a group may be larger than this many bytes, or else the instances are solved one at a time."""
+_LARGEST_ARRAY, _LARGEST_MATRIX = 2**17, 2**14
+"""With more entries in an array of its own, or in a matrix to multiply or factor, an instance is solved alone."""
 
-_HUGE = 2**18
-"""XLA, which shares one instance's work among threads, is faster on an instance with a larger array."""
+_HUGE = 2**19
+"""XLA, which shares one instance's work among threads, is as fast or faster on a dense matrix of more entries."""
+
+_ON_MATRICES = ("cholesky", "dot_general", "eigh", "geqrf", "svd", "triangular_solve")
 
 
 def _lanes(program: Region, size: int, processor: machine.Processor) -> int:
-    nodes = [node for op in program.walk() for node in op.results if node.differs]
-    lanes = max(processor.vector_bytes // 8, 4)
-    largest = max((node.size * node.dtype.itemsize for node in nodes), default=0)
-    return lanes if size >= _FEWEST and lanes * largest <= _CACHE else 1
+    """Large instances fill a vector by themselves, and a group of them would not fit in the cache."""
+    for op in program.walk():
+        most = _LARGEST_MATRIX if op.name in _ON_MATRICES else _LARGEST_ARRAY
+        if any(node.differs and node.size > most for node in op.operands):
+            return 1
+    return max(processor.vector_bytes // 8, 4) if size >= _FEWEST else 1
 
 
 def _threads() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def compiled(
-    body: Body,
-    flags: Sequence[bool],
-    size: int,
-    *,
-    insist: bool = True,
-    lanes: int | None = None,
-    processor: machine.Processor | None = None,
-) -> Callable[..., list[Any]]:
+def compiled(body: Body, flags: Sequence[bool], size: int, *, insist: bool) -> Callable[..., list[Any]]:
     """`body` on `size` instances. The arguments with a flag, and all results, have their axis first.
 
     Raises:
         Declined: with the reason, if the back end cannot run it, or if XLA is faster and the caller does not `insist`.
     """
-    processor, program = processor or machine.host(), kernel.analysed(read(body), flags)
-    if not insist and any(node.size > _HUGE for node in program.arguments):
-        raise Declined("XLA is faster on an instance this large")
-    written = kernel.write(program, lanes or int(os.environ.get("LANES", 0)) or _lanes(program, size, processor))
+    processor, program = machine.host(), kernel.analysed(read(body), flags)
+    if not insist and size == 1 and any(len(node.shape) > 1 and node.size > _HUGE for node in program.arguments):
+        raise Declined("XLA is as fast or faster on one instance of this size")
+    written = kernel.write(program, _lanes(program, size, processor))
+    if max(written.space_bytes, written.shared_bytes) > 2**31 - 4 * ALIGNMENT:
+        raise Declined("one instance needs more than 2 GiB of work space")
     text = written.text + ffi.handler(written, len(program.arguments), len(program.results))
     name, threads = cache.target(text, written.tables, processor), min(_threads(), -(-size // written.lanes))
     kinds: list[Any] = [variable.aval for variable in body.jaxpr.outvars]
@@ -62,14 +59,10 @@ def compiled(
     types = [jax.ShapeDtypeStruct(*pair) for pair in shapes]
 
     def call(*arguments: Any) -> list[Any]:
-        operands = [jax.random.key_data(x) if is_key(x) else x for x in map(jnp.asarray, arguments)]
-        expected = [
-            ((size,) * flag + node.shape, node.dtype.itemsize)
-            for node, flag in zip(program.arguments, flags, strict=True)
-        ]
-        got = [(jnp.shape(x), 8 if is_key(x) else x.dtype.itemsize) for x in map(jnp.asarray, arguments)]
-        if got != expected:
-            raise Declined(f"its kernel is for the shapes and sizes {expected}, and got {got}")
+        operands = [jax.random.key_data(x) if is_key(x) else x for x in arguments]
+        for operand, node, flag in zip(operands, program.arguments, flags, strict=True):
+            # The kernel trusts its buffers, so a mistake here must not reach it.
+            assert operand.size * operand.dtype.itemsize == (size if flag else 1) * node.size * node.dtype.itemsize
         results = jax.ffi.ffi_call(name, types)(*operands)
         pairs = zip(results, kinds, strict=False)
         return [jax.random.wrap_key_data(x, impl="threefry2x32") if is_key(kind) else x for x, kind in pairs]

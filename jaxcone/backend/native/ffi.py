@@ -94,12 +94,17 @@ def _aligned(name: str, pointer: str) -> str:
     )
 
 
-def _request(name: str, structure: str, **fields: str) -> str:
+def _filled(name: str, function: str, **fields: str) -> str:
+    """Fill `%request` as the structure of a function's arguments."""
+    h, arguments = _header(), f"{function}_Args"
+    fields = {"struct_size": f"i64 {h.size(arguments)}", "extension_start": "ptr null"} | fields
+    return "".join(_put(f"{name}.{key}", value, "request", h.offset(arguments, key)) for key, value in fields.items())
+
+
+def _request(name: str, function: str, **fields: str) -> str:
     """Call a function of XLA's API, and destroy any error. `%<name>` is whether there was none."""
-    h, arguments = _header(), f"{structure}_Args"
-    fields = {"struct_size": f"i64 {h.size(arguments)}", "extension_start": "ptr null", "ctx": "ptr %context"} | fields
-    return f"""{"".join(_put(f"{name}.{k}", value, "request", h.offset(arguments, k)) for k, value in fields.items())}
-        {_get(f"{name}.call", "ptr", "api", h.offset("Api", f"XLA_FFI_{structure}"))}
+    return f"""{_filled(name, function, ctx="ptr %context", **fields)}
+        {_get(f"{name}.call", "ptr", "api", _header().offset("Api", f"XLA_FFI_{function}"))}
         %{name}.error = call ptr %{name}.call(ptr %request)
         %{name} = call i1 @succeeded(ptr %api, ptr %{name}.error)"""
 
@@ -118,9 +123,7 @@ def _common() -> str:
         %fine = icmp eq ptr %error, null
         br i1 %fine, label %end, label %destroy
     destroy:
-        {_put("size", f"i64 {h.size(destroy)}", "request", h.offset(destroy, "struct_size"))}
-        {_put("extension", "ptr null", "request", h.offset(destroy, "extension_start"))}
-        {_put("which", "ptr %error", "request", h.offset(destroy, "error"))}
+        {_filled("destroy", "Error_Destroy", error="ptr %error")}
         {_get("call", "ptr", "api", h.offset("Api", "XLA_FFI_Error_Destroy"))}
         call void %call(ptr %request)
         br label %end
@@ -220,10 +223,7 @@ def handler(kernel: KernelText, arguments: int, results: int) -> str:
         %refused = icmp eq ptr %job, null
         br i1 %refused, label %fail, label %prepare
     fail:
-        {_put("error.size", f"i64 {h.size('Error_Create_Args')}", "request", h.offset("Error_Create_Args", "struct_size"))}
-        {_put("error.extension", "ptr null", "request", h.offset("Error_Create_Args", "extension_start"))}
-        {_put("error.message", "ptr @no_memory", "request", h.offset("Error_Create_Args", "message"))}
-        {_put("error.code", "i32 8", "request", h.offset("Error_Create_Args", "errc"))}
+        {_filled("error", "Error_Create", message="ptr @no_memory", errc="i32 8")}
         {_get("create", "ptr", "api", h.offset("Api", "XLA_FFI_Error_Create"))}
         %error = call ptr %create(ptr %request)
         ret ptr %error

@@ -10,14 +10,13 @@ from jaxcone.backend.native.outlining import call_apart
 VECTOR = 8
 """How many consecutive entries a loop takes at a time when no instances lie in its lanes."""
 
-import os
 
 _APART = 400
 """An outermost loop that runs more instructions becomes a function of its own."""
 
 _UNKNOWN_STEPS = 8
 
-_UNROLLED = int(os.environ.get("UNROLL", 1))
+_UNROLLED = 3
 """A loop of no more steps is written out."""
 
 
@@ -134,10 +133,10 @@ def loop(
 
     def joined(targets: Sequence[Register], skipped: int, entered: bool) -> list[str]:
         """Each target is the first value on coming from outside, and the last on coming from the body."""
-        rows = zip(targets, first[skipped:], last[skipped:], strict=True)
         return [
-            f"{one.text} = phi {type_name(one.dtype, one.width)} {f'[{a.text}, %{outside}], ' * entered}[{b.text}, %{body.block}]"
-            for one, a, b in rows
+            f"{one.text} = phi {type_name(one.dtype, one.width)} [{b.text}, %{body.block}]"
+            + f", [{a.text}, %{outside}]" * entered
+            for one, a, b in zip(targets, first[skipped:], last[skipped:], strict=True)
         ]
 
     enter = f"br label %{name}b" if counted else f"br {first[0] < limit}, label %{name}b, label %{name}x"

@@ -22,6 +22,8 @@ from jaxcone.backend.native.indices import (
 
 ALIGNMENT = 64
 
+_NEAR = 4
+
 
 class Buffer:
     """Memory for entries of one type, which may be `stored` as a narrower one.
@@ -56,6 +58,10 @@ class Buffer:
 
     def load(self, index: Index, *, unchanging: bool = False) -> Register:
         """The entries at `index`. The load may be shared and hoisted if they are `unchanging` during this operation."""
+        if self.code.contiguous and isinstance(index, AffineIndex) and 1 < index.slope <= _NEAR:
+            # Entries that lie close together are loaded with those between them, which a shuffle then drops.
+            whole = AffineIndex(index.terms, index.constant, 1, (index.width - 1) * index.slope + 1)
+            return self.load(whole, unchanging=unchanging).shuffled(range(0, whole.width, index.slope))
         code, pointer, width = self.code, self.address(index), getattr(index, "width", 1)
         vector, align = type_name(self.stored, width), self.stored.itemsize
         text = f"load {vector}, {pointer}, align {align}"

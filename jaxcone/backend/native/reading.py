@@ -87,7 +87,7 @@ class _GraphBuilder:
         nodes = dict(zip(variables, (*constants, *arguments), strict=True))
 
         def look_up(atoms: Sequence[Any]) -> list[Node]:
-            return [self.constant(a.val, a.aval.dtype) if type(a) is Literal else nodes[a].resolved() for a in atoms]
+            return [self.constant(a.val, a.aval.dtype) if type(a) is Literal else nodes[a].resolved() for a in atoms]  # type: ignore[attr-defined]
 
         for equation in body.jaxpr.eqns:
             nodes.update(zip(equation.outvars, self._equation(equation, look_up(equation.invars)), strict=True))

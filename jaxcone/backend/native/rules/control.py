@@ -68,5 +68,6 @@ def _cond(e: Emitter, op: Operation, index: Tensor) -> list[Tensor]:
         with e.code.when(which.equals(number) if lanes is None else lanes.any()), _only_for(e, lanes):
             # The first branch has no other's results to spare, unless they are in the array already.
             masks = [lanes if number or array is not None else None for array in reused]
-            e.assign([Write(*pair, mask=mask) for *pair, mask in zip(arrays, e.run(region), masks, strict=True)])
+            rows = zip(arrays, e.run(region), masks, strict=True)
+            e.assign([Write(array, value, mask=mask) for array, value, mask in rows])
     return [e.over(array) for array in arrays]

@@ -14,7 +14,7 @@ from jaxcone.backend.native.indices import VECTOR, Place, attempt, consecutive, 
 from jaxcone.backend.native.tensors import Kind, Tensor
 
 LONG = 64
-"""From this length a sum is made of `VECTOR` partial sums of every eighth term, which one instance takes as a vector."""
+"""From this length a sum is made of `VECTOR` interleaved partial sums, which one instance takes as a vector."""
 
 _WRITTEN_OUT = 3
 """A fold of no more terms has no loop, and stays a formula."""

@@ -20,7 +20,7 @@ _MODE = lax.GatherScatterMode
 
 
 def _clamped(indices: Tensor, place: Sequence[Index], most: int, inside: list[Register] | None = None) -> Index:
-    """An entry of `indices`, between 0 and `most`. If it may have been outside, a flag that it was not joins `inside`."""
+    """An entry of `indices`, clamped to 0…`most`. If it may be outside, the flag that it is not joins `inside`."""
     entry = indices.at(place)
     if indices.bounds is not None and indices.bounds[0] >= 0 and indices.bounds[1] <= most:
         return int(entry.value) if entry.value is not None else index_of(entry.astype(INDEX))

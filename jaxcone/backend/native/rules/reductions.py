@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxcone.backend.native.code import BOOL, Register
 from jaxcone.backend.native.emitter import Emitter, combine, rule
-from jaxcone.backend.native.graph import Operation, Region
+from jaxcone.backend.native.graph import Node, Operation, Region
 from jaxcone.backend.native.indices import Place, loop, nest, register_of
 from jaxcone.backend.native.rules.entrywise import ordered
 from jaxcone.backend.native.rules.folding import Fold, State, folded
@@ -47,35 +47,57 @@ def _along(x: Tensor, axes: Sequence[int]) -> tuple[tuple[int, ...], Callable[[P
     return tuple(x.shape[axis] for axis in axes), source
 
 
-@rule(*(f"reduce_{name}" for name in ("sum", "prod", "max", "min", "and", "or", "xor")))
-def _reduce(e: Emitter, op: Operation, x: Tensor, *, axes: Any) -> list[Tensor]:
-    name, result, (span, source) = op.name.removeprefix("reduce_"), op.results[0], _along(x, axes)
-    function, neutral = _operation(name, x.dtype)
-    first, is_float = e.code.constant(neutral, x.dtype), x.dtype.kind == "f"
-    by_bits = is_float and name in ("max", "min") and math.prod(span) > 4
+def _standard(
+    e: Emitter, op: Operation, names: Sequence[str], arrays: Sequence[Tensor], axes: Sequence[int]
+) -> list[Tensor]:
+    """Reduce each array by the operation of its name, all in one pass."""
+    span, source = _along(arrays[0], axes)
+    functions, neutrals = zip(*(_operation(name, x.dtype) for name, x in zip(names, arrays, strict=True)), strict=True)
+    of_floats = [name if x.dtype.kind == "f" else None for name, x in zip(names, arrays, strict=True)]
+    by_bits = [name in ("max", "min") and math.prod(span) > 4 for name in of_floats]
 
-    def key(entry: Register) -> Register:
+    def key(place: int, entry: Register) -> Register:
         """Integers compare sooner than floats do with their NaN and signed zeros. A NaN beats everything."""
-        if not by_bits:
+        if not by_bits[place]:
             return entry
         bits = ordered(entry)
-        return entry.is_nan().select(_extreme(bits.dtype, name == "max"), bits)
+        return entry.is_nan().select(_extreme(bits.dtype, names[place] == "max"), bits)
 
-    fold = Fold(
-        result.shape,
-        span,
-        [key(first)],
-        lambda place, term, state: [function(state[0], key(x.at(source(place, term))))],
-        lambda state: [ordered(state[0]).reinterpreted(x.dtype)] if by_bits else state,
-        lambda left, right: [function(left[0], right[0])],
-        rounds=is_float and name in ("sum", "prod"),
-    )
-    return folded(e, fold, [Kind(result.shape, result.dtype)], [x])
+    def merge(left: State, right: State) -> State:
+        return [function(a, b) for function, a, b in zip(functions, left, right, strict=True)]
+
+    def step(place: Place, term: Place, state: State) -> State:
+        return merge(state, [key(k, x.at(source(place, term))) for k, x in enumerate(arrays)])
+
+    def finish(state: State) -> State:
+        return [ordered(one).reinterpreted(arrays[k].dtype) if by_bits[k] else one for k, one in enumerate(state)]
+
+    first = [key(k, e.code.constant(neutrals[k], x.dtype)) for k, x in enumerate(arrays)]
+    rounds, tile = "sum" in of_floats or "prod" in of_floats, (max(4 // len(arrays), 1),)
+    fold = Fold(op.results[0].shape, span, first, step, finish, merge, rounds, tile)
+    return folded(e, fold, [Kind(node.shape, node.dtype) for node in op.results], arrays)
+
+
+@rule(*(f"reduce_{name}" for name in ("sum", "prod", "max", "min", "and", "or", "xor")))
+def _reduce(e: Emitter, op: Operation, x: Tensor, *, axes: Any) -> list[Tensor]:
+    return _standard(e, op, [op.name.removeprefix("reduce_")], [x], axes)
+
+
+def _standard_name(combiner: Region, place: int, first: Node) -> str | None:
+    """The name of one result's reduction, if that is a plain sum, maximum or minimum from its neutral element."""
+    source, count = combiner.results[place].source, len(combiner.results)
+    name = source and {"add": "sum", "max": "max", "min": "min"}.get(source[0].name)
+    is_plain = source and set(source[0].operands) == set(combiner.arguments[place::count])
+    return name if name and is_plain and first.constant == _operation(name, first.dtype)[1] else None
 
 
 @rule("reduce")
 def _reduce_by(e: Emitter, op: Operation, *operands: Tensor, combiner: Region, dimensions: Any) -> list[Tensor]:
-    arrays, firsts = operands[: len(op.results)], operands[len(op.results) :]
+    count = len(op.results)
+    arrays, firsts = operands[:count], operands[count:]
+    names = [name for pair in enumerate(op.operands[count:]) if (name := _standard_name(combiner, *pair))]
+    if len(names) == count:
+        return _standard(e, op, names, arrays, dimensions)
     span, source = _along(arrays[0], dimensions)
 
     def step(place: Place, term: Place, state: State) -> State:
