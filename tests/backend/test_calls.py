@@ -94,6 +94,15 @@ def test_an_answer_has_the_same_bits_alone_and_in_any_batch_and_is_xlas(name):
     np.testing.assert_allclose(whole.x, wanted.x, atol=1e-9)
 
 
+def test_float64_may_be_turned_on_inside_jit():
+    def third(x):
+        with jax.enable_x64(True):
+            return jax.vmap(lambda one: per_instance(lambda x: x / 3, one))(x.astype(np.float64))
+
+    with jax.enable_x64(False), jc.backend("native"):
+        np.testing.assert_array_equal(jax.jit(third)(np.ones(5, np.float32)), np.full(5, 1 / 3))
+
+
 def test_diagnose_is_native():
     program = jc.Program(np.array([-1.0, 2, -3]), -np.eye(3), np.zeros(3), jc.Nonnegative(), np.eye(3))
     with jc.backend("native"):

@@ -59,6 +59,16 @@ STEPS = [
 ]
 
 
+def stale(a, b, c):
+    """Views that are taken before an update and read after it."""
+    row, turned = a[0], a.T.T
+    a = a.at[0].set(b[-1])
+    return small(a.at[-1].add(row) + turned) if a.shape[0] % 2 else a.at[-1].set(row)
+
+
+STEPS += [stale, lambda a, b, c: lax.fori_loop(0, 2, lambda _, total, row=a[-1]: small(total + row[None]), a)]
+
+
 def block(seed, arrays, depth):
     """A random function from a list of equal arrays to another. The same seed gives the same function."""
     rng, pool = np.random.default_rng(seed), list(arrays)
@@ -142,6 +152,21 @@ def test_a_random_program(seed):
 
     lanes, processor = (1, [2, 4, 8, 16][seed % 4]), processors()[seed % len(processors())]
     check(function, *arrays, flags=flags, lanes=lanes, ulps=0, processor=processor)
+
+
+def test_a_view_of_a_view_outlives_an_update_of_its_array():
+    def swapped(x):
+        first, last = x[0], x[2]
+        return x.at[0].set(last).at[2].set(first)
+
+    def factored(x):
+        turned = x.T
+        back, flat = turned.T, turned.ravel()
+        return x.at[0].set(1.0), flat, lax.linalg.cholesky(back, symmetrize_input=False)
+
+    x = np.random.default_rng(0).integers(-2, 3, (3, 4, 4)) + 9 * np.eye(4)
+    for function in (swapped, factored, lambda x: lax.fori_loop(0, 3, lambda _, y, row=x[0]: y + row[None], x)):
+        check(function, x, atol=1e-14)
 
 
 def test_a_lane_that_waits_keeps_no_loop_alive():

@@ -61,8 +61,8 @@ def compiled(body: Body, flags: Sequence[bool], size: int, *, insist: bool) -> C
     def call(*arguments: Any) -> list[Any]:
         operands = [jax.random.key_data(x) if is_key(x) else x for x in arguments]
         for operand, node, flag in zip(operands, program.arguments, flags, strict=True):
-            # The kernel trusts its buffers, so a mistake here must not reach it.
-            assert operand.size * operand.dtype.itemsize == (size if flag else 1) * node.size * node.dtype.itemsize
+            if operand.size * operand.dtype.itemsize != (size if flag else 1) * node.size * node.dtype.itemsize:
+                raise TypeError(f"a kernel for {node.dtype}{node.shape} got {operand.dtype}{operand.shape}")
         results = jax.ffi.ffi_call(name, types)(*operands)
         pairs = zip(results, kinds, strict=False)
         return [jax.random.wrap_key_data(x, impl="threefry2x32") if is_key(kind) else x for x, kind in pairs]

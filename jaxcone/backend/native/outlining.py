@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from jaxcone.backend.native.code import ATTRIBUTES, Code, Register, type_name
 
-_NAME = re.compile(r"%\w+|^\w+(?=:)", re.MULTILINE)
+_NAME = re.compile(r"((?<=%)\w+|^\w+(?=:))", re.MULTILINE)
 _DEFINED = re.compile(r"^%?(\w+)(?: =|:)", re.MULTILINE)
 
 
@@ -19,13 +19,10 @@ def call_apart(code: Code, body: str, results: Sequence[Register]) -> None:
     for place, result in enumerate(results):
         body += f"\n%r{place} = insertvalue {returned} {f'%r{place - 1}' if place else 'poison'}, {result}, {place}"
     body += f"\nret {returned} %r{len(results) - 1}" if results else "\nret void"
-    defined, numbers = set(_DEFINED.findall(body)), dict[str, str]()
-
-    def renamed(match: re.Match[str]) -> str:
-        name = match[0].removeprefix("%")
-        return match[0].removesuffix(name) + numbers.setdefault(name, f"n{len(numbers)}")
-
-    body = _NAME.sub(renamed, body)
+    defined, pieces = set(_DEFINED.findall(body)), _NAME.split(body)
+    numbers = {name: f"n{number}" for number, name in enumerate(dict.fromkeys(pieces[1::2]))}
+    pieces[1::2] = map(numbers.__getitem__, pieces[1::2])
+    body = "".join(pieces)
     free = [(code.types.get(f"%{name}", "ptr"), name, new) for name, new in numbers.items() if name not in defined]
     text = f"({', '.join(f'{kind} %{new}' for kind, _, new in free)}) {ATTRIBUTES} {{\n{body}\n}}"
     if text not in code.declarations:

@@ -58,8 +58,9 @@ def _bind(function: Callable[..., T], lanes: Lanes, plan: Plan | None, *argument
                 quiet, more = _WithTables.of(jaxprs.trace(function, *kinds)[0])
             constants += more
     operands = (*lax.stop_gradient(constants), *leaves)
-    later = plan and _Later(plan, function, structure, jax.enable_x64.value)
+    later = plan and _Later(plan, function, structure)
     ways = {"traced": traced, "quiet": quiet, "leaf_count": len(leaves), "later": later, "backend": chosen.value}
+    ways["x64"] = jax.enable_x64.value
     out = _solve.bind(*operands, **ways, placement=placement, lanes=lanes, levels=())
     return jax.tree.unflatten(jax.tree.structure(shapes), out)
 
@@ -91,12 +92,11 @@ class _WithTables:
 
 
 class _Later(NamedTuple):
-    """A plan, with its function, the structure of the arguments, and the precision in which they were traced."""
+    """A plan, with its function and the structure of the arguments."""
 
     plan: Plan
     function: Callable[..., Any]
     structure: Any
-    x64: bool
 
 
 class _Solve(NamedTuple):
@@ -110,6 +110,7 @@ class _Solve(NamedTuple):
     leaf_count: int
     later: _Later | None
     backend: str
+    x64: bool
     placement: Placement
     lanes: Lanes
     levels: Levels
@@ -124,7 +125,7 @@ class _Solve(NamedTuple):
         usual, count = (self._one(self.traced, 0), self.lanes), self.leaf_count
         if self.later is None or not self.levels or self.quiet is not None:
             return usual
-        plan, function, structure, x64 = self.later
+        (plan, function, structure), x64 = self.later, self.x64
         types: list[Any] = [variable.aval for variable in self.traced.jaxpr.invars[-count:]]
         kinds = structure.unflatten(jax.ShapeDtypeStruct(kind.shape, kind.dtype) for kind in types)
         with jax.enable_x64(x64):
@@ -158,7 +159,8 @@ def _lower(platform: str, context: Any, *operands: Any, **params: Any) -> Any:
     solve = _Solve(**params)
     function = solve.lowered(platform, obstacle(context, platform, solve.placement.local))
     context = context.replace(avals_in=[uniform(kind) for kind in context.avals_in])
-    return mlir.lower_fun(solve.placement.around(function, solve.levels))(context, *operands)
+    with jax.enable_x64(solve.x64):
+        return mlir.lower_fun(solve.placement.around(function, solve.levels))(context, *operands)
 
 
 def _result_types(

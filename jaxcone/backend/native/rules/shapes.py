@@ -21,14 +21,24 @@ def view(e: Emitter, x: Tensor, shape: Sequence[int], source: Callable[[Place], 
     return value
 
 
+def _alias(e: Emitter, x: Tensor, array: Array) -> Tensor:
+    """The value of another view of the buffer that `x` lies in.
+
+    It holds the value that owns the buffer. Holding `x` would not do: if `x` is a view, it may be copied elsewhere and
+    let go of the owner, whose buffer could then be overwritten.
+    """
+    owner, kind = x.operands[0] if x.operands else x, Kind(array.shape, x.dtype)
+    value = e.lazy(kind, lambda place: array.buffer.load(array.offset(place), unchanging=True), [owner])
+    value.bounds = x.bounds
+    return value
+
+
 def _run_of(e: Emitter, x: Tensor, shape: Sequence[int], start: Index = 0) -> Tensor:
     """Consecutive entries of a stored value, in any shape."""
     old = e.array(x)
     array = Array.over(old.buffer, shape, old.start + start * old.lanes, old.lanes)
-    value = e.lazy(
-        Kind(array.shape, x.dtype), lambda place: array.buffer.load(array.offset(place), unchanging=True), [x]
-    )
-    value.array, value.flat, value.bounds = array, True, x.bounds
+    value = _alias(e, x, array)
+    value.array, value.flat = array, True
     return value
 
 
@@ -62,10 +72,12 @@ def reshaped(e: Emitter, x: Tensor, shape: Sequence[int]) -> Tensor:
 
 
 def transposed(e: Emitter, x: Tensor, permutation: Sequence[int]) -> Tensor:
-    inverse = np.argsort(permutation).tolist()
-    value = view(e, x, [x.shape[axis] for axis in permutation], lambda place: [place[axis] for axis in inverse])
-    if old := x.array or x.turned:
-        value.turned = old._replace(shape=value.shape, strides=tuple(old.strides[axis] for axis in permutation))
+    inverse, shape = np.argsort(permutation).tolist(), tuple(x.shape[axis] for axis in permutation)
+    if (old := x.array or x.turned) is None:
+        return view(e, x, shape, lambda place: [place[axis] for axis in inverse])
+    array = old._replace(shape=shape, strides=tuple(old.strides[axis] for axis in permutation))
+    value = _alias(e, x, array)
+    value.turned = array
     return value
 
 
