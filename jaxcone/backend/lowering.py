@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.sharding import AbstractMesh
 
 from jaxcone.backend.jaxprs import trace
 from jaxcone.backend.native.call import compiled
@@ -23,22 +24,17 @@ _ENOUGH = 16
 """An inner batch of this size is worth a call of its own, in which what only the outer `vmap` maps is shared."""
 
 
-def obstacle(context: Any, platform: str, local_axes: tuple[Any, ...]) -> str | None:
-    """Why no native code can be called from the module that is being lowered, if none can."""
+def obstacle(context: Any, platform: str, mesh: AbstractMesh) -> str | None:
+    """Why the module that is being lowered cannot call native code, if it cannot. `mesh` is as the solve sees it."""
     module = context.module_context
-    if platform != "cpu":
-        return "it runs on a CPU only"
     if getattr(module.lowering_parameters, "for_export", True):
         return "an export must hold nothing of jaxcone"
-    mesh = getattr(module.axis_context, "mesh", None)
-    if mesh is None:
-        mesh, devices, manual = module.axis_context.abstract_mesh, module.axis_context.num_devices, set()
-    else:
-        devices, manual = mesh.size, set(module.axis_context.manual_axes)
-    divided = (
-        math.prod(size for axis, size in dict(mesh.shape).items() if axis in manual | set(local_axes)) if mesh else 1
-    )
-    return "XLA divides this call's arrays among devices" if devices > divided else None
+    if platform != "cpu":
+        return "it runs on a CPU only"
+    axes = module.axis_context
+    devices = axes.num_devices if hasattr(axes, "num_devices") else axes.mesh.size
+    apart = math.prod(mesh.shape[axis] for axis in mesh.manual_axes)
+    return "XLA divides this call's arrays among devices" if devices > apart else None
 
 
 def native_or(fallback: Flat, function: Flat, levels: Levels, choice: str, reason: str | None) -> Flat:

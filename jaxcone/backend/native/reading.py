@@ -13,7 +13,9 @@ from jaxcone.backend.native.expansions import expansion, is_key
 from jaxcone.backend.native.graph import Declined, Node, Operation, Region
 from jaxcone.backend.native.simplifying import simplified
 
-_IDENTITIES = frozenset(("copy", "name", "optimization_barrier", "pvary", "stage", "stop_gradient"))
+_IDENTITIES = frozenset(
+    ("copy", "name", "optimization_barrier", "pvary", "reshard", "sharding_constraint", "stage", "stop_gradient")
+)
 _INDEX, _HALF, _KEY = np.dtype(np.int64), np.dtype(np.uint32), np.dtype(np.uint64)
 
 

@@ -157,7 +157,7 @@ class _Solve(NamedTuple):
 
 def _lower(platform: str, context: Any, *operands: Any, **params: Any) -> Any:
     solve = _Solve(**params)
-    function = solve.lowered(platform, obstacle(context, platform, solve.placement.local))
+    function = solve.lowered(platform, obstacle(context, platform, solve.placement.inner_mesh))
     context = context.replace(avals_in=[uniform(kind) for kind in context.avals_in])
     with jax.enable_x64(solve.x64):
         return mlir.lower_fun(solve.placement.around(function, solve.levels))(context, *operands)
