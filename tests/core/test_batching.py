@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import jaxcone as jc
 from jaxcone.core.transforms import batching
 from jaxcone.core.transforms.batching import per_instance
 from jaxcone.core.transforms.loops import only_if, repeat
@@ -15,11 +16,12 @@ def product(A, x):
     return {"product": A @ x, "constant": jnp.ones(2)}
 
 
-@pytest.fixture(params=["loop", "batched"], autouse=True)
+@pytest.fixture(params=["native", "loop", "batched"], autouse=True)
 def _either_way(request, monkeypatch):
     if request.param == "batched":
         lower_as_for_an_accelerator(monkeypatch)
-    yield
+    with jc.backend("xla" if request.param == "loop" else "auto"):
+        yield
     batching._compiled.clear_cache()
 
 

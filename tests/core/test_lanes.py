@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from jax import lax
 
+import jaxcone as jc
 from jaxcone.core.compiler import largest, reduce_together, stored
 from jaxcone.core.transforms.batching import per_instance
 from jaxcone.core.transforms.instance_loop import Lanes, in_turn
@@ -48,7 +49,8 @@ FUNCTIONS = {
 def test_lanes_agree_with_vmap(name, axes):
     function, data = FUNCTIONS[name], np.random.default_rng(1).normal(size=(2, 19, 40))
     data = [own if axis == 0 else own[0] for own, axis in zip(data, axes, strict=True)]
-    found = jax.jit(jax.vmap(lambda u, v: per_instance(function, u, v, lanes=Lanes(8, last=True)), axes))(*data)
+    with jc.backend("xla"):
+        found = jax.jit(jax.vmap(lambda u, v: per_instance(function, u, v, lanes=Lanes(8, last=True)), axes))(*data)
     for a, b in zip(jax.tree.leaves(found), jax.tree.leaves(jax.jit(jax.vmap(function, axes))(*data)), strict=True):
         np.testing.assert_allclose(a, b, atol=1e-11)
 

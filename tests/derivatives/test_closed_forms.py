@@ -112,7 +112,8 @@ def test_smoothing_gives_a_linear_objective_the_barrier_derivative():
 
 def test_the_gradient_of_the_value_needs_no_factorisation():
     def factorisations(function):
-        return jax.jit(function).lower(np.ones(3)).compile().as_text().count("geqrf_ffi")
+        with jc.backend("xla"):
+            return jax.jit(function).lower(np.ones(3)).compile().as_text().count("geqrf_ffi")
 
     alone = factorisations(lambda c: on_simplex(c)[1])
     assert factorisations(jax.grad(lambda c: on_simplex(c)[1])) == alone

@@ -47,7 +47,8 @@ def nearest(cone, A, x):
 def width_and_center(A):
     """Of {x : Ax >= 0}: the shortest vector in the hull of the unit rows, by non-negative least squares."""
     rows = unit(np.asarray(A))
-    weights = scipy.optimize.nnls(np.vstack([rows.T, np.ones(len(rows))]), np.eye(rows.shape[1] + 1)[-1])[0]
+    system = np.vstack([rows.T, np.ones(len(rows))]), np.eye(rows.shape[1] + 1)[-1]
+    weights = scipy.optimize.lsq_linear(*system, (0, np.inf), "bvls", tol=1e-15).x  # SciPy 1.15's nnls stops short.
     shortest = weights @ rows / weights.sum()
     return np.linalg.norm(shortest), unit(shortest)
 
