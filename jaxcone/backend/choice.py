@@ -17,6 +17,14 @@ def _checked(source: str, name: Any) -> str:
 
 chosen = jax.make_user_context(_checked("JAXCONE_BACKEND", os.environ.get("JAXCONE_BACKEND") or "auto"))
 
+serial = jax.make_user_context(False)
+"""Whether what is traced now will run as native code, in which a loop over single entries is cheap."""
+
+
+def is_likely_native() -> bool:
+    """Whether a solve that is traced now will run as native code, as far as can be told before it is lowered."""
+    return chosen.value != "xla" and jax.default_backend() == "cpu"
+
 
 def backend(name: str) -> contextlib.AbstractContextManager[None]:
     """Choose what runs the solves inside a `with` block, also those in functions that are already jitted.

@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcone.backend.hints import stored
 from jaxcone.cones.interface import Cone, Split
 from jaxcone.cones.roots import balance
 from jaxcone.cones.secant import Barrier, secant_factors
 from jaxcone.cones.triples import Triple, apply, inverse_columns, products
-from jaxcone.core.compiler import stored
 from jaxcone.core.numerics import or_one
 from jaxcone.core.pytrees import record
 from jaxcone.core.transforms.graft import Push, with_rule

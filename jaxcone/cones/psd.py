@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 from jaxcone.cones.differences import divided_differences, gaps
 from jaxcone.cones.interface import along
 from jaxcone.cones.symmetric import Scaling, SymmetricCone
-from jaxcone.core.compiler import matmul
+from jaxcone.core.numerics import dot
 from jaxcone.core.pytrees import record, settings, times
 
 
@@ -44,17 +44,17 @@ class PSD(SymmetricCone):
         return jnp.broadcast_to(jnp.eye(x.shape[-1], dtype=x.dtype), x.shape)
 
     def product(self, x: Array, y: Array) -> Array:
-        return self.symmetrize(matmul(x, y))
+        return self.symmetrize(dot(x, y))
 
     def quadratic(self, x: Array, y: Array) -> Array:
-        return self.symmetrize(matmul(matmul(x, y), x))
+        return self.symmetrize(dot(dot(x, y), x))
 
     def decompose(self, x: Array) -> tuple[Array, Any]:
         eigenvalues, vectors = jnp.linalg.eigh(x)
         return eigenvalues, vectors
 
     def compose(self, eigenvalues: Array, frame: Any) -> Array:
-        return self.symmetrize(matmul(frame * eigenvalues[..., None, :].astype(frame.dtype), adjoint(frame)))
+        return self.symmetrize(dot(frame * eigenvalues[..., None, :].astype(frame.dtype), adjoint(frame)))
 
     def expand(self, function: Partial, x: Array, eigenvalues: Array, frame: Any) -> Array:
         """The Daleckii-Krein series: in the frame, f(Λ + E)ᵢₗ = f(Λ)ᵢₗ + f[λᵢ, λₗ]Eᵢₗ + Σⱼ f[λᵢ, λⱼ, λₗ]EᵢⱼEⱼₗ + …
@@ -72,11 +72,11 @@ class PSD(SymmetricCone):
         close = cancels & (jnp.abs(gap) <= eps**0.25 * jnp.maximum(jnp.abs(eigenvalues), 1)[..., None])
         close = (close & adjoint(close)) | (gap == 0)
 
-        near, far = (matmul(times(table, change), change) for table in (second, fixed))
+        near, far = (dot(times(table, change), change) for table in (second, fixed))
         far = (adjoint(far) - far) / jnp.where(close, 1, gap).astype(x.dtype)
         series = times(first, change) + jnp.where(close, self.symmetrize(near), far)
         series += times(value[..., None], self.identity(x))
-        return self.symmetrize(matmul(matmul(frame, series), adjoint(frame)))
+        return self.symmetrize(dot(dot(frame, series), adjoint(frame)))
 
     def expand_eigenvalues(self, x: Array, eigenvalues: Array, frame: Any) -> Array:
         change, gap = self._change(x, frame), gaps(eigenvalues)
@@ -86,7 +86,7 @@ class PSD(SymmetricCone):
 
     def _change(self, x: Array, frame: Array) -> Array:
         """Zero, with the derivative of `x` as seen in the frame."""
-        return self.symmetrize(matmul(matmul(adjoint(frame), x - lax.stop_gradient(x)), frame))
+        return self.symmetrize(dot(dot(adjoint(frame), x - lax.stop_gradient(x)), frame))
 
     def dimension(self, shape: tuple[int, ...], is_complex: bool) -> int:
         return shape[-1] ** 2 if is_complex else shape[-1] * (shape[-1] + 1) // 2
@@ -123,9 +123,9 @@ class PSD(SymmetricCone):
     def scaling(self, s: Array, y: Array) -> Scaling:
         """With Y = LLᴴ and LᴴSL = VΛ²Vᴴ, the factor G = Λ^(−½)VᴴLᴴ has GSGᴴ = Λ and GᴴΛG = Y."""
         root = lax.linalg.cholesky(y, symmetrize_input=False)
-        squares, vectors = jnp.linalg.eigh(matmul(matmul(adjoint(root), s), root))
+        squares, vectors = jnp.linalg.eigh(dot(dot(adjoint(root), s), root))
         values = jnp.sqrt(squares)
-        factor = times(lax.rsqrt(values)[..., None], adjoint(matmul(root, vectors)))
+        factor = times(lax.rsqrt(values)[..., None], adjoint(dot(root, vectors)))
         return _Congruence(factor, values, times(values[..., None], self.identity(s)))
 
     def into_frame(self, v: Array, frame: Any) -> Array:
@@ -146,7 +146,7 @@ def _congruence(factor: Array, v: Array) -> Array:
     """G V Gᴴ, for a stack of factors G. However many axes `v` has in front, it takes two matrix products."""
     if v.size * v.shape[-1] < 4096:
         factor = jnp.broadcast_to(factor, v.shape)
-        return matmul(matmul(factor, v), adjoint(factor))
+        return dot(dot(factor, v), adjoint(factor))
     half = jnp.einsum("...sij,skj->s...ik", v, jnp.conj(factor), precision="highest")
     return jnp.einsum("s...ij,ski->...skj", half, factor, precision="highest")
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcone.backend.hints import stored
 from jaxcone.cones.interface import along
-from jaxcone.core.compiler import stored
 
 
 class Triple(NamedTuple):

@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 from jax.experimental.sparse import BCOO
 
+from jaxcone.backend.hints import opaque
 from jaxcone.cones.structure import Layout
 from jaxcone.conic.matrices import symmetric_part
 from jaxcone.conic.program import Program
 from jaxcone.conic.standard_form import checked
-from jaxcone.core.compiler import opaque
 from jaxcone.core.host.inputs import working_dtype
 from jaxcone.linalg.dense import Dense
 from jaxcone.linalg.function import LinearMap

@@ -8,7 +8,6 @@ from jax import Array, lax
 
 from jaxcone.conic.optimality import Units, demand, natural_length, units_of
 from jaxcone.conic.problem import ConicProblem, Point
-from jaxcone.core.compiler import largest
 from jaxcone.core.numerics import or_one
 from jaxcone.core.transforms.loops import while_loop
 
@@ -59,7 +58,7 @@ def equilibrate(problem: ConicProblem, passes: int = 10) -> Equilibrated:
         column_sizes = or_one(now.columns * column_sizes)
         row_sizes = or_one(now.rows * blocks.largest(A.row_maxima(now.columns)))
         sizes = jnp.concatenate([column_sizes, row_sizes])
-        even = largest(jnp.maximum(sizes, 1 / sizes)) < _EVEN
+        even = jnp.max(jnp.maximum(sizes, 1 / sizes)) < _EVEN
         left = jnp.where(even, 0, now.passes - 1)
         return _Balance(now.columns * lax.rsqrt(column_sizes), now.rows * lax.rsqrt(row_sizes), left)
 
@@ -67,12 +66,12 @@ def equilibrate(problem: ConicProblem, passes: int = 10) -> Equilibrated:
     columns, rows, _ = while_loop(lambda now: now.passes > 0, balance, first)
 
     natural = natural_length(problem)
-    suggested = 10 * natural[1] * largest(1 / columns)
+    suggested = 10 * natural[1] * jnp.max(1 / columns)
     # A cone whose rows of A are all zero, such as one that is switched off, says nothing of the size of x.
-    demanded = largest(jnp.where(natural[0] > 0, rows * demand(problem), 0))
+    demanded = jnp.max(jnp.where(natural[0] > 0, rows * demand(problem), 0))
     length = jnp.maximum(jnp.minimum(1, suggested), demanded)
     rows = rows / jnp.maximum(1, blocks.largest(rows * jnp.abs(b)) / (_LOOSEST * length))
-    steepness = largest(columns * jnp.abs(c))
+    steepness = jnp.max(columns * jnp.abs(c))
     if P is not None:
         steepness = jnp.maximum(steepness, length * jnp.mean(columns**2 * jnp.abs(P.diagonal())))
     weight = 1 / or_one(steepness)
@@ -98,4 +97,4 @@ def equilibrate(problem: ConicProblem, passes: int = 10) -> Equilibrated:
         dual_reach=own.dual_reach / factors.y,
         curved_reach=own.curved_reach / factors.x,
     )
-    return Equilibrated(scaled, units, factors, -0.1 * problem.tol * largest(-jnp.concatenate(units[:2])))
+    return Equilibrated(scaled, units, factors, -0.1 * problem.tol * jnp.max(-jnp.concatenate(units[:2])))

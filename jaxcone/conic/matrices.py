@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcone.backend.hints import opaque
 from jaxcone.cones.packing import Packing
 from jaxcone.conic.stacked import Curvature, Stacked
-from jaxcone.core.compiler import opaque
 from jaxcone.linalg.dense import Columns, Dense
 from jaxcone.linalg.operator import Matrix, SymmetricMatrix
 from jaxcone.linalg.probed import Probed

@@ -6,8 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcone.conic.problem import ConicProblem, Point
-from jaxcone.core.compiler import largest, reduce_together
-from jaxcone.core.numerics import or_one
+from jaxcone.core.numerics import dot, or_one
 
 
 class Units(NamedTuple):
@@ -87,27 +86,27 @@ def demand(problem: ConicProblem) -> Array:
 def natural_length(problem: ConicProblem) -> tuple[Array, Array]:
     """The largest entry of each row or cone of rows, and the largest size that the data suggest for x, or else 1."""
     rows = problem.blocks.largest(problem.A.row_maxima(jnp.ones_like(problem.c)))
-    length = largest(jnp.where(rows > 0, jnp.abs(problem.b) / rows, 0))
+    length = jnp.max(jnp.where(rows > 0, jnp.abs(problem.b) / rows, 0))
     if problem.P is not None:
         diagonal = jnp.abs(problem.P.diagonal())
-        length = jnp.maximum(length, largest(jnp.where(diagonal > 0, largest(jnp.abs(problem.c)) / diagonal, 0)))
+        length = jnp.maximum(length, jnp.max(jnp.where(diagonal > 0, jnp.max(jnp.abs(problem.c)) / diagonal, 0)))
     return rows, or_one(length)
 
 
 def units_of(problem: ConicProblem, natural: tuple[Array, Array] | None = None) -> Units:
     """The units of an unscaled problem. Each is 1, or the size that the data suggest where that is less."""
-    (rows, length), slope = natural or natural_length(problem), largest(jnp.abs(problem.c))
+    (rows, length), slope = natural or natural_length(problem), jnp.max(jnp.abs(problem.c))
     per_row, short = jnp.where(rows > 0, 1 / rows, 0), jnp.minimum(1, length)
     columns = or_one(problem.A.column_maxima(per_row))
-    primal_reach = jnp.maximum(short, largest(demand(problem) * per_row) / columns)
+    primal_reach = jnp.maximum(short, jnp.max(demand(problem) * per_row) / columns)
     curved_reach = jnp.ones_like(problem.c)
     if problem.P is not None:
         diagonal = jnp.abs(problem.P.diagonal())
         curved_reach = jnp.maximum(short, slope / or_one(diagonal))
-        slope = jnp.fmax(slope, length * largest(diagonal))
+        slope = jnp.fmax(slope, length * jnp.max(diagonal))
     gentle = jnp.minimum(1, or_one(slope))
-    dual_reach = jnp.maximum(gentle, largest(jnp.abs(problem.c) / columns) * per_row)
-    in_rows = jnp.minimum(1, or_one(length * jnp.where(rows > 0, rows, largest(rows))))
+    dual_reach = jnp.maximum(gentle, jnp.max(jnp.abs(problem.c) / columns) * per_row)
+    in_rows = jnp.minimum(1, or_one(length * jnp.where(rows > 0, rows, jnp.max(rows))))
     in_columns, cost = jnp.full_like(problem.c, gentle), jnp.minimum(1, or_one(slope * length))
     return Units(in_rows, in_columns, cost, primal_reach, dual_reach, curved_reach)
 
@@ -135,14 +134,11 @@ def assess(problem: ConicProblem, units: Units, point: Point, tau: Array) -> Ass
 
     # A ray needs Ax + s = 0 and Px = 0, and a proof of infeasibility needs Aᵀy = 0.
     ray_residual = jnp.where(blocks.inequalities, jnp.maximum(Ax, 0), jnp.abs(Ax + s))
-    (by, sy), (primal, ray_residual, ray_terms) = reduce_together(
-        [b * y, s * y],
-        [jnp.abs(primal_residual) / row_size, ray_residual * units.dual_reach, in_rows * units.dual_reach],
-    )
-    farkas = [jnp.abs(Aty) * units.primal_reach, in_columns * units.primal_reach]
-    (curvature, cx), (dual, ray_curvature, farkas_residual, farkas_terms) = reduce_together(
-        [x * Px, c * x], [jnp.abs(dual_residual) / column_size, jnp.abs(Px) * units.curved_reach, *farkas]
-    )
+    primal, dual = jnp.max(jnp.abs(primal_residual) / row_size), jnp.max(jnp.abs(dual_residual) / column_size)
+    ray_residual, ray_terms = jnp.max(ray_residual * units.dual_reach), jnp.max(in_rows * units.dual_reach)
+    ray_curvature = jnp.max(jnp.abs(Px) * units.curved_reach)
+    farkas_residual, farkas_terms = jnp.max(jnp.abs(Aty) * units.primal_reach), jnp.max(in_columns * units.primal_reach)
+    by, sy, curvature, cx = dot(b, y), dot(s, y), dot(x, Px), dot(c, x)
 
     objective = (curvature / (2 * tau) + cx) / tau
     size = jnp.abs(objective)

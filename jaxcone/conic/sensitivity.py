@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -54,16 +54,13 @@ class Factored(NamedTuple):
         return self.jacobian.solve_transposed(side.times(self.factors))
 
 
-class Differentiator(NamedTuple):
-    """How to factor at a solution, given whether it is usable, and how to run a solve for each instance."""
+Differentiator = Callable[[ConicProblem, Point, Array], Factored]
+"""Factors the Jacobian of each instance at its solution, given whether that is usable."""
 
-    factor: Callable[[ConicProblem, Point, Array], Factored]
-    run: Callable[..., Any] = per_instance
 
-    @classmethod
-    def by(cls, linearize: Linearize) -> "Differentiator":
-        """The general one, which equilibrates each instance."""
-        return cls(partial(per_instance, factored_at, Partial(linearize)))
+def by_equilibrating(linearize: Linearize) -> Differentiator:
+    """The general `Differentiator`, which equilibrates each instance."""
+    return partial(per_instance, factored_at, Partial(linearize))
 
 
 def differentiable(
@@ -77,8 +74,8 @@ def differentiable(
     # The matrices need only be finite. That leaves them shared, so that a batch sums their gradients by products.
     P, A = jax.tree.map(_finite, (form.problem.P, form.problem.A))
     problem = dataclasses.replace(problem, P=P, A=A)
-    factored = how.factor(*lax.stop_gradient((problem, root)), ok)
-    root = implicit(root, _residual, (problem, factored), partial(_solvers, how.run))
+    factored = how(*lax.stop_gradient((problem, root)), ok)
+    root = implicit(root, _residual, (problem, factored), _solvers)
     value = _objective(problem, root)
     if smoothing is None:
         value = with_rule(value, _envelope, problem, root)
@@ -125,5 +122,7 @@ def factored_at(linearize: Linearize, problem: ConicProblem, root: Point, ok: Ar
     return Factored(linearize(scaled.problem, pair), scaled.weight, scaled.factors)
 
 
-def _solvers(run: Callable[..., Any], parameters: tuple[ConicProblem, Factored], _: Point) -> tuple[Solver, Solver]:
-    return partial(run, Factored.solve, parameters[1]), partial(run, Factored.solve_transposed, parameters[1])
+def _solvers(parameters: tuple[ConicProblem, Factored], _: Point) -> tuple[Solver, Solver]:
+    return partial(per_instance, Factored.solve, parameters[1]), partial(
+        per_instance, Factored.solve_transposed, parameters[1]
+    )

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcone.backend.hints import stored
 from jaxcone.conic.optimality import assess, certificate_tolerance, units_of
 from jaxcone.conic.problem import ConicProblem, Point
-from jaxcone.core.compiler import stored
 from jaxcone.core.pytrees import all_finite
 from jaxcone.core.status import Status, earned_status, has_status
 

@@ -17,7 +17,7 @@ class Method(Protocol):
     """An iterative algorithm: pure functions of a problem pytree, which holds the tolerance, and a state pytree.
 
     It may also have costly work for now and then. When its `due(problem, state)` holds, the steps pause for
-    `interlude(problem, state)`, so that a chunk of instances does that work together. It also runs after the last
+    `interlude(problem, state)`, so that a group of instances does that work together. It also runs after the last
     step, and must then not move the iterate unless it is due.
     """
 

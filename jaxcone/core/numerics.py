@@ -1,20 +1,31 @@
 """Arithmetic that keeps its digits on every device, and stays finite at zero."""
 
+import functools
 import math
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 
 def dot(left: Any, right: Any) -> Array:
-    """`left @ right` in full precision, for code outside `per_instance`, where an accelerator would round it."""
+    """`left @ right` in full precision, also outside `per_instance`, where an accelerator would round it."""
     return jnp.matmul(left, right, precision="highest")
 
 
 def rounding(size: int, dtype: Any) -> float:
     """The error to allow a sum of `size` products, as a fraction of the sum of their sizes."""
     return (2 + math.sqrt(size)) * float(jnp.finfo(dtype).eps)
+
+
+def largest_entry(*arrays: Array) -> Array:
+    """The largest absolute entry of several arrays."""
+    return functools.reduce(jnp.maximum, [jnp.max(jnp.abs(array), initial=0) for array in arrays])
+
+
+def entry_at(array: Any, index: Array) -> Array:
+    """`array[index]` for a traced index that is not negative."""
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 
 def or_one(size: Any) -> Array:

@@ -14,7 +14,8 @@ from jax.scipy.linalg import cho_solve
 from jaxcone.conic.problem import ConicProblem, Point
 from jaxcone.conic.sensitivity import Factored, factored_at
 from jaxcone.core.pytrees import record, zero_unless
-from jaxcone.core.transforms.lanes import rarely
+from jaxcone.core.transforms.batching import per_instance
+from jaxcone.core.transforms.loops import only_if
 from jaxcone.kkt.least_distance import LeastDistance, least_distance
 from jaxcone.kkt.linearization import Homogeneous, linearize
 from jaxcone.linalg.operator import Matrix
@@ -52,7 +53,7 @@ class ActiveJacobian(Homogeneous):
             products = scales.s * jnp.where(self.problem.blocks.equalities, 1, scales.y)
             return solve(factored, Point(weight * scales.x, 1 / scales.s, 1 / products))
 
-        return zero_unless(self.ok, rarely(self.ok & ~self.sound, general, found))
+        return zero_unless(self.ok, only_if(self.ok & ~self.sound, general, found))
 
     def solve(self, side: Point) -> Point:
         return self._or_general(super().solve(side), lambda general, units: general.solve(side.times(units)))
@@ -76,9 +77,9 @@ def _factor(problem: ConicProblem, point: Point, factors: LeastDistance) -> tupl
     return root, regular & jnp.all((problem.blocks.equalities | apart) & (jnp.diagonal(root) ** 2 > eps**0.3))
 
 
-def factor_active_rows(run: Callable[..., Any], problem: ConicProblem, point: Point, ok: Array) -> Factored:
-    """`run` is `per_instance`, with any lanes."""
-    factors = run(least_distance, problem.matrices_alone())
-    jacobian = ActiveJacobian(problem, point, ok, factors, *run(_factor, problem, point, factors))
+def factor_active_rows(problem: ConicProblem, point: Point, ok: Array) -> Factored:
+    """Factor the Jacobian of each instance. A batch that shares P and A shares their own factors."""
+    factors = per_instance(least_distance, problem.matrices_alone())
+    jacobian = ActiveJacobian(problem, point, ok, factors, *per_instance(_factor, problem, point, factors))
     columns, rows = (jnp.ones(size, point.x.dtype) for size in problem.A.shape[::-1])
     return Factored(jacobian, columns[0], Point(columns, rows, rows))

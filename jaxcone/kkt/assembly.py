@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcone.backend.hints import stored
 from jaxcone.cones.blocks import Block, Blocks
 from jaxcone.cones.symmetric import SymmetricCone, expect_symmetric
-from jaxcone.core.compiler import stored
 from jaxcone.core.numerics import or_one
 from jaxcone.kkt.interface import RowScaling
 from jaxcone.linalg.scaled import ScaledSparse

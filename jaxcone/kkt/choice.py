@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 
+from jaxcone.backend.choice import serial
 from jaxcone.cones.blocks import Blocks
 from jaxcone.conic.problem import ConicProblem
 from jaxcone.kkt.dense import DenseSolver
@@ -38,9 +39,8 @@ def dense_fits(m: int, n: int) -> bool:
 
 
 def _for_sparse(problem: ConicProblem, A: ScaledSparse) -> LinearSolver | None:
-    return _for_pattern(
-        problem.blocks.bare, problem.P.pattern if isinstance(problem.P, ScaledSparse) else None, A.pattern
-    )
+    P = problem.P.pattern if isinstance(problem.P, ScaledSparse) else None
+    return _for_pattern(problem.blocks.bare, P, A.pattern, serial.value)
 
 
 def in_fastest_form(problem: ConicProblem) -> ConicProblem:
@@ -62,13 +62,13 @@ def _dense_cost(m: int, n: int) -> float:
 
 
 @functools.lru_cache(CACHED_PATTERNS)
-def _for_pattern(blocks: Blocks, P: Pattern | None, A: Pattern) -> LinearSolver | None:
+def _for_pattern(blocks: Blocks, P: Pattern | None, A: Pattern, by_columns: bool) -> LinearSolver | None:
     """Costs are in the units of `linalg/symbolic.py`."""
     m, n = A.shape
     dense = _dense_cost(m, n) if dense_fits(m, n) else math.inf
     budget = dense / _DENSE_PREFERENCE - 12 * (len(A) + (0 if P is None else len(P))) - 5000
     if budget > 0 and NewtonPattern.predicted_bytes(blocks, A) <= symbolic.MAX_BYTES:
         pattern = NewtonPattern(blocks, P, A)
-        if (schedule := pattern.schedule(budget)) is not None:
+        if (schedule := (pattern.fill(budget) if by_columns else None) or pattern.schedule(budget)) is not None:
             return SparseSolver(pattern, schedule)
     return None if math.isinf(dense) else DenseSolver()

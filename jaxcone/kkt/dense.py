@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcone.core.compiler import matmul
+from jaxcone.core.numerics import dot
 from jaxcone.core.pytrees import record, settings
 from jaxcone.core.transforms.loops import either
 from jaxcone.kkt.interface import Factors, LinearSolver, NewtonSystem, Sides
@@ -83,7 +83,7 @@ def _entries(system: Any) -> tuple[Array | None, Array]:
 def cholesky_factor(P: Array | None, Bt: Array, floor: float) -> Array:
     """The upper triangular R with RᵀR = P + BᵀB + floor·I. It is NaN if rounding made that matrix indefinite."""
     eps = float(jnp.finfo(Bt.dtype).eps)
-    normal = matmul(Bt, Bt.T) if P is None else P + matmul(Bt, Bt.T)
+    normal = dot(Bt, Bt.T) if P is None else P + dot(Bt, Bt.T)
     normal = jnp.where(jnp.eye(len(Bt), dtype=bool), (1 + 4 * eps) * normal + floor, normal)
     return serial.cholesky(normal.T).T
 

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcone.core.compiler import largest_entry
+from jaxcone.core.numerics import largest_entry
 from jaxcone.core.transforms.loops import while_loop
 from jaxcone.linalg.operator import Matrix, SymmetricMatrix
 
@@ -115,9 +115,6 @@ class LinearSolver(abc.ABC):
 
     inexact_rows: np.ndarray | None = None
     """The rows of cones whose equation a solve meets only as well as the others, if any. The rest hold to rounding."""
-
-    suits_lanes = False
-    """Whether a CPU gains by taking a chunk of instances at once."""
 
     leans = False
     """Whether a careful solve can move its error from one equation to the other."""

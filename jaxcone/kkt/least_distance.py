@@ -9,8 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcone.conic.problem import ConicProblem
-from jaxcone.core.compiler import largest_entry, matmul
-from jaxcone.core.numerics import or_one
+from jaxcone.core.numerics import dot, largest_entry, or_one
 from jaxcone.core.pytrees import record
 from jaxcone.linalg.serial import cholesky, divide
 from jaxcone.linalg.switched import unswitched
@@ -51,7 +50,7 @@ class LeastDistance:
         half = jnp.where(
             rows[:, None], divide(root, jnp.where(rows[:, None], jnp.where(rows[None], -eye, self.gram), 0)), 0
         )
-        return jnp.where(rows[:, None] | rows[None], 0, self.gram) - matmul(half.T, half), rows
+        return jnp.where(rows[:, None] | rows[None], 0, self.gram) - dot(half.T, half), rows
 
 
 def least_distance(problem: ConicProblem) -> LeastDistance:

@@ -16,7 +16,7 @@ from jax import Array
 from jaxcone.cones.interface import along
 from jaxcone.cones.pair import Pair
 from jaxcone.conic.problem import ConicProblem, Point
-from jaxcone.core.compiler import largest_entry
+from jaxcone.core.numerics import largest_entry
 from jaxcone.core.pytrees import add_scaled, record
 from jaxcone.core.transforms.loops import only_if, repeat, while_loop
 from jaxcone.kkt.choice import analyse

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcone.backend.hints import opaque
 from jaxcone.cones.blocks import Blocks
 from jaxcone.conic.problem import ConicProblem, Point
-from jaxcone.core.compiler import opaque
 from jaxcone.core.numerics import or_one
 from jaxcone.core.pytrees import record, static
 from jaxcone.linalg import serial

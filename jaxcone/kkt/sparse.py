@@ -5,6 +5,7 @@ refinement then removes. It is kept as small as the order allows: each pivot get
 will be summed into it. Only an equality that goes before one of its unknowns has no such terms, and gets more.
 """
 
+import math
 from itertools import pairwise
 from typing import Any
 
@@ -20,6 +21,7 @@ from jaxcone.kkt.acceleration import accelerated
 from jaxcone.kkt.assembly import Clique, form_of, least_weight
 from jaxcone.kkt.interface import Factors, LinearSolver, NewtonSystem, Refinement, Sides
 from jaxcone.linalg import symbolic
+from jaxcone.linalg.columns import ColumnFactorization, Fill
 from jaxcone.linalg.ldl import Factorization
 from jaxcone.linalg.sparse import Pattern
 from jaxcone.linalg.terms import Lookup, Terms, take
@@ -43,8 +45,8 @@ _BOUNDARY = 0.6
 _NOISE = 64
 """How many roundings of a pivot's terms are added to it at a solution."""
 
-_LANE_BYTES = 2**25
-"""An instance that is predicted to take more memory than this is solved alone."""
+_LIGHT, _FEW_PRODUCTS = 40, 500_000
+"""Fill is light up to that many products for each entry of the matrix, or in all. Dense blocks repay heavier fill."""
 
 
 def _by_block(blocks: Blocks, A: Pattern) -> tuple[np.ndarray, list[int], list[Pattern]]:
@@ -106,12 +108,26 @@ class NewtonPattern:
         pairs = zip(blocks.blocks, _by_block(blocks, A)[2], strict=True)
         return sum(Clique.predicted_bytes(block, part) for block, part in pairs if form_of(block) is Clique)
 
-    def schedule(self, budget: float) -> symbolic.Schedule | None:
-        """The steps of its factorisation, if they cost less than `budget`."""
+    def _graph(self) -> tuple[scipy.sparse.csr_array, np.ndarray, np.ndarray]:
+        """The symmetric pattern, the pivots' signs, and the nodes whose pivots are safe from the start."""
         count, (rows, columns) = len(self.signs), self.all_entries()
         lower = scipy.sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), (count, count))
         soft = np.pad(~self.is_equality, (self.unknowns, count - self.unknowns - len(self.is_equality)))
-        return symbolic.schedule(lower + lower.T, self.signs, soft, budget)
+        return lower + lower.T, self.signs, soft
+
+    def schedule(self, budget: float) -> symbolic.Schedule | None:
+        """The steps of its factorisation by levels, if they cost less than `budget`."""
+        return symbolic.schedule(*self._graph(), budget)
+
+    def fill(self, budget: float) -> Fill | None:
+        """The pattern of its factor by columns, if that costs less than `budget` and the fill is light."""
+        (graph, signs, soft), best, bar = self._graph(), None, math.inf
+        most = min(budget, max(_LIGHT * graph.nnz, _FEW_PRODUCTS))
+        for order, penalty in symbolic.column_orders(graph, signs, soft):
+            found = Fill.of(graph, order, min(most, bar / penalty))
+            if found is not None and found.cost < min(budget, bar / penalty):
+                best, bar = found, penalty * found.cost
+        return best
 
     def all_entries(self) -> tuple[np.ndarray, np.ndarray]:
         """The rows and columns of the lower triangle."""
@@ -125,7 +141,7 @@ class SparseFactors(Factors):
 
     solver: "SparseSolver" = static()
     system: NewtonSystem
-    ldl: list[Any]
+    ldl: Any
     units: Array
     divisors: Array
     added: Array
@@ -165,17 +181,16 @@ class SparseSolver(LinearSolver):
 
     leans = True
 
-    def __init__(self, pattern: NewtonPattern, schedule: symbolic.Schedule) -> None:
+    def __init__(self, pattern: NewtonPattern, schedule: symbolic.Schedule | Fill) -> None:
         self.pattern, self.schedule, n, nodes = pattern, schedule, pattern.unknowns, pattern.nodes
         sides = [np.arange(n), np.where(pattern.explicit, nodes, -1)]
-        self.factorization = Factorization(schedule, pattern.signs, pattern.entries, sides)
+        shape: Any = ColumnFactorization if isinstance(schedule, Fill) else Factorization
+        self.factorization = shape(schedule, pattern.signs, pattern.entries, sides)
         position, (rows, columns) = self.factorization.position, pattern.all_entries()
         is_early = np.bincount(rows[(columns < n) & (position[rows] < position[columns])], minlength=len(position)) > 0
         self._early = is_early[nodes] & (nodes >= 0)
         self._unsupported = self._early & np.append(pattern.is_equality, False)[np.maximum(nodes - n, -1)]
         late = pattern.explicit & ~self._early & pattern.invertible
-        mostly_ours = schedule.library_cost < schedule.cost / 2 and not any(type(f) is Clique for f in pattern.forms)
-        self.suits_lanes = mostly_ours and schedule.bytes + 1000 * len(position) < _LANE_BYTES
         self.inexact_rows = late if late.any() else None
 
     def equality_weight(self, dtype: Any, careful: Array) -> Array:

@@ -6,7 +6,6 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcone.core.compiler import largest
 from jaxcone.core.numerics import dot, or_one
 from jaxcone.core.pytrees import record
 from jaxcone.core.transforms.loops import while_loop
@@ -53,10 +52,10 @@ class Dense:
         return Dense(self.array * rows[:, None] * columns[None])
 
     def row_maxima(self, weights: Array) -> Array:
-        return largest(jnp.abs(self.array) * lax.expand_dims(weights, range(self.array.ndim - 1)), self.array.ndim - 1)
+        return jnp.max(jnp.abs(self.array) * lax.expand_dims(weights, range(self.array.ndim - 1)), -1)
 
     def column_maxima(self, weights: Array) -> Array:
-        return largest((jnp.abs(self.array) * weights[..., None]).reshape(-1, self.shape[-1]), 0)
+        return jnp.max((jnp.abs(self.array) * weights[..., None]).reshape(-1, self.shape[-1]), 0)
 
     def take_rows(self, index: Array) -> "Dense":
         return Dense(self.array[index])

@@ -13,15 +13,15 @@ import numpy as np
 import scipy.sparse
 from jax import Array, lax
 
-from jaxcone.core.compiler import down_columns, entry_at, stored
-from jaxcone.core.transforms.lanes import for_library
+from jaxcone.backend.hints import stored
+from jaxcone.core.numerics import entry_at
 from jaxcone.core.transforms.loops import only_if, repeat
 from jaxcone.linalg.dense import semidefinite_root
 from jaxcone.linalg.ledger import Ledger, Read, Subtraction
 from jaxcone.linalg.symbolic import SMALL, Schedule, Stack
 from jaxcone.linalg.terms import Lookup, Terms, ranges
 
-_MARGIN = 4
+MARGIN = 4
 """Each update grows a diagonal entry by this many roundings, so that later cancellation cannot turn its sign."""
 
 
@@ -52,7 +52,7 @@ class _Tables:
         diagonals = [keys // count == keys % count for keys in subtraction.keys]
 
         def update(arrays: list[Array], *operands: Array) -> list[Array]:
-            margin = _MARGIN * float(jnp.finfo(arrays[0].dtype).eps)
+            margin = MARGIN * float(jnp.finfo(arrays[0].dtype).eps)
             return subtraction(arrays, *operands, factors=[1 + margin * diagonal for diagonal in diagonals])
 
         return update
@@ -62,7 +62,7 @@ class _Tables:
         return self.vector.subtract(self._alive[self.vector.keys], nodes, *sources)
 
 
-def _safe_pivots(pivots: Array, floor: Array | None) -> Array:
+def safe_pivots(pivots: Array, floor: Array | None) -> Array:
     """Pivots times their signs, which rounding can leave below their floor. With no floor, NaN marks a failure."""
     return jnp.where(pivots > 0, pivots, jnp.nan) if floor is None else jnp.maximum(jnp.abs(pivots), jnp.abs(floor) / 2)
 
@@ -87,7 +87,7 @@ class _Singles:
 
     def factor(self, arrays: list[Array], floor: Any) -> tuple[Any, list[Array]]:
         signs = self.signs.astype(arrays[0].dtype)
-        inverse = signs / _safe_pivots(signs * self.pivots(arrays), floor and self.floor(floor))
+        inverse = signs / safe_pivots(signs * self.pivots(arrays), floor and self.floor(floor))
         columns = stored(self.columns(arrays)) if self.source is None else arrays[self.source]
         inverse = stored(inverse)
         return (inverse, columns), self.update(arrays, columns, inverse, columns)
@@ -134,7 +134,7 @@ class _SmallBlocks:
             k, table = carry
 
             row, sign = entry_at(table, k), entry_at(signs, k)
-            scale = lax.rsqrt(_safe_pivots(sign * entry_at(row, k), None if floor is None else entry_at(floor, k)))
+            scale = lax.rsqrt(safe_pivots(sign * entry_at(row, k), None if floor is None else entry_at(floor, k)))
             row = stored(jnp.where(index == k, 1, row) * scale[None])
             column = jnp.where(index > k, -sign[None] * row, (index == k).astype(row.dtype))
             cleared = (index == k)[:, None] | ((index > k)[:, None] & (index == k)[None])
@@ -149,7 +149,7 @@ class _SmallBlocks:
 
     def _contract(self, left: Array, right: Array) -> Array:
         """leftᵀ·right for each block."""
-        return down_columns(left[:, :, None] * right[:, None])
+        return jnp.sum(left[:, :, None] * right[:, None], 0)
 
     def factor(self, arrays: list[Array], floor: Any) -> tuple[Any, list[Array]]:
         signs, block = self.signs.astype(arrays[0].dtype), self.block(arrays)
@@ -172,7 +172,6 @@ class _SmallBlocks:
         return self._divide(root, half, transposed=True).ravel()
 
 
-@for_library
 def _cholesky(block: Array, *retry: Array) -> Array:
     """With `retry` a block that rounding has left indefinite gets as much on its diagonal as it needs."""
     roots = lax.linalg.cholesky(block.T, symmetrize_input=False)
@@ -187,7 +186,7 @@ class _LargeBlocks(_SmallBlocks):
 
     def _root(self, block: Array, signs: Array, floor: Array | None) -> Array:
         # LAPACK rounds once for each pivot before an entry, so the margin grows with their number.
-        margin = _MARGIN * len(block) ** 0.5 * float(jnp.finfo(block.dtype).eps)
+        margin = MARGIN * len(block) ** 0.5 * float(jnp.finfo(block.dtype).eps)
         factors = jnp.where(jnp.eye(len(block), dtype=bool)[..., None], (1 + margin) * signs[:1, None], signs[:1, None])
         return _cholesky(factors * block, *([] if floor is None else [floor]))
 

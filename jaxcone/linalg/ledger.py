@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcone.core.compiler import stored
+from jaxcone.backend.hints import stored
 from jaxcone.linalg.terms import Lookup, Terms
 
 _MOST_ARRAYS = 2

@@ -9,6 +9,7 @@ from typing import TypeAlias
 import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components, dijkstra
+from scipy.sparse.linalg import spilu
 
 Graph: TypeAlias = scipy.sparse.csr_array
 
@@ -51,6 +52,19 @@ def minimum_degree(graph: Graph, share: float) -> np.ndarray:
             chosen[twin[node]] = True
             blocked[graph.indices[graph.indptr[node] : graph.indptr[node + 1]]] = True
     return np.where(chosen[twin], twin, -1)
+
+
+def minimum_degree_order(graph: Graph) -> np.ndarray:
+    """All the nodes one by one, in the order of Liu's multiple minimum degree, with the hubs last."""
+    hubs = is_hub(degrees(graph)) if graph.shape[0] else np.zeros(0, bool)
+    nodes = np.flatnonzero(~hubs)
+    if len(nodes) > 1:
+        # SuperLU orders a matrix only on its way to a factor, so it gets one that drops every entry.
+        inner = graph[nodes][:, nodes].astype(float) + 100.0 * len(nodes) * scipy.sparse.eye_array(len(nodes))
+        matrix = scipy.sparse.csc_array((inner.data, inner.indices.astype(np.intc), inner.indptr.astype(np.intc)))
+        options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
+        nodes = nodes[np.argsort(spilu(matrix, drop_tol=0.5, fill_factor=1, relax=1, panel_size=1, **options).perm_c)]
+    return np.append(nodes, np.flatnonzero(hubs))
 
 
 def dissection(graph: Graph, leaf: int, widest: float) -> tuple[np.ndarray, np.ndarray] | None:

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jaxcone.core.compiler import stored
+from jaxcone.backend.hints import stored
 from jaxcone.core.pytrees import all_finite, record, static
 from jaxcone.linalg import symbolic
 from jaxcone.linalg.dense import Columns, Dense

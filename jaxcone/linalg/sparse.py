@@ -58,12 +58,10 @@ class Pattern:
 
 
 @functools.lru_cache(2 * CACHED_PATTERNS)
-def products(pattern: Pattern, transposed: bool, by_eights: bool = True) -> Terms:
+def products(pattern: Pattern, transposed: bool) -> Terms:
     """The tables of a product with a vector, for the operands `values` and that vector."""
     targets, others = (pattern.columns, pattern.rows) if transposed else (pattern.rows, pattern.columns)
-    return Terms(
-        pattern.shape[transposed], targets, np.arange(len(pattern), dtype=np.int32), others, by_eights=by_eights
-    )
+    return Terms(pattern.shape[transposed], targets, np.arange(len(pattern), dtype=np.int32), others)
 
 
 @record

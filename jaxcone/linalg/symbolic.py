@@ -42,11 +42,10 @@ class Stack(NamedTuple):
 
 
 class Schedule(NamedTuple):
-    """The steps so far, their cost, how much of that is LAPACK's, their memory, and the graph of the `nodes` left."""
+    """The steps so far, their cost, their memory, and the graph of the `nodes` left."""
 
     stacks: tuple[Stack, ...]
     cost: float
-    library_cost: float
     bytes: float
     graph: Graph
     nodes: np.ndarray
@@ -110,9 +109,9 @@ def _eliminate(old: Schedule, choice: np.ndarray, signs: np.ndarray, budget: flo
     rest, nodes = (members @ graph)[:, ~chosen], old.nodes[~chosen]
     r, overhead = np.diff(rest.indptr), _STEP_COST + graph.nnz / 8 + 3 * len(nodes)
     groups = _group(s, r, overhead + _STEP_COST * (len(old.stacks) / _FEW_STEPS) ** 3)
-    costs = [(_stack_cost(s[own], r[own]), s[own].max() > SMALL) for own in groups]
+    costs = [_stack_cost(s[own], r[own]) for own in groups]
     compiling = sum((number / _FEW_STEPS) ** 3 for number in range(len(old.stacks), len(old.stacks) + len(groups)))
-    cost = old.cost + sum(cost + overhead for cost, _ in costs) + _STEP_COST * compiling
+    cost = old.cost + sum(cost + overhead for cost in costs) + _STEP_COST * compiling
     size = old.bytes + sum(_stack_bytes(s[own], r[own]) + 10 * graph.nnz for own in groups)
     if cost >= budget or max(size, _ANALYSIS_BYTES * (graph.nnz + np.sum(r**2.0)) * (len(nodes) > 0)) > MAX_BYTES:
         return None
@@ -122,8 +121,7 @@ def _eliminate(old: Schedule, choice: np.ndarray, signs: np.ndarray, budget: flo
 
     stacks = tuple(Stack(renamed(members[own], old.nodes), renamed(rest[own], nodes)) for own in groups)
     filled = scipy.sparse.csr_array(graph[~chosen][:, ~chosen] + rest.T @ rest)
-    library_cost = old.library_cost + sum(cost for cost, large in costs if large)
-    return Schedule(old.stacks + stacks, cost, library_cost, size, filled, nodes)
+    return Schedule(old.stacks + stacks, cost, size, filled, nodes)
 
 
 Chooser = Callable[[Schedule], np.ndarray]
@@ -191,7 +189,7 @@ def schedule(graph: Graph, signs: np.ndarray, soft: np.ndarray, budget: float = 
         signs: that of each pivot.
         soft: nodes that no edge joins, and whose pivots are safely away from 0 from the start.
     """
-    best, bar, first = None, _UNSTABLE * budget, Schedule((), 0, 0, 0, graph, np.arange(len(signs)))
+    best, bar, first = None, _UNSTABLE * budget, Schedule((), 0, 0, graph, np.arange(len(signs)))
     # A schedule begins with the soft nodes up to some degree.
     beginnings = {short.sum(): short for short in (soft & (orderings.degrees(graph) <= most) for most in (4, 1, 32))}
     for short in beginnings.values():
@@ -204,6 +202,15 @@ def schedule(graph: Graph, signs: np.ndarray, soft: np.ndarray, budget: float = 
             # Every order passed the limit on memory, and another beginning changes little.
             break
     return best
+
+
+def column_orders(graph: Graph, signs: np.ndarray, soft: np.ndarray) -> Iterator[tuple[np.ndarray, float]]:
+    """Orders of single nodes, each with its penalty. They open as a schedule does, and go on by minimum degree."""
+    first = Schedule((), 0, 0, graph, np.arange(len(signs)))
+    begun = _eliminate(first, np.where(soft & (orderings.degrees(graph) <= 4), first.nodes, -1), signs, math.inf)
+    for start, penalty in _openings(begun, signs, math.inf):
+        rest = start.nodes[orderings.minimum_degree_order(start.graph)]
+        yield np.concatenate([*(stack.pivots.indices for stack in start.stacks), rest]), penalty
 
 
 def too_large(name: str) -> ValueError:

@@ -9,17 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcone.core.compiler import UNROLLED, down_columns, opaque, stored
+from jaxcone.backend.hints import opaque, stored
 from jaxcone.core.pytrees import record, static
 from jaxcone.linalg.sparse import Sparse, products
 from jaxcone.linalg.terms import Terms, take
 
-_PART = 6
-"""A table too deep to fuse with its sum is summed in parts of about this depth, whose terms are never stored."""
-
 
 class _Layers(NamedTuple):
-    """The tables of `Terms`, as arrays of parts. Padding has the value 0, so a product reads two tables and no mask."""
+    """The tables of `Terms`. Padding has the value 0, so a product reads two tables and no mask."""
 
     values: list[Array]
     indices: list[Array]
@@ -29,19 +26,12 @@ class _Layers(NamedTuple):
     def of(cls, terms: Terms, values: Array) -> "_Layers":
         tables, padding = terms.tables(), np.int32(len(values))
         places = [own if table.used is None else np.where(table.used, own, padding) for table, (own, _) in tables]
-        indices = [_in_parts(others, 0) for _, (_, others) in tables]
-        return cls(*_laid_out(values, [_in_parts(own, padding) for own in places], indices, terms.order))
+        indices = [others for _, (_, others) in tables]
+        return cls(*_laid_out(values, places, indices, terms.order))
 
     def reduced(self, vector: Array, *, maximum: bool = False) -> Array:
         """The sum, or the largest, of each row's values times their entries of `vector`."""
         return _reduced(self, vector, maximum)
-
-
-def _in_parts(table: np.ndarray, padding: Any) -> np.ndarray:
-    parts = 1 if len(table) <= UNROLLED else -(-len(table) // _PART)
-    depth = -(-len(table) // parts)
-    table = np.pad(table, ((0, parts * depth - len(table)), (0, 0)), constant_values=padding)
-    return table.reshape(parts, depth, table.shape[1])
 
 
 @jax.jit
@@ -55,8 +45,7 @@ def _laid_out(values: Array, *tables: Any) -> tuple[list[Array], list[Array], Ar
 def _reduced(layers: _Layers, vector: Array, maximum: bool) -> Array:
     def down(values: Array, indices: Array) -> Array:
         terms = values * take(vector, indices).astype(values.dtype)
-        parts = terms.sum(1) if values.shape[1] <= 1 else down_columns(terms, 1, maximum=maximum)
-        return parts[0] if len(parts) == 1 else down_columns(stored(parts), maximum=maximum)
+        return jnp.max(terms, 0, initial=0) if maximum else jnp.sum(terms, 0)
 
     vector = stored(vector)
     whole = jnp.concatenate(list(map(down, layers.values, layers.indices)))
@@ -74,7 +63,7 @@ class Tabled:
     @classmethod
     def of(cls, matrix: Sparse, shape: tuple[int, ...]) -> "Tabled":
         """`matrix`, with values of this `shape`."""
-        by_row, by_column = (_Layers.of(products(matrix.pattern, side, False), matrix.values) for side in (False, True))
+        by_row, by_column = (_Layers.of(products(matrix.pattern, side), matrix.values) for side in (False, True))
         return cls(by_row, by_column, (*shape, matrix.shape[1]))
 
     @property

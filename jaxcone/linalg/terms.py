@@ -6,13 +6,15 @@ about as many terms share a rectangular table, and a few such tables cover any p
 
 import functools
 import operator
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcone.core.compiler import UNROLLED, down_columns, stored
+from jaxcone.backend.choice import serial
+from jaxcone.backend.hints import stored
 
 _TABLE_COST = 200
 """One more table costs as much as this many terms, to start its kernel and to compile it."""
@@ -24,6 +26,14 @@ def take(vector: Array, index: np.ndarray | Array) -> Array:
         return jnp.zeros(index.shape, vector.dtype)
     numbers = lax.GatherDimensionNumbers(offset_dims=(), collapsed_slice_dims=(0,), start_index_map=(0,))
     return lax.gather(vector, index.reshape(-1, 1), numbers, (1,), mode="promise_in_bounds").reshape(index.shape)
+
+
+def add_at(vector: Array, index: np.ndarray, terms: Array, combine: Callable[..., Array] = lax.scatter_add) -> Array:
+    """`vector` with each term added at its index, one after another."""
+    if not index.size:
+        return vector
+    numbers = lax.ScatterDimensionNumbers((), inserted_window_dims=(0,), scatter_dims_to_operand_dims=(0,))
+    return combine(vector, index.astype(np.int32)[:, None], terms, numbers, mode="promise_in_bounds")
 
 
 class Lookup(NamedTuple):
@@ -50,12 +60,9 @@ def ranges(counts: np.ndarray) -> np.ndarray:
     return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
 
 
-def _widths(counts: np.ndarray, by_eights: bool) -> np.ndarray:
+def _widths(counts: np.ndarray) -> np.ndarray:
     """The widths of the tables that hold sums of these lengths at the least cost."""
-    # `fold` sums a long column by eights.
-    lengths, sums = np.unique(
-        np.where(by_eights & (counts > UNROLLED), -(-counts // 8) * 8, counts), return_counts=True
-    )
+    lengths, sums = np.unique(counts, return_counts=True)
     before, table = np.concatenate([[0], np.cumsum(sums)]), _TABLE_COST + counts.sum() / 16
     cost, previous = np.zeros(len(lengths) + 1), np.zeros(len(lengths) + 1, int)
     for end, length in enumerate(lengths, 1):
@@ -75,9 +82,9 @@ class Terms:
         position: where each sum stands among all of those.
     """
 
-    def __init__(self, size: int, targets: np.ndarray, *sources: np.ndarray, by_eights: bool = True) -> None:
+    def __init__(self, size: int, targets: np.ndarray, *sources: np.ndarray) -> None:
         counts = np.bincount(targets, minlength=size)
-        widths = _widths(counts, by_eights)
+        widths = _widths(counts)
         table = np.searchsorted(widths, counts)
         if np.all(np.diff(table) <= 0):
             widths, table = widths[::-1], len(widths) - 1 - table
@@ -86,6 +93,9 @@ class Terms:
         self._is_ordered = bool(np.all(np.diff(table) >= 0))
         self.members = [np.flatnonzero(table == number) for number in range(len(widths))]
         order, first = np.argsort(targets, kind="stable"), np.cumsum(counts) - counts
+        # Taken by their depth in their sums, neighbouring terms seldom wait for each other.
+        in_turn = order[np.argsort(ranges(counts), kind="stable")]
+        self._size, self._in_turn = size, [index[in_turn].astype(np.int32) for index in (targets, *sources)]
         self._tables: list[tuple[int, Lookup, list[np.ndarray]]] = []
         for own, width in zip(self.members, widths, strict=True):
             depth = np.arange(width)[:, None]
@@ -100,7 +110,7 @@ class Terms:
                 parts.append(jnp.zeros(size, operands[0].dtype))
                 continue
             products = terms.masked(functools.reduce(operator.mul, map(take, operands, indices)))
-            parts.append(products[0] if len(products) == 1 else down_columns(products, maximum=maximum))
+            parts.append(products[0] if len(products) == 1 else (jnp.max if maximum else jnp.sum)(products, 0))
         return parts
 
     def tables(self) -> list[tuple[Lookup, list[np.ndarray]]]:
@@ -116,12 +126,21 @@ class Terms:
         values = jnp.concatenate(parts)
         return values if self._is_ordered else take(stored(values), self.position)
 
+    def _scattered(self, operands: Sequence[Array], combine: Callable[..., Array]) -> Array:
+        targets, *sources = self._in_turn
+        terms = functools.reduce(operator.mul, map(take, operands, sources))
+        return add_at(jnp.zeros(self._size, terms.dtype), targets, terms, combine)
+
     def sum(self, *operands: Array) -> Array:
         """The sums."""
+        if serial.value:
+            return self._scattered(operands, lax.scatter_add)
         return self._ordered(self.parts(*operands))
 
     def largest(self, *operands: Array) -> Array:
         """The largest term in place of each sum, for terms that are not negative."""
+        if serial.value:
+            return self._scattered(operands, lax.scatter_max)
         return self._ordered(self.parts(*operands, maximum=True))
 
 

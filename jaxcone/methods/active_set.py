@@ -9,11 +9,11 @@ objective, so no set comes twice. A row that depends on the active ones can only
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcone.conic.optimality import figures
 from jaxcone.conic.problem import ConicProblem, Point
-from jaxcone.core.compiler import entry_at, largest, stored
+from jaxcone.core.numerics import entry_at
 from jaxcone.core.pytrees import settings
 from jaxcone.core.status import RUNNING, Status, first_status, has_status
 from jaxcone.kkt.least_distance import LeastDistance, least_distance
@@ -100,7 +100,7 @@ class ActiveSet(ConicMethod):
             jnp.where(is_swept, jnp.where(active, 1, -1), line),
             jnp.where(endless, 0, 1 / entry_at(line, swept)),
         )
-        line, scaled, kept = stored(jnp.stack([line, inverse * line, (~is_swept).astype(q.dtype)]))
+        scaled, kept = inverse * line, (~is_swept).astype(q.dtype)
         tableau = tableau * kept[:, None] * kept[None] - line[:, None] * scaled[None]
 
         status = first_status((endless, Status.INFEASIBLE))
@@ -138,10 +138,8 @@ def _dependent(like: Array) -> float:
 
 
 def _highest(scores: Array) -> tuple[Array, Array]:
-    """The highest score and its last place. On a CPU `argmax` is far slower."""
-    scores = stored(scores)
-    top = largest(scores)
-    return top, largest(jnp.where(scores == top, jnp.arange(len(scores), dtype=scores.dtype), 0)).astype(jnp.int32)
+    """The highest score and its last place."""
+    return jnp.max(scores), len(scores) - 1 - lax.argmax(scores[::-1], 0, jnp.int32)
 
 
 def _with_next_row(problem: ConicProblem, state: ActiveState, free: Array) -> ActiveState:

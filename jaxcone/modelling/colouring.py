@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from scipy.sparse import csr_array
 
-from jaxcone.core.compiler import opaque
+from jaxcone.backend.hints import opaque
 from jaxcone.linalg.sparse import CACHED_PATTERNS, Pattern
 from jaxcone.linalg.terms import take
 from jaxcone.modelling.dependence import relation

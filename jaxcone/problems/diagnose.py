@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,13 +15,11 @@ from jaxcone.conic.equilibration import equilibrate
 from jaxcone.conic.problem import ConicProblem, Point
 from jaxcone.conic.program import Program
 from jaxcone.conic.standard_form import StandardForm, checked_point
-from jaxcone.core.compiler import largest_entry
 from jaxcone.core.host.inputs import as_scalar
-from jaxcone.core.numerics import or_one
+from jaxcone.core.numerics import largest_entry, or_one
 from jaxcone.core.pytrees import record, zero_unless
 from jaxcone.core.status import has_derivative
 from jaxcone.core.transforms.batching import per_instance
-from jaxcone.core.transforms.eager import quick_jit
 from jaxcone.kkt.krylov import KrylovJacobian
 from jaxcone.kkt.linearization import Linearization, linearize
 from jaxcone.methods import PDHG
@@ -72,7 +71,7 @@ def diagnose(
     )
 
 
-@quick_jit
+@jax.jit
 def _diagnose(*arguments: Any) -> Diagnosis:
     return per_instance(_diagnose_one, *arguments)
 

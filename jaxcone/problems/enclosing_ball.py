@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -15,9 +16,7 @@ from jaxcone.core.pytrees import record, zero_unless
 from jaxcone.core.result import Result
 from jaxcone.core.status import Status, earned_status, has_derivative
 from jaxcone.core.transforms.batching import per_instance
-from jaxcone.core.transforms.eager import quick_jit
 from jaxcone.core.transforms.graft import graft
-from jaxcone.core.transforms.instance_loop import ONE_LANE, WIDE, Lanes
 from jaxcone.methods.interface import ConicMethod
 from jaxcone.methods.multiplicative_weights import MultiplicativeWeights
 from jaxcone.methods.multiplicative_weights.ball_game import BallGame
@@ -86,18 +85,11 @@ def enclosing_ball(
     return _enclosing_ball(points, radii, as_mask("mask", mask, len(points)), options)
 
 
-@quick_jit
+@jax.jit
 def _enclosing_ball(points: Array, radii: Array | None, mask: Array, options: Options) -> Ball:
-    ball, support = per_instance(_solve_one, points, radii, mask, options, lanes=_lanes(points, radii, options))
+    ball, support = per_instance(_solve_one, points, radii, mask, options)
     fields = {name: getattr(ball, name) for name in ("center", "radius", "lower_bound", "weights")}
     return dataclasses.replace(ball, **graft(fields, _differentiable, points, radii, mask, ball, support))
-
-
-def _lanes(points: Array, radii: Array | None, options: Options) -> Lanes:
-    """How a CPU takes a batch of such balls. The kernels of the tiniest are so short that more lanes pay."""
-    if not options.is_exact or points.shape[1] > 8 or len(points) > 64:
-        return ONE_LANE
-    return WIDE._replace(width=128) if radii is None and points.shape[1] <= 3 else WIDE
 
 
 def _differentiable(points: Array, radii: Array | None, mask: Array, ball: Ball, support: Any) -> dict[str, Array]:

@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,7 +14,6 @@ from jaxcone.core.pytrees import PyTree, all_finite, record, where, zero_unless
 from jaxcone.core.result import Result
 from jaxcone.core.status import Status, earned_status, has_status
 from jaxcone.core.transforms.batching import per_instance
-from jaxcone.core.transforms.eager import quick_jit
 from jaxcone.core.transforms.loops import only_if
 from jaxcone.methods.feasibility.choice import check_method, stages_for
 from jaxcone.methods.feasibility.stages import run_stages
@@ -86,7 +86,7 @@ def find_feasible(
     return _find_feasible(system, method, tol, limit, as_key(method, key), as_history(history))
 
 
-@quick_jit
+@jax.jit
 def _find_feasible(*arguments: Any) -> FeasibilityResult:
     return per_instance(solve_system, *arguments)
 

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -16,7 +17,6 @@ from jaxcone.core.pytrees import PyTree, all_finite, record, times, where, zero_
 from jaxcone.core.result import Result
 from jaxcone.core.status import Status, earned_status, has_derivative
 from jaxcone.core.transforms.batching import per_instance
-from jaxcone.core.transforms.eager import quick_jit
 from jaxcone.core.transforms.graft import graft
 from jaxcone.methods.feasibility.choice import check_margin_method, margin_method
 from jaxcone.methods.feasibility.conic import Widest
@@ -81,7 +81,7 @@ def max_margin(
     return widest(system, method, as_tolerance(tol, system.dtype), limit, as_history(history))
 
 
-@quick_jit
+@jax.jit
 def widest(
     system: HomogeneousSystem, method: Any, tol: Array, limit: Array | None, history: History | None
 ) -> MarginResult:

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,7 +14,6 @@ from jaxcone.core.pytrees import record, zero_unless
 from jaxcone.core.result import Result
 from jaxcone.core.status import Status, earned_status, has_derivative
 from jaxcone.core.transforms.batching import per_instance
-from jaxcone.core.transforms.eager import quick_jit
 from jaxcone.core.transforms.graft import graft
 from jaxcone.methods.interface import ConicMethod
 from jaxcone.methods.point_sets.active_set import Support
@@ -85,7 +85,7 @@ def polytope_distance(
     return _polytope_distance(P, Q, masks, Options.of("polytope_distance", dtype, method, tol, max_steps, history))
 
 
-@quick_jit
+@jax.jit
 def _polytope_distance(P: Array, Q: Array, masks: tuple[Array, Array], options: Options) -> Distance:
     points = jnp.concatenate([P, Q])
     signs = jnp.concatenate([masks[0].astype(P.dtype), -masks[1].astype(P.dtype)])

@@ -22,7 +22,6 @@ from jaxcone.core.numerics import dot
 from jaxcone.core.pytrees import record, where
 from jaxcone.core.result import Result
 from jaxcone.core.status import Status, has_derivative
-from jaxcone.core.transforms.eager import quick_jit
 from jaxcone.kernels import Kernel, Linear, Precomputed, as_kernel
 from jaxcone.methods.feasibility.choice import check_method
 from jaxcone.methods.feasibility.gram import scores
@@ -142,7 +141,7 @@ def separate(
     return _separate(data, method, as_tolerance(tol, dtype), limit, as_history(history))
 
 
-@quick_jit
+@jax.jit
 def _separate(data: Labelled, method: Any, tol: Array, limit: Array | None, history: History | None) -> Any:
     data = (data if data.best else lax.stop_gradient(data)).cleaned()
     found = (by_features if isinstance(data.kernel, Linear) else by_kernel)(data, method, tol, limit, history)

@@ -17,7 +17,6 @@ from jaxcone.core.numerics import or_one
 from jaxcone.core.pytrees import where, zero_unless
 from jaxcone.core.status import has_derivative
 from jaxcone.core.transforms.batching import per_instance
-from jaxcone.core.transforms.eager import quick_jit
 from jaxcone.core.transforms.graft import graft
 from jaxcone.methods.interface import ConicMethod
 from jaxcone.methods.point_sets.active_set import Support
@@ -75,7 +74,7 @@ def svm(
     return _svm(X, signs, valid, penalty, options, hard, soft)
 
 
-@functools.partial(quick_jit, static=(5, 6))
+@functools.partial(jax.jit, static_argnums=(5, 6))
 def _svm(X: Array, signs: Array, valid: Array, C: Array, options: Options, hard: bool, soft: bool) -> Classifier:
     solver = either_margin if hard and soft else hard_margin if hard else soft_margin
     result, support, freedom = per_instance(solver, X, signs, valid, C, options)

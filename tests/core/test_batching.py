@@ -6,10 +6,19 @@ import pytest
 import jaxcone as jc
 from jaxcone.core.transforms import batching
 from jaxcone.core.transforms.batching import per_instance
+from jaxcone.core.transforms.instance_loop import in_turn
 from jaxcone.core.transforms.loops import only_if, repeat
 from tests.common import lower_as_for_an_accelerator
 
 A, X = np.arange(24.0).reshape(2, 3, 4), np.arange(20.0).reshape(4, 5)
+
+
+def test_xla_takes_work_on_shared_data_out_of_its_loop():
+    def sorts_outside(flags, *data):
+        traced = jax.make_jaxpr(in_turn(lambda shared, own: [jnp.sort(shared) * own], (flags,)))(*data)
+        return any("sort" in str(equation) for equation in traced.eqns if equation.primitive.name != "scan")
+
+    assert sorts_outside((False, True), X[0], X) and not sorts_outside((True, True), X, X)
 
 
 def product(A, x):

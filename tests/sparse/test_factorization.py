@@ -6,6 +6,7 @@ import pytest
 from scipy import sparse
 
 from jaxcone.linalg import symbolic
+from jaxcone.linalg.columns import ColumnFactorization, Fill
 from jaxcone.linalg.ldl import Factorization
 from jaxcone.linalg.terms import Terms
 
@@ -47,18 +48,36 @@ def shuffled(name, count):
     return sparse.csr_array((graph + graph.T + sparse.eye_array(count))[order][:, order] != 0)
 
 
+def by_columns(graph, signs):
+    fills = [Fill.of(graph, order, np.inf) for order, _ in symbolic.column_orders(graph, signs, signs == 0)]
+    return min(fills, key=lambda fill: fill.cost)
+
+
+def by_levels(graph, signs):
+    return symbolic.schedule(graph, signs, signs == 0)
+
+
 @pytest.mark.parametrize("name", GRAPHS)
-def test_quasi_definite_systems_are_solved(name):
+@pytest.mark.parametrize(("analyse", "shape"), [(by_levels, Factorization), (by_columns, ColumnFactorization)])
+def test_quasi_definite_systems_are_solved(name, analyse, shape):
     graph, rng = shuffled(name, 400), np.random.default_rng(1)
     signs, (i, j), nodes = rng.choice([-1, 1], 400), sparse.tril(graph, -1).coords, np.arange(400)
     below = sparse.coo_array((rng.normal(size=len(i)), (i, j)), graph.shape)
     matrix = (below + below.T).toarray()
     diagonal, side = signs * (0.1 + np.sum(np.abs(matrix) * np.equal.outer(signs, signs), 1)), rng.normal(size=400)
-    steps = Factorization(symbolic.schedule(graph, signs, signs == 0), signs, [(nodes, nodes), (i, j)], [nodes])
+    steps = shape(analyse(graph, signs), signs, [(nodes, nodes), (i, j)], [nodes])
     (found,) = jax.jit(lambda values, side: steps.solve(steps.factor(values, None), [side]))(
         [diagonal, below.data], side
     )
     np.testing.assert_allclose(found, np.linalg.solve(matrix + np.diag(diagonal), side), atol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["chain", "block chain", "wide chain", "tree", "arrow", "diagonal", "grid"])
+def test_a_shuffled_pattern_gets_little_fill_by_columns(name):
+    """All but the grid are chordal, so some order has no fill. George's dissection of a grid has 31/8 · N·log₂N."""
+    graph, count = shuffled(name, 2500), 2500
+    least = 31 / 8 * count * np.log2(count) if name == "grid" else sparse.tril(graph, -1).nnz
+    assert len(by_columns(graph, np.ones(count, int)).rows) <= (0.5 if name == "grid" else 1.05) * least
 
 
 @pytest.mark.parametrize("name", ["chain", "block chain", "tree", "arrow"])

@@ -18,6 +18,7 @@ from jaxcone.conic.standard_form import StandardForm, checked
 from jaxcone.kkt.choice import analyse
 from jaxcone.kkt.dense import DenseSolver
 from jaxcone.linalg import symbolic
+from tests.common import pick
 
 M = np.array([[1.0, 0, 2], [0, 0, 0], [0, 3, 0], [4, 0, 5]])
 PROGRAM = jc.Program(-np.ones(3), {"rows": M}, {"rows": np.ones(4)}, {"rows": jc.Nonnegative()}, np.diag([1.0, 2, 3]))
@@ -151,3 +152,16 @@ def test_a_sparse_semidefinite_block_is_not_held_for_each_unknown():
     k = 400
     A = jc.Sparse(sparse.coo_array((-np.ones(k), (np.arange(k) * (k + 1), np.arange(k))), (k * k, k)))
     assert temporary_bytes(jc.Program(np.ones(k), A, np.ones((k, k)), jc.PSD())) < 8 * k * k * k / 4
+
+
+def test_xla_never_gets_the_factorisation_by_columns():
+    """Its loops over single entries would be thousands of kernels, so a solve is traced again for XLA."""
+    program, _ = APPLICATIONS["mpc_small"](np.random.default_rng(0), size=1).program()
+    program = dataclasses.replace(program, c=program.c[0], b=pick(program.b, 0), A=pick(program.A, 0))
+
+    def loops(backend):
+        with jc.backend(backend):
+            traced = jax.jit(lambda program: jc.solve(program).x).trace(program)
+            return traced.lower(lowering_platforms=("cuda",)).as_text().count("stablehlo.while")
+
+    assert loops("auto") == loops("xla")

@@ -25,11 +25,6 @@ class Padded(NamedTuple):
     original: Program
     places: dict[Any, tuple[str, tuple[slice, ...]]]
 
-    @property
-    def is_tiny(self) -> bool:
-        """Whether even code that is not optimised solves it in a few hundredths of a second."""
-        return sum(map(np.size, self.program.A.values())) <= 2**16
-
     def cut(self, result: Any) -> Any:
         """A result of the larger program, in NumPy arrays, as one of the caller's."""
 

@@ -17,40 +17,43 @@ from jax.extend.core import Jaxpr, Primitive
 from jax.interpreters import batching, mlir
 
 from jaxcone.backend import jaxprs
-from jaxcone.backend.choice import chosen
-from jaxcone.backend.lowering import native_or, obstacle
+from jaxcone.backend.choice import chosen, is_likely_native, serial
+from jaxcone.backend.lowering import Flat, Levels, native_or, obstacle
 from jaxcone.backend.native.expansions import EXPANSIONS
 from jaxcone.core.host.progress import reporting
 from jaxcone.core.pytrees import PyTree
-from jaxcone.core.transforms.instance_loop import ONE_LANE, Flat, Lanes, Levels, in_turn, together
+from jaxcone.core.transforms.instance_loop import in_turn, together
 from jaxcone.core.transforms.meshes import Placement, batch_axes, explicit_again, retyped, uniform
 
 T = TypeVar("T")
 
 
-Plan = Callable[[Any, PyTree, PyTree, int], tuple[Callable[..., Any], Lanes] | None]
-"""Given the function, the types of its arguments, which of their leaves differ, and the size of the innermost batch:
-a better function with the same results, and its lanes, if there is one."""
+Plan = Callable[[PyTree, PyTree, int], Callable[..., Any] | None]
+"""Given the types of a function's arguments, which of their leaves differ, and the size of the innermost batch: a
+better function with the same results, if there is one."""
 
 
 def per_instance(
-    function: Callable[..., T], *arguments: PyTree, lanes: Lanes = ONE_LANE, plan: Plan | None = None
+    function: Callable[..., T], *arguments: PyTree, plan: Plan | None = None, two_shapes: bool = False
 ) -> T:
     """`function(*arguments)`, without derivatives and with products in full precision.
 
-    A CPU runs it as native code. Where XLA has to run it there, it takes the instances of a batch in turn, or `lanes`
-    of them at a time, and an accelerator gets batched linear algebra. A batch sharded on an `Explicit` mesh is solved
-    where it lies. A module-level `function` is traced once for each type of its arguments. A `plan` is asked once the
-    batch is known.
+    A CPU runs it as native code. Where XLA has to run it there, it takes the instances of a batch in turn, and an
+    accelerator gets batched linear algebra. A batch sharded on an `Explicit` mesh is solved where it lies. A
+    module-level `function` is traced once for each type of its arguments. A `plan` is asked once the batch is known.
+
+    A function with `two_shapes` may read `serial`, as long as the types of its results do not depend on that. It is
+    traced for the likely back end, and again if it is lowered for the other, so it must close over no traced value.
     """
-    return explicit_again(functools.partial(_bind, function, lanes, plan), *lax.stop_gradient(arguments))
+    return explicit_again(functools.partial(_bind, function, plan, two_shapes), *lax.stop_gradient(arguments))
 
 
-def _bind(function: Callable[..., T], lanes: Lanes, plan: Plan | None, *arguments: PyTree) -> T:
+def _bind(function: Callable[..., T], plan: Plan | None, two_shapes: bool, *arguments: PyTree) -> T:
     leaves, structure = jax.tree.flatten(arguments)
     placement = Placement.of(leaves)
     kinds = jax.tree.unflatten(structure, [placement.inner_type(jax.typeof(leaf)) for leaf in leaves])
-    with jax.default_matmul_precision("highest"), placement.entered():
+    is_serial = two_shapes and is_likely_native() and not reporting.value and not placement.splitting
+    with jax.default_matmul_precision("highest"), placement.entered(), serial(is_serial):
         body, shapes = jaxprs.trace(function, *kinds)
         (traced, constants), quiet = _WithTables.of(body), None
         if reporting.value and body.jaxpr.effects:
@@ -58,10 +61,10 @@ def _bind(function: Callable[..., T], lanes: Lanes, plan: Plan | None, *argument
                 quiet, more = _WithTables.of(jaxprs.trace(function, *kinds)[0])
             constants += more
     operands = (*lax.stop_gradient(constants), *leaves)
-    later = plan and _Later(plan, function, structure)
+    later = _Later(plan, function, structure, is_serial) if plan or is_serial else None
     ways = {"traced": traced, "quiet": quiet, "leaf_count": len(leaves), "later": later, "backend": chosen.value}
     ways["x64"] = jax.enable_x64.value
-    out = _solve.bind(*operands, **ways, placement=placement, lanes=lanes, levels=())
+    out = _solve.bind(*operands, **ways, placement=placement, levels=())
     return jax.tree.unflatten(jax.tree.structure(shapes), out)
 
 
@@ -92,11 +95,12 @@ class _WithTables:
 
 
 class _Later(NamedTuple):
-    """A plan, with its function and the structure of the arguments."""
+    """What it takes to trace a solve again while lowering, and whether its first trace was `serial`."""
 
-    plan: Plan
+    plan: Plan | None
     function: Callable[..., Any]
     structure: Any
+    is_serial: bool
 
 
 class _Solve(NamedTuple):
@@ -112,7 +116,6 @@ class _Solve(NamedTuple):
     backend: str
     x64: bool
     placement: Placement
-    lanes: Lanes
     levels: Levels
     size: int = 1
     """That of the innermost batch, or 0 if it is symbolic."""
@@ -120,35 +123,39 @@ class _Solve(NamedTuple):
     def _one(self, traced: _WithTables, first: int) -> Flat:
         return lambda *operands: traced(operands[first:], operands[len(operands) - self.leaf_count :])
 
-    def _planned(self) -> tuple[Flat, Lanes]:
-        """The function of one instance, and its lanes."""
-        usual, count = (self._one(self.traced, 0), self.lanes), self.leaf_count
-        if self.later is None or not self.levels or self.quiet is not None:
+    def _planned(self, native: bool) -> Flat:
+        """The function of one instance for native code or for XLA."""
+        usual, count = self._one(self.traced, 0), self.leaf_count
+        if self.later is None or self.quiet is not None:
             return usual
-        (plan, function, structure), x64 = self.later, self.x64
+        plan, function, structure, was_serial = self.later
         types: list[Any] = [variable.aval for variable in self.traced.jaxpr.invars[-count:]]
         kinds = structure.unflatten(jax.ShapeDtypeStruct(kind.shape, kind.dtype) for kind in types)
-        with jax.enable_x64(x64):
-            better = plan(function, kinds, structure.unflatten(self.levels[-1][-count:]), self.size)
-        if better is None:
+        differs, is_serial = structure.unflatten((self.levels or [[True] * count])[-1][-count:]), was_serial and native
+        with serial(is_serial):
+            better = plan(kinds, differs, self.size) if plan and self.levels else None
+        if better is None and is_serial == was_serial:
             return usual
+        function = better or function
 
         def run(*operands: Any) -> list[Any]:
-            with jax.enable_x64(x64), jax.default_matmul_precision("highest"), reporting(False):
-                return jax.tree.leaves(better[0](*structure.unflatten(operands[-count:])))
+            with jax.default_matmul_precision("highest"), reporting(False), serial(is_serial):
+                return jax.tree.leaves(function(*structure.unflatten(operands[-count:])))
 
-        return run, better[1]
+        return run
 
     def lowered(self, platform: str, reason: str | None) -> Flat:
         """The function of the whole batch. `reason` is any against native code."""
-        function, lanes = self._planned()
-        if platform != "cpu":
-            by_xla = together(function, self.levels)
-        elif self.quiet is None or not self.levels:
-            by_xla = in_turn(function, self.levels, lanes)
-        else:
-            by_xla = in_turn(self._one(self.quiet, self.traced.operand_count), self.levels, count_aloud=True)
-        return native_or(by_xla, function, self.levels, self.backend, reason)
+
+        def by_xla(*operands: Any) -> list[Any]:
+            function = self._planned(native=False)
+            if platform != "cpu":
+                return together(function, self.levels)(*operands)
+            if self.quiet is None or not self.levels:
+                return in_turn(function, self.levels)(*operands)
+            return in_turn(self._one(self.quiet, self.traced.operand_count), self.levels, count_aloud=True)(*operands)
+
+        return native_or(by_xla, lambda *one: self._planned(native=True)(*one), self.levels, self.backend, reason)
 
     def inlined(self) -> Flat:
         """The function of the whole batch, as a part of another solve's instance."""

@@ -12,9 +12,9 @@ from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxcone.backend.lowering import Flat
 from jaxcone.backend.native.expansions import EXPANSIONS
 from jaxcone.core.pytrees import PyTree
-from jaxcone.core.transforms.instance_loop import Flat
 from jaxcone.core.transforms.meshes import automatic
 
 T = TypeVar("T")

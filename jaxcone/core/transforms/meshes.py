@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 from jax.sharding import AbstractMesh, AxisType, ManualAxisType
 
-from jaxcone.core.transforms.instance_loop import Flat, Levels
+from jaxcone.backend.lowering import Flat, Levels
 
 T = TypeVar("T")
 

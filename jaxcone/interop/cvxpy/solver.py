@@ -22,7 +22,6 @@ from jaxcone.conic.program import Program
 from jaxcone.core.host.inputs import as_tolerance
 from jaxcone.core.host.progress import progress
 from jaxcone.core.status import Status
-from jaxcone.core.transforms.eager import hurried
 from jaxcone.interop.cvxpy.affine import Affine
 from jaxcone.interop.cvxpy.canonical import Canonical, is_settled, product
 from jaxcone.linalg.sparse import Sparse
@@ -205,8 +204,7 @@ def _solve(program: Program, start: Any, options: dict[str, Any]) -> Any:
     if start is not None and shapes((start.x, start.s)) != shapes((program.c, program.b)):
         start = None
     if options["method"] is None and (larger := padded(program)):
-        with hurried(larger.is_tiny):
-            result = _from(start and larger.grow(start), larger.program, options | {"method": InteriorPoint()})
+        result = _from(start and larger.grow(start), larger.program, options | {"method": InteriorPoint()})
         if result.status != Status.INACCURATE:
             return larger.cut(result)
     return _from(start, program, options)

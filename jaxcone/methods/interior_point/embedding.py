@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcone.conic.problem import ConicProblem
-from jaxcone.core.compiler import after, largest, largest_entry, reduce_together, total, total_of
+from jaxcone.core.numerics import largest_entry
 from jaxcone.kkt.interface import Sides
 from jaxcone.methods.interior_point.iterate import Iterate
 from jaxcone.methods.interior_point.mehrotra import centering_share, longest_step
@@ -120,7 +120,7 @@ def scale_residuals(problem: ConicProblem, now: Iterate, system: ScaledSystem) -
     """The right-hand sides of a step, from the residuals that the iterate carries."""
     _, s, _, rx, ry, tau, kappa = now.parts
     near = tau > kappa
-    r, column = system.rows.apply(jnp.stack([ry, jnp.where(near, 2 * s - ry, tau * problem.b)]))
+    r, column = system.rows.apply(ry), system.rows.apply(jnp.where(near, 2 * s - ry, tau * problem.b))
     return Residuals(near, (rx, r), (jnp.where(near, -rx, -tau * problem.c), column))
 
 
@@ -132,18 +132,15 @@ def predict(
     (u, v), (ut, vt) = system.solve((rx, r - system.point), tau_sides)
     u, v = -u, -v
     # Near a solution the third equation is used through the identity, and elsewhere as it stands.
-    Px = problem.curvature(jnp.where(after(u, near), 0, x))
+    Px = problem.curvature(jnp.where(near, 0, x))
     f, g = jnp.where(near, rx, tau * problem.c + 2 * Px), jnp.where(near, -r, tau_sides[1])
-    pairs = (f * u, g * v), (f * ut - x * Px, g * vt), (rx * x, -ry * y)
-    (top, bottom, imbalance), (residual,) = reduce_together(
-        [jnp.concatenate(pair) for pair in pairs], [jnp.concatenate([jnp.abs(rx), jnp.abs(ry)])]
-    )
-    pivot = jnp.where(near, now.products, tau * kappa) - bottom
+    imbalance, residual = rx @ x - ry @ y, largest_entry(rx, ry)
+    pivot = jnp.where(near, now.products, tau * kappa) - (f @ ut - x @ Px + g @ vt)
     equation = TauEquation(f, g, pivot, ut, vt, vt + jnp.where(near, system.point, 0), imbalance)
-    t = (top + jnp.where(near, 0, now.sy + imbalance)) / pivot
+    t = (f @ u + g @ v + jnp.where(near, 0, now.sy + imbalance)) / pivot
     dy = system.conic(v + t * equation.dy)
     # The predictor has ds = −λ − dy and dκ/κ = −1 − t.
-    reach = largest(jnp.concatenate([system.cones.reach(None, dy), jnp.maximum(-t, 1 + t)[None]]))
+    reach = jnp.maximum(jnp.max(system.cones.reach(None, dy), initial=-jnp.inf), jnp.maximum(-t, 1 + t))
     return Prediction(dy, t, 1 - longest_step(reach), residual), equation
 
 
@@ -153,7 +150,7 @@ def aim(
     """Mehrotra's choice of centring, and his second-order term."""
     (dy, t, shortfall, residual), mean = prediction, _mean_product(problem, now)
     ds, tau_term = -system.point - dy, -now.tau * now.kappa * t * (1 + t)
-    crossed = total(ds * dy) + tau_term
+    crossed = ds @ dy + tau_term
     sigma = centering_share(shortfall, crossed, now.products)
     mu = sigma * mean
     if now.rises is not None:
@@ -187,7 +184,7 @@ def correct(
     u, v = u - guess * equation.ut, v - guess * equation.vt
     far = (1 - sigma) * (now.products + equation.imbalance) + mu - tau_term - product
     constant = jnp.where(near, (kept - sigma) * equation.imbalance - crossed, far)
-    t = (total_of(equation.f * u, equation.g * v) + constant) / equation.pivot
+    t = (equation.f @ u + equation.g @ v + constant) / equation.pivot
     dkappa = (mu - tau_term) / product - 1 - t
     if centering is not None:
         t, dkappa = jnp.where(centering, 0, t), jnp.where(centering, 0, dkappa)
@@ -197,8 +194,8 @@ def correct(
 
 def step_length(system: ScaledSystem, prediction: Prediction, direction: Direction, centering: Array | None) -> Array:
     """Most of the way to the boundary of the cone, and at most 1."""
-    in_cones = system.cones.reach(direction.ds, direction.dy)
-    reach = largest(jnp.concatenate([in_cones, -jnp.stack([direction.t, direction.dkappa])]))
+    in_cones = jnp.max(system.cones.reach(direction.ds, direction.dy), initial=-jnp.inf)
+    reach = jnp.maximum(in_cones, -jnp.minimum(direction.t, direction.dkappa))
     # Go very near the boundary only when both steps are nearly full, or the pair that blocks is left far off centre.
     fraction = 1 - jnp.clip(jnp.maximum(prediction.shortfall, reach - 1), 1e-4, 1e-2)
     if not system.cones.blocks.is_symmetric:
@@ -243,7 +240,7 @@ def weigh_errors(now: Iterate, errors: Sides, careful: Array) -> tuple[Iterate, 
 def update(now: Iterate, change: tuple[Array, ...], length: Array, accepted: Array) -> tuple[Iterate, Array]:
     """The iterate after a step of this length if it is `accepted`, and the length that was taken."""
     parts = (jnp.where(accepted, old + length * step, old) for old, step in zip(now.parts, change, strict=True))
-    new = dataclasses.replace(now, vector=Iterate.join(*parts))
-    sy = total(new.point.s * new.point.y)
+    x, s, y, rx, ry, tau, kappa = parts
+    sy = s @ y
     rises = None if now.rises is None else jnp.where(accepted & (sy > now.sy), now.rises + 1, now.rises)
-    return dataclasses.replace(new, sy=sy, rises=rises), jnp.where(accepted, length, 0)
+    return Iterate(x, s, y, rx, ry, tau, kappa, sy, rises, now.lean), jnp.where(accepted, length, 0)

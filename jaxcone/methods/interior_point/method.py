@@ -144,4 +144,4 @@ def _iterate_or_best(state: InteriorState, best: Array) -> Point:
     """The point that the iterate stands for, or the `best` that was tested."""
     now = state.iterate
     vector = jnp.where(best, state.progress.best, jnp.concatenate(now.point) / now.tau)
-    return Point(*jnp.split(vector, [now.unknowns, now.unknowns + len(now.point.s)]))
+    return Point(*jnp.split(vector, [len(now.x), len(now.x) + len(now.s)]))

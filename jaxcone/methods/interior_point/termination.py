@@ -9,7 +9,6 @@ from jax import Array
 from jaxcone.conic.equilibration import Equilibrated
 from jaxcone.conic.optimality import assess, certificate_tolerance
 from jaxcone.conic.problem import ConicProblem
-from jaxcone.core.compiler import total_of
 from jaxcone.core.pytrees import where
 from jaxcone.core.status import RUNNING, Status, first_status
 from jaxcone.core.transforms.loops import only_if
@@ -34,7 +33,7 @@ class Progress(NamedTuple):
 
 def relative_gap(scaled: Equilibrated, now: Iterate) -> Array:
     """sᵀy over the size of the objective, which takes no product with a matrix."""
-    objective = total_of(scaled.problem.c * now.point.x, -scaled.problem.b * now.point.y)
+    objective = scaled.problem.c @ now.x - scaled.problem.b @ now.y
     return now.sy / (now.tau * (now.tau * scaled.units.cost + jnp.abs(objective)))
 
 
@@ -50,19 +49,18 @@ def review(
         # Far below its goal the relative error of s∘y stays at 1, so there a rising sᵀy is the gain.
         below = 2 * now.sy < problem.blocks.degree * problem.smoothing * now.tau**2
         progress = progress._replace(idle=jnp.where(below & (now.sy > 1.05 * before.sy), 0, progress.idle))
-    vector, progress = only_if(due, lambda _: _test(scaled, now, progress, stuck), (now.vector, progress))
-    return dataclasses.replace(now, vector=vector), progress
+    return only_if(due, lambda _: _test(scaled, now, progress, stuck), (now, progress))
 
 
 def _nudged(problem: ConicProblem, now: Iterate) -> Iterate:
     """`now` with s and y moved a few roundings into the cone."""
-    blocks, (x, s, y, *rest) = problem.blocks, now.parts
-    s, y = (v + 2 * jnp.finfo(v.dtype).eps * blocks.largest(jnp.abs(v)) * blocks.centre(v) for v in (s, y))
-    return dataclasses.replace(now, vector=Iterate.join(x, s, y, *rest))
+    blocks = problem.blocks
+    s, y = (v + 2 * jnp.finfo(v.dtype).eps * blocks.largest(jnp.abs(v)) * blocks.centre(v) for v in (now.s, now.y))
+    return dataclasses.replace(now, s=s, y=y)
 
 
-def _test(scaled: Equilibrated, now: Iterate, old: Progress, stuck: Array) -> tuple[Array, Progress]:
-    """Test an iterate. Also returns its vector with the true residuals, for those that steps have been updating."""
+def _test(scaled: Equilibrated, now: Iterate, old: Progress, stuck: Array) -> tuple[Iterate, Progress]:
+    """Test an iterate. It comes back with its true residuals, in place of those that steps have been updating."""
     problem, wait = scaled.problem, old.idle + 1
     if jnp.finfo(now.sy.dtype).bits == 32:
         # The default tolerance is so near rounding that a step can land just outside the cone. Go on from inside it.
@@ -87,5 +85,6 @@ def _test(scaled: Equilibrated, now: Iterate, old: Progress, stuck: Array) -> tu
         (stuck | (idle > _PATIENCE), Status.INACCURATE),
         default=RUNNING,
     )
-    vector = Iterate.join(*now.point, rx, ry, now.tau, now.kappa)
-    return vector, Progress(best, jnp.fmin(figures, old.errors), idle, status, centering)
+    return dataclasses.replace(now, rx=rx, ry=ry), Progress(
+        best, jnp.fmin(figures, old.errors), idle, status, centering
+    )

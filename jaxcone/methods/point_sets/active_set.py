@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcone.core.compiler import entry_at, stored
+from jaxcone.core.numerics import entry_at
 from jaxcone.core.pytrees import record, where
 from jaxcone.core.transforms.loops import only_if, while_loop
 from jaxcone.linalg import serial
@@ -71,10 +71,10 @@ class _Span:
         busy = (self.busy | new) & ~(shrink & (places == pivot))
         # Either change is one outer product, and factors of 0 and 1 vectorise where a selection does not.
         kept, staying = busy.astype(use.dtype), (~leaving).astype(use.dtype)
-        shares = stored(jnp.where(new, 1, -kept * mirror))
+        shares = jnp.where(new, 1, -kept * mirror)
         across, down = where(grow, (direction, making), (mirror @ self.basis, self.coefficients @ mirror))
-        basis = kept[:, None] * self.basis + jnp.outer(shares, stored(across))
-        return _Span(basis, staying[:, None] * (self.coefficients * kept[None] + jnp.outer(stored(down), shares)), busy)
+        basis = kept[:, None] * self.basis + jnp.outer(shares, across)
+        return _Span(basis, staying[:, None] * (self.coefficients * kept[None] + jnp.outer(down, shares)), busy)
 
 
 @record

@@ -6,13 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcone.core.pytrees import record
-from jaxcone.core.transforms.lanes import rarely
 from jaxcone.methods.bounds import relative_gap
 from jaxcone.methods.point_sets import active_set
 from jaxcone.methods.point_sets.active_set import Support
 from jaxcone.methods.point_sets.frame import Frame
 from jaxcone.methods.point_sets.rounds import take
-from jaxcone.methods.point_sets.subsets import tiny_ball
 from jaxcone.methods.selection import first_true
 
 
@@ -107,17 +105,8 @@ class Balls:
         """
         frame, used = self.frame._replace(origin=estimate.center), take(self.mask, rows)
         local = frame.place(take(self.points, rows), used)
-
-        def in_general() -> tuple[Array, Support]:
-            heights = (jnp.sum(local**2, 1) - (estimate.dual + self._deficits(rows)) ** 2) / 2
-            # The difference hides the size of its terms from the method's estimate of rounding, so put that back.
-            return active_set.minimize(local, heights + estimate.dual**2 / 2, used[None])[:2]
-
-        if rows is None and self.deficits.ndim == 0 and local.shape[1] <= 3 < len(local):
-            shift, support, exact = tiny_ball(local, used)
-            support = Support(*(jnp.pad(part, (0, 1)) for part in support))
-            shift, support = rarely(~exact, lambda _: in_general(), (shift, support))
-        else:
-            shift, support = in_general()
+        heights = (jnp.sum(local**2, 1) - (estimate.dual + self._deficits(rows)) ** 2) / 2
+        # The difference hides the size of its terms from the method's estimate of rounding, so put that back.
+        shift, support = active_set.minimize(local, heights + estimate.dual**2 / 2, used[None])[:2]
         chosen = support.rows if rows is None else rows[support.rows]
         return *self.judge(frame.origin + frame.unit * shift, support.weights, chosen), None

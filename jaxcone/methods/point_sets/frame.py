@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcone.core.compiler import opaque
+from jaxcone.backend.hints import opaque
 from jaxcone.methods.selection import first_true, row_of
 
 _SAMPLE = 1024

@@ -11,8 +11,7 @@ from jax import Array, lax
 
 from jaxcone.cones.blocks import Blocks
 from jaxcone.cones.pair import Pair
-from jaxcone.core.compiler import reduce_together
-from jaxcone.core.numerics import or_one
+from jaxcone.core.numerics import largest_entry, or_one
 from jaxcone.core.transforms.loops import while_loop
 from jaxcone.kkt.reduction import Reduction, regularized
 from jaxcone.linalg import serial
@@ -64,5 +63,5 @@ def _newton(cones: Blocks, reduction: Reduction, g: Array, h: Array, now: Candid
     difference = h - moved - y
     errors = jnp.append(cones.project_dual(-difference) - y, (curvature - reduction.curvature) * dw)
     # The duals set no size: rows that conflict make them huge.
-    _, (error, size) = reduce_together([], [jnp.abs(errors), jnp.abs(jnp.append(moved, g))])
+    error, size = largest_entry(errors), largest_entry(moved, g)
     return Candidate(w, difference, error / or_one(size))

@@ -9,12 +9,10 @@ from jax import Array
 from jaxcone.cones.blocks import Blocks
 from jaxcone.conic.optimality import figures
 from jaxcone.conic.problem import ConicProblem, Point
-from jaxcone.core.compiler import largest_entry
 from jaxcone.core.host.inputs import expect_count
-from jaxcone.core.numerics import or_one
+from jaxcone.core.numerics import largest_entry, or_one
 from jaxcone.core.pytrees import settings, where
 from jaxcone.core.status import RUNNING, Status, first_status
-from jaxcone.core.transforms.lanes import one_at_a_time
 from jaxcone.core.transforms.loops import only_if, repeat
 from jaxcone.kkt.reduction import Reduction, reduction_of
 from jaxcone.methods.interface import ConicMethod
@@ -95,9 +93,9 @@ class Splitting(ConicMethod):
 
         held = (state.iterate, state.penalty, state.best)
         iterate, penalty, start = swept(held) if state.warm is None else only_if(~state.warm, swept, held)
-        # In a chunk that steps together, an instance that is done takes no Newton step.
+        # In a batch that steps together, an instance that is done takes no Newton step.
         start = where(self.done(problem, state) == RUNNING, start, state.best)
-        found = one_at_a_time(finish, problem.blocks.inner, state.reduction, state.g, state.h, start, _enough(problem))
+        found = finish(problem.blocks.inner, state.reduction, state.g, state.h, start, _enough(problem))
         best = where(found.error < state.best.error, found, state.best)
         warm = None if state.warm is None else jnp.zeros_like(state.warm)
         return state._replace(iterate=iterate, penalty=penalty, best=best, warm=warm)

@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcone.core.compiler import opaque
+from jaxcone.backend.hints import opaque
 from jaxcone.core.host.inputs import as_array, expect_shape, with_precision
 from jaxcone.methods.selection import first_true, row_of
 

@@ -6,7 +6,7 @@ from jax import Array, lax
 
 from jaxcone.conic.equilibration import equilibrate
 from jaxcone.conic.program import Program
-from jaxcone.conic.sensitivity import Answer, Differentiator, differentiable
+from jaxcone.conic.sensitivity import Answer, by_equilibrating, differentiable
 from jaxcone.conic.standard_form import StandardForm, checked, checked_point
 from jaxcone.core.numerics import dot, rounding
 from jaxcone.core.pytrees import PyTree, where, zero_unless
@@ -24,7 +24,7 @@ def attach_derivatives(program: Program, x: Array, s: PyTree, y: PyTree, ok: Arr
     value = dot(program.c, point[0]) + program.offset
     if program.P is not None:
         value += dot(point[0], dot(program.P, point[0])) / 2
-    return graft((*point, value), partial(differentiable, Differentiator.by(linearize)), program, point, ok, None)
+    return graft((*point, value), partial(differentiable, by_equilibrating(linearize)), program, point, ok, None)
 
 
 def _polished(program: Program, point: tuple[Array, PyTree, PyTree], ok: Array) -> tuple[Array, PyTree, PyTree]:

@@ -1,4 +1,4 @@
-"""Which method the default tries first, and how a CPU runs a batch of each. `docs/methods.md` has the model."""
+"""Which method the default tries first. `docs/methods.md` has the model."""
 
 import math
 
@@ -9,18 +9,16 @@ from jaxcone.conic.by_products import by_products, has_functions
 from jaxcone.conic.problem import ConicProblem
 from jaxcone.conic.program import Program
 from jaxcone.conic.standard_form import StandardForm, checked
-from jaxcone.core.transforms.instance_loop import ONE_LANE, WIDE, Lanes
-from jaxcone.core.transforms.lane_algebra import LARGEST_FACTOR
-from jaxcone.kkt.choice import analyse, dense_fits, is_too_large, step_cost
+from jaxcone.kkt.choice import dense_fits, is_too_large, step_cost
 from jaxcone.kkt.reduction import ReducedShape
-from jaxcone.methods import PDHG, ActiveSet, InteriorPoint, Splitting
+from jaxcone.methods import PDHG, ActiveSet, Splitting
 from jaxcone.methods.interface import ConicMethod
 
 _ACTIVE_ROWS, _ACTIVE_UNKNOWNS = 64, 48
 """The largest program for which a tableau beats the interior point."""
 
-_TINY_ROWS = 32
-"""With no more rows, and few unknowns, a chunk of instances stays in the cache."""
+_TINY_ROWS, _TINY_UNKNOWNS = 32, 16
+"""A program of no more is left to the active set even in a batch that shares its matrices."""
 
 _LONG_LOOP = 1000
 """How many solves `setup` is taken to serve."""
@@ -80,15 +78,4 @@ def _splitting_cost(problem: ConicProblem, count: int) -> float:
 
 def _is_tiny(problem: ConicProblem) -> bool:
     m, n = problem.A.shape
-    return m <= _TINY_ROWS and n <= LARGEST_FACTOR and all(cone.axes <= 1 for cone in problem.blocks.cones)
-
-
-def lanes_for(problem: ConicProblem, method: ConicMethod, *, shares: bool = False, eager: bool = False) -> Lanes:
-    """`shares` says that the batch has one P and one A. Dense steps in lanes compile too slowly for an `eager` call."""
-    if isinstance(method, Splitting):
-        return WIDE if shares else ONE_LANE
-    if isinstance(method, ActiveSet):
-        return WIDE if _is_tiny(problem) else ONE_LANE
-    if isinstance(method, InteriorPoint):
-        return WIDE if (_is_tiny(problem) and not eager) or analyse(problem).suits_lanes else ONE_LANE
-    return ONE_LANE
+    return m <= _TINY_ROWS and n <= _TINY_UNKNOWNS and all(cone.axes <= 1 for cone in problem.blocks.cones)
