@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple, Protocol
 
 import jax
@@ -10,16 +10,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jaxcone.backend.choice import is_likely_native
 from jaxcone.cones.pair import Pair
 from jaxcone.conic.equilibration import equilibrate
 from jaxcone.conic.problem import ConicProblem, Point
 from jaxcone.conic.program import Program
 from jaxcone.conic.standard_form import StandardForm
 from jaxcone.core.numerics import dot, finite_or_zero
-from jaxcone.core.pytrees import PyTree, zero_unless
+from jaxcone.core.pytrees import PyTree, record, static, zero_unless
 from jaxcone.core.transforms.batching import per_instance
 from jaxcone.core.transforms.graft import Push, with_rule
 from jaxcone.core.transforms.implicit import Solver, implicit
+from jaxcone.linalg.scaled import ScaledSparse
+from jaxcone.linalg.switched import unswitched
 
 Answer = tuple[Array, PyTree, PyTree, Array]
 
@@ -36,6 +39,25 @@ class Jacobian(Protocol):
 
 Linearize = Callable[[ConicProblem, Pair], Jacobian]
 """The linear solver: it factors the Jacobian of an equilibrated problem at a complementary pair."""
+
+
+@record
+class _Unfactored:
+    """A `Jacobian` that is factored anew for each solve.
+
+    Its factors then never leave the compiled function, so native code may have them in its own shape. A gradient takes
+    one solve, and the solves of one instance's Jacobian under `vmap` still share a factorisation.
+    """
+
+    linearize: Linearize = static()
+    problem: ConicProblem
+    pair: Pair
+
+    def solve(self, side: Point) -> Point:
+        return jax.jit(self.linearize)(self.problem, self.pair).solve(side)
+
+    def solve_transposed(self, side: Point) -> Point:
+        return jax.jit(self.linearize)(self.problem, self.pair).solve_transposed(side)
 
 
 class Factored(NamedTuple):
@@ -58,9 +80,19 @@ Differentiator = Callable[[ConicProblem, Point, Array], Factored]
 """Factors the Jacobian of each instance at its solution, given whether that is usable."""
 
 
+@cache
+def _postponed(linearize: Linearize) -> Linearize:
+    return lambda problem, pair: _Unfactored(linearize, problem, pair)
+
+
 def by_equilibrating(linearize: Linearize) -> Differentiator:
     """The general `Differentiator`, which equilibrates each instance."""
-    return partial(per_instance, factored_at, Partial(linearize))
+
+    def factor(problem: ConicProblem, root: Point, ok: Array) -> Factored:
+        is_late = isinstance(unswitched(problem.A, problem.b)[0], ScaledSparse) and is_likely_native()
+        return per_instance(factored_at, Partial(_postponed(linearize) if is_late else linearize), problem, root, ok)
+
+    return factor
 
 
 def differentiable(
@@ -123,6 +155,6 @@ def factored_at(linearize: Linearize, problem: ConicProblem, root: Point, ok: Ar
 
 
 def _solvers(parameters: tuple[ConicProblem, Factored], _: Point) -> tuple[Solver, Solver]:
-    return partial(per_instance, Factored.solve, parameters[1]), partial(
-        per_instance, Factored.solve_transposed, parameters[1]
-    )
+    factored = parameters[1]
+    run = partial(per_instance, two_shapes=isinstance(factored.jacobian, _Unfactored))
+    return partial(run, Factored.solve, factored), partial(run, Factored.solve_transposed, factored)

@@ -52,7 +52,7 @@ def accelerated(factors: Factors, f: Array, g: Array, passes: int, row_units: Ar
         # The first correction is taken whole and not kept: if the system has no solution, it is the answer.
         step = jnp.where(old.passes == 0, 1, jnp.sum(image * old.residual) / length / length)
         solution, residual = old.solution + step * correction, old.residual - step * image
-        slot = (jnp.arange(1, passes, dtype=jnp.int32) == old.passes)[:, None]
+        slot = jnp.where(old.passes == 0, passes, old.passes - 1)
         error = jnp.max(jnp.abs(residual))
         better = error < 0.9 * old.error
         return _Krylov(
@@ -60,13 +60,13 @@ def accelerated(factors: Factors, f: Array, g: Array, passes: int, row_units: Ar
             residual,
             jnp.where(better, solution, old.best),
             jnp.where(better, error, old.error),
-            jnp.where(slot, (correction / length)[None], old.corrections),
-            jnp.where(slot, (image / length)[None], old.images),
+            old.corrections.at[slot].set(correction / length, mode="drop"),
+            old.images.at[slot].set(image / length, mode="drop"),
             old.passes + 1,
             jnp.where(better, 0, old.idle + 1),
         )
 
-    zeros, table, none = jnp.zeros_like(side), jnp.zeros((passes - 1, len(side)), side.dtype), jnp.int32(0)
+    zeros, table, none = jnp.zeros_like(side), jnp.zeros((max(passes - 1, 1), len(side)), side.dtype), jnp.int32(0)
     first = _Krylov(zeros, side, zeros, jnp.full_like(enough, jnp.inf), table, table, none, none)
     last = while_loop(lambda now: (now.passes < passes) & (now.idle < _PATIENCE) & (now.error > enough), improve, first)
     return Refinement(last.best[:n], last.best[n:], last.residual[:n], last.residual[n:] * row_units, last.error, none)

@@ -14,7 +14,6 @@ from jax.scipy.linalg import cho_solve
 from jaxcone.conic.problem import ConicProblem, Point
 from jaxcone.conic.sensitivity import Factored, factored_at
 from jaxcone.core.pytrees import record, zero_unless
-from jaxcone.core.transforms.batching import per_instance
 from jaxcone.core.transforms.loops import only_if
 from jaxcone.kkt.least_distance import LeastDistance, least_distance
 from jaxcone.kkt.linearization import Homogeneous, linearize
@@ -22,15 +21,13 @@ from jaxcone.linalg.operator import Matrix
 
 
 @record
-class ActiveJacobian(Homogeneous):
-    """A `Jacobian` in the caller's units. `root` is the factor of the active rows, if it is `sound`."""
+class _OnActiveRows(Homogeneous):
+    """The solver itself. `root` is the factor of the active rows."""
 
     problem: ConicProblem
     point: Point
-    ok: Array
     factors: LeastDistance
     root: Array
-    sound: Array
 
     @property
     def A(self) -> Matrix:  # type: ignore[override]
@@ -46,21 +43,35 @@ class ActiveJacobian(Homogeneous):
     def divide(self, v: Array) -> Array:
         return v / jnp.where(self.problem.blocks.equalities, 1, self.point.s + self.point.y)
 
-    def _or_general(self, found: Point, solve: Callable[[Factored, Point], Point]) -> Point:
+
+@record
+class ActiveJacobian:
+    """A `Jacobian` in the caller's units. Each solve factors it, which costs less than storing the factors would."""
+
+    problem: ConicProblem
+    point: Point
+    ok: Array
+
+    def _solved(self, quick: Callable[[Homogeneous], Point], solve: Callable[[Factored, Point], Point]) -> Point:
         def general(_: Point) -> Point:
             factored = factored_at(linearize, self.problem, self.point, self.ok)
             weight, scales = factored.weight, factored.factors
             products = scales.s * jnp.where(self.problem.blocks.equalities, 1, scales.y)
             return solve(factored, Point(weight * scales.x, 1 / scales.s, 1 / products))
 
-        return zero_unless(self.ok, only_if(self.ok & ~self.sound, general, found))
+        factors = least_distance(self.problem.matrices_alone())
+        root, sound = _factor(self.problem, self.point, factors)
+        found = quick(_OnActiveRows(self.problem, self.point, factors, root))
+        return zero_unless(self.ok, only_if(self.ok & ~sound, general, found))
 
     def solve(self, side: Point) -> Point:
-        return self._or_general(super().solve(side), lambda general, units: general.solve(side.times(units)))
+        return self._solved(lambda quick: quick.solve(side), lambda general, units: general.solve(side.times(units)))
 
     def solve_transposed(self, side: Point) -> Point:
-        found = super().solve_transposed(side)
-        return self._or_general(found, lambda general, units: general.solve_transposed(side).times(units))
+        return self._solved(
+            lambda quick: quick.solve_transposed(side),
+            lambda general, units: general.solve_transposed(side).times(units),
+        )
 
 
 def _active(problem: ConicProblem, point: Point) -> Array:
@@ -78,8 +89,6 @@ def _factor(problem: ConicProblem, point: Point, factors: LeastDistance) -> tupl
 
 
 def factor_active_rows(problem: ConicProblem, point: Point, ok: Array) -> Factored:
-    """Factor the Jacobian of each instance. A batch that shares P and A shares their own factors."""
-    factors = per_instance(least_distance, problem.matrices_alone())
-    jacobian = ActiveJacobian(problem, point, ok, factors, *per_instance(_factor, problem, point, factors))
+    """A `Differentiator`."""
     columns, rows = (jnp.ones(size, point.x.dtype) for size in problem.A.shape[::-1])
-    return Factored(jacobian, columns[0], Point(columns, rows, rows))
+    return Factored(ActiveJacobian(problem, point, ok), columns[0], Point(columns, rows, rows))
