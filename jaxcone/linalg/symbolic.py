@@ -162,6 +162,13 @@ def _unknowns(schedule: Schedule, signs: np.ndarray) -> np.ndarray:
     return np.where(among & (np.bincount(choice[among])[choice] <= 4 * SMALL), choice, -1)
 
 
+def _beginnings(graph: Graph, signs: np.ndarray, soft: np.ndarray, budget: float) -> Iterator[Schedule | None]:
+    """A schedule begins with the soft nodes up to some degree."""
+    first = Schedule((), 0, 0, graph, np.arange(len(signs)))
+    choices = {short.sum(): short for short in (soft & (orderings.degrees(graph) <= most) for most in (4, 1, 32))}
+    return (_eliminate(first, np.where(short, first.nodes, -1), signs, budget) for short in choices.values())
+
+
 def _openings(start: Schedule | None, signs: np.ndarray, budget: float) -> Iterator[tuple[Schedule, float]]:
     """Ways to go on from the soft nodes, each with its penalty: with the unknowns or not."""
     if start is None:
@@ -189,11 +196,8 @@ def schedule(graph: Graph, signs: np.ndarray, soft: np.ndarray, budget: float = 
         signs: that of each pivot.
         soft: nodes that no edge joins, and whose pivots are safely away from 0 from the start.
     """
-    best, bar, first = None, _UNSTABLE * budget, Schedule((), 0, 0, graph, np.arange(len(signs)))
-    # A schedule begins with the soft nodes up to some degree.
-    beginnings = {short.sum(): short for short in (soft & (orderings.degrees(graph) <= most) for most in (4, 1, 32))}
-    for short in beginnings.values():
-        begun = _eliminate(first, np.where(short, first.nodes, -1), signs, budget)
+    best, bar = None, _UNSTABLE * budget
+    for begun in _beginnings(graph, signs, soft, budget):
         for start, penalty in _openings(begun, signs, budget):
             for choose in _choosers(start) if start.cost < min(budget, bar / penalty) else ():
                 if found := _follow(start, choose, signs, min(budget, bar / penalty)):
@@ -206,11 +210,10 @@ def schedule(graph: Graph, signs: np.ndarray, soft: np.ndarray, budget: float = 
 
 def column_orders(graph: Graph, signs: np.ndarray, soft: np.ndarray) -> Iterator[tuple[np.ndarray, float]]:
     """Orders of single nodes, each with its penalty. They open as a schedule does, and go on by minimum degree."""
-    first = Schedule((), 0, 0, graph, np.arange(len(signs)))
-    begun = _eliminate(first, np.where(soft & (orderings.degrees(graph) <= 4), first.nodes, -1), signs, math.inf)
-    for start, penalty in _openings(begun, signs, math.inf):
-        rest = start.nodes[orderings.minimum_degree_order(start.graph)]
-        yield np.concatenate([*(stack.pivots.indices for stack in start.stacks), rest]), penalty
+    for begun in _beginnings(graph, signs, soft, math.inf):
+        for start, penalty in _openings(begun, signs, math.inf):
+            rest = start.nodes[orderings.minimum_degree_order(start.graph)]
+            yield np.concatenate([*(stack.pivots.indices for stack in start.stacks), rest]), penalty
 
 
 def too_large(name: str) -> ValueError:

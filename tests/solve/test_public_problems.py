@@ -14,6 +14,7 @@ import jaxcone as jc
         "netlib/afiro.mps",
         "netlib/share2b.mps",
         "netlib/infeas/klein1.mps",
+        "netlib/infeas/pang.mps",
         "maros/QRECIPE.QPS",
         "maros/VALUES.QPS",
         "sdplib/control1.dat-s",
