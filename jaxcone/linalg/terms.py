@@ -1,7 +1,8 @@
 """Sums of products at fixed indices: the one kernel behind sparse products, assembly and elimination.
 
 XLA scatters one entry at a time, and fuses nothing into a scatter. So each sum gathers its own terms instead. Sums of
-about as many terms share a rectangular table, and a few such tables cover any pattern with little padding.
+about as many terms share a rectangular table, and a few such tables cover any pattern with little padding. Native
+code scatters as fast as it gathers, so there the terms are simply added where they belong.
 """
 
 import functools

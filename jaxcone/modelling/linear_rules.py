@@ -69,7 +69,7 @@ def _scaled(use: Use) -> list[Links]:
 
 
 def _summed(use: Use) -> list[Links]:
-    axes = use.equation.params.get("axes", use.equation.params.get("axis"))
+    axes = use.equation.params["axes"]
     return [(np.expand_dims(use.entries, axes), use.numbers(0))]
 
 
@@ -152,7 +152,7 @@ RULES: dict[str, Rule] = {
     **dict.fromkeys([*_ENTRYWISE.split(), "jaxcone_stored"], Rule(_entrywise)),
     **dict.fromkeys(("scatter", "scatter-add", "scatter-sub"), Rule(_scattered, slice(0, None, 2))),
     **dict.fromkeys(("gather", "dynamic_slice"), Rule(_moved, slice(1))),
-    **dict.fromkeys(("reduce_sum", "jaxcone_folded"), Rule(_summed)),
+    "reduce_sum": Rule(_summed),
     "dynamic_update_slice": Rule(_moved, slice(2)),
     "select_n": Rule(_moved, slice(1, None)),
     "cumsum": Rule(lambda _: None),  # Its links are too many to list. `slopes.py` follows it.

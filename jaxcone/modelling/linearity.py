@@ -24,7 +24,6 @@ _PARAMETERS = {
     "dynamic_slice": "slice_sizes",
     "gather": f"{_INDEXING} slice_sizes fill_value",
     "integer_pow": "y",
-    "jaxcone_folded": "axis",
     "mul": "out_dtype",
     "name": "name",
     "pad": "padding_config",

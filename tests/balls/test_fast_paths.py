@@ -1,4 +1,4 @@
-"""Tiny balls in lanes, and hulls in many dimensions. NumPy checks both bounds of each answer."""
+"""Batches of tiny balls, and hulls in many dimensions. NumPy checks both bounds of each answer."""
 
 import jax
 import jax.numpy as jnp

@@ -2,7 +2,11 @@
 
 import dataclasses
 import functools
+import json
+import re
+from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
@@ -49,3 +53,9 @@ def test_the_calls_check_their_switches():
 def test_text_is_named_as_the_fault(dtype):
     with pytest.raises(TypeError, match=r"^labels: got dtype \S+, expected numbers, not text or objects$"):
         jc.svm([[1.0], [-1.0]], np.array(["cat", "dog"], dtype))
+
+
+def test_xla_knows_the_option_that_the_manual_suggests():
+    page = (Path(__file__).parents[2] / "docs" / "compiling.md").read_text(encoding="utf-8")
+    (options,) = re.findall(r"compiler_options=(\{.*?\})", page)
+    assert jax.jit(lambda x: x + 1, compiler_options=json.loads(options))(1) == 2

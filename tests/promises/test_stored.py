@@ -120,3 +120,13 @@ def test_the_commands_output_keeps_its_fields(tmp_path, capsys):
         for path in (STORED / "result-0.2.0.sol", tmp_path / "new.sol")
     )
     assert old.keys() <= new.keys() and float(new["# value"]) == pytest.approx(float(old["# value"]))
+
+
+def test_an_interior_point_that_0_2_0_stopped_goes_on():
+    """Project (2, 0) on to a regular 12-gon whose sides lie at distance 1."""
+    problem, method, run = pickle.loads((STORED / "run-0.2.0.pickle").read_bytes())
+    state, step = run.state, jax.jit(method.step)
+    assert state.iterate.sy == pytest.approx(state.iterate.point.s @ state.iterate.point.y)
+    for _ in range(8):
+        state = step(problem, state)
+    np.testing.assert_allclose(method.answer(problem, state, jc.Status.SOLVED).x, [1, 0], atol=1e-6)

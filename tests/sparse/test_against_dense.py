@@ -158,7 +158,7 @@ def test_float32_gradients():
         close(gradient, -np.linalg.solve(system, np.append(np.cos(x), np.zeros(7)))[:-7], 1e-2)
 
 
-def test_the_accelerator_s_form_and_a_history_agree_with_the_lanes(monkeypatch):
+def test_the_accelerator_s_form_and_a_history_agree_with_the_cpu_s(monkeypatch):
     batch = LINEAR.sparse(batch_of(LINEAR)[0])
     lanes = jax.jit(jax.vmap(lambda program: INTERIOR(program, history=20)))(batch)
     lower_as_for_an_accelerator(monkeypatch)
