@@ -5,34 +5,32 @@ import types as _types
 
 from jaxcone import _stored, cones, extend, geometry, instances, io, kernels, methods, oracles, primal_dual
 from jaxcone.backend.choice import backend
+from jaxcone.backend.progress import progress
+from jaxcone.backend.spread import spread
 from jaxcone.cones import PSD, Exponential, Nonnegative, Power, SecondOrder, Zero
+from jaxcone.conic.diagnose import Diagnosis, diagnose
+from jaxcone.conic.prepare import prepare
 from jaxcone.conic.program import Program
+from jaxcone.conic.setup import Setup, setup
+from jaxcone.conic.solve import Solution, solve
 from jaxcone.core.history import History
-from jaxcone.core.host.progress import progress
-from jaxcone.core.host.spread import spread
 from jaxcone.core.result import Result, SolveError
 from jaxcone.core.status import Status
+from jaxcone.feasibility.find_feasible import FeasibilityResult, find_feasible
+from jaxcone.feasibility.find_interior import InteriorResult, find_interior
+from jaxcone.feasibility.max_margin import MarginResult, max_margin
+from jaxcone.feasibility.separate import SeparationResult, separate
 from jaxcone.linalg.function import LinearMap
 from jaxcone.linalg.sparse import Sparse
 from jaxcone.modelling.constraints import Constraint, at_least, at_most, equal, norm_at_most, within
 from jaxcone.modelling.formulate import formulate
 from jaxcone.modelling.optimize import maximize, minimize
-from jaxcone.problems.diagnose import Diagnosis, diagnose
-from jaxcone.problems.enclosing_ball import Ball, enclosing_ball
-from jaxcone.problems.find_feasible import FeasibilityResult, find_feasible
-from jaxcone.problems.find_interior import InteriorResult, find_interior
-from jaxcone.problems.max_margin import MarginResult, max_margin
-from jaxcone.problems.point_sets.classifier import Classifier
-from jaxcone.problems.polytope_distance import Distance, polytope_distance
-from jaxcone.problems.prepare import prepare
-from jaxcone.problems.separate import SeparationResult, separate
-from jaxcone.problems.setup import Setup, setup
-from jaxcone.problems.solve import Solution, solve
-from jaxcone.problems.svm import svm
+from jaxcone.point_sets.classifier import Classifier
+from jaxcone.point_sets.enclosing_ball import Ball, enclosing_ball
+from jaxcone.point_sets.polytope_distance import Distance, polytope_distance
+from jaxcone.point_sets.svm import svm
 
 __version__ = "0.2.0"
-
-_stored.register()
 
 __all__ = [
     "PSD",
@@ -91,6 +89,8 @@ __all__ = [
     "svm",
     "within",
 ]
+
+_stored.register(*(globals()[name] for name in __all__))
 
 
 def __getattr__(name: str) -> _types.ModuleType:

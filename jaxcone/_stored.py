@@ -1,31 +1,29 @@
-"""The names under which earlier releases pickled classes that have since moved. Add a row with every such move."""
+"""The names under which earlier releases offered and pickled what has since moved. Add a row with every such move."""
 
 import sys
 import types
 from typing import Any
 
+from jaxcone import extend, instances, kernels, methods, oracles, primal_dual
 from jaxcone.cones.interface import along, by_cone
 from jaxcone.cones.symmetric import Scaling, SymmetricCone
 from jaxcone.conic.equilibration import Equilibrated
 from jaxcone.conic.exchange.flat import PrimalDual
+from jaxcone.conic.interior_point.iterate import Iterate
+from jaxcone.conic.interior_point.method import InteriorState
+from jaxcone.conic.interior_point.termination import Progress
 from jaxcone.conic.optimality import Errors, Units
 from jaxcone.conic.problem import ConicProblem, Point
 from jaxcone.conic.program import Program
+from jaxcone.conic.solution import Solution
+from jaxcone.conic.working_set.programs import Choice
+from jaxcone.conic.working_set.rounds import Best, RoundState
+from jaxcone.feasibility.separation.search import PhaseConstants
 from jaxcone.linalg.dense import Columns, Dense
 from jaxcone.linalg.function import LinearMap
-from jaxcone.methods.interface import ConicMethod
-from jaxcone.methods.interior_point.iterate import Iterate
-from jaxcone.methods.interior_point.method import InteriorState
-from jaxcone.methods.interior_point.termination import Progress
-from jaxcone.methods.multiplicative_weights.program_game import ProgramMove
-from jaxcone.methods.multiplicative_weights.search import AlphaTest
-from jaxcone.methods.separation.search import PhaseConstants
-from jaxcone.methods.working_set import WorkingSet
-from jaxcone.methods.working_set.programs import Choice
-from jaxcone.methods.working_set.rounds import Best, RoundState
-from jaxcone.primal_dual import Bracket, Primal, SplitProgram, Verdict
-from jaxcone.problems.point_sets.classifier import Classifier
-from jaxcone.problems.solve import Solution
+from jaxcone.multiplicative_weights.program_game import ProgramMove
+from jaxcone.multiplicative_weights.search import AlphaTest
+from jaxcone.point_sets.classifier import Classifier
 
 
 class _Migration:
@@ -49,21 +47,40 @@ class _WorkingState(_Migration):
         self.become(RoundState(old["point"], guide, best, old["bound"], old["idle_rounds"]))
 
 
-_PUBLIC: dict[str, list[type]] = {
+_MOVED = {
+    **{f"conic.{name}": f"methods.{name}" for name in ("active_set", "interior_point", "pdhg", "splitting")},
+    **{f"conic.{name}": f"problems.{name}" for name in ("diagnose", "prepare", "setup", "solve")},
+    **{f"feasibility.{name}": f"methods.{name}" for name in ("rescaling", "separation")},
+    **{f"feasibility.{name}": f"problems.{name}" for name in ("find_feasible", "find_interior", "max_margin")},
+    **{f"point_sets.{name}": f"problems.{name}" for name in ("enclosing_ball", "polytope_distance", "svm")},
+    "conic.kkt": "kkt",
+    "conic.method": "methods.interface",
+    "conic.working_set": "methods.working_set",
+    "core.bounds": "methods.bounds",
+    "feasibility.instances": "instances",
+    "feasibility.kernels": "kernels",
+    "feasibility.methods": "methods.feasibility",
+    "feasibility.separate": "problems.separate",
+    "multiplicative_weights": "methods.multiplicative_weights",
+    "point_sets.methods": "methods.point_sets",
+}
+"""Modules and packages, with their names in 0.2.0."""
+
+_FIRST_HOMES: dict[str, list[type]] = {
     "core.operators": [LinearMap],
-    "methods.working_set": [WorkingSet],
+    "methods.working_set": [methods.WorkingSet],
     "problems.classifier": [Classifier],
-    "problems.oracle_search": [Bracket, Verdict],
+    "problems.oracle_search": [primal_dual.Bracket, primal_dual.Verdict],
     "problems.program": [Program],
     "problems.solve": [Solution],
-    "problems.split_program": [Primal, SplitProgram],
+    "problems.split_program": [primal_dual.Primal, primal_dual.SplitProgram],
 }
-"""A public class is always pickled under the module that released it, wherever its file lies."""
+"""Public classes that 0.1.0 released in another module than their home in 0.2.0."""
 
 _OTHERS: dict[str, dict[str, Any]] = {
     # No pickle names these, but a cone of a user's own subclasses and imports them.
     "cones.base": {"Cone": SymmetricCone, "Scaling": Scaling, "along": along, "by_cone": by_cone},
-    "methods.conic": {"ConicMethod": ConicMethod, "ConicProblem": _ProblemOfArrays, "Point": Point},
+    "methods.conic": {"ConicMethod": extend.ConicMethod, "ConicProblem": _ProblemOfArrays, "Point": Point},
     "methods.interior_point.embedding": {"Iterate": Iterate},
     "methods.interior_point.equilibration": {"Equilibrated": Equilibrated},
     "methods.interior_point.method": {"Progress": Progress, "State": InteriorState},
@@ -76,12 +93,26 @@ _OTHERS: dict[str, dict[str, Any]] = {
 }
 
 
-def register() -> None:
-    """Make the old names resolve."""
-    for path, classes in _PUBLIC.items():
-        # The real module answers to the old name too, so that `inspect` still finds the source.
+def _released_name(module: str) -> str:
+    """The name that one of today's modules had in 0.2.0."""
+    for new, old in _MOVED.items():
+        if f"{module}.".startswith(f"jaxcone.{new}."):
+            return module.replace(f"jaxcone.{new}", f"jaxcone.{old}", 1)
+    return module
+
+
+def register(*public: Any) -> None:
+    """Make the old names resolve. A public class is always pickled under the module that released it."""
+    sys.modules["jaxcone.problems"] = types.ModuleType("jaxcone.problems")
+    # The real module answers to the old name too, so that `inspect` still finds the source.
+    for name in [name for name in sys.modules if name.startswith("jaxcone.")]:
+        sys.modules.setdefault(_released_name(name), sys.modules[name])
+    for path, classes in _FIRST_HOMES.items():
         sys.modules.setdefault(f"jaxcone.{path}", sys.modules[classes[0].__module__])
         for kind in classes:
             kind.__module__ = f"jaxcone.{path}"
+    offered = [getattr(home, name) for home in (extend, instances, kernels, methods, oracles) for name in home.__all__]
+    for kind in (kind for kind in (*public, *offered) if isinstance(kind, type)):
+        kind.__module__ = _released_name(kind.__module__)
     for path, names in _OTHERS.items():
         vars(sys.modules.setdefault(f"jaxcone.{path}", types.ModuleType(f"jaxcone.{path}"))).update(names)

@@ -2,8 +2,8 @@
 
 from jaxcone.cones.interface import Cone
 from jaxcone.cones.symmetric import SymmetricCone
+from jaxcone.conic.method import ConicMethod
 from jaxcone.core.pytrees import record, settings
-from jaxcone.methods.feasibility.base import FeasibilityMethod
-from jaxcone.methods.interface import ConicMethod
+from jaxcone.feasibility.methods.base import FeasibilityMethod
 
 __all__ = ["Cone", "ConicMethod", "FeasibilityMethod", "SymmetricCone", "record", "settings"]

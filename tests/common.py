@@ -5,7 +5,7 @@ import io
 import jax
 import numpy as np
 
-from jaxcone.core.transforms import batching
+from jaxcone.backend import batching
 
 
 def stack(instances):

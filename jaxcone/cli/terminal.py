@@ -9,7 +9,7 @@ import time
 from contextlib import AbstractContextManager
 from typing import TextIO, cast
 
-from jaxcone.core.host.progress import progress
+from jaxcone.backend.progress import progress
 
 _PERIOD = 0.1
 

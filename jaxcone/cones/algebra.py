@@ -11,7 +11,7 @@ from jax import Array
 from jaxcone.cones.interface import Cone
 from jaxcone.cones.structure import Layout
 from jaxcone.cones.symmetric import SymmetricCone
-from jaxcone.core.host.inputs import as_scalar, expect_shape, working_dtype
+from jaxcone.core.inputs import as_scalar, expect_shape, working_dtype
 from jaxcone.core.pytrees import PyTree
 
 

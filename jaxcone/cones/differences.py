@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxcone.backend.jaxprs import trace
-from jaxcone.core.transforms.replay import replay
+from jaxcone.backend.replay import replay
 
 Jet = tuple[Array, Array, Array]
 

@@ -17,9 +17,9 @@ from jaxcone.cones.interface import Cone, Split
 from jaxcone.cones.roots import balance
 from jaxcone.cones.secant import Barrier, secant_factors
 from jaxcone.cones.triples import Triple, apply, inverse_columns, products
+from jaxcone.core.graft import Push, with_rule
 from jaxcone.core.numerics import or_one
 from jaxcone.core.pytrees import record
-from jaxcone.core.transforms.graft import Push, with_rule
 
 
 class Moreau(NamedTuple):

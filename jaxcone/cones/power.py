@@ -12,7 +12,7 @@ from jaxcone.cones.hypograph import Hypograph
 from jaxcone.cones.interface import along
 from jaxcone.cones.secant import Barrier, Side
 from jaxcone.cones.triples import Triple, combined
-from jaxcone.core.host.inputs import as_array, with_precision
+from jaxcone.core.inputs import as_array, with_precision
 from jaxcone.core.numerics import or_one
 from jaxcone.core.pytrees import record
 

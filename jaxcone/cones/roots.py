@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcone.core.transforms.loops import while_loop
+from jaxcone.backend.loops import while_loop
 
 
 class _RootSearch(NamedTuple):

@@ -8,7 +8,7 @@ from jax import Array
 from jaxcone.cones.algebra import leafwise
 from jaxcone.cones.interface import Cone
 from jaxcone.cones.symmetric import SymmetricCone
-from jaxcone.core.host.inputs import as_array, expect_shape
+from jaxcone.core.inputs import as_array, expect_shape
 from jaxcone.core.pytrees import PyTree
 
 

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxcone.cones.interface import Cone
 from jaxcone.cones.symmetric import SymmetricCone, expect_symmetric
-from jaxcone.core.host.inputs import as_array, describe, with_precision
+from jaxcone.core.inputs import as_array, describe, with_precision
 from jaxcone.core.pytrees import PyTree
 
 C = TypeVar("C", bound=Cone)

@@ -11,9 +11,9 @@ from jax.tree_util import Partial
 
 from jaxcone.cones.differences import hoist
 from jaxcone.cones.interface import Cone, Split
+from jaxcone.core.graft import graft
 from jaxcone.core.numerics import or_one
 from jaxcone.core.pytrees import times
-from jaxcone.core.transforms.graft import graft
 
 
 class Scaling(Protocol):

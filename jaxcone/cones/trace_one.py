@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jaxcone.backend.loops import while_loop
 from jaxcone.cones.algebra import read
 from jaxcone.cones.symmetric import SymmetricCone
+from jaxcone.core.graft import graft
 from jaxcone.core.pytrees import PyTree, times
-from jaxcone.core.transforms.graft import graft
-from jaxcone.core.transforms.loops import while_loop
 
 
 class _Part(NamedTuple):

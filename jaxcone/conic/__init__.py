@@ -1,1 +1,1 @@
-"""One cone program: its standard form, equilibration, optimality, verification and sensitivity. No method is here."""
+"""Cone programs: their standard form, methods, verification and derivatives, and the calls that run them."""

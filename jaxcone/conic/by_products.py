@@ -15,14 +15,14 @@ from jaxcone.cones.structure import Layout
 from jaxcone.conic.matrices import symmetric_part
 from jaxcone.conic.program import Program
 from jaxcone.conic.standard_form import checked
-from jaxcone.core.host.inputs import working_dtype
+from jaxcone.core.inputs import working_dtype
+from jaxcone.linalg.coo import COO
 from jaxcone.linalg.dense import Dense
+from jaxcone.linalg.ell import ELL
 from jaxcone.linalg.function import LinearMap
 from jaxcone.linalg.maps import as_map
 from jaxcone.linalg.probed import Probed
 from jaxcone.linalg.sparse import Pattern, Sparse
-from jaxcone.linalg.tabled import Tabled
-from jaxcone.linalg.triplets import Triplets
 
 
 def has_functions(program: Any) -> bool:
@@ -86,7 +86,7 @@ def _map(leaf: Any, own: Any, shape: tuple[int, ...], symmetric: bool) -> Any:
     """The fastest form of a checked `leaf`, or of the map that it stood in for."""
     if isinstance(own, LinearMap):
         return Probed.of(own)
-    if isinstance(own, Triplets):
+    if isinstance(own, COO):
         return dataclasses.replace(own, shape=(*shape, own.shape[-1]))
     if leaf is None:
         return None
@@ -95,8 +95,8 @@ def _map(leaf: Any, own: Any, shape: tuple[int, ...], symmetric: bool) -> Any:
     if _is_spread(leaf.values) or not leaf.values.size:
         # The compiler divides a sum over entries among the devices that hold them, which it cannot do with tables.
         rows, columns = jnp.asarray(leaf.pattern.rows), jnp.asarray(leaf.pattern.columns)
-        return Triplets(rows, columns, leaf.values, (*shape, leaf.shape[1]))
-    return Tabled.of(symmetric_part(leaf) if symmetric else leaf, shape)
+        return COO(rows, columns, leaf.values, (*shape, leaf.shape[1]))
+    return ELL.of(symmetric_part(leaf) if symmetric else leaf, shape)
 
 
 def _is_linear(name: str, function: LinearMap) -> Any:

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcone.backend.loops import while_loop
 from jaxcone.conic.optimality import Units, demand, natural_length, units_of
 from jaxcone.conic.problem import ConicProblem, Point
 from jaxcone.core.numerics import or_one
-from jaxcone.core.transforms.loops import while_loop
 
 _EVEN = 8.0
 """Balancing stops once every row and column is within this factor of 1."""

@@ -10,17 +10,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jaxcone.backend.batching import per_instance
 from jaxcone.backend.choice import is_likely_native
 from jaxcone.cones.pair import Pair
 from jaxcone.conic.equilibration import equilibrate
 from jaxcone.conic.problem import ConicProblem, Point
 from jaxcone.conic.program import Program
 from jaxcone.conic.standard_form import StandardForm
+from jaxcone.core.graft import Push, with_rule
+from jaxcone.core.implicit import Solver, implicit
 from jaxcone.core.numerics import dot, finite_or_zero
 from jaxcone.core.pytrees import PyTree, record, static, zero_unless
-from jaxcone.core.transforms.batching import per_instance
-from jaxcone.core.transforms.graft import Push, with_rule
-from jaxcone.core.transforms.implicit import Solver, implicit
 from jaxcone.linalg.scaled import ScaledSparse
 from jaxcone.linalg.switched import unswitched
 

@@ -15,7 +15,7 @@ from jaxcone.cones.structure import Layout, as_leaf
 from jaxcone.conic.matrices import flat_matrices
 from jaxcone.conic.problem import ConicProblem, Point
 from jaxcone.conic.program import Program
-from jaxcone.core.host.inputs import as_array, as_scalar, expect_flag, expect_shape, with_precision, working_dtype
+from jaxcone.core.inputs import as_array, as_scalar, expect_flag, expect_shape, with_precision, working_dtype
 from jaxcone.core.pytrees import PyTree
 from jaxcone.linalg.function import LinearMap
 from jaxcone.linalg.maps import as_sparse, is_sparse

@@ -5,12 +5,12 @@ from typing import Any, Protocol
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcone.backend.loops import only_if, while_loop
+from jaxcone.backend.progress import reporting
+from jaxcone.backend.reports import report_step
 from jaxcone.core.history import History, as_history
-from jaxcone.core.host.progress import reporting
 from jaxcone.core.pytrees import PyTree, record
 from jaxcone.core.status import RUNNING, Status, first_status
-from jaxcone.core.transforms.loops import only_if, while_loop
-from jaxcone.core.transforms.reports import report_step
 
 
 class Method(Protocol):

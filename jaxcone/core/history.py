@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcone.core.host.inputs import expect_count
+from jaxcone.core.inputs import expect_count
 from jaxcone.core.pytrees import settings
 
 

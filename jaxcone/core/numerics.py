@@ -13,6 +13,16 @@ def dot(left: Any, right: Any) -> Array:
     return jnp.matmul(left, right, precision="highest")
 
 
+def cholesky(matrix: Array) -> Array:
+    """The lower factor, from the lower triangle. Its last entry is NaN unless the matrix is positive definite."""
+    return lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+def divide(root: Array, columns: Array, *, transposed: bool = False) -> Array:
+    """The inverse of the lower triangular `root`, or of its transpose, times a matrix."""
+    return lax.linalg.triangular_solve(root, columns, left_side=True, lower=True, transpose_a=transposed)
+
+
 def rounding(size: int, dtype: Any) -> float:
     """The error to allow a sum of `size` products, as a fraction of the sum of their sizes."""
     return (2 + math.sqrt(size)) * float(jnp.finfo(dtype).eps)

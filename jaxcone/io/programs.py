@@ -3,7 +3,7 @@
 import os
 
 from jaxcone.conic.program import Program
-from jaxcone.core.host.inputs import expect_flag
+from jaxcone.core.inputs import expect_flag
 from jaxcone.io.assemble import NamedProgram
 from jaxcone.io.cbf import read_cbf
 from jaxcone.io.mps import read_mps

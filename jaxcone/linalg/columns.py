@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcone.backend.loops import while_loop
 from jaxcone.core.numerics import entry_at
-from jaxcone.core.transforms.loops import while_loop
 from jaxcone.linalg.ldl import MARGIN, safe_pivots
 from jaxcone.linalg.orderings import Graph
 from jaxcone.linalg.terms import Lookup, add_at, take

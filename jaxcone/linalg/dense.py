@@ -6,10 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcone.core.numerics import dot, or_one
+from jaxcone.backend.loops import while_loop
+from jaxcone.core.numerics import cholesky, dot, or_one
 from jaxcone.core.pytrees import record
-from jaxcone.core.transforms.loops import while_loop
-from jaxcone.linalg import serial
 
 
 @record
@@ -67,7 +66,7 @@ class Dense:
         return jnp.diagonal(self.array)
 
     def is_definite(self, shift: Array) -> Array:
-        return jnp.isfinite(serial.cholesky(self.array + jnp.diag(shift))[-1, -1])
+        return jnp.isfinite(cholesky(self.array + jnp.diag(shift))[-1, -1])
 
 
 @record
@@ -112,7 +111,7 @@ def semidefinite_root(P: Array, floor: Array) -> tuple[Array, Array]:
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         share = 100 * carry[0]
         shifted = jnp.where(diagonal, P + (floor + share * sizes)[:, None], P)
-        return share, serial.cholesky(shifted)
+        return share, cholesky(shifted)
 
     first = (jnp.asarray(jnp.finfo(P.dtype).eps / 10, P.dtype), jnp.full_like(P, jnp.nan))
     share, root = while_loop(lambda carry: jnp.isnan(carry[1][-1, -1]) & (carry[0] < 2), attempt, first)

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcone.backend.jaxprs import trace
-from jaxcone.core.host.inputs import as_array, expect_count, expect_shape, with_precision
+from jaxcone.backend.replay import evaluate
+from jaxcone.backend.varying import vary_everywhere
+from jaxcone.core.inputs import as_array, expect_count, expect_shape, with_precision
 from jaxcone.core.pytrees import record, static
-from jaxcone.core.transforms.replay import evaluate
-from jaxcone.core.transforms.varying import vary_everywhere
 
 
 @record

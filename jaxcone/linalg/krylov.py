@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcone.backend.loops import while_loop
 from jaxcone.core.numerics import or_one
-from jaxcone.core.transforms.loops import while_loop
 
 Operator = Callable[[Array], Array]
 

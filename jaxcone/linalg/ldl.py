@@ -14,8 +14,8 @@ import scipy.sparse
 from jax import Array, lax
 
 from jaxcone.backend.hints import stored
+from jaxcone.backend.loops import only_if, repeat
 from jaxcone.core.numerics import entry_at
-from jaxcone.core.transforms.loops import only_if, repeat
 from jaxcone.linalg.dense import semidefinite_root
 from jaxcone.linalg.ledger import Ledger, Read, Subtraction
 from jaxcone.linalg.symbolic import SMALL, Schedule, Stack

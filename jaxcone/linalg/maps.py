@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import scipy.sparse
 from jax.experimental import sparse
 
-from jaxcone.core.host.inputs import as_array, expect_shape, with_precision
+from jaxcone.core.inputs import as_array, expect_shape, with_precision
+from jaxcone.linalg.coo import COO
 from jaxcone.linalg.dense import Dense
 from jaxcone.linalg.function import LinearMap
 from jaxcone.linalg.sparse import Sparse, entries_of
-from jaxcone.linalg.triplets import Triplets
 
-Map: TypeAlias = Dense | Triplets | LinearMap
+Map: TypeAlias = Dense | COO | LinearMap
 
 
 def is_sparse(value: Any) -> bool:
@@ -31,9 +31,9 @@ def as_map(name: str, value: Any, dtype: Any, *, allow_complex: bool = False) ->
         pattern, values = value.pattern, as_sparse(name, value, dtype, allow_complex=allow_complex).values
         if 0 in value.shape:
             return Dense(jnp.zeros(value.shape, dtype))
-        return Triplets(jnp.asarray(pattern.rows), jnp.asarray(pattern.columns), values, value.shape)
+        return COO(jnp.asarray(pattern.rows), jnp.asarray(pattern.columns), values, value.shape)
     if is_sparse(value):
-        return _as_triplets(name, value, dtype, allow_complex)
+        return _as_coo(name, value, dtype, allow_complex)
     if callable(value):
         raise TypeError(f"{name}: got a bare function, expected LinearMap(function, number_of_unknowns)")
     array = as_array(name, value, allow_complex=allow_complex)
@@ -52,7 +52,7 @@ def as_sparse(name: str, value: Any, dtype: Any, *, allow_complex: bool = False)
     return Sparse(pattern, with_precision(values, dtype))
 
 
-def _as_triplets(name: str, matrix: Any, dtype: Any, allow_complex: bool) -> Map:
+def _as_coo(name: str, matrix: Any, dtype: Any, allow_complex: bool) -> Map:
     shape = tuple(matrix.shape)
     if 0 in shape:
         return Dense(jnp.zeros(shape, dtype))
@@ -74,4 +74,4 @@ def _as_triplets(name: str, matrix: Any, dtype: Any, allow_complex: bool) -> Map
     for axis, length in zip(index[:-1], shape[:-1], strict=True):
         rows, stored = rows * length + axis.astype(jnp.int32), stored & (axis < length)
     columns = index[-1].astype(jnp.int32)
-    return Triplets(jnp.where(stored, rows, 0), jnp.where(stored, columns, 0), jnp.where(stored, values, 0), shape)
+    return COO(jnp.where(stored, rows, 0), jnp.where(stored, columns, 0), jnp.where(stored, values, 0), shape)

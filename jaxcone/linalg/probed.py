@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcone.backend.loops import while_loop
 from jaxcone.core.numerics import or_one
 from jaxcone.core.pytrees import record
-from jaxcone.core.transforms.loops import while_loop
 from jaxcone.linalg.function import LinearMap
 from jaxcone.linalg.krylov import probe
 

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxcone.cones import Nonnegative, SecondOrder, Zero
 from jaxcone.cones.structure import Layout
-from jaxcone.core.host.inputs import as_array, working_dtype
+from jaxcone.core.inputs import as_array, working_dtype
 from jaxcone.core.pytrees import PyTree, record
 
 

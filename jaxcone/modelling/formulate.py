@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxcone.conic.program import Program
-from jaxcone.core.host.inputs import as_array, describe, expect_flag, working_dtype
+from jaxcone.core.inputs import as_array, describe, expect_flag, working_dtype
 from jaxcone.core.pytrees import PyTree
 from jaxcone.linalg.sparse import Sparse, suits_sparse
 from jaxcone.linalg.terms import Lookup

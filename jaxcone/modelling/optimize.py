@@ -5,9 +5,9 @@ from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
 
+from jaxcone.conic.solve import Solution, solve
 from jaxcone.core.pytrees import PyTree
 from jaxcone.modelling.formulate import Unknown, formulate
-from jaxcone.problems.solve import Solution, solve
 
 Objective = Callable[[PyTree], Any]
 Constraints = Callable[[PyTree], PyTree] | None

@@ -15,10 +15,10 @@ import pytest
 from jax import lax
 
 import jaxcone as jc
+from jaxcone.backend.batching import per_instance
 from jaxcone.backend.native import ffi
 from jaxcone.backend.native.graph import Declined
 from jaxcone.core.pytrees import settings
-from jaxcone.core.transforms.batching import per_instance
 from tests.devices.calls import CASES, classes
 
 RNG = np.random.default_rng(0)

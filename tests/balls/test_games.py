@@ -8,8 +8,8 @@ import pytest
 import jaxcone as jc
 from jaxcone import cones
 from jaxcone.methods import MultiplicativeWeights
-from jaxcone.methods.multiplicative_weights.ball_game import BallGame
-from jaxcone.methods.multiplicative_weights.hull_game import HullGame, HullMove
+from jaxcone.multiplicative_weights.ball_game import BallGame
+from jaxcone.multiplicative_weights.hull_game import HullGame, HullMove
 from tests.balls.cases import awkward_clouds, check_ball, check_slab, pad, stack
 from tests.common import each
 

@@ -4,8 +4,8 @@ import pytest
 from scipy.optimize import linprog
 
 import jaxcone as jc
+from jaxcone.core.selection import leaders
 from jaxcone.methods import InteriorPoint, WorkingSet
-from jaxcone.methods.selection import leaders
 from tests.balls.cases import check_ball, check_slab, pad
 from tests.common import each
 

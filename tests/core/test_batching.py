@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import jaxcone as jc
-from jaxcone.core.transforms import batching
-from jaxcone.core.transforms.batching import per_instance
-from jaxcone.core.transforms.instance_loop import in_turn
-from jaxcone.core.transforms.loops import only_if, repeat
+from jaxcone.backend import batching
+from jaxcone.backend.batching import per_instance
+from jaxcone.backend.loops import only_if, repeat
+from jaxcone.backend.xla import in_turn
 from tests.common import lower_as_for_an_accelerator
 
 A, X = np.arange(24.0).reshape(2, 3, 4), np.arange(20.0).reshape(4, 5)

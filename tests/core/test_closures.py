@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxcone as jc
 from jaxcone import primal_dual
-from jaxcone.core.transforms.closures import Closure
+from jaxcone.core.closures import Closure
 
 
 @contextlib.contextmanager

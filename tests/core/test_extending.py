@@ -12,7 +12,7 @@ import jaxcone as jc
 from jaxcone.core.pytrees import add_scaled
 from jaxcone.core.status import first_status
 from jaxcone.extend import FeasibilityMethod, SymmetricCone, record, settings
-from jaxcone.methods.feasibility.base import Trial
+from jaxcone.feasibility.methods.base import Trial
 
 PLAIN = jc.SecondOrder()
 

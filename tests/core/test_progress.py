@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import pytest
 
 import jaxcone as jc
-from jaxcone.core.host.display import Line
-from jaxcone.core.transforms import reports
-from jaxcone.core.transforms.batching import per_instance
+from jaxcone.backend import reports
+from jaxcone.backend.batching import per_instance
+from jaxcone.backend.display import Line
 from jaxcone.methods import iterate
 from tests.common import Terminal, lower_as_for_an_accelerator
 from tests.core.halving import Halving

@@ -130,3 +130,18 @@ def test_an_interior_point_that_0_2_0_stopped_goes_on():
     for _ in range(8):
         state = step(problem, state)
     np.testing.assert_allclose(method.answer(problem, state, jc.Status.SOLVED).x, [1, 0], atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["ActiveSet", "Splitting", "PDHG", "WorkingSet", "sparse", "warm"])
+def test_every_method_that_0_2_0_started_goes_on(name):
+    """The same projection, stored before the first step. The last two are interior points."""
+    problem, method, run = jax.device_put(pickle.loads((STORED / "runs-0.2.0.pickle").read_bytes())[name])
+    state, step, done = run.state, jax.jit(method.step), jax.jit(method.done)
+    for _ in range(2000):
+        if (status := done(problem, state)) != jc.methods.RUNNING:
+            break
+        state = step(problem, state)
+        if hasattr(method, "due") and method.due(problem, state):
+            state = jax.jit(method.interlude)(problem, state)
+    assert status == jc.Status.SOLVED
+    np.testing.assert_allclose(method.answer(problem, state, status).x, [1, 0], atol=1e-6)

@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 
 import jaxcone as jc
+from jaxcone.feasibility.separation.direct import Direct
+from jaxcone.feasibility.separation.probabilistic import auxiliary_width
+from jaxcone.feasibility.separation.product import Product
+from jaxcone.feasibility.separation.search import advance, begin
+from jaxcone.feasibility.separation.stack import BlockStack
 from jaxcone.methods import DeterministicRescaledPerceptron, RescaledPerceptron
-from jaxcone.methods.separation.direct import Direct
-from jaxcone.methods.separation.probabilistic import auxiliary_width
-from jaxcone.methods.separation.product import Product
-from jaxcone.methods.separation.search import advance, begin
-from jaxcone.methods.separation.stack import BlockStack
 from tests.common import unit
 from tests.rescaling.checks import ORTHANT, needles, second_order_width, width_and_center
 

@@ -11,9 +11,9 @@ import pytest
 import jaxcone as jc
 from experiments.benchmarks.application_workloads import APPLICATIONS
 from experiments.benchmarks.reliability import INTERIOR, SHARED, awkward, half_infeasible
+from jaxcone.conic.choice import first_method, shapes_of
 from jaxcone.conic.standard_form import checked
 from jaxcone.methods import ActiveSet, Splitting
-from jaxcone.problems.programs.choice import first_method, shapes_of
 from tests.common import each, pick, stack
 from tests.solve import checks
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxcone as jc
-from jaxcone.kkt import choice
+from jaxcone.conic.kkt import choice
 
 CONES = {
     "eq": (jc.Zero(), (4,)),

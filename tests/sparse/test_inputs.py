@@ -14,9 +14,9 @@ from scipy import sparse
 import jaxcone as jc
 from experiments.benchmarks.application_workloads import APPLICATIONS
 from experiments.benchmarks.reliability import INTERIOR
+from jaxcone.conic.kkt.choice import analyse
+from jaxcone.conic.kkt.dense import DenseSolver
 from jaxcone.conic.standard_form import StandardForm, checked
-from jaxcone.kkt.choice import analyse
-from jaxcone.kkt.dense import DenseSolver
 from jaxcone.linalg import symbolic
 from tests.common import pick
 

@@ -12,7 +12,7 @@ import scipy.sparse
 from jaxcone.cones import PSD, Exponential, Nonnegative, Power, SecondOrder, Zero
 from jaxcone.cones.interface import Cone
 from jaxcone.cones.structure import Layout
-from jaxcone.core.host.inputs import working_dtype
+from jaxcone.core.inputs import working_dtype
 from jaxcone.core.pytrees import PyTree
 from jaxcone.linalg.maps import is_sparse
 from jaxcone.linalg.sparse import Sparse, assembled

@@ -13,8 +13,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcone.conic.program import Program
+from jaxcone.conic.solve import Solution, solve
 from jaxcone.core.history import History, as_history
-from jaxcone.core.host.inputs import as_scalar, as_step_limit, as_tolerance, expect_flag, working_dtype
+from jaxcone.core.inputs import as_scalar, as_step_limit, as_tolerance, expect_flag, working_dtype
 from jaxcone.core.pytrees import record, where, zero_unless
 from jaxcone.core.result import Result
 from jaxcone.core.status import Status, first_status, has_derivative, has_status
@@ -31,7 +32,6 @@ from jaxcone.interop.cvxpy.leaves import (
 )
 from jaxcone.interop.cvxpy.rules import admitted
 from jaxcone.interop.cvxpy.solver import JaxconeSolver
-from jaxcone.problems.solve import Solution, solve
 
 
 @record

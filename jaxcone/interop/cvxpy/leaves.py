@@ -15,7 +15,7 @@ from cvxpy.reductions.solution import Solution
 from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
 from jax import Array, lax
 
-from jaxcone.core.host.inputs import as_array, expect_shape, with_precision
+from jaxcone.core.inputs import as_array, expect_shape, with_precision
 
 
 class Selection(NamedTuple):

@@ -16,17 +16,17 @@ from cvxpy.reductions.solvers.solver import expand_cones
 from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
 from cvxpy.utilities.psd_utils import TriangleKind
 
+from jaxcone.backend.progress import progress
 from jaxcone.conic.exchange.densely import solve_once
 from jaxcone.conic.exchange.padding import padded
+from jaxcone.conic.interior_point import InteriorPoint
 from jaxcone.conic.program import Program
-from jaxcone.core.host.inputs import as_tolerance
-from jaxcone.core.host.progress import progress
+from jaxcone.conic.solve import solve
+from jaxcone.core.inputs import as_tolerance
 from jaxcone.core.status import Status
 from jaxcone.interop.cvxpy.affine import Affine
 from jaxcone.interop.cvxpy.canonical import Canonical, is_settled, product
 from jaxcone.linalg.sparse import Sparse
-from jaxcone.methods import InteriorPoint
-from jaxcone.problems.solve import solve
 
 _STATUSES = {
     Status.SOLVED: keys.OPTIMAL,

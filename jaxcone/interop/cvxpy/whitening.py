@@ -12,9 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxcone.core.numerics import dot, rounding
-from jaxcone.core.transforms.loops import only_if
-from jaxcone.linalg import serial
+from jaxcone.backend.loops import only_if
+from jaxcone.core.numerics import cholesky, dot, rounding
 
 
 def whitening(G: Any) -> Any:
@@ -30,7 +29,7 @@ def whitening(G: Any) -> Any:
     G, identity = lax.stop_gradient(G), jnp.eye(G.shape[1], dtype=G.dtype)
     unit, lengths = _unit_columns(jnp, G)
     gram = dot(unit.T, unit) + jnp.diag(lengths == 0) if len(G) >= G.shape[1] else dot(unit, unit.T)
-    clear = jnp.isfinite(serial.cholesky(gram - _least(G) ** 2 * jnp.eye(len(gram), dtype=G.dtype))).all()
+    clear = jnp.isfinite(cholesky(gram - _least(G) ** 2 * jnp.eye(len(gram), dtype=G.dtype))).all()
 
     def exactly(_: jax.Array) -> jax.Array:
         T, needed = _from_singular_values(jnp, G)

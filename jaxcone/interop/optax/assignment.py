@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxcone.cones.interface import Cone
 from jaxcone.cones.structure import as_leaf, is_cone
-from jaxcone.core.host.inputs import as_array, expect_shape, working_dtype
+from jaxcone.core.inputs import as_array, expect_shape, working_dtype
 from jaxcone.core.pytrees import PyTree
 
 

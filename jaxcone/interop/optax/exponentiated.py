@@ -9,10 +9,10 @@ from jax import Array
 
 from jaxcone import cones
 from jaxcone.cones.structure import Layout
-from jaxcone.core.host.inputs import with_precision, working_dtype
+from jaxcone.core.inputs import with_precision, working_dtype
 from jaxcone.core.pytrees import PyTree
 from jaxcone.interop.optax.assignment import Assigned, assign, with_updates
-from jaxcone.methods.multiplicative_weights.learner import learn
+from jaxcone.multiplicative_weights.learner import learn
 
 
 class MultiplicativeWeightsState(NamedTuple):

@@ -11,7 +11,7 @@ from jax import Array
 from jaxcone import cones
 from jaxcone.cones.structure import Layout
 from jaxcone.cones.symmetric import SymmetricCone
-from jaxcone.core.host.inputs import as_scalar, working_dtype
+from jaxcone.core.inputs import as_scalar, working_dtype
 from jaxcone.core.numerics import rounding
 from jaxcone.core.pytrees import PyTree
 from jaxcone.interop.optax.assignment import Assigned, assign, with_updates

@@ -8,7 +8,7 @@ from sklearn.base import OutlierMixin
 from sklearn.utils.validation import validate_data
 
 from jaxcone.interop.sklearn.base import Estimator, dense, expect_number, padded, padded_points
-from jaxcone.problems.enclosing_ball import enclosing_ball
+from jaxcone.point_sets.enclosing_ball import enclosing_ball
 
 _MOST_ROUNDS = 100
 

@@ -8,10 +8,10 @@ import numpy as np
 from sklearn.metrics.pairwise import kernel_metrics, pairwise_kernels
 from sklearn.utils import gen_batches
 
-from jaxcone.core.host.inputs import expect_count
+from jaxcone.core.inputs import expect_count
+from jaxcone.feasibility.kernels import Kernel, Precomputed
+from jaxcone.feasibility.separate import separate
 from jaxcone.interop.sklearn.base import OneAgainstRest, expect_number, padded, row_bucket
-from jaxcone.kernels import Kernel, Precomputed
-from jaxcone.problems.separate import separate
 
 _ROWS_AT_ONCE = 1024
 

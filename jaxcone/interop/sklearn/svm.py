@@ -5,7 +5,7 @@ from typing import Any, Self
 import numpy as np
 
 from jaxcone.interop.sklearn.base import OneAgainstRest, expect_number, padded, padded_points
-from jaxcone.problems.svm import svm
+from jaxcone.point_sets.svm import svm
 
 
 class LinearSVM(OneAgainstRest):

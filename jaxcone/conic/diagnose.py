@@ -1,0 +1,112 @@
+"""`diagnose`: whether to trust the derivative at a solution."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from jax.tree_util import Partial
+
+from jaxcone.backend.batching import per_instance
+from jaxcone.cones.pair import Pair
+from jaxcone.conic.choice import admitted
+from jaxcone.conic.equilibration import equilibrate
+from jaxcone.conic.kkt.krylov import KrylovJacobian
+from jaxcone.conic.kkt.linearization import Linearization, linearize
+from jaxcone.conic.method import ConicMethod
+from jaxcone.conic.pdhg import PDHG
+from jaxcone.conic.problem import ConicProblem, Point
+from jaxcone.conic.program import Program
+from jaxcone.conic.run import checked_method
+from jaxcone.conic.solution import Solution
+from jaxcone.conic.standard_form import StandardForm, checked_point
+from jaxcone.core.inputs import as_scalar
+from jaxcone.core.numerics import largest_entry, or_one
+from jaxcone.core.pytrees import record, zero_unless
+from jaxcone.core.status import has_derivative
+
+
+@record
+class Diagnosis:
+    """The result of `diagnose`. Its figures are for the program rescaled to data of size 1, and NaN without a solution.
+
+    Attributes:
+        margin: how far the solution is from a kink. On inequalities it is the least of all positive slacks and duals,
+            and 0 if a row has neither. It is +inf where there is no kink, as under smoothing.
+        error: how far the point is from the exact solution on its face, by the length of a Newton step.
+        residual: the relative residual that the derivative's linear system leaves, for a fixed random change of the
+            data. It is large where the solution, or a dual other than an equality's, is not unique.
+        doubtful: whether the instance failed, or `residual` is large, or `error` is not small beside `margin`.
+    """
+
+    margin: Array
+    error: Array
+    residual: Array
+    doubtful: Array
+
+
+def diagnose(
+    program: Program, result: Solution, *, smoothing: Any = None, method: ConicMethod | None = None
+) -> Diagnosis:
+    """Judge the derivative of `result`, which `solve` gave for `program` and these keywords. For a batch, use `vmap`.
+
+    It costs about as much as a gradient, and has no derivative of its own. For a result of `minimize`, pass the
+    program of `formulate`.
+    """
+    checked_method("diagnose", method)
+    program, method = admitted(program, method)
+    if not isinstance(result, Solution):
+        raise TypeError(f"result: got {type(result).__name__}, expected the Solution that solve returned")
+    point = checked_point("result", program, ravel_pytree(result.x)[0], result.s, result.y)
+    smoothing = None if smoothing is None else as_scalar("smoothing", smoothing, program.c.dtype)
+    return _diagnose(
+        program,
+        point,
+        has_derivative(result.status),
+        smoothing,
+        Partial(KrylovJacobian.of if isinstance(method, PDHG) else linearize),
+    )
+
+
+@jax.jit
+def _diagnose(*arguments: Any) -> Diagnosis:
+    return per_instance(_diagnose_one, *arguments)
+
+
+def _diagnose_one(program: Program, point: Any, ok: Array, smoothing: Array | None, factor: Any) -> Diagnosis:
+    form = StandardForm.of(program, jnp.zeros_like(program.offset))
+    scaled = equilibrate(zero_unless(ok, dataclasses.replace(form.problem, smoothing=smoothing)))
+    problem, (x, s, y) = scaled.problem, scaled.adopt(zero_unless(ok, form.flatten(*point)))
+    blocks, eps = problem.blocks, float(jnp.finfo(x.dtype).eps)
+    pair = Pair.of(blocks, s, y, problem.smoothing)
+    jacobian = factor(problem, pair)
+
+    margins = [cone.margin(part).ravel() for cone, part in zip(blocks.cones, blocks.split(s - y), strict=True)]
+    margin = jnp.min(jnp.concatenate(margins))
+    margin = margin if smoothing is None else jnp.where(smoothing > 0, jnp.inf, margin)
+
+    rx, ry = problem.curvature(x) + problem.c + problem.A.adjoint(pair.y), problem.A.apply(x) + pair.s - problem.b
+    step, _ = _solved(problem, jacobian, -rx, -ry)
+    # An equality moves with some x, so that redundant ones stay consistent.
+    f, move, g = (
+        jnp.asarray(np.random.default_rng(seed).normal(size=len(v)), x.dtype) for seed, v in enumerate((x, x, s))
+    )
+    response, residual = _solved(problem, jacobian, f, jnp.where(blocks.equalities, problem.A.apply(move), g))
+    error = largest_entry(*step, s - pair.s, y - pair.y) + eps * largest_entry(*response)
+
+    # On inequalities the derivative needs only the right face. On a curved cone it turns with the point.
+    loose = eps ** (1 / 3)
+    sound = (residual <= loose) & (error <= (0.25 if blocks.is_polyhedral else loose) * margin) & (error <= loose)
+    margin, error, residual = (jnp.where(ok, figure, jnp.nan) for figure in (margin, error, residual))
+    return Diagnosis(margin, error, residual, ~(ok & sound))
+
+
+def _solved(problem: ConicProblem, jacobian: Linearization | KrylovJacobian, f: Array, g: Array) -> tuple[Point, Array]:
+    """The change of the point for these changes of the two residuals, and the share of them that it fails to meet."""
+    dx, ds, dy = change = jacobian.solve_homogeneous(f, g)
+    pair = jacobian.scaling.pair
+    unmet = (1 - pair.share) * pair.into_frame(ds) + pair.share * pair.into_frame(dy)
+    return change, largest_entry(problem.curvature(dx) + problem.A.adjoint(dy) - f, unmet) / or_one(largest_entry(f, g))

@@ -1,0 +1,75 @@
+"""A point of the homogeneous embedding, and where the method starts."""
+
+from itertools import accumulate, pairwise
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcone.conic.kkt.choice import analyse
+from jaxcone.conic.problem import ConicProblem, Point
+from jaxcone.core.pytrees import record
+
+
+@record
+class Iterate:
+    """A point of the embedding, with its dual residual rx, its primal residual ry and the product sᵀy.
+
+    Attributes:
+        tau, kappa: the scales of a solution and of a certificate.
+        rises: how many steps have raised sᵀy, which only a quadratic objective can make them do.
+        lean: the balance of regularisation for the next `NewtonSystem`, if its solver has a use for one.
+    """
+
+    x: Array
+    s: Array
+    y: Array
+    rx: Array
+    ry: Array
+    tau: Array
+    kappa: Array
+    sy: Array
+    rises: Array | None
+    lean: Array | None = None
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        """Versions up to 0.2.0 pickled the first seven fields as one vector."""
+        fields = {"lean": None} | fields
+        if "vector" in fields:
+            n, vector = fields.pop("unknowns"), fields.pop("vector")
+            m = (vector.shape[-1] - 2 * n - 2) // 3
+            ends = list(accumulate([0, n, m, m, n, m]))
+            parts = [vector[..., start:stop] for start, stop in pairwise(ends)]
+            fields |= zip(("x", "s", "y", "rx", "ry"), parts, strict=True)
+            fields |= {"tau": vector[..., -2], "kappa": vector[..., -1]}
+        vars(self).update(fields)
+
+    @property
+    def parts(self) -> tuple[Array, ...]:
+        """The fields that a step moves: x, s, y, rx, ry, τ and κ."""
+        return self.x, self.s, self.y, self.rx, self.ry, self.tau, self.kappa
+
+    @property
+    def point(self) -> Point:
+        """x, s and y, not yet divided by τ."""
+        return Point(self.x, self.s, self.y)
+
+    @property
+    def products(self) -> Array:
+        """sᵀy + τκ, which a step aims to shrink."""
+        return self.sy + self.tau * self.kappa
+
+
+def first_iterate(problem: ConicProblem) -> Iterate:
+    """x = 0 and s = y = e, which is on the embedding's central path. A start is pulled a little toward it."""
+    e, one = problem.blocks.centre(problem.b), jnp.ones((), problem.b.dtype)
+    rises, lean = None if problem.P is None else jnp.int32(0), one if analyse(problem).leans else None
+    if problem.start is None:
+        rx, ry = problem.A.adjoint(e) + problem.c, e - problem.b
+        return Iterate(jnp.zeros_like(rx), e, e, rx, ry, one, one, problem.blocks.degree * one, rises, lean)
+    x, s, y = problem.start
+    pull = 0.01
+    x, s, y = (1 - pull) * x, (1 - pull) * s + pull * e, (1 - pull) * y + pull * e
+    rx = problem.A.adjoint(y) + problem.c + problem.curvature(x)
+    kappa = (s @ y + pull) / (problem.blocks.degree + 1)
+    return Iterate(x, s, y, rx, problem.A.apply(x) + s - problem.b, one, kappa, s @ y, rises, lean)

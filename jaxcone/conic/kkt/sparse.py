@@ -1,0 +1,254 @@
+"""Sparse Newton systems, by an LDLᵀ factorisation of the quasi-definite matrix that `assembly.py` describes.
+
+The order of elimination is fixed and there is no pivoting, so stability comes from regularisation alone, which
+refinement then removes. It is kept as small as the order allows: each pivot gets a few roundings of the terms that
+will be summed into it. Only an equality that goes before one of its unknowns has no such terms, and gets more.
+"""
+
+import math
+from itertools import pairwise
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array, lax
+
+from jaxcone.backend.loops import either, repeat
+from jaxcone.cones.blocks import Blocks
+from jaxcone.conic.kkt.acceleration import accelerated
+from jaxcone.conic.kkt.assembly import Clique, form_of, least_weight
+from jaxcone.conic.kkt.interface import Factors, LinearSolver, NewtonSystem, Refinement, Sides
+from jaxcone.core.pytrees import record, static
+from jaxcone.linalg import symbolic
+from jaxcone.linalg.columns import ColumnFactorization, Fill
+from jaxcone.linalg.ldl import Factorization
+from jaxcone.linalg.sparse import Pattern
+from jaxcone.linalg.terms import Lookup, Terms, take
+
+# Regularisations, as powers of the unit roundoff.
+_FLOOR = 0.7
+"""What is added to the diagonal of P."""
+
+_HIGHEST_FLOOR = 0.35
+"""The most that a careful step adds there."""
+
+_EARLY = 0.5
+"""That of an equality that is eliminated before one of its unknowns."""
+
+_LATE = 0.75
+"""That of any other equality."""
+
+_BOUNDARY = 0.6
+"""That of a tight row at a solution."""
+
+_NOISE = 64
+"""How many roundings of a pivot's terms are added to it at a solution."""
+
+_LIGHT, _FEW_PRODUCTS = 40, 500_000
+"""Fill is light up to that many products for each entry of the matrix, or in all. Dense blocks repay heavier fill."""
+
+
+def _by_block(blocks: Blocks, A: Pattern) -> tuple[np.ndarray, list[int], list[Pattern]]:
+    """Where each block's rows of A and their entries begin, and its own pattern."""
+    ends = np.cumsum([0, *(block.stack * block.dimension for block in blocks.blocks)])
+    spans, parts = np.searchsorted(A.rows, ends).tolist(), []
+    for (first, last), (start, stop) in zip(pairwise(ends), pairwise(spans), strict=True):
+        parts.append(Pattern((last - first, A.shape[1]), A.rows[start:stop] - first, A.columns[start:stop]))
+    return ends, spans, parts
+
+
+class NewtonPattern:
+    """The nodes and entries of a program's Newton matrix. The unknowns come first, then the rows, then any others."""
+
+    def __init__(self, blocks: Blocks, P: Pattern | None, A: Pattern) -> None:
+        n = A.shape[1]
+        ends, self.spans, parts = _by_block(blocks, A)
+        self.forms = [form_of(block)(block, part) for block, part in zip(blocks.blocks, parts, strict=True)]
+        counts = [form.pattern.shape[0] for form in self.forms]
+        first, m = n + np.cumsum([0, *counts]), sum(counts)
+        self.is_equality = np.repeat([not cone.has_interior for cone in blocks.cones], counts)
+        self.row_counts = np.diff(ends).tolist()
+
+        self.in_P = np.zeros(0, np.int32) if P is None else np.flatnonzero(P.rows >= P.columns).astype(np.int32)
+        pairs = [*([] if P is None else [(P.rows[self.in_P], P.columns[self.in_P])]), *(f.pairs for f in self.forms)]
+        i, j = map(np.concatenate, zip(*pairs, strict=True))
+        below, places = Pattern.of((n, n), i[i > j], j[i > j])
+        self.on_diagonal = Terms(n, i[i == j], np.flatnonzero(i == j))
+        self.below_diagonal = Terms(len(below), places, np.flatnonzero(i > j))
+
+        in_A, own, further, signs = [], [], [], [np.ones(n, int), -np.ones(m, int)]
+        for start, count, form, part in zip(first, counts, self.forms, parts, strict=False):
+            in_A.append(start + part.rows if count and not form.own_entries else np.full(len(part), -1))
+            if form.own_entries:
+                own.append((start + form.pattern.rows, form.pattern.columns))
+            if len(form.signs):
+                beyond = sum(map(len, signs)) - count
+                further.append(tuple(nodes + np.where(nodes < count, start, beyond) for nodes in form.auxiliary))
+                signs.append(form.signs)
+        unknowns, rows = np.arange(n), n + np.arange(m)
+        self.entries: list[Any] = [
+            (unknowns, unknowns),
+            (rows, rows),
+            (below.rows, below.columns),
+            (np.concatenate(in_A), A.columns),
+            *own,
+            *further,
+        ]
+        self.signs, self.unknowns = np.concatenate(signs), n
+        self.explicit = np.repeat([form.explicit for form in self.forms], self.row_counts)
+        self.invertible = np.repeat([cone.has_interior and cone.axes <= 1 for cone in blocks.cones], self.row_counts)
+        # The node of each row of the program, where it has one.
+        self.nodes = np.where(np.repeat(np.array(counts) > 0, self.row_counts), 0, -1)
+        self.nodes[self.nodes == 0] = n + np.arange(m)
+
+    @staticmethod
+    def predicted_bytes(blocks: Blocks, A: Pattern) -> float:
+        """The memory of the entries that large cones add, which is wanted before they are listed."""
+        pairs = zip(blocks.blocks, _by_block(blocks, A)[2], strict=True)
+        return sum(Clique.predicted_bytes(block, part) for block, part in pairs if form_of(block) is Clique)
+
+    def _graph(self) -> tuple[scipy.sparse.csr_array, np.ndarray, np.ndarray]:
+        """The symmetric pattern, the pivots' signs, and the nodes whose pivots are safe from the start."""
+        count, (rows, columns) = len(self.signs), self.all_entries()
+        lower = scipy.sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), (count, count))
+        soft = np.pad(~self.is_equality, (self.unknowns, count - self.unknowns - len(self.is_equality)))
+        return lower + lower.T, self.signs, soft
+
+    def schedule(self, budget: float) -> symbolic.Schedule | None:
+        """The steps of its factorisation by levels, if they cost less than `budget`."""
+        return symbolic.schedule(*self._graph(), budget)
+
+    def fill(self, budget: float) -> Fill | None:
+        """The pattern of its factor by columns, if that costs less than `budget` and the fill is light."""
+        (graph, signs, soft), best, bar = self._graph(), None, math.inf
+        most = min(budget, max(_LIGHT * graph.nnz, _FEW_PRODUCTS))
+        for tried, (order, penalty) in enumerate(symbolic.column_orders(graph, signs, soft), 1):
+            found = Fill.of(graph, order, min(most, bar / penalty))
+            if found is not None and found.cost < min(budget, bar / penalty):
+                best, bar = found, penalty * found.cost
+            if best is None and tried == 2:
+                break  # Ordering is slow where the fill is heavy, and another beginning changes little.
+        return best
+
+    def all_entries(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows and columns of the lower triangle."""
+        rows, columns = map(np.concatenate, zip(*self.entries, strict=True))
+        return rows[rows >= 0], columns[rows >= 0]
+
+
+@record
+class SparseFactors(Factors):
+    """The system itself, the factors of its matrix, and what divides each entry of g and v on its way to a node."""
+
+    solver: "SparseSolver" = static()
+    system: NewtonSystem
+    ldl: Any
+    units: Array
+    divisors: Array
+    added: Array
+    loosened: Array | None = None
+
+    @property
+    def D(self) -> Array | None:  # type: ignore[override]
+        return self.system.D
+
+    @property
+    def weight(self) -> Array:  # type: ignore[override]
+        return self.system.weight
+
+    def products(self, u: Array, v: Array) -> Sides:
+        P, A, T, *_ = self.system
+        top = A.adjoint(T.transpose(v))
+        return top if P is None else top + P.apply(u), T.apply(A.apply(u))
+
+    def estimate(self, *sides: Sides) -> list[Sides]:
+        return [self._estimate(*side) for side in sides]
+
+    def refine(self, f: Array, g: Array, passes: int) -> Refinement:
+        return accelerated(self, f, g, passes, jnp.maximum(jnp.abs(self.system.T.apply(jnp.ones_like(g))), 1))
+
+    def _estimate(self, f: Array, g: Array) -> Sides:
+        A: Any = self.system.A
+        T, explicit = self.system.T, self.solver.pattern.explicit
+        if not explicit.all():
+            f = f + A.adjoint(T.transpose(jnp.where(explicit, 0, g)))
+        u, v = self.solver.factorization.solve(self.ldl, [f * self.units, g * self.divisors])
+        u, v = u * self.units, v * self.divisors
+        return u, v if explicit.all() else jnp.where(explicit, v, T.apply(A.apply(u)) - g)
+
+
+class SparseSolver(LinearSolver):
+    """A quick solve is one by the factors, and a careful one is refined, with twice the passes that were asked for."""
+
+    leans = True
+
+    def __init__(self, pattern: NewtonPattern, schedule: symbolic.Schedule | Fill) -> None:
+        self.pattern, self.schedule, n, nodes = pattern, schedule, pattern.unknowns, pattern.nodes
+        sides = [np.arange(n), np.where(pattern.explicit, nodes, -1)]
+        shape: Any = ColumnFactorization if isinstance(schedule, Fill) else Factorization
+        self.factorization = shape(schedule, pattern.signs, pattern.entries, sides)
+        position, (rows, columns) = self.factorization.position, pattern.all_entries()
+        is_early = np.bincount(rows[(columns < n) & (position[rows] < position[columns])], minlength=len(position)) > 0
+        self._early = is_early[nodes] & (nodes >= 0)
+        self._unsupported = self._early & np.append(pattern.is_equality, False)[np.maximum(nodes - n, -1)]
+        late = pattern.explicit & ~self._early & pattern.invertible
+        self.inexact_rows = late if late.any() else None
+
+    def equality_weight(self, dtype: Any, careful: Array) -> Array:
+        return jnp.asarray(float(jnp.finfo(dtype).eps) ** (-_LATE / 2), dtype)
+
+    def boundary_weight(self, dtype: Any) -> Array:
+        return jnp.asarray(float(jnp.finfo(dtype).eps) ** (-_BOUNDARY / 2), dtype)
+
+    def factor(self, system: NewtonSystem, careful: Any) -> SparseFactors:
+        """A pivot ρ of an unknown leaves errors of eps/ρ in the equalities, so one side's gain is the other's loss."""
+        return self._factor(system, *self._regularization(system, jnp.where(careful, system.lean, 0)))
+
+    def factor_on_boundary(self, system: Any) -> SparseFactors:
+        """Here the margin against rounding is added in the open, since a singular system's solve has to know it."""
+        P, A, T, *_ = system
+        (added, loosened), squares = self._regularization(system, 0.0), A.entrywise(jnp.square)
+        noise = _NOISE * float(jnp.finfo(added.dtype).eps)
+        weights = T.apply(jnp.ones_like(A.rows)) ** 2
+        sizes = added + squares.adjoint(jnp.where(self._early, weights / (1 + loosened), 0))
+        sizes = sizes if P is None else sizes + P.diagonal()
+        on_rows = jnp.where(self.pattern.explicit, noise * weights * squares.apply(1 / sizes), 0)
+        return self._factor(system, added + noise * sizes, loosened + on_rows)
+
+    def _regularization(self, system: Any, lean: Array | float) -> tuple[Array, Array]:
+        """What is added to P, and to the 1 in the place of D."""
+        eps = float(jnp.finfo(system.weight.dtype).eps)
+        floor = eps ** (_FLOOR + (_HIGHEST_FLOOR - _FLOOR) * lean)
+        early = jnp.minimum(eps**_EARLY, eps / floor) * system.weight**2
+        return jnp.full_like(system.A.columns, floor), jnp.where(self._unsupported, early, 0)
+
+    def _factor(self, system: Any, added: Array, loosened: Array) -> SparseFactors:
+        (P, A, T, *_), pattern, info = system, self.pattern, jnp.finfo(added.dtype)
+        scales = lax.split(A.rows, pattern.row_counts)
+        shares = [
+            form.share(A.values[slice(*pattern.spans[index : index + 2])], scales[index], T.of_block(index))
+            for index, form in enumerate(pattern.forms)
+        ]
+        weights, rows, coupled, auxiliary = (
+            [part for part in parts if part is not None] for parts in zip(*shares, strict=True)
+        )
+        # The unknowns of the matrix are in the units of A's own values.
+        units = 1 / A.columns
+        curved = A.values[:0] if P is None else take(P.scaled(units, units).entries(), pattern.in_P)
+        among_unknowns, has_node = jnp.concatenate([curved, *coupled]), pattern.nodes >= 0
+        inverse = 1 / jnp.maximum(jnp.concatenate(weights), least_weight(added.dtype))
+        own = loosened if has_node.all() else take(loosened, np.flatnonzero(has_node).astype(np.int32))
+        floor = [added * units**2, -(1 + own) * inverse**2]
+        diagonal = (1 + 4 * float(info.eps)) * pattern.on_diagonal.sum(among_unknowns) + floor[0]
+        values = [diagonal, floor[1], pattern.below_diagonal.sum(among_unknowns), A.values, *rows, *auxiliary]
+        divisors = inverse if has_node.all() else Lookup.of(np.maximum(pattern.nodes - len(added), -1))(inverse)
+        return SparseFactors(self, system, self.factorization.factor(values, floor), units, divisors, added, loosened)
+
+    def solve(self, factors: SparseFactors, careful: Any, passes: int, *sides: Sides) -> list[Sides]:
+        """Each side has its own copy of the steps. XLA compiles equal kernels once, so that is the cheaper way."""
+
+        def refined(queue: list[Sides]) -> list[Sides]:
+            return [*queue[1:], factors.refine(*queue[0], 2 * passes - 1)[:2]]
+
+        return either(careful, lambda: repeat(len(sides), refined, list(sides)), lambda: factors.estimate(*sides))

@@ -1,0 +1,167 @@
+"""Run methods on a checked program, verify the answer, and attach its derivatives."""
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcone.backend.batching import per_instance
+from jaxcone.backend.loops import only_if
+from jaxcone.cones.structure import Layout
+from jaxcone.conic.active_set import ActiveSet
+from jaxcone.conic.choice import first_method, shapes_of
+from jaxcone.conic.interior_point import InteriorPoint
+from jaxcone.conic.kkt.active_rows import factor_active_rows
+from jaxcone.conic.kkt.choice import in_fastest_form
+from jaxcone.conic.kkt.krylov import KrylovJacobian
+from jaxcone.conic.kkt.linearization import linearize
+from jaxcone.conic.method import ConicMethod
+from jaxcone.conic.pdhg import PDHG
+from jaxcone.conic.problem import ConicProblem, Point
+from jaxcone.conic.program import Program
+from jaxcone.conic.sensitivity import Differentiator, by_equilibrating, differentiable
+from jaxcone.conic.solution import Solution
+from jaxcone.conic.splitting import Splitting
+from jaxcone.conic.standard_form import StandardForm, checked_point
+from jaxcone.conic.verification import is_convex, is_valid, verify
+from jaxcone.core.driver import iterate
+from jaxcone.core.graft import graft
+from jaxcone.core.history import History
+from jaxcone.core.inputs import method_error
+from jaxcone.core.pytrees import where
+from jaxcone.core.status import Status, first_status, has_derivative, has_status
+from jaxcone.linalg.dense import Columns
+from jaxcone.linalg.scaled import ScaledSparse
+
+DEFAULT = InteriorPoint()
+
+_ROUNDS = 3
+"""How many rounds of splitting the default tries."""
+
+
+class Groundwork(NamedTuple):
+    """What follows from P and A alone: whether the objective is convex, and the factors of the first method."""
+
+    convex: Array
+    factors: Any
+
+
+class Request(NamedTuple):
+    """The checked keywords of `solve`. A `method` of None is the default, which tries any `first` method first."""
+
+    method: ConicMethod | None
+    tol: Array
+    max_steps: Array
+    start: Any = None
+    smoothing: Array | None = None
+    history: History | None = None
+    first: ConicMethod | None = None
+    groundwork: Groundwork | None = None
+
+
+def checked_method(call: str, method: Any) -> None:
+    """Raise unless `method` is None or takes cone programs."""
+    if not isinstance(method, ConicMethod | None):
+        names = "InteriorPoint", "ActiveSet", "Splitting", "PDHG", "WorkingSet", "MultiplicativeWeights"
+        raise method_error(call, method, names)
+
+
+def checked_start(program: Program, start: Any) -> Any:
+    """The x, s and y of an earlier result, or None."""
+    if start is not None and not all(hasattr(start, field) for field in "xsy"):
+        raise TypeError(f"start: got {type(start).__name__}, expected an earlier result, with x, s and y")
+    return None if start is None else checked_point("start", program, start.x, start.s, start.y)
+
+
+@jax.jit
+def solved(program: Program, request: Request) -> Solution:
+    """The verified solution, with its derivatives."""
+    shapes = shapes_of(program)
+    if request.method is None and request.groundwork is None:
+        request = request._replace(first=first_method(shapes))
+    found = per_instance(_solve_one, program, request, plan=_plan, two_shapes=isinstance(shapes.A, ScaledSparse))
+    point, usable = (found.x, found.s, found.y), has_derivative(found.status)
+    rule = partial(differentiable, _differentiator(shapes, request.method))
+    x, s, y, value = graft((*point, found.value), rule, program, point, usable, request.smoothing)
+    return dataclasses.replace(found, x=x, s=s, y=y, value=value)
+
+
+def _differentiator(shapes: ConicProblem, method: ConicMethod | None) -> Differentiator:
+    """The derivative is the same either way. Where the answer is exact and the program small, there is a faster."""
+    if isinstance(method, PDHG):
+        return by_equilibrating(KrylovJacobian.of)
+    if not (
+        first_method(shapes) and isinstance(shapes.A, Columns) and isinstance(method, ActiveSet | Splitting | None)
+    ):
+        return by_equilibrating(linearize)
+    return factor_active_rows
+
+
+def groundwork_of(program: Program, method: ConicMethod | None) -> Groundwork:
+    """For one instance."""
+    problem = StandardForm.of(program, jnp.zeros_like(program.offset), shared=True).problem
+    return Groundwork(is_convex(problem), None if method is None else method.factor(problem))
+
+
+def _plan(kinds: Any, differs: Any, size: int) -> Callable[[Program, Request], Solution] | None:
+    """The default may try another method first on a batch that shares P and A."""
+    (program, request), (own, _) = kinds, differs
+    if request.method is not None or request.groundwork is not None or any(jax.tree.leaves((own.P, own.A))):
+        return None
+    first = first_method(shapes_of(program), size or None)
+    if not isinstance(first, Splitting):
+        return None
+    return lambda program, request: _solve_one(program, request._replace(first=first))
+
+
+def _solve_one(program: Program, request: Request) -> Solution:
+    """An instance that the first method leaves open goes to the interior point, which costs nothing if none does."""
+    if request.first is None:
+        return _run(program, request.method or DEFAULT, request)
+    limit = _ROUNDS if isinstance(request.first, Splitting) else 2 * sum(shapes_of(program).A.shape)
+    found = _run(program, request.first, request._replace(max_steps=jnp.minimum(request.max_steps, limit)))
+
+    def again(found: Solution) -> Solution:
+        second = _run(program, DEFAULT, request)
+        settled = has_status(second.status, Status.SOLVED, Status.INFEASIBLE, Status.UNBOUNDED)
+        return where(found.ok & ~settled, found, second)
+
+    return only_if(~_is_settled(program, found, request.tol), again, found)
+
+
+def _is_settled(program: Program, found: Solution, tol: Array) -> Array:
+    """Whether the interior point has nothing to add.
+
+    It may solve a program that is infeasible by less than the tolerance. And where a tight row has no dual, the duals
+    may not be unique. The derivative then needs a positive one wherever there is one, as the interior point finds.
+    """
+    layout, small = Layout.of(program.cone), float(jnp.finfo(tol.dtype).eps) ** 0.75
+    strain, tied = jnp.zeros_like(tol), jnp.asarray(False)
+    for cone, s, y, b in zip(
+        layout.cones, *(layout.split("b", part) for part in (found.s, found.y, program.b)), strict=True
+    ):
+        strain += jnp.sum(jnp.where(y == 0, 0, jnp.abs(y) * (1 + jnp.abs(b))))
+        if cone.has_interior and not cone.axes and b.size:
+            tied |= jnp.any((s <= small * (1 + jnp.abs(b))) & (y <= small * jnp.max(y)) & (b < jnp.inf))
+    clearly = has_status(found.status, Status.INFEASIBLE) & (100 * tol * strain < 1)
+    return clearly | (found.ok & ~tied) | has_status(found.status, Status.INVALID_INPUT)
+
+
+def _run(program: Program, method: Any, request: Request) -> Solution:
+    start, (convex, factors) = request.start, request.groundwork or (None, None)
+    form = StandardForm.of(program, request.tol, shared=isinstance(method, Splitting | ActiveSet))
+    problem = dataclasses.replace(form.problem, start=start and form.flatten(*start), smoothing=request.smoothing)
+    problem = (
+        in_fastest_form(problem) if isinstance(method, InteriorPoint) else dataclasses.replace(problem, factors=factors)
+    )
+    valid = is_valid(problem, convex)
+    run = iterate(method, problem, max_steps=jnp.where(valid, request.max_steps, 0), history=request.history)
+    claim = first_status((~valid, Status.INVALID_INPUT), default=run.status)
+    point, status, value, *errors = verify(problem, Point(*method.answer(problem, run.state, claim)), claim)
+    return Solution(
+        status, run.steps, run.history, -value if program.maximize else value, *form.unflatten(point), *errors
+    )

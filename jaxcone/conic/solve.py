@@ -1,0 +1,57 @@
+"""`solve`: cone programs."""
+
+import math
+import numbers
+from typing import Any
+
+from jaxcone.conic.choice import admitted
+from jaxcone.conic.interior_point import InteriorPoint
+from jaxcone.conic.method import ConicMethod
+from jaxcone.conic.program import Program
+from jaxcone.conic.run import DEFAULT, Request, checked_method, checked_start, solved
+from jaxcone.conic.solution import Solution
+from jaxcone.core.history import History, as_history
+from jaxcone.core.inputs import as_scalar, as_step_limit, as_tolerance, expect_method
+
+__all__ = ["Solution", "solve"]
+
+
+def solve(
+    program: Program,
+    *,
+    method: ConicMethod | None = None,
+    tol: Any = None,
+    max_steps: Any = None,
+    start: Any = None,
+    smoothing: Any = None,
+    history: int | History | None = None,
+) -> Solution:
+    """Minimise ½xᵀPx + cᵀx + offset subject to Ax + s = b, with s in the cone.
+
+    A pure function: it composes with `jit`, `vmap`, `scan` and differentiation. `x`, `s`, `y` and `value` are
+    differentiable in the program's arrays and in `smoothing`. A numerical failure comes back as a status, and a mistake
+    of shape, structure or type raises while tracing.
+
+    Args:
+        program: the data.
+        method: `InteriorPoint()`, `ActiveSet()`, `Splitting()`, `PDHG()`, `WorkingSet()` or
+            `MultiplicativeWeights(...)`. The default chooses among the first three, and hands what another leaves open
+            to the interior point. It takes `PDHG()` for a program that it cannot factorise.
+        tol: the bound on the relative residuals and gap: 1e-8 in float64 and 1e-4 in float32. May be traced.
+        max_steps: the step limit, by default the method's own. May be traced.
+        start: an earlier `Solution` of a program of the same shapes, or anything with its `x`, `s` and `y`.
+        smoothing: if positive, find the point of the central path with s∘y = smoothing·e instead. May be traced.
+        history: how many steps to record in the result's `history`, or a `History`.
+    """
+    checked_method("solve", method)
+    program, method = admitted(program, method)
+    dtype = program.c.dtype
+    if method is None and (smoothing is not None or history is not None):
+        method = DEFAULT
+    if smoothing is not None:
+        expect_method("solve with smoothing", method, (InteriorPoint,))
+        if isinstance(smoothing, numbers.Real) and not 0 <= float(smoothing) < math.inf:
+            raise ValueError(f"smoothing: got {smoothing!r}, expected a finite number that is not negative")
+        smoothing = as_scalar("smoothing", smoothing, dtype)
+    limit, start = as_step_limit(max_steps, (method or DEFAULT).default_max_steps), checked_start(program, start)
+    return solved(program, Request(method, as_tolerance(tol, dtype), limit, start, smoothing, as_history(history)))

@@ -1,1 +1,0 @@
-"""What runs in Python around a solve: checks of arguments, the display of progress, and batches in chunks."""

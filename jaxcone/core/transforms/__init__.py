@@ -1,1 +1,0 @@
-"""How a solve behaves under JAX's transformations: batching, derivatives, meshes and loops."""

@@ -1,0 +1,166 @@
+"""What `jaxcone.kernels` offers. That module describes the conventions."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcone.backend.jaxprs import trace
+from jaxcone.backend.replay import evaluate
+from jaxcone.backend.varying import vary_everywhere
+from jaxcone.core.inputs import as_array, as_scalar, describe, expect_count, with_precision, working_dtype
+from jaxcone.core.numerics import dot
+from jaxcone.core.pytrees import all_finite, record, static
+
+_FEW_DIMENSIONS = 16
+
+
+class Kernel(abc.ABC):
+    """A symmetric, positive semidefinite function of two points."""
+
+    def __call__(self, x: Any, z: Any) -> Array:
+        """K(x, z), for two vectors."""
+        return self.gram(as_array("x", x)[None], as_array("z", z)[None])[0, 0]
+
+    def gram(self, X: Any, Z: Any = None) -> Array:
+        """The matrix of K(X[i], Z[j]). `Z` is `X` unless given."""
+        dtype = working_dtype([X, Z])
+        X = with_precision(as_array("X", X), dtype)
+        Z = X if Z is None else with_precision(as_array("Z", Z), dtype)
+        if X.ndim != 2 or Z.ndim != 2 or X.shape[1] != Z.shape[1]:
+            raise ValueError(f"X, Z: got shapes {X.shape} and {Z.shape}, expected points of one dimension, as rows")
+        return self._checked(dtype)._block(X, Z)
+
+    @abc.abstractmethod
+    def _block(self, X: Array, Z: Array) -> Array:
+        """`gram`, on checked arguments."""
+
+    def _checked(self, dtype: Any) -> "Kernel":
+        """The kernel with its parameters as scalars of `dtype`."""
+        return self
+
+    def _valid(self) -> Array:
+        """Whether the parameters give a kernel."""
+        return all_finite(self)
+
+    def _anchors(self, X: Array) -> Array:
+        """The training points as the second argument of `_block`."""
+        return X
+
+    def _diagonal(self, X: Array) -> Array:
+        return jax.vmap(lambda x, z: self._block(x[None], z[None])[0, 0])(X, self._anchors(X))
+
+
+@record
+class Linear(Kernel):
+    """x·z. Its classifiers pass through the origin: `Polynomial(1)` adds an intercept."""
+
+    def _block(self, X: Array, Z: Array) -> Array:
+        return dot(X, Z.T)
+
+
+@record
+class Polynomial(Kernel):
+    """(x·z + offset)^degree, for a positive Python integer `degree` and an `offset` that is not negative."""
+
+    degree: int = static(default=2)
+    offset: Any = 1.0
+
+    def __post_init__(self) -> None:
+        expect_count("degree", self.degree)
+
+    def _checked(self, dtype: Any) -> Kernel:
+        return Polynomial(int(self.degree), as_scalar("kernel.offset", self.offset, dtype))
+
+    def _valid(self) -> Array:
+        return all_finite(self) & (self.offset >= 0)
+
+    def _block(self, X: Array, Z: Array) -> Array:
+        return (dot(X, Z.T) + self.offset) ** self.degree
+
+
+@record
+class RBF(Kernel):
+    """exp(−gamma·‖x − z‖²), for a `gamma` that is not negative."""
+
+    gamma: Any = 1.0
+
+    def _checked(self, dtype: Any) -> Kernel:
+        return RBF(as_scalar("kernel.gamma", self.gamma, dtype))
+
+    def _valid(self) -> Array:
+        return all_finite(self) & (self.gamma >= 0)
+
+    def _block(self, X: Array, Z: Array) -> Array:
+        if X.shape[1] <= _FEW_DIMENSIONS:
+            squares = sum((X[:, axis, None] - Z[None, :, axis]) ** 2 for axis in range(X.shape[1]))
+        else:
+            # One matrix product, about a point among the data so that their distance from 0 cancels no digits.
+            middle = lax.stop_gradient(Z[:1])
+            X, Z = X - middle, Z - middle
+            squares = jnp.sum(X**2, 1)[:, None] + jnp.sum(Z**2, 1)[None, :] - 2 * dot(X, Z.T)
+        return jnp.exp(-self.gamma * squares)
+
+    def _diagonal(self, X: Array) -> Array:
+        return jnp.ones_like(X[:, 0])
+
+
+@record
+class Precomputed(Kernel):
+    """Says that `X` is the Gram matrix of the points. `decision` then takes K(new point, training point), by rows."""
+
+    def gram(self, X: Any, Z: Any = None) -> Array:
+        raise TypeError("a Precomputed kernel has no formula to evaluate")
+
+    def _anchors(self, X: Array) -> Array:
+        return jnp.arange(len(X), dtype=jnp.int32)
+
+    def _block(self, X: Array, Z: Array) -> Array:
+        return X[:, Z]
+
+    def _diagonal(self, X: Array) -> Array:
+        return jnp.diagonal(X)
+
+
+@record
+class _Function(Kernel):
+    """A caller's function, traced, so that whatever it closes over is data like the parameters of the others."""
+
+    constants: list[Array]
+    jaxpr: Any = static()
+
+    def __repr__(self) -> str:
+        return "<function of two points>"
+
+    def _valid(self) -> Array:
+        return jnp.asarray(True)
+
+    def _block(self, X: Array, Z: Array) -> Array:
+        def one(x: Array, z: Array) -> Array:
+            return evaluate(self.jaxpr, self.constants, x, z)[0]
+
+        return jax.vmap(jax.vmap(one, (None, 0)), (0, None))(X, Z).astype(X.dtype)
+
+
+def as_kernel(kernel: Kernel | Callable[[Array, Array], Array] | str | None, dimension: int, dtype: Any) -> Kernel:
+    """The `kernel` argument of `separate`, checked."""
+    if kernel is None:
+        return Linear()
+    if isinstance(kernel, str) and kernel == "precomputed":
+        return Precomputed()
+    if isinstance(kernel, Kernel):
+        return kernel._checked(dtype)
+    if isinstance(kernel, type) or not callable(kernel):
+        raise TypeError(
+            f"kernel: got {describe(kernel)}, expected Linear(), Polynomial(degree, offset), RBF(gamma) or "
+            "Precomputed() from jaxcone.kernels, or a function of two points"
+        )
+    point = vary_everywhere(jnp.zeros(dimension, dtype))
+    with jax.default_matmul_precision("highest"):
+        traced, value = trace(kernel, point, point)
+    if getattr(value, "shape", None) != () or jnp.issubdtype(value.dtype, jnp.complexfloating):
+        raise TypeError(f"kernel: it returns {value} for two points of shape {point.shape}, expected a real scalar")
+    return _Function(traced.constants, traced.jaxpr)

@@ -1,0 +1,102 @@
+"""Which methods a call runs: the caller's own, checked, or the stages of the default."""
+
+import math
+from typing import Any, ClassVar
+
+from jaxcone.cones.symmetric import SymmetricCone
+from jaxcone.conic.interior_point import InteriorPoint
+from jaxcone.conic.method import ConicMethod
+from jaxcone.conic.working_set import WorkingSet
+from jaxcone.core.inputs import method_error
+from jaxcone.core.pytrees import settings
+from jaxcone.feasibility.methods.base import FeasibilityMethod, Trial, feasibility_methods
+from jaxcone.feasibility.methods.conic import FirstPoint
+from jaxcone.feasibility.methods.corrective import Corrective
+from jaxcone.feasibility.methods.gram import Gram
+from jaxcone.feasibility.methods.operator import Rows
+from jaxcone.feasibility.methods.problem import Feasibility
+from jaxcone.feasibility.methods.shortfall import LeastShortfall
+from jaxcone.feasibility.methods.stages import Stage
+from jaxcone.feasibility.methods.von_neumann import PerceptronVonNeumann, VonNeumann, VonNeumannState
+
+_MARGIN_METHODS = (InteriorPoint, WorkingSet)
+"""The methods for cone programs that reach the accuracy of a certificate."""
+
+_FEW_ROWS, _MANY_ROWS = 384, 1536
+"""The sizes of a round on a Gram matrix: a quick one, and one for a classifier that rests on many points."""
+
+_LARGE = 2**14
+"""From this many entries Han's method repays the time to compile it."""
+
+_TALL = 32
+"""From this many rows for each unknown a working set is faster."""
+
+
+def check_margin_method(call: str, method: Any) -> None:
+    """Raise unless `method` finds the widest margin."""
+    if method is not None and not isinstance(method, _MARGIN_METHODS):
+        raise method_error(call, method, _MARGIN_METHODS)
+
+
+def check_method(call: str, method: Any, cones: tuple[SymmetricCone, ...], *, dense: bool) -> None:
+    """Raise unless `method` solves a system on these cones, whose matrix may not be at hand."""
+    own = isinstance(method, FeasibilityMethod)
+    if method is None or (own and method.takes(cones, dense=dense)) or (dense and isinstance(method, _MARGIN_METHODS)):
+        return
+    why = ""
+    if isinstance(method, _MARGIN_METHODS) or (own and method.takes(cones, dense=True)):
+        why = ", which needs the constraints as a dense matrix"
+    elif own:
+        why = f" on the cone {next(cone for cone in cones if not method.takes((cone,), dense=True))!r}"
+    kinds = [kind for kind in feasibility_methods() if kind.takes(cones, dense=dense)]
+    raise method_error(call, method, [*kinds, *(_MARGIN_METHODS if dense else ())], why)
+
+
+@settings
+class _FromOneRow(VonNeumann):
+    """Von Neumann's algorithm from a single row, which never takes a whole product with a Gram matrix."""
+
+    internal: ClassVar[bool] = True
+
+    def init(self, problem: Feasibility) -> VonNeumannState:
+        weights, row = problem.worst(problem.spectrum(problem.operator.apply(problem.operator.origin())))
+        return VonNeumannState(Trial.at(problem, row), weights)
+
+
+def margin_method(problem: Feasibility) -> ConicMethod:
+    """The fastest method for the cone program of a dense system.
+
+    A working set needs no fallback here. The program's answer is unique and rests on at most one cone for each of its
+    unknowns, which the half of the set that is kept has room for, so that every round gains.
+    """
+    cones, n = sum(flags.size for flags in problem.active), problem.matrix[0].shape[-1]
+    return WorkingSet(fallback=False) if cones >= _TALL * max(n, 64) else InteriorPoint()
+
+
+def stages_for(method: Any, problem: Feasibility) -> list[Stage]:
+    """The stages that run for the checked `method` argument.
+
+    The default gives a first-order method a part of the time that an interior point would take, and then turns to
+    one. So it is never more than a few times slower than the better of the two.
+    """
+    if method is not None:
+        return [(FirstPoint(method) if isinstance(method, _MARGIN_METHODS) else method, None)]
+    operator, first_order = problem.operator, PerceptronVonNeumann(adaptive=True)
+    count = sum(map(math.prod, operator.shapes))
+    if isinstance(operator, Gram):
+        opening: Stage = (_FromOneRow(), 2000)
+        if operator.held is not None:
+            opening = (first_order, 30 + min(2 * count, 10**9 // count**2))
+        stages = [opening]
+        if count > 2 * _FEW_ROWS:
+            stages.append((Corrective(_FEW_ROWS, patient=False), 60))
+        stages.append((Corrective(_MANY_ROWS), 30))
+        return [*stages, (first_order, None)] if count > _MANY_ROWS else stages
+    if isinstance(operator, Rows) and operator.is_dense:
+        n = operator.maps[0].shape[-1]
+        last = FirstPoint(margin_method(problem)), None
+        if LeastShortfall.takes(problem.cone, dense=True) and count >= 2 * n and count * n >= _LARGE:
+            return [(first_order, max(n // 8, 8)), (LeastShortfall(), 40), last]
+        budget = 40 + min(count, n, 10 + 2 * _TALL * n**2 // count)
+        return [(first_order, budget), last]
+    return [(first_order, None)]

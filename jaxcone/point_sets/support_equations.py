@@ -1,0 +1,119 @@
+"""The optimality conditions of a ball and of a slab, on the support alone, for the shared implicit rule.
+
+The tight rows are affinely independent, so the equations have one solution even where the whole problem has repeated
+or cospherical points. A derivative costs dimension × support², whatever the number of points.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from jaxcone.core.implicit import Solver, implicit
+from jaxcone.core.numerics import dot, or_one
+from jaxcone.core.pytrees import PyTree, add_scaled, zero_unless
+
+
+class Root(NamedTuple):
+    """A centre and a radius, or w and b, with a weight for each slot of the support."""
+
+    vector: Array
+    scalar: Array
+    weights: Array
+
+
+def _local(points: Array, tight: Array, origin: Array) -> tuple[Array, Array]:
+    """The tight points about `origin`, in a unit that makes them of size 1, and that unit."""
+    offsets = jnp.where(tight[:, None], points - origin[None], 0)
+    unit = lax.stop_gradient(jnp.max(jnp.abs(offsets)))
+    unit = or_one(unit)
+    return offsets / unit, unit
+
+
+def ball_on_support(points: Array, radii: Array | None, rows: Array, root: Root, ok: Array) -> Root:
+    """`root` as a function of the points and radii of `rows`. It is constant unless `ok`."""
+    root = lax.stop_gradient(root)
+    tight = ok & (root.weights > 0)
+    alone, own = jnp.sum(tight) == 1, points[rows]
+    origin = lax.stop_gradient(jnp.where(alone, own[jnp.argmax(tight)], root.vector))
+    local, unit = _local(own, tight, origin)
+    gaps = jnp.where(tight, root.scalar - (0 if radii is None else radii[rows]), 0) / unit
+
+    def residual(data: PyTree, root: Root) -> Root:
+        (local, gaps, tight, alone), (center, growth, weights) = data, root
+        # The squared equation of a ball that holds all the others has no slope.
+        outside = jnp.sum((center[None] - local) ** 2, 1) / 2 - (gaps + growth) ** 2 / 2
+        outside = jnp.where(tight, jnp.where(alone, -gaps - growth, outside), weights)
+        return Root(center - dot(weights, local), 1 - jnp.sum(jnp.where(tight, weights, 0)), outside)
+
+    def factorize(data: PyTree, _: Root) -> tuple[Solver, Solver]:
+        local, gaps, tight, alone = data
+        ones = tight.astype(gaps.dtype)
+        return _solvers(local, ones, jnp.where(alone, ones, gaps), tight)
+
+    start = Root(jnp.zeros_like(origin), jnp.zeros_like(unit), jnp.where(tight, root.weights, 0))
+    center, growth, weights = implicit(start, residual, (local, gaps, tight, alone), factorize)
+    return Root(unit * center, unit * growth, weights)
+
+
+def slab_on_support(
+    points: Array, signs: Array, rows: Array, root: Root, ok: Array, fixed: Array | None = None
+) -> tuple[Root, Array]:
+    """`root` as a function of the points, and the sum of all weights. Both are constant unless `ok`.
+
+    `rows` lie on the margin. For a soft margin, `fixed` has the weights of all other points.
+    """
+    root = lax.stop_gradient(root)
+    tight = ok & (root.weights > 0)
+    own, labels = points[rows], jnp.where(tight, signs[rows], 0)
+    origin = lax.stop_gradient(jnp.where(ok, own[jnp.argmax(tight)], 0))
+    origin = jnp.where(jnp.isfinite(origin), origin, 0)
+    local, unit = _local(own, tight, origin)
+    pull, balance, total = jnp.zeros_like(origin), jnp.zeros_like(unit), jnp.zeros_like(unit)
+    if fixed is not None:
+        fixed = jnp.where(ok, fixed, 0)
+        pull = unit * dot(fixed * signs, jnp.where((fixed > 0)[:, None], points - origin[None], 0))
+        balance, total = unit * unit * dot(fixed, signs), jnp.sum(fixed)
+
+    def residual(data: PyTree, root: Root) -> Root:
+        (signed, labels, pull, balance, tight), (w, b, weights) = data, root
+        shortfall = jnp.where(tight, 1 - dot(signed, w) - labels * b, weights)
+        return Root(w - dot(weights, signed) - pull, -dot(weights, labels) - balance, shortfall)
+
+    def factorize(data: PyTree, _: Root) -> tuple[Solver, Solver]:
+        return _solvers(data[0], data[1], data[1], data[4])
+
+    w = jnp.where(ok, root.vector, 1)
+    start = Root(unit * w, root.scalar + dot(origin, w), jnp.where(tight, root.weights * unit * unit, 0))
+    data = (labels[:, None] * local, labels, pull, balance, tight)
+    if fixed is not None:  # An interior point is not exact. The equations are linear, so one step makes it so.
+        still = lax.stop_gradient(data)
+        start = add_scaled(start, -1, zero_unless(ok, factorize(still, start)[0](residual(still, start))))
+    w, b, weights = implicit(start, residual, data, factorize)
+    w, weights = w / unit, weights / unit / unit
+    return Root(w, b - dot(origin, w), weights), total + jnp.sum(weights)
+
+
+def _solvers(Z: Array, E: Array, F: Array, tight: Array) -> tuple[Solver, Solver]:
+    """Solvers for [[I, 0, −Zᵀ], [0, 0, −Eᵀ], [−Z, −F, 0]] and its transpose. A spare slot has a row of the identity.
+
+    They work from a QR factorisation of [Z, E]ᵀ, since ZZᵀ would square the condition number of raw features.
+    """
+
+    def solver(E: Array, F: Array) -> Solver:
+        def solve(side: Root) -> Root:
+            with jax.default_matmul_precision("highest"):
+                Q, R = jnp.linalg.qr(jnp.concatenate([Z.T, E[None], jnp.diag((~tight).astype(Z.dtype))]))
+                right = jnp.where(tight, -side.weights - Z @ side.vector - E * side.scalar, side.weights)
+                free, along = solve_triangular(R, right, trans=1), solve_triangular(R, F, trans=1)
+                # With no point on the margin, nothing determines b, and it stays.
+                slope = Q[Z.shape[1]] @ along
+                scalar = jnp.where(jnp.any(tight), (Q[Z.shape[1]] @ free + side.scalar) / slope, 0)
+                mix = free - scalar * along
+                return Root(side.vector + Q[: Z.shape[1]] @ mix, scalar, solve_triangular(R, mix))
+
+        return solve
+
+    return solver(E, F), solver(F, E)

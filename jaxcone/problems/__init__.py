@@ -1,1 +1,0 @@
-"""The public calls, a file for each. What several of them share lies in the packages below."""

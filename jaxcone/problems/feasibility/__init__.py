@@ -1,1 +1,0 @@
-"""What `find_feasible`, `max_margin` and `separate` share."""

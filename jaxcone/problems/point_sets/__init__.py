@@ -1,1 +1,0 @@
-"""What `enclosing_ball`, `polytope_distance` and `svm` share."""
