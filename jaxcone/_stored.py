@@ -4,18 +4,24 @@ import sys
 import types
 from typing import Any
 
+import jax
+import numpy as np
+
 from jaxcone import extend, instances, kernels, methods, oracles, primal_dual
 from jaxcone.cones.interface import along, by_cone
 from jaxcone.cones.symmetric import Scaling, SymmetricCone
 from jaxcone.conic.equilibration import Equilibrated
 from jaxcone.conic.exchange.flat import PrimalDual
 from jaxcone.conic.interior_point.iterate import Iterate
-from jaxcone.conic.interior_point.method import InteriorState
+from jaxcone.conic.interior_point.method import InteriorPointState
+from jaxcone.conic.interior_point.polishing import Polishing
 from jaxcone.conic.interior_point.termination import Progress
 from jaxcone.conic.optimality import Errors, Units
+from jaxcone.conic.polish import Candidate
 from jaxcone.conic.problem import ConicProblem, Point
 from jaxcone.conic.program import Program
 from jaxcone.conic.solution import Solution
+from jaxcone.conic.splitting.face import ReducedPoint
 from jaxcone.conic.working_set.programs import Choice
 from jaxcone.conic.working_set.rounds import Best, RoundState
 from jaxcone.feasibility.separation.search import PhaseConstants
@@ -45,6 +51,27 @@ class _WorkingState(_Migration):
         guide = Choice(old["chosen"], old["norms"], old["units"], old["errors"])
         best = Best(old["best"], old["best_error"], old["bound"])
         self.become(RoundState(old["point"], guide, best, old["bound"], old["idle_rounds"]))
+
+
+class _Fields:
+    """Stands in for a named tuple that is gone, and gives its fields as a plain one."""
+
+    def __new__(cls, *fields: Any) -> Any:
+        return fields
+
+
+class _InteriorState:
+    """Up to 0.2.0 the warm start and the finish each had a polish, and each began with its best point and error."""
+
+    def __new__(cls, *fields: Any) -> Any:
+        scaled, iterate, progress, refine, length, warm, *rest = fields
+        finish, polishing = rest[0] if rest else (), None
+        if warm or finish:
+            first, last = Candidate(*(warm or finish)[:2]), Candidate(*(finish or warm)[:2])
+            best = jax.tree.map(lambda a, b: np.where((last.error < first.error).T, b.T, a.T).T, first, last)
+            no, zero = refine & False, 0 * progress.status
+            polishing = Polishing(best, no, *(finish[2:] if finish else (no, zero, zero)))
+        return InteriorPointState(scaled, iterate, progress, refine, length, polishing)
 
 
 _MOVED = {
@@ -83,11 +110,14 @@ _OTHERS: dict[str, dict[str, Any]] = {
     "methods.conic": {"ConicMethod": extend.ConicMethod, "ConicProblem": _ProblemOfArrays, "Point": Point},
     "methods.interior_point.embedding": {"Iterate": Iterate},
     "methods.interior_point.equilibration": {"Equilibrated": Equilibrated},
-    "methods.interior_point.method": {"Progress": Progress, "State": InteriorState},
+    "methods.interior_point.method": {"Progress": Progress, "State": _InteriorState, "InteriorState": _InteriorState},
+    "methods.interior_point.warm_start": {"Warm": _Fields},
+    "methods.interior_point.finish": {"Finish": _Fields},
     "methods.multiplicative_weights.program_game": {"Move": ProgramMove},
     "methods.multiplicative_weights.search": {"Trial": AlphaTest},
     "methods.optimality": {"Errors": Errors, "Units": Units},
     "methods.separation.search": {"Constants": PhaseConstants},
+    "methods.splitting.face": {"Candidate": ReducedPoint},
     "methods.working_set": {"WorkingState": _WorkingState},
     "problems.flat": {"Point": PrimalDual},
 }
@@ -115,4 +145,6 @@ def register(*public: Any) -> None:
     for kind in (kind for kind in (*public, *offered) if isinstance(kind, type)):
         kind.__module__ = _released_name(kind.__module__)
     for path, names in _OTHERS.items():
-        vars(sys.modules.setdefault(f"jaxcone.{path}", types.ModuleType(f"jaxcone.{path}"))).update(names)
+        stand_in = types.ModuleType(f"jaxcone.{path}")
+        vars(stand_in).update(vars(sys.modules.get(stand_in.__name__, stand_in)), **names)
+        sys.modules[stand_in.__name__] = stand_in

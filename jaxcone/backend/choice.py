@@ -26,6 +26,14 @@ def is_likely_native() -> bool:
     return chosen.value != "xla" and jax.default_backend() == "cpu"
 
 
+def dense_advantage() -> float:
+    """How many times cheaper dense arithmetic is, beside gathers and the start of a kernel, than it is on a CPU.
+
+    An accelerator's figure is an estimate from the ratio of its arithmetic to its memory's speed, and was not measured.
+    """
+    return 1.0 if jax.default_backend() == "cpu" else 8.0
+
+
 def backend(name: str) -> contextlib.AbstractContextManager[None]:
     """Choose what runs the solves inside a `with` block, also those in functions that are already jitted.
 

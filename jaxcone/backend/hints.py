@@ -1,4 +1,4 @@
-"""Two hints to XLA's compiler, without which it takes far too long. Neither changes a value or native code."""
+"""Three hints to XLA, without which it takes far too long to compile or to run. None changes native code."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -40,3 +40,28 @@ batching.primitive_batchers[_stored] = lambda operands, axes: (_stored.bind(*ope
 EXPANSIONS[_stored.name] = lambda array: array
 mlir.register_lowering(_stored, lambda _, array: [array])
 mlir.register_lowering(_stored, mlir.lower_fun(_store_on_cpu), platform="cpu")
+
+
+def thin_qr(matrix: Array) -> tuple[Array, Array]:
+    """The thin Q and R of a real matrix with at least as many rows as columns.
+
+    On a GPU jaxlib forms a Q of over 128 rows one instance at a time. There it comes from matrix products instead.
+    """
+    if len(matrix) <= 128:
+        return _qr(matrix)
+    return lax.platform_dependent(matrix, cpu=_qr, default=_qr_by_products)
+
+
+def _qr(matrix: Array) -> tuple[Array, Array]:
+    Q, R = jnp.linalg.qr(matrix)
+    return Q, R
+
+
+def _qr_by_products(matrix: Array) -> tuple[Array, Array]:
+    """Householder's reflections multiply to I − VTVᵀ, and T comes from a triangular solve."""
+    packed, factors = jnp.linalg.qr(matrix, mode="raw")
+    n, eye = len(factors), jnp.eye(len(matrix), len(factors), dtype=matrix.dtype)
+    V = jnp.tril(packed.T, -1) + eye
+    overlaps, top = factors[:, None] * jnp.matmul(V.T, V, precision="highest"), factors[:, None] * V[:n].T
+    solved = lax.linalg.triangular_solve(overlaps, top, left_side=True, unit_diagonal=True)
+    return eye - jnp.matmul(V, solved, precision="highest"), jnp.triu(packed.T[:n])

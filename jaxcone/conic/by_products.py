@@ -18,7 +18,6 @@ from jaxcone.conic.standard_form import checked
 from jaxcone.core.inputs import working_dtype
 from jaxcone.linalg.coo import COO
 from jaxcone.linalg.dense import Dense
-from jaxcone.linalg.ell import ELL
 from jaxcone.linalg.function import LinearMap
 from jaxcone.linalg.maps import as_map
 from jaxcone.linalg.probed import Probed
@@ -60,17 +59,17 @@ def by_products(program: Program) -> Program:
     ]
 
     # Empty matrices of their shapes go through the checks that all others do.
-    P, *A = (leaf if own is None else _blank(own) for leaf, own in zip(given, maps, strict=True))
+    P, *A = (leaf if kept is None else _blank(kept) for leaf, kept in zip(given, maps, strict=True))
     program = checked(dataclasses.replace(program, P=P, A=layout.join(A)))
     n, leaves = len(program.c), [program.P, *layout.split("A", program.A)]
     if not n:
         return program
     shapes, offset = [(n,), *(b.shape for b in layout.split("b", program.b))], program.offset
-    for name, own, shape in zip(names, maps, shapes, strict=True):
-        if isinstance(own, LinearMap):
-            if own.shape[:-1] != shape:
-                raise ValueError(f"{name}: got a LinearMap with values of shape {own.shape[:-1]}, expected {shape}")
-            offset = jnp.where(_is_linear(name, own), offset, jnp.nan)
+    for name, kept, shape in zip(names, maps, shapes, strict=True):
+        if isinstance(kept, LinearMap):
+            if kept.shape[:-1] != shape:
+                raise ValueError(f"{name}: got a LinearMap with values of shape {kept.shape[:-1]}, expected {shape}")
+            offset = jnp.where(_is_linear(name, kept), offset, jnp.nan)
     P, *A = map(_map, leaves, maps, shapes, (name == "P" for name in names))
     # The compiler would take seconds to fold the checks of a long constant b.
     b = jax.tree.map(opaque, program.b)
@@ -82,21 +81,21 @@ def _blank(leaf: Any) -> Sparse:
     return Sparse(Pattern((math.prod(leaf.shape[:-1]), leaf.shape[-1]), nothing, nothing), jnp.zeros(0, leaf.dtype))
 
 
-def _map(leaf: Any, own: Any, shape: tuple[int, ...], symmetric: bool) -> Any:
+def _map(leaf: Any, kept: Any, shape: tuple[int, ...], symmetric: bool) -> Any:
     """The fastest form of a checked `leaf`, or of the map that it stood in for."""
-    if isinstance(own, LinearMap):
-        return Probed.of(own)
-    if isinstance(own, COO):
-        return dataclasses.replace(own, shape=(*shape, own.shape[-1]))
+    if isinstance(kept, LinearMap):
+        return Probed.of(kept)
+    if isinstance(kept, COO):
+        return dataclasses.replace(kept, shape=(*shape, kept.shape[-1]))
     if leaf is None:
         return None
     if not isinstance(leaf, Sparse):
         return Dense((leaf + leaf.T) / 2 if symmetric else leaf)
-    if _is_spread(leaf.values) or not leaf.values.size:
-        # The compiler divides a sum over entries among the devices that hold them, which it cannot do with tables.
-        rows, columns = jnp.asarray(leaf.pattern.rows), jnp.asarray(leaf.pattern.columns)
-        return COO(rows, columns, leaf.values, (*shape, leaf.shape[1]))
-    return ELL.of(symmetric_part(leaf) if symmetric else leaf, shape)
+    # The symmetric part of sharded values would gather them on every device.
+    is_symmetric = symmetric and bool(leaf.values.size) and not _is_spread(leaf.values)
+    leaf = symmetric_part(leaf) if is_symmetric else leaf
+    rows, columns = opaque(jnp.asarray(leaf.pattern.rows)), opaque(jnp.asarray(leaf.pattern.columns))
+    return COO(rows, columns, leaf.values, (*shape, leaf.shape[1]), is_symmetric)
 
 
 def _is_linear(name: str, function: LinearMap) -> Any:

@@ -7,7 +7,7 @@ import jax
 from jaxcone.cones.symmetric import SymmetricCone
 from jaxcone.conic.active_set import ActiveSet
 from jaxcone.conic.by_products import by_products, has_functions
-from jaxcone.conic.kkt.choice import dense_fits, is_too_large, step_cost
+from jaxcone.conic.kkt.choice import dense_cost, dense_fits, is_dense, is_too_large
 from jaxcone.conic.kkt.reduction import ReducedShape
 from jaxcone.conic.method import ConicMethod
 from jaxcone.conic.pdhg import PDHG
@@ -18,9 +18,6 @@ from jaxcone.conic.standard_form import StandardForm, checked
 
 _ACTIVE_ROWS, _ACTIVE_UNKNOWNS = 64, 48
 """The largest program for which a tableau beats the interior point."""
-
-_TINY_ROWS, _TINY_UNKNOWNS = 32, 16
-"""A program of no more is left to the active set even in a batch that shares its matrices."""
 
 _LONG_LOOP = 1000
 """How many solves `setup` is taken to serve."""
@@ -51,19 +48,19 @@ def admitted(program: Program, method: ConicMethod | None) -> tuple[Program, Con
 
 def first_method(problem: ConicProblem, sharing: int | None = 1) -> ConicMethod | None:
     """A method that should beat the interior point, when `sharing` instances have this P and A. None is very many."""
-    (m, n), polyhedral = problem.A.shape, problem.blocks.is_polyhedral
+    (m, n), count = problem.A.shape, sharing or _LONG_LOOP
     if problem.P is None or not problem.blocks.degree:
         return None
-    small = polyhedral and m <= _ACTIVE_ROWS and n <= _ACTIVE_UNKNOWNS
-    if sharing != 1 and not (small and _is_tiny(problem)):
-        count = sharing or _LONG_LOOP
-        if count >= 16 and _splitting_cost(problem, count) < 8 * step_cost(problem):
-            return Splitting()
-    return ActiveSet() if small else None
+    if problem.blocks.is_polyhedral and m <= _ACTIVE_ROWS and n <= _ACTIVE_UNKNOWNS:
+        return ActiveSet()
+    # Splitting works in dense matrices, so it does not beat a sparse factorisation.
+    if count >= 16 and _splitting_cost(problem, count) < 8 * dense_cost(m, n) and is_dense(problem):
+        return Splitting()
+    return None
 
 
 def _splitting_cost(problem: ConicProblem, count: int) -> float:
-    """An instance's share of the reduction, one round of sweeps, and the Newton steps. The units are `step_cost`'s."""
+    """An instance's share of the reduction, one round of sweeps, and the Newton steps. The units are `dense_cost`'s."""
     n = problem.A.shape[1]
     sizes = ReducedShape.of(problem.blocks, n)
     p, m, k = sizes.equalities, sizes.cones.size, sizes.free
@@ -76,8 +73,3 @@ def _splitting_cost(problem: ConicProblem, count: int) -> float:
     newton = 2 * newton if sizes.cones.is_polyhedral else 1.3 * (newton + m * k * (m / 4 + 10))
     once = (3 * p * p * (n + p) + 2 * n * k * (n + m + p) + m * m * k) / 2 + 30 * k**3
     return once / count + sweeps * (m * k / 2 + 10 * m) + n * (p + k) + newton
-
-
-def _is_tiny(problem: ConicProblem) -> bool:
-    m, n = problem.A.shape
-    return m <= _TINY_ROWS and n <= _TINY_UNKNOWNS and all(cone.axes <= 1 for cone in problem.blocks.cones)

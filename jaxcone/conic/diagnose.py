@@ -8,17 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
-from jax.tree_util import Partial
 
 from jaxcone.backend.batching import per_instance
 from jaxcone.cones.pair import Pair
-from jaxcone.conic.choice import admitted
+from jaxcone.conic.choice import admitted, shapes_of
 from jaxcone.conic.equilibration import equilibrate
-from jaxcone.conic.kkt.krylov import KrylovJacobian
-from jaxcone.conic.kkt.linearization import Linearization, linearize
+from jaxcone.conic.kkt.choice import has_two_shapes
+from jaxcone.conic.kkt.linearization import solve_linearized
 from jaxcone.conic.method import ConicMethod
-from jaxcone.conic.pdhg import PDHG
-from jaxcone.conic.problem import ConicProblem, Point
+from jaxcone.conic.problem import ConicProblem
 from jaxcone.conic.program import Program
 from jaxcone.conic.run import checked_method
 from jaxcone.conic.solution import Solution
@@ -62,40 +60,33 @@ def diagnose(
         raise TypeError(f"result: got {type(result).__name__}, expected the Solution that solve returned")
     point = checked_point("result", program, ravel_pytree(result.x)[0], result.s, result.y)
     smoothing = None if smoothing is None else as_scalar("smoothing", smoothing, program.c.dtype)
-    return _diagnose(
-        program,
-        point,
-        has_derivative(result.status),
-        smoothing,
-        Partial(KrylovJacobian.of if isinstance(method, PDHG) else linearize),
-    )
+    return _diagnose(program, point, has_derivative(result.status), smoothing)
 
 
 @jax.jit
-def _diagnose(*arguments: Any) -> Diagnosis:
-    return per_instance(_diagnose_one, *arguments)
+def _diagnose(program: Program, *arguments: Any) -> Diagnosis:
+    return per_instance(_diagnose_one, program, *arguments, two_shapes=has_two_shapes(shapes_of(program)))
 
 
-def _diagnose_one(program: Program, point: Any, ok: Array, smoothing: Array | None, factor: Any) -> Diagnosis:
+def _diagnose_one(program: Program, point: Any, ok: Array, smoothing: Array | None) -> Diagnosis:
     form = StandardForm.of(program, jnp.zeros_like(program.offset))
     scaled = equilibrate(zero_unless(ok, dataclasses.replace(form.problem, smoothing=smoothing)))
     problem, (x, s, y) = scaled.problem, scaled.adopt(zero_unless(ok, form.flatten(*point)))
     blocks, eps = problem.blocks, float(jnp.finfo(x.dtype).eps)
     pair = Pair.of(blocks, s, y, problem.smoothing)
-    jacobian = factor(problem, pair)
 
     margins = [cone.margin(part).ravel() for cone, part in zip(blocks.cones, blocks.split(s - y), strict=True)]
     margin = jnp.min(jnp.concatenate(margins))
     margin = margin if smoothing is None else jnp.where(smoothing > 0, jnp.inf, margin)
 
     rx, ry = problem.curvature(x) + problem.c + problem.A.adjoint(pair.y), problem.A.apply(x) + pair.s - problem.b
-    step, _ = _solved(problem, jacobian, -rx, -ry)
     # An equality moves with some x, so that redundant ones stay consistent.
     f, move, g = (
         jnp.asarray(np.random.default_rng(seed).normal(size=len(v)), x.dtype) for seed, v in enumerate((x, x, s))
     )
-    response, residual = _solved(problem, jacobian, f, jnp.where(blocks.equalities, problem.A.apply(move), g))
-    error = largest_entry(*step, s - pair.s, y - pair.y) + eps * largest_entry(*response)
+    rhs = jnp.stack([-rx, f]), jnp.stack([-ry, jnp.where(blocks.equalities, problem.A.apply(move), g)])
+    (step, response), (_, residual) = jax.lax.map(lambda one: _solved(problem, pair, ok, *one), rhs)
+    error = largest_entry(step, s - pair.s, y - pair.y) + eps * response
 
     # On inequalities the derivative needs only the right face. On a curved cone it turns with the point.
     loose = eps ** (1 / 3)
@@ -104,9 +95,9 @@ def _diagnose_one(program: Program, point: Any, ok: Array, smoothing: Array | No
     return Diagnosis(margin, error, residual, ~(ok & sound))
 
 
-def _solved(problem: ConicProblem, jacobian: Linearization | KrylovJacobian, f: Array, g: Array) -> tuple[Point, Array]:
-    """The change of the point for these changes of the two residuals, and the share of them that it fails to meet."""
-    dx, ds, dy = change = jacobian.solve_homogeneous(f, g)
-    pair = jacobian.scaling.pair
+def _solved(problem: ConicProblem, pair: Pair, ok: Array, f: Array, g: Array) -> tuple[Array, Array]:
+    """The size of the point's change for these changes of the two residuals, and the share of them that it misses."""
+    dx, ds, dy = change = solve_linearized(problem, pair, f, g, ok)
     unmet = (1 - pair.share) * pair.into_frame(ds) + pair.share * pair.into_frame(dy)
-    return change, largest_entry(problem.curvature(dx) + problem.A.adjoint(dy) - f, unmet) / or_one(largest_entry(f, g))
+    residual = largest_entry(problem.curvature(dx) + problem.A.adjoint(dy) - f, unmet)
+    return largest_entry(*change), residual / or_one(largest_entry(f, g))

@@ -41,60 +41,83 @@ class Equilibrated(NamedTuple):
         return Point(*(vector / factor for vector, factor in zip(point, self.factors, strict=True)))
 
 
-class _Balance(NamedTuple):
+class Scales(NamedTuple):
+    """What multiplies the columns and the rows of A, what multiplies c, and what divides b."""
+
     columns: Array
     rows: Array
-    passes: Array
+    weight: Array
+    length: Array
+
+    @property
+    def cost(self) -> Array:
+        """What multiplies the caller's objective into the rescaled one."""
+        return self.weight / self.length
+
+    @property
+    def factors(self) -> Point:
+        """What multiplies a point of the rescaled problem into the caller's."""
+        return Point(self.length * self.columns, self.length / self.rows, self.rows / self.weight)
+
+    def apply(self, problem: ConicProblem) -> ConicProblem:
+        """The rescaled problem."""
+        columns, rows, weight, length = self
+        return dataclasses.replace(
+            problem,
+            P=None if problem.P is None else problem.P.scaled((weight * length) * columns, columns),
+            c=weight * columns * problem.c,
+            A=problem.A.scaled(rows, columns),
+            b=rows * problem.b / length,
+            offset=self.cost * problem.offset,
+            start=None,
+            smoothing=None if problem.smoothing is None else self.cost * problem.smoothing,
+        )
+
+
+def ruiz(problem: ConicProblem, rows: Array, passes: int, even: float = _EVEN) -> tuple[Array, Array]:
+    """The scales of the columns and rows from Ruiz's iteration on [[P, Aᵀ], [A, 0]], which starts from these `rows`.
+
+    It stops early once every row and column is within the factor `even` of 1. All rows of one cone share a scale, or
+    the cone would change.
+    """
+    P, A = problem.P, problem.A
+
+    def balance(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        columns, rows, left = carry
+        column_sizes = A.column_maxima(rows) if P is None else jnp.maximum(A.column_maxima(rows), P.row_maxima(columns))
+        column_sizes = or_one(columns * column_sizes)
+        row_sizes = or_one(rows * problem.blocks.largest(A.row_maxima(columns)))
+        sizes = jnp.concatenate([column_sizes, row_sizes])
+        is_even = (jnp.max(sizes) < even) & (even * jnp.min(sizes) > 1)
+        return columns * lax.rsqrt(column_sizes), rows * lax.rsqrt(row_sizes), jnp.where(is_even, 0, left - 1)
+
+    return while_loop(lambda carry: carry[2] > 0, balance, (jnp.ones_like(problem.c), rows, jnp.int32(passes)))[:2]
+
+
+def scales_of(problem: ConicProblem, passes: int = 10) -> Scales:
+    """The scales that balance the matrices, and then bring x and the slope of the objective to a size of about 1."""
+    columns, rows = ruiz(problem, jnp.ones_like(problem.b), passes)
+    row_sizes, natural = natural_length(problem)
+    # A cone whose rows of A are all zero, such as one that is switched off, says nothing of the size of x.
+    demanded = jnp.max(jnp.where(row_sizes > 0, rows * demand(problem), 0))
+    length = jnp.maximum(jnp.minimum(1, 10 * natural / jnp.min(columns)), demanded)
+    rows = rows / jnp.maximum(1, problem.blocks.largest(rows * jnp.abs(problem.b)) / (_LOOSEST * length))
+    steepness = jnp.max(columns * jnp.abs(problem.c))
+    if problem.P is not None:
+        steepness = jnp.maximum(steepness, length * jnp.mean(columns**2 * jnp.abs(problem.P.diagonal())))
+    return Scales(columns, rows, 1 / or_one(steepness), length)
 
 
 def equilibrate(problem: ConicProblem, passes: int = 10) -> Equilibrated:
-    """Ruiz's iteration on [[P, Aᵀ], [A, 0]]. All rows of one cone share a factor, or the cone would change."""
-    P, c, A, b, blocks = problem.P, problem.c, problem.A, problem.b, problem.blocks
-
-    def balance(now: _Balance) -> _Balance:
-        column_sizes = A.column_maxima(now.rows)
-        if P is not None:
-            column_sizes = jnp.maximum(column_sizes, P.row_maxima(now.columns))
-        column_sizes = or_one(now.columns * column_sizes)
-        row_sizes = or_one(now.rows * blocks.largest(A.row_maxima(now.columns)))
-        sizes = jnp.concatenate([column_sizes, row_sizes])
-        even = jnp.max(jnp.maximum(sizes, 1 / sizes)) < _EVEN
-        left = jnp.where(even, 0, now.passes - 1)
-        return _Balance(now.columns * lax.rsqrt(column_sizes), now.rows * lax.rsqrt(row_sizes), left)
-
-    first = _Balance(jnp.ones_like(c), jnp.ones_like(b), jnp.int32(passes))
-    columns, rows, _ = while_loop(lambda now: now.passes > 0, balance, first)
-
-    natural = natural_length(problem)
-    suggested = 10 * natural[1] * jnp.max(1 / columns)
-    # A cone whose rows of A are all zero, such as one that is switched off, says nothing of the size of x.
-    demanded = jnp.max(jnp.where(natural[0] > 0, rows * demand(problem), 0))
-    length = jnp.maximum(jnp.minimum(1, suggested), demanded)
-    rows = rows / jnp.maximum(1, blocks.largest(rows * jnp.abs(b)) / (_LOOSEST * length))
-    steepness = jnp.max(columns * jnp.abs(c))
-    if P is not None:
-        steepness = jnp.maximum(steepness, length * jnp.mean(columns**2 * jnp.abs(P.diagonal())))
-    weight = 1 / or_one(steepness)
-
-    cost = weight / length
-    scaled = dataclasses.replace(
-        problem,
-        P=None if P is None else P.scaled((weight * length) * columns, columns),
-        c=weight * columns * c,
-        A=A.scaled(rows, columns),
-        b=rows * b / length,
-        offset=cost * problem.offset,
-        start=None,
-        smoothing=None if problem.smoothing is None else cost * problem.smoothing,
-    )
-    factors = Point(length * columns, length / rows, rows / weight)
-    own = units_of(problem, natural)
+    """The rescaled problem, which is still judged in the caller's units."""
+    scales, given = scales_of(problem, passes), units_of(problem)
+    factors = scales.factors
     units = Units(
-        rows=own.rows / factors.s,
-        columns=own.columns * weight * columns,
-        cost=own.cost * cost,
-        primal_reach=own.primal_reach / factors.x,
-        dual_reach=own.dual_reach / factors.y,
-        curved_reach=own.curved_reach / factors.x,
+        rows=given.rows / factors.s,
+        columns=given.columns * scales.weight * scales.columns,
+        cost=given.cost * scales.cost,
+        primal_size=given.primal_size / factors.x,
+        dual_size=given.dual_size / factors.y,
+        curved_size=given.curved_size / factors.x,
     )
-    return Equilibrated(scaled, units, factors, -0.1 * problem.tol * jnp.max(-jnp.concatenate(units[:2])))
+    return Equilibrated(scales.apply(problem), units, factors, 0.1 * problem.tol * jnp.min(jnp.concatenate(units[:2])))

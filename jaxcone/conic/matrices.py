@@ -14,14 +14,13 @@ from jaxcone.cones.packing import Packing
 from jaxcone.conic.stacked import Curvature, Stacked
 from jaxcone.linalg.coo import COO
 from jaxcone.linalg.dense import Columns, Dense
-from jaxcone.linalg.ell import ELL
 from jaxcone.linalg.operator import Matrix, SymmetricMatrix
 from jaxcone.linalg.probed import Probed
 from jaxcone.linalg.scaled import ScaledSparse
 from jaxcone.linalg.sparse import CACHED_PATTERNS, Assembly, Pattern, Sparse
 from jaxcone.linalg.terms import runs
 
-_MAPS = Dense | ELL | COO | Probed
+_MAPS = Dense | COO | Probed
 """The leaves that `by_products` makes."""
 
 
@@ -34,7 +33,7 @@ def flat_matrices(P: Any, A: Sequence[Any], packing: Packing, sign: int) -> tupl
             Stacked(leaves, Packing(packing.blocks.bare, packing.leaves), n),
             jnp.ones(n, jnp.finfo(A[0].dtype).dtype),
         )
-        return P and Curvature(P, sign * ones, ones, isinstance(P, Dense | ELL)), stacked
+        return P and Curvature(P, sign * ones, ones, getattr(P, "is_symmetric", isinstance(P, Dense))), stacked
     if n == 0:
         return None, Columns(Dense(jnp.zeros((1, packing.blocks.size), jnp.finfo(_values(A[0]).dtype).dtype)))
     if not any(isinstance(leaf, Sparse) for leaf in (P, *A)):

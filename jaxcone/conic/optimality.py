@@ -8,23 +8,26 @@ from jax import Array
 from jaxcone.conic.problem import ConicProblem, Point
 from jaxcone.core.numerics import dot, or_one
 
+MARGIN = 0.9
+"""A method stops a little inside the tolerance, so that rounding on the way to the caller's units cannot undo it."""
+
 
 class Units(NamedTuple):
     """The scales that the caller's errors are measured in, so that a rescaled copy is judged as the original is.
 
     Attributes:
         rows, columns, cost: the unit of each primal equation, of each dual equation and of the objective.
-        primal_reach: how large the data let each unknown be expected to get.
-        dual_reach: the same for each dual.
-        curved_reach: the same for an unknown that only `P` holds back.
+        primal_size: how large the data let each unknown be expected to get.
+        dual_size: how large they let each dual be expected to get.
+        curved_size: how large an unknown is expected to get if only `P` holds it back.
     """
 
     rows: Array
     columns: Array
     cost: Array
-    primal_reach: Array
-    dual_reach: Array
-    curved_reach: Array
+    primal_size: Array
+    dual_size: Array
+    curved_size: Array
 
 
 class Errors(NamedTuple):
@@ -42,11 +45,11 @@ class Errors(NamedTuple):
         return jnp.maximum(jnp.maximum(self.primal, self.dual), self.gap)
 
 
-class Assessment(NamedTuple):
+class Residuals(NamedTuple):
     """The residuals Px + Aᵀy + cτ and Ax + s − bτ, the objective without offset, and the errors."""
 
-    dual_residual: Array
-    primal_residual: Array
+    dual: Array
+    primal: Array
     objective: Array
     errors: Errors
 
@@ -93,25 +96,25 @@ def natural_length(problem: ConicProblem) -> tuple[Array, Array]:
     return rows, or_one(length)
 
 
-def units_of(problem: ConicProblem, natural: tuple[Array, Array] | None = None) -> Units:
+def units_of(problem: ConicProblem) -> Units:
     """The units of an unscaled problem. Each is 1, or the size that the data suggest where that is less."""
-    (rows, length), slope = natural or natural_length(problem), jnp.max(jnp.abs(problem.c))
+    (rows, length), slope = natural_length(problem), jnp.max(jnp.abs(problem.c))
     per_row, short = jnp.where(rows > 0, 1 / rows, 0), jnp.minimum(1, length)
     columns = or_one(problem.A.column_maxima(per_row))
-    primal_reach = jnp.maximum(short, jnp.max(demand(problem) * per_row) / columns)
-    curved_reach = jnp.ones_like(problem.c)
+    primal_size = jnp.maximum(short, jnp.max(demand(problem) * per_row) / columns)
+    curved_size = jnp.ones_like(problem.c)
     if problem.P is not None:
         diagonal = jnp.abs(problem.P.diagonal())
-        curved_reach = jnp.maximum(short, slope / or_one(diagonal))
+        curved_size = jnp.maximum(short, slope / or_one(diagonal))
         slope = jnp.fmax(slope, length * jnp.max(diagonal))
     gentle = jnp.minimum(1, or_one(slope))
-    dual_reach = jnp.maximum(gentle, jnp.max(jnp.abs(problem.c) / columns) * per_row)
+    dual_size = jnp.maximum(gentle, jnp.max(jnp.abs(problem.c) / columns) * per_row)
     in_rows = jnp.minimum(1, or_one(length * jnp.where(rows > 0, rows, jnp.max(rows))))
     in_columns, cost = jnp.full_like(problem.c, gentle), jnp.minimum(1, or_one(slope * length))
-    return Units(in_rows, in_columns, cost, primal_reach, dual_reach, curved_reach)
+    return Units(in_rows, in_columns, cost, primal_size, dual_size, curved_size)
 
 
-def assess(problem: ConicProblem, units: Units, point: Point, tau: Array) -> Assessment:
+def residuals(problem: ConicProblem, units: Units, point: Point, tau: Array | float = 1.0) -> Residuals:
     """Judge `point / tau` as a solution, and `point` as a certificate. Membership of the cone is not checked.
 
     Each row, or cone of rows, is measured against its unit plus the largest of its terms. Terms that cancel within
@@ -135,9 +138,9 @@ def assess(problem: ConicProblem, units: Units, point: Point, tau: Array) -> Ass
     # A ray needs Ax + s = 0 and Px = 0, and a proof of infeasibility needs Aᵀy = 0.
     ray_residual = jnp.where(blocks.inequalities, jnp.maximum(Ax, 0), jnp.abs(Ax + s))
     primal, dual = jnp.max(jnp.abs(primal_residual) / row_size), jnp.max(jnp.abs(dual_residual) / column_size)
-    ray_residual, ray_terms = jnp.max(ray_residual * units.dual_reach), jnp.max(in_rows * units.dual_reach)
-    ray_curvature = jnp.max(jnp.abs(Px) * units.curved_reach)
-    farkas_residual, farkas_terms = jnp.max(jnp.abs(Aty) * units.primal_reach), jnp.max(in_columns * units.primal_reach)
+    ray_residual, ray_terms = jnp.max(ray_residual * units.dual_size), jnp.max(in_rows * units.dual_size)
+    ray_curvature = jnp.max(jnp.abs(Px) * units.curved_size)
+    farkas_residual, farkas_terms = jnp.max(jnp.abs(Aty) * units.primal_size), jnp.max(in_columns * units.primal_size)
     by, sy, curvature, cx = dot(b, y), dot(s, y), dot(x, Px), dot(c, x)
 
     objective = (curvature / (2 * tau) + cx) / tau
@@ -152,14 +155,9 @@ def assess(problem: ConicProblem, units: Units, point: Point, tau: Array) -> Ass
 
     infeasibility = _certificate_error(farkas_residual, farkas_terms, -by)
     unboundedness = _certificate_error(jnp.maximum(ray_residual, ray_curvature), ray_terms, -cx)
-    return Assessment(
-        dual_residual, primal_residual, objective, Errors(primal, dual, gap, infeasibility, unboundedness)
-    )
+    return Residuals(dual_residual, primal_residual, objective, Errors(primal, dual, gap, infeasibility, unboundedness))
 
 
-def figures(
-    problem: ConicProblem, point: Point, units: Units | None = None, tau: Array | None = None, weight: Any = 1
-) -> dict[str, Array]:
+def figures(problem: ConicProblem, point: Point) -> dict[str, Array]:
     """What a history keeps of a point: the objective that is minimised, and the relative residuals and gap."""
-    units, tau = units or units_of(problem), jnp.ones_like(problem.tol) if tau is None else tau
-    return assess(problem, units, point, tau).figures(problem.offset, weight)
+    return residuals(problem, units_of(problem), point).figures(problem.offset)

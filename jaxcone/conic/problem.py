@@ -1,6 +1,5 @@
 """A cone program as methods see it."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -9,7 +8,6 @@ from jax import Array
 from jaxcone.cones.blocks import Blocks
 from jaxcone.core.pytrees import record
 from jaxcone.linalg.operator import Matrix, SymmetricMatrix
-from jaxcone.linalg.switched import unswitched
 
 
 class Point(NamedTuple):
@@ -57,10 +55,3 @@ class ConicProblem:
     def curvature(self, x: Array) -> Array:
         """Px, which is zero for a linear objective."""
         return jnp.zeros_like(x) if self.P is None else self.P.apply(x)
-
-    def matrices_alone(self) -> "ConicProblem":
-        """With zeros for all else, so that a batch which shares P and A shares all of it."""
-        (m, n), zeros = self.A.shape, partial(jnp.zeros, dtype=self.c.dtype)
-        return ConicProblem(
-            self.blocks, self.P, zeros(n), unswitched(self.A, self.b)[0], zeros(m), zeros(()), zeros(())
-        )

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,18 +11,13 @@ from jax import Array
 from jaxcone.backend.batching import per_instance
 from jaxcone.backend.loops import only_if
 from jaxcone.cones.structure import Layout
-from jaxcone.conic.active_set import ActiveSet
 from jaxcone.conic.choice import first_method, shapes_of
 from jaxcone.conic.interior_point import InteriorPoint
-from jaxcone.conic.kkt.active_rows import factor_active_rows
-from jaxcone.conic.kkt.choice import in_fastest_form
-from jaxcone.conic.kkt.krylov import KrylovJacobian
-from jaxcone.conic.kkt.linearization import linearize
+from jaxcone.conic.kkt.choice import has_two_shapes, in_fastest_form
 from jaxcone.conic.method import ConicMethod
-from jaxcone.conic.pdhg import PDHG
-from jaxcone.conic.problem import ConicProblem, Point
+from jaxcone.conic.problem import Point
 from jaxcone.conic.program import Program
-from jaxcone.conic.sensitivity import Differentiator, by_equilibrating, differentiable
+from jaxcone.conic.sensitivity import differentiable
 from jaxcone.conic.solution import Solution
 from jaxcone.conic.splitting import Splitting
 from jaxcone.conic.standard_form import StandardForm, checked_point
@@ -34,8 +28,6 @@ from jaxcone.core.history import History
 from jaxcone.core.inputs import method_error
 from jaxcone.core.pytrees import where
 from jaxcone.core.status import Status, first_status, has_derivative, has_status
-from jaxcone.linalg.dense import Columns
-from jaxcone.linalg.scaled import ScaledSparse
 
 DEFAULT = InteriorPoint()
 
@@ -43,7 +35,7 @@ _ROUNDS = 3
 """How many rounds of splitting the default tries."""
 
 
-class Groundwork(NamedTuple):
+class CachedFactors(NamedTuple):
     """What follows from P and A alone: whether the objective is convex, and the factors of the first method."""
 
     convex: Array
@@ -60,7 +52,7 @@ class Request(NamedTuple):
     smoothing: Array | None = None
     history: History | None = None
     first: ConicMethod | None = None
-    groundwork: Groundwork | None = None
+    cached: CachedFactors | None = None
 
 
 def checked_method(call: str, method: Any) -> None:
@@ -81,36 +73,24 @@ def checked_start(program: Program, start: Any) -> Any:
 def solved(program: Program, request: Request) -> Solution:
     """The verified solution, with its derivatives."""
     shapes = shapes_of(program)
-    if request.method is None and request.groundwork is None:
+    if request.method is None and request.cached is None:
         request = request._replace(first=first_method(shapes))
-    found = per_instance(_solve_one, program, request, plan=_plan, two_shapes=isinstance(shapes.A, ScaledSparse))
+    found = per_instance(_solve_one, program, request, plan=_plan, two_shapes=has_two_shapes(shapes))
     point, usable = (found.x, found.s, found.y), has_derivative(found.status)
-    rule = partial(differentiable, _differentiator(shapes, request.method))
-    x, s, y, value = graft((*point, found.value), rule, program, point, usable, request.smoothing)
+    x, s, y, value = graft((*point, found.value), differentiable, program, point, usable, request.smoothing)
     return dataclasses.replace(found, x=x, s=s, y=y, value=value)
 
 
-def _differentiator(shapes: ConicProblem, method: ConicMethod | None) -> Differentiator:
-    """The derivative is the same either way. Where the answer is exact and the program small, there is a faster."""
-    if isinstance(method, PDHG):
-        return by_equilibrating(KrylovJacobian.of)
-    if not (
-        first_method(shapes) and isinstance(shapes.A, Columns) and isinstance(method, ActiveSet | Splitting | None)
-    ):
-        return by_equilibrating(linearize)
-    return factor_active_rows
-
-
-def groundwork_of(program: Program, method: ConicMethod | None) -> Groundwork:
-    """For one instance."""
-    problem = StandardForm.of(program, jnp.zeros_like(program.offset), shared=True).problem
-    return Groundwork(is_convex(problem), None if method is None else method.factor(problem))
+def cached_factors(program: Program, method: ConicMethod | None) -> CachedFactors:
+    """The work on the P and A of one instance."""
+    problem = StandardForm.of(program, jnp.zeros_like(program.offset)).problem
+    return CachedFactors(is_convex(problem), None if method is None else method.factor(problem))
 
 
 def _plan(kinds: Any, differs: Any, size: int) -> Callable[[Program, Request], Solution] | None:
     """The default may try another method first on a batch that shares P and A."""
-    (program, request), (own, _) = kinds, differs
-    if request.method is not None or request.groundwork is not None or any(jax.tree.leaves((own.P, own.A))):
+    (program, request), (varies, _) = kinds, differs
+    if request.method is not None or request.cached is not None or any(jax.tree.leaves((varies.P, varies.A))):
         return None
     first = first_method(shapes_of(program), size or None)
     if not isinstance(first, Splitting):
@@ -152,8 +132,8 @@ def _is_settled(program: Program, found: Solution, tol: Array) -> Array:
 
 
 def _run(program: Program, method: Any, request: Request) -> Solution:
-    start, (convex, factors) = request.start, request.groundwork or (None, None)
-    form = StandardForm.of(program, request.tol, shared=isinstance(method, Splitting | ActiveSet))
+    start, (convex, factors) = request.start, request.cached or (None, None)
+    form = StandardForm.of(program, request.tol)
     problem = dataclasses.replace(form.problem, start=start and form.flatten(*start), smoothing=request.smoothing)
     problem = (
         in_fastest_form(problem) if isinstance(method, InteriorPoint) else dataclasses.replace(problem, factors=factors)

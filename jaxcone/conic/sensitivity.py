@@ -1,113 +1,43 @@
-"""The derivatives of a cone program's solution. Every problem that is a cone program gets its own from here."""
+"""The derivatives of a cone program's solution. Every problem that is a cone program gets its derivatives from here."""
 
 import dataclasses
-from collections.abc import Callable
-from functools import cache, partial
-from typing import NamedTuple, Protocol
+from functools import partial
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.tree_util import Partial
 
 from jaxcone.backend.batching import per_instance
-from jaxcone.backend.choice import is_likely_native
 from jaxcone.cones.pair import Pair
-from jaxcone.conic.equilibration import equilibrate
+from jaxcone.conic.equilibration import Scales, equilibrate, scales_of
+from jaxcone.conic.kkt.choice import has_two_shapes
+from jaxcone.conic.kkt.linearization import solve_linearized
+from jaxcone.conic.polish import on_boundary, polished
 from jaxcone.conic.problem import ConicProblem, Point
 from jaxcone.conic.program import Program
-from jaxcone.conic.standard_form import StandardForm
-from jaxcone.core.graft import Push, with_rule
+from jaxcone.conic.standard_form import StandardForm, checked, checked_point
+from jaxcone.core.graft import Push, graft, with_rule
 from jaxcone.core.implicit import Solver, implicit
-from jaxcone.core.numerics import dot, finite_or_zero
-from jaxcone.core.pytrees import PyTree, record, static, zero_unless
-from jaxcone.linalg.scaled import ScaledSparse
-from jaxcone.linalg.switched import unswitched
+from jaxcone.core.numerics import dot, finite_or_zero, rounding
+from jaxcone.core.pytrees import PyTree, where, zero_unless
+from jaxcone.linalg.switched import Switched, whole
 
 Answer = tuple[Array, PyTree, PyTree, Array]
+"""The x, s, y and value of a solution."""
 
 
-class Jacobian(Protocol):
-    """The factored derivative of the dual residual, the primal residual and complementarity in (x, s, y)."""
-
-    def solve(self, side: Point, /) -> Point:
-        """The change of the point that changes the three residuals by `side`."""
-
-    def solve_transposed(self, side: Point, /) -> Point:
-        """The transpose of `solve`."""
-
-
-Linearize = Callable[[ConicProblem, Pair], Jacobian]
-"""The linear solver: it factors the Jacobian of an equilibrated problem at a complementary pair."""
-
-
-@record
-class _Unfactored:
-    """A `Jacobian` that is factored anew for each solve.
-
-    Its factors then never leave the compiled function, so native code may have them in its own shape. A gradient takes
-    one solve, and the solves of one instance's Jacobian under `vmap` still share a factorisation.
-    """
-
-    linearize: Linearize = static()
-    problem: ConicProblem
-    pair: Pair
-
-    def solve(self, side: Point) -> Point:
-        return jax.jit(self.linearize)(self.problem, self.pair).solve(side)
-
-    def solve_transposed(self, side: Point) -> Point:
-        return jax.jit(self.linearize)(self.problem, self.pair).solve_transposed(side)
-
-
-class Factored(NamedTuple):
-    """The Jacobian of a rescaled problem, what multiplied its objective, and what takes its points to the caller's."""
-
-    jacobian: Jacobian
-    weight: Array
-    factors: Point
-
-    def solve(self, side: Point) -> Point:
-        """The change of the caller's point, for a side in these units."""
-        return self.jacobian.solve(side).times(self.factors)
-
-    def solve_transposed(self, side: Point) -> Point:
-        """The transpose of `solve`."""
-        return self.jacobian.solve_transposed(side.times(self.factors))
-
-
-Differentiator = Callable[[ConicProblem, Point, Array], Factored]
-"""Factors the Jacobian of each instance at its solution, given whether that is usable."""
-
-
-@cache
-def _postponed(linearize: Linearize) -> Linearize:
-    return lambda problem, pair: _Unfactored(linearize, problem, pair)
-
-
-def by_equilibrating(linearize: Linearize) -> Differentiator:
-    """The general `Differentiator`, which equilibrates each instance."""
-
-    def factor(problem: ConicProblem, root: Point, ok: Array) -> Factored:
-        is_late = isinstance(unswitched(problem.A, problem.b)[0], ScaledSparse) and is_likely_native()
-        return per_instance(factored_at, Partial(_postponed(linearize) if is_late else linearize), problem, root, ok)
-
-    return factor
-
-
-def differentiable(
-    how: Differentiator, program: Program, point: tuple[Array, PyTree, PyTree], ok: Array, smoothing: Array | None
-) -> Answer:
-    """What to graft on to the solution of a `checked` program: its values matter only where `ok`."""
-    form = StandardForm.of(program, jnp.zeros((), program.c.dtype), shared=True)
+def differentiable(program: Program, point: tuple[Array, PyTree, PyTree], ok: Array, smoothing: Array | None) -> Answer:
+    """What to graft on to the solution of a `checked` program. Its values matter only where `ok`."""
+    form = StandardForm.of(program, jnp.zeros((), program.c.dtype))
     problem = dataclasses.replace(form.problem, P=None, A=None, smoothing=smoothing)  # type: ignore[arg-type]
     # A failed instance is linearised on zeros. Masking its derivative afterwards would leave 0·NaN in shared data.
     problem, root = zero_unless(ok, (problem, form.flatten(*lax.stop_gradient(point))))
     # The matrices need only be finite. That leaves them shared, so that a batch sums their gradients by products.
     P, A = jax.tree.map(_finite, (form.problem.P, form.problem.A))
     problem = dataclasses.replace(problem, P=P, A=A)
-    factored = how(*lax.stop_gradient((problem, root)), ok)
-    root = implicit(root, _residual, (problem, factored), _solvers)
+    root = implicit(root, _optimality, (problem, ok), _solvers)
+    problem = _in_coordinates(problem)
     value = _objective(problem, root)
     if smoothing is None:
         value = with_rule(value, _envelope, problem, root)
@@ -115,8 +45,41 @@ def differentiable(
     return *form.unflatten(root), -value if program.maximize else value
 
 
+def attach_derivatives(program: Program, x: Array, s: PyTree, y: PyTree, ok: Array) -> Answer:
+    """The solution near a point that another method found, and its value. Their derivatives are 0 unless `ok`."""
+    program = checked(program)
+    point = per_instance(_polished, program, checked_point("solution", program, x, s, y), ok)
+    value = dot(program.c, point[0]) + program.offset
+    if program.P is not None:
+        value += dot(point[0], dot(program.P, point[0])) / 2
+    return graft((*point, value), differentiable, program, point, ok, None)
+
+
+def _polished(program: Program, point: tuple[Array, PyTree, PyTree], ok: Array) -> tuple[Array, PyTree, PyTree]:
+    """Newton's steps settle the active face, which a point that is right to √tol leaves in doubt."""
+    form = StandardForm.of(program, jnp.zeros_like(program.offset))
+    scaled = equilibrate(zero_unless(ok, form.problem))
+    exact = jnp.full_like(program.offset, rounding(sum(form.problem.A.shape), program.c.dtype))
+    first = on_boundary(scaled, scaled.adopt(zero_unless(ok, form.flatten(*point))))[0]
+    last = polished(scaled, first.point, 8, ok & (first.error > exact), exact)
+    return where(last.error < first.error, form.unflatten(scaled.restore(last.point)), point)
+
+
 def _finite(leaf: Array) -> Array:
     return finite_or_zero(leaf, True) if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf
+
+
+def _in_coordinates(problem: ConicProblem) -> ConicProblem:
+    """The problem with sparse matrices in coordinate format, whose products have gradients without scatters."""
+    if not has_two_shapes(problem):
+        return problem
+    P, A = problem.P and cast(Any, problem.P).to_coo(), whole(problem.A).to_coo()
+    return dataclasses.replace(problem, P=P, A=dataclasses.replace(cast(Switched, problem.A), whole=A))
+
+
+@jax.jit
+def _usable_scales(problem: ConicProblem, ok: Array) -> Scales:
+    return jax.tree.map(lambda scale: jnp.where(ok, scale, 1), scales_of(problem))
 
 
 def _objective(problem: ConicProblem, point: Point) -> Array:
@@ -135,26 +98,47 @@ def _envelope(_: Array, push: Push) -> Array:
     return push(lagrangian)
 
 
-def _residual(parameters: tuple[ConicProblem, Factored], point: Point) -> Point:
-    """The optimality conditions, in the units of the problem that was factored."""
-    (problem, (_, weight, factors)), (x, s, y) = parameters, point
-    smoothing = None if problem.smoothing is None else weight * problem.smoothing
+def _optimality(parameters: tuple[ConicProblem, Array], point: Point) -> Point:
+    """The dual and primal residuals in the caller's units, and the complementarity in the equilibrated ones."""
+    scales = per_instance(_usable_scales, *parameters, two_shapes=has_two_shapes(parameters[0]))
+    problem, factors, (x, s, y) = _in_coordinates(parameters[0]), scales.factors, point
+    smoothing = None if problem.smoothing is None else scales.cost * problem.smoothing
     return Point(
-        weight * factors.x * (problem.A.adjoint(y) + problem.c + problem.curvature(x)),
-        (problem.A.apply(x) + s - problem.b) / factors.s,
+        problem.A.adjoint(y) + problem.c + problem.curvature(x),
+        problem.A.apply(x) + s - problem.b,
         problem.blocks.complementarity(s / factors.s, y / factors.y, smoothing),
     )
 
 
-def factored_at(linearize: Linearize, problem: ConicProblem, root: Point, ok: Array) -> Factored:
-    """For one instance."""
-    scaled = equilibrate(zero_unless(ok, problem))
-    _, s, y = scaled.adopt(root)
-    pair = Pair.of(problem.blocks, s, y, scaled.problem.smoothing)
-    return Factored(linearize(scaled.problem, pair), scaled.weight, scaled.factors)
+def _solvers(parameters: tuple[ConicProblem, Array], root: Point) -> tuple[Solver, Solver]:
+    """Each solve scales and factors the Jacobian anew, so that nothing large leaves the compiled function.
+
+    A gradient takes one solve, and the solves of one instance's Jacobian under `vmap` still share a factorisation.
+    """
+    run = partial(per_instance, two_shapes=has_two_shapes(parameters[0]))
+    return partial(run, _solve, *parameters, root), partial(run, _solve_transposed, *parameters, root)
 
 
-def _solvers(parameters: tuple[ConicProblem, Factored], _: Point) -> tuple[Solver, Solver]:
-    factored = parameters[1]
-    run = partial(per_instance, two_shapes=isinstance(factored.jacobian, _Unfactored))
-    return partial(run, Factored.solve, factored), partial(run, Factored.solve_transposed, factored)
+@jax.jit
+def _linearized(problem: ConicProblem, ok: Array, root: Point) -> tuple[Scales, ConicProblem, Pair]:
+    scales = _usable_scales(problem, ok)
+    scaled, factors = scales.apply(problem), scales.factors
+    return scales, scaled, Pair.of(problem.blocks, root.s / factors.s, root.y / factors.y, scaled.smoothing)
+
+
+def _solve(problem: ConicProblem, ok: Array, root: Point, rhs: Point) -> Point:
+    """The change of the point that changes `_optimality` by `rhs`."""
+    scales, scaled, pair = _linearized(problem, ok, root)
+    factors, both = scales.factors, pair.divide(rhs.y)
+    f, g = scales.cost * factors.x * rhs.x - scaled.A.adjoint(both), rhs.s / factors.s - both
+    dx, ds, dy = solve_linearized(scaled, pair, f, g, ok)
+    return zero_unless(ok, Point(dx, ds + both, dy + both).times(factors))
+
+
+def _solve_transposed(problem: ConicProblem, ok: Array, root: Point, rhs: Point) -> Point:
+    """The transpose of `_solve`."""
+    scales, scaled, pair = _linearized(problem, ok, root)
+    factors = scales.factors
+    x, s, y = rhs.times(factors)
+    p, slack, q = solve_linearized(scaled, pair, x - scaled.A.adjoint(s), y, ok)
+    return zero_unless(ok, Point(scales.cost * factors.x * p, (q + s) / factors.s, pair.divide(slack - q)))

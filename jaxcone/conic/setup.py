@@ -9,7 +9,7 @@ from jaxcone.backend.batching import per_instance
 from jaxcone.conic.choice import admitted, first_method, shapes_of
 from jaxcone.conic.method import ConicMethod
 from jaxcone.conic.program import Program
-from jaxcone.conic.run import DEFAULT, Request, checked_method, checked_start, groundwork_of, solved
+from jaxcone.conic.run import DEFAULT, Request, cached_factors, checked_method, checked_start, solved
 from jaxcone.conic.solution import Solution
 from jaxcone.conic.standard_form import with_vectors
 from jaxcone.core.inputs import as_step_limit, as_tolerance
@@ -47,13 +47,13 @@ def setup(program: Program, *, method: ConicMethod | None = None, tol: Any = Non
     first = first_method(shapes_of(program), None) if method is None else None
     limit = as_step_limit(max_steps, (method or DEFAULT).default_max_steps)
     request = Request(method, as_tolerance(tol, program.c.dtype), limit, first=first)
-    return Setup(program, request._replace(groundwork=_groundwork(program, first or method)))
+    return Setup(program, request._replace(cached=_cached(program, first or method)))
 
 
 @jax.jit
-def _groundwork(program: Program, method: ConicMethod | None) -> Any:
+def _cached(program: Program, method: ConicMethod | None) -> Any:
     # With zeros for the vectors, a batch over them alone does this once.
     c, b, offset = jax.tree.map(
         lambda leaf: jax.numpy.zeros(leaf.shape, leaf.dtype), (program.c, program.b, program.offset)
     )
-    return per_instance(groundwork_of, dataclasses.replace(program, c=c, b=b, offset=offset), method)
+    return per_instance(cached_factors, dataclasses.replace(program, c=c, b=b, offset=offset), method)

@@ -118,8 +118,8 @@ class StandardForm(NamedTuple):
     unknowns: int
 
     @classmethod
-    def of(cls, program: Program, tol: Array, *, shared: bool = False) -> "StandardForm":
-        """The standard form of a `checked` program. A `shared` one keeps the rows that are off apart from `A`."""
+    def of(cls, program: Program, tol: Array) -> "StandardForm":
+        """The standard form of a `checked` program. Which rows are off is kept apart, so a batch can share `A`."""
         layout, n, dtype = Layout.of(program.cone), len(program.c), program.c.dtype
         cones, A, b = list(layout.cones), layout.split("A", program.A), layout.split("b", program.b)
         if not any(leaf.size for leaf in b):
@@ -134,8 +134,7 @@ class StandardForm(NamedTuple):
         limits = jnp.where(jnp.isfinite(right), right, 0)
         off, right = packing.blocks.without_limits(right)
         # A product, not a selection: a NaN in a row that is off still marks the data as invalid.
-        on = (~off).astype(dtype)
-        rows = Switched(rows, on) if shared else rows.scaled(on, jnp.ones_like(c))
+        rows = Switched(rows, (~off).astype(dtype))
         problem = ConicProblem(packing.blocks, P, c, rows, right, sign * program.offset, tol)
         return cls(problem, off, limits, layout, packing, n)
 

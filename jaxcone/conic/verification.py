@@ -5,8 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcone.backend.hints import stored
-from jaxcone.conic.optimality import assess, certificate_tolerance, units_of
+from jaxcone.conic.optimality import certificate_tolerance, residuals, units_of
 from jaxcone.conic.problem import ConicProblem, Point
 from jaxcone.core.pytrees import all_finite
 from jaxcone.core.status import Status, earned_status, has_status
@@ -64,10 +63,10 @@ def verify(problem: ConicProblem, point: Point, claim: Array) -> Verified:
     s = jnp.where(blocks.equalities, 0, s)
     # A last step can land a rounding below 0.
     pair = jnp.stack([s, y])
-    s, y = pair = stored(jnp.where(loose[None], jnp.maximum(pair, 0), pair))
+    s, y = pair = jnp.where(loose[None], jnp.maximum(pair, 0), pair)
     point = Point(x, s, y)
 
-    _, _, objective, errors = assess(problem, units_of(problem), point, jnp.ones((), x.dtype))
+    _, _, objective, errors = residuals(problem, units_of(problem), point)
     inside = jnp.all(blocks.violations(s, y) <= 64 * jnp.finfo(x.dtype).eps * blocks.magnitude(pair))
     strict = certificate_tolerance(tol)
     status = earned_status(

@@ -19,7 +19,7 @@ def cholesky(matrix: Array) -> Array:
 
 
 def divide(root: Array, columns: Array, *, transposed: bool = False) -> Array:
-    """The inverse of the lower triangular `root`, or of its transpose, times a matrix."""
+    """The inverse of the lower triangular `root`, or of its transpose, times a vector or a matrix."""
     return lax.linalg.triangular_solve(root, columns, left_side=True, lower=True, transpose_a=transposed)
 
 

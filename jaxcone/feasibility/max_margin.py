@@ -10,8 +10,8 @@ from jax import Array, lax
 from jaxcone.backend.batching import per_instance
 from jaxcone.cones import Nonnegative, SecondOrder
 from jaxcone.cones.interface import by_cone
-from jaxcone.conic.attached import attach_derivatives
 from jaxcone.conic.program import Program
+from jaxcone.conic.sensitivity import attach_derivatives
 from jaxcone.core.graft import graft
 from jaxcone.core.history import History, as_history
 from jaxcone.core.inputs import as_step_limit, as_tolerance

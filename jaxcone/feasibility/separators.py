@@ -8,8 +8,8 @@ from jax import Array, lax
 
 from jaxcone.backend.batching import per_instance
 from jaxcone.cones import Nonnegative, Zero
-from jaxcone.conic.attached import attach_derivatives
 from jaxcone.conic.program import Program
+from jaxcone.conic.sensitivity import attach_derivatives
 from jaxcone.core.graft import graft
 from jaxcone.core.history import History
 from jaxcone.core.numerics import dot, or_one, rounding

@@ -1,4 +1,4 @@
-"""A sparse map whose indices may be traced. It has products, and no pattern to analyse."""
+"""A sparse map in coordinate format, whose indices may be traced. It has products, and no pattern to analyse."""
 
 import dataclasses
 import math
@@ -22,6 +22,7 @@ class COO:
     columns: Array
     values: Array
     shape: tuple[int, ...] = static()
+    is_symmetric: bool = static(default=False)
 
     @property
     def dtype(self) -> Any:

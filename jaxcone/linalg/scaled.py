@@ -8,11 +8,11 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jaxcone.backend.hints import stored
 from jaxcone.core.pytrees import all_finite, record, static
 from jaxcone.linalg import symbolic
+from jaxcone.linalg.coo import COO
 from jaxcone.linalg.dense import Columns, Dense
-from jaxcone.linalg.ldl import Factorization
+from jaxcone.linalg.levels import ByLevels
 from jaxcone.linalg.sparse import CACHED_PATTERNS, Pattern, Sparse, products
 from jaxcone.linalg.terms import Terms, take
 
@@ -31,7 +31,7 @@ class ScaledSparse:
 
     @classmethod
     def of(cls, matrix: Sparse) -> "ScaledSparse":
-        """`matrix` itself."""
+        """`matrix` with scales of 1."""
         return cls(matrix.pattern, matrix.values, *(jnp.ones(size, matrix.values.dtype) for size in matrix.shape))
 
     @property
@@ -43,10 +43,10 @@ class ScaledSparse:
         return self.values * take(self.rows, self.pattern.rows) * take(self.columns, self.pattern.columns)
 
     def apply(self, x: Array) -> Array:
-        return self.rows * products(self.pattern, False).sum(self.values, stored(self.columns * x))
+        return self.rows * products(self.pattern, False).sum(self.values, self.columns * x)
 
     def adjoint(self, y: Array) -> Array:
-        return self.columns * products(self.pattern, True).sum(self.values, stored(self.rows * y))
+        return self.columns * products(self.pattern, True).sum(self.values, self.rows * y)
 
     def entrywise(self, function: Callable[[Array], Array]) -> "ScaledSparse":
         return ScaledSparse(self.pattern, *map(function, (self.values, self.rows, self.columns)))
@@ -55,19 +55,22 @@ class ScaledSparse:
         return ScaledSparse(self.pattern, self.values, self.rows * rows, self.columns * columns)
 
     def row_maxima(self, weights: Array) -> Array:
-        return self.rows * products(self.pattern, False).largest(jnp.abs(self.values), stored(self.columns * weights))
+        return self.rows * products(self.pattern, False).largest(jnp.abs(self.values), self.columns * weights)
 
     def column_maxima(self, weights: Array) -> Array:
-        return self.columns * products(self.pattern, True).largest(jnp.abs(self.values), stored(self.rows * weights))
+        return self.columns * products(self.pattern, True).largest(jnp.abs(self.values), self.rows * weights)
 
     def to_array(self) -> Array:
         return Sparse(self.pattern, self.entries()).todense()
+
+    def to_coo(self) -> COO:
+        return COO(jnp.asarray(self.pattern.rows), jnp.asarray(self.pattern.columns), self.entries(), self.shape)
 
     def to_columns(self) -> Columns:
         return Columns(Dense(self.to_array().T))
 
     def take_rows(self, index: Array) -> Columns:
-        """Dense, since no pattern is known for rows that are chosen while running."""
+        """The rows are dense, since no pattern is known for rows that are chosen while running."""
         counts = np.bincount(self.pattern.rows, minlength=self.shape[0]).astype(np.int32)
         depth = jnp.arange(counts.max(), dtype=jnp.int32)[:, None]
         entries = jnp.asarray(np.cumsum(counts, dtype=np.int32) - counts)[index][None] + depth
@@ -76,8 +79,8 @@ class ScaledSparse:
         return Columns(Dense(jnp.zeros((self.shape[1], len(index)), self.values.dtype).at[places].add(values)))
 
     def diagonal(self) -> Array:
-        own = np.flatnonzero(self.pattern.rows == self.pattern.columns)
-        return self.rows * Terms(self.shape[0], self.pattern.rows[own], own).sum(self.values) * self.columns
+        places = np.flatnonzero(self.pattern.rows == self.pattern.columns)
+        return self.rows * Terms(self.shape[0], self.pattern.rows[places], places).sum(self.values) * self.columns
 
     def is_definite(self, shift: Array) -> Array:
         values = [self.diagonal() + shift, self.entries()]
@@ -85,7 +88,7 @@ class ScaledSparse:
 
 
 @functools.lru_cache(CACHED_PATTERNS)
-def _cholesky(pattern: Pattern) -> Factorization:
+def _cholesky(pattern: Pattern) -> ByLevels:
     """The factorisation of a symmetric pattern, which takes the diagonal and then all the values."""
     nodes = np.arange(pattern.shape[0])
     graph, signs = pattern.matrix() + scipy.sparse.eye_array(len(nodes), dtype=bool), np.ones_like(nodes)
@@ -93,4 +96,4 @@ def _cholesky(pattern: Pattern) -> Factorization:
     if schedule is None:
         raise symbolic.too_large("P")
     below = np.where(pattern.rows > pattern.columns, pattern.rows, -1), pattern.columns
-    return Factorization(schedule, signs, [(nodes, nodes), below], [nodes])
+    return ByLevels(schedule, signs, [(nodes, nodes), below], [nodes])

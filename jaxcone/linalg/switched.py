@@ -44,6 +44,11 @@ class Switched:
         return Switched(self.whole.take_rows(index), self.on[index])
 
 
-def unswitched(A: Matrix, like: Array) -> tuple[Any, Array]:
-    """The whole matrix, and which of its rows are off. `like` has an entry for each row."""
-    return (A.whole, A.on == 0) if isinstance(A, Switched) else (A, jnp.zeros(like.shape, bool))
+def whole(A: Matrix) -> Any:
+    """The matrix with no row switched off."""
+    return A.whole if isinstance(A, Switched) else A
+
+
+def switched_off(A: Matrix) -> Array:
+    """Which rows of the matrix are switched off."""
+    return A.on == 0 if isinstance(A, Switched) else jnp.zeros(A.shape[0], bool)

@@ -45,7 +45,7 @@ class Lookup(NamedTuple):
 
     @classmethod
     def of(cls, index: np.ndarray) -> "Lookup":
-        """From a table that has −1 for what is absent."""
+        """The lookup of a table that has −1 for what is absent."""
         return cls(np.maximum(index, 0).astype(np.int32), None if index.min(initial=0) >= 0 else index >= 0)
 
     def masked(self, table: Array) -> Array:
@@ -76,83 +76,57 @@ def _widths(counts: np.ndarray) -> np.ndarray:
 
 
 class Terms:
-    """Term k is the product of `operands[j][sources[j][k]]` over j, and belongs to sum `targets[k]` of `size`.
-
-    Attributes:
-        members: the sums of each table.
-        position: where each sum stands among all of those.
-    """
+    """Term k is the product of `operands[j][sources[j][k]]` over j, and belongs to sum `targets[k]` of `size`."""
 
     def __init__(self, size: int, targets: np.ndarray, *sources: np.ndarray) -> None:
-        counts = np.bincount(targets, minlength=size)
-        widths = _widths(counts)
-        table = np.searchsorted(widths, counts)
-        if np.all(np.diff(table) <= 0):
-            widths, table = widths[::-1], len(widths) - 1 - table
-        members = np.argsort(table, kind="stable")
-        self.position = np.argsort(members).astype(np.int32)
-        self._is_ordered = bool(np.all(np.diff(table) >= 0))
-        self.members = [np.flatnonzero(table == number) for number in range(len(widths))]
-        order, first = np.argsort(targets, kind="stable"), np.cumsum(counts) - counts
-        # Taken by their depth in their sums, neighbouring terms seldom wait for each other.
-        in_turn = order[np.argsort(ranges(counts), kind="stable")]
-        self._size, self._in_turn = size, [index[in_turn].astype(np.int32) for index in (targets, *sources)]
-        self._tables: list[tuple[int, Lookup, list[np.ndarray]]] = []
-        for own, width in zip(self.members, widths, strict=True):
-            depth = np.arange(width)[:, None]
-            terms = Lookup.of(np.where(depth < counts[own], first[own] + depth, -1))
-            self._tables.append((len(own), terms, [source[order[terms.places]].astype(np.int32) for source in sources]))
-
-    def parts(self, *operands: Array, maximum: bool = False) -> list[Array]:
-        """The sums of each table."""
-        parts = []
-        for size, terms, indices in self._tables:
-            if not terms.places.size:
-                parts.append(jnp.zeros(size, operands[0].dtype))
-                continue
-            products = terms.masked(functools.reduce(operator.mul, map(take, operands, indices)))
-            parts.append(products[0] if len(products) == 1 else (jnp.max if maximum else jnp.sum)(products, 0))
-        return parts
-
-    def tables(self) -> list[tuple[Lookup, list[np.ndarray]]]:
-        """Which places of each table hold a term, and the sources there. A column is a sum."""
-        return [table[1:] for table in self._tables]
-
-    @property
-    def order(self) -> np.ndarray | None:
-        """`position`, unless that changes nothing."""
-        return None if self._is_ordered else self.position
-
-    def _ordered(self, parts: list[Array]) -> Array:
-        values = jnp.concatenate(parts)
-        return values if self._is_ordered else take(stored(values), self.position)
-
-    def _scattered(self, operands: Sequence[Array], combine: Callable[..., Array]) -> Array:
-        targets, *sources = self._in_turn
-        terms = functools.reduce(operator.mul, map(take, operands, sources))
-        return add_at(jnp.zeros(self._size, terms.dtype), targets, terms, combine)
+        self._order, self._counts = np.argsort(targets, kind="stable"), np.bincount(targets, minlength=size)
+        self._targets, self._sources = targets, sources
 
     def sum(self, *operands: Array) -> Array:
         """The sums."""
-        if serial.value:
-            return self._scattered(operands, lax.scatter_add)
-        return self._ordered(self.parts(*operands))
+        return self._scatter(operands, lax.scatter_add) if serial.value else self._gather(operands, jnp.sum)
 
     def largest(self, *operands: Array) -> Array:
         """The largest term in place of each sum, for terms that are not negative."""
-        if serial.value:
-            return self._scattered(operands, lax.scatter_max)
-        return self._ordered(self.parts(*operands, maximum=True))
+        return self._scatter(operands, lax.scatter_max) if serial.value else self._gather(operands, jnp.max)
+
+    @functools.cached_property
+    def _interleaved(self) -> list[np.ndarray]:
+        """The targets and sources by their depth in their sums, so that neighbours seldom wait for each other."""
+        order = self._order[np.argsort(ranges(self._counts), kind="stable")]
+        return [index[order].astype(np.int32) for index in (self._targets, *self._sources)]
+
+    def _scatter(self, operands: Sequence[Array], combine: Callable[..., Array]) -> Array:
+        targets, *sources = self._interleaved
+        terms = functools.reduce(operator.mul, map(take, operands, sources))
+        return add_at(jnp.zeros(len(self._counts), terms.dtype), targets, terms, combine)
+
+    @functools.cached_property
+    def _tables(self) -> tuple[list[tuple[Lookup, list[np.ndarray]]], np.ndarray]:
+        """Tables with a sum down each column, each with its sources, and the column of each sum among all."""
+        counts, widths, tables = self._counts, _widths(self._counts), []
+        number, first = np.searchsorted(widths, counts), np.cumsum(counts) - counts
+        for index, width in enumerate(widths):
+            sums, depth = np.flatnonzero(number == index), np.arange(width)[:, None]
+            terms = Lookup.of(np.where(depth < counts[sums], first[sums] + depth, -1))
+            tables.append((terms, [source[self._order[terms.places]].astype(np.int32) for source in self._sources]))
+        return tables, np.argsort(np.argsort(number, kind="stable")).astype(np.int32)
+
+    def _gather(self, operands: Sequence[Array], reduce: Callable[..., Array]) -> Array:
+        (tables, columns), operands = self._tables, [*operands[:-1], stored(operands[-1])]
+        terms = (used.masked(functools.reduce(operator.mul, map(take, operands, sources))) for used, sources in tables)
+        sums = jnp.concatenate([reduce(table, 0, initial=0) for table in terms])
+        return sums if len(tables) == 1 else take(stored(sums), columns)
 
 
 def sums_of_products(size: int, targets: np.ndarray, *factors: tuple[Any, np.ndarray]) -> Any:
-    """`Terms` for one use, of pairs of a vector and its sources. It stays in NumPy if every vector is there."""
+    """The sums of `Terms` that are used once, from pairs of a vector and its sources. NumPy vectors stay in NumPy."""
     vectors, sources = zip(*factors, strict=True)
     dtype = np.result_type(*(vector.dtype for vector in vectors))
     if any(isinstance(vector, Array) for vector in vectors):
         return Terms(size, targets, *sources).sum(*(jnp.asarray(vector).astype(dtype) for vector in vectors))
     sums = np.zeros(size, dtype)
-    np.add.at(sums, targets, functools.reduce(operator.mul, (vector[own] for vector, own in factors)))
+    np.add.at(sums, targets, functools.reduce(operator.mul, (vector[index] for vector, index in factors)))
     return sums
 
 

@@ -8,7 +8,7 @@ from jax import Array
 from jaxcone import cones
 from jaxcone.cones import Nonnegative
 from jaxcone.cones.symmetric import SymmetricCone
-from jaxcone.conic.optimality import assess, units_of
+from jaxcone.conic.optimality import residuals, units_of
 from jaxcone.conic.problem import ConicProblem, Point
 from jaxcone.core.bounds import Bounds
 from jaxcone.core.numerics import or_one
@@ -102,4 +102,4 @@ class ProgramGame:
 
     def error(self, bounds: Bounds) -> Array:
         point = self.answer(bounds)
-        return assess(self.problem, units_of(self.problem), point, jnp.ones_like(bounds.upper)).errors.worst
+        return residuals(self.problem, units_of(self.problem), point, jnp.ones_like(bounds.upper)).errors.worst

@@ -10,6 +10,8 @@ from jaxcone.backend.native import ffi, kernel, machine
 from jaxcone.backend.native.reading import read
 
 GUARD, PATTERN = 4096, 0xA5
+UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
+"""The reference is no part of the product, and compiles several times sooner with these."""
 PLAIN, AVX2 = machine.Processor("x86-64"), machine.Processor("haswell", "+avx2,+fma")
 
 
@@ -54,7 +56,7 @@ def natively(function, arguments, flags, lanes, processor=None):
 
 def by_xla(function, arguments, flags):
     """One instance at a time, so that none of JAX's rules for `vmap` takes part."""
-    one, size = jax.jit(function), len(arguments[flags.index(True)])
+    one, size = jax.jit(function, compiler_options=UNOPTIMISED), len(arguments[flags.index(True)])
     rows = [one(*(x[i] if flag else x for x, flag in zip(arguments, flags, strict=True))) for i in range(size)]
     return [np.stack(leaves) for leaves in zip(*map(jax.tree.leaves, rows), strict=True)]
 

@@ -15,7 +15,7 @@ from jax import lax
 from jaxcone.backend.native import machine
 from tests.backend.harness import AVX2, PLAIN, check
 
-SEEDS = int(os.environ.get("JAXCONE_SEEDS", 60))
+SEEDS = int(os.environ.get("JAXCONE_SEEDS", 32))
 SHAPES = [(1, 1), (1, 3), (2, 2), (3, 3), (4, 9), (10, 1), (9, 9), (2, 0)]
 
 

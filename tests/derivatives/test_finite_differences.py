@@ -109,7 +109,6 @@ def test_smoothing_gives_the_central_path_and_tends_to_the_solution():
         s, y, close = point.s, point.y, {"atol": 1e-6 * mu + 1e-12}
         np.testing.assert_allclose(s["lin"] * y["lin"], mu, **close)
         np.testing.assert_allclose(s["psd"] @ y["psd"], mu * np.eye(3), **close)
-        np.testing.assert_allclose(s["herm"] @ y["herm"], mu * np.eye(2), **close)
         np.testing.assert_allclose(np.sum(s["soc"] * y["soc"], 1), 2 * mu, **close)
         np.testing.assert_allclose(s["soc"][:, :1] * y["soc"][:, 1:] + y["soc"][:, :1] * s["soc"][:, 1:], 0, **close)
         np.testing.assert_allclose(

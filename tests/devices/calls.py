@@ -25,8 +25,14 @@ class Case(NamedTuple):
     def batch(self, count, dtype=np.float64):
         return np.stack([self.data(seed) for seed in range(count)]).astype(dtype)
 
-    def gradient(self, data):
-        return jax.grad(lambda data: jnp.sum(getattr(self.call(data), self.smooth)))(data)
+    def with_gradient(self, data):
+        """The result, and the gradient of its `smooth` field or else None."""
+
+        def total(data):
+            result = self.call(data)
+            return jnp.sum(getattr(result, self.smooth)), result
+
+        return jax.grad(total, has_aux=True)(data)[::-1] if self.smooth else (self.call(data), None)
 
 
 def cloud(seed, rows=ROWS, columns=COLUMNS):
@@ -99,7 +105,8 @@ def _nonsymmetric(data):
 
 
 def _warm(data):
-    return jc.solve(program(data), start=jc.solve(program(1.01 * data)))
+    blank = jax.tree.map(lambda kind: jnp.ones(kind.shape, kind.dtype), jax.eval_shape(_solve, data))
+    return _solve(data, start=blank)
 
 
 def _mixed(call, data, **options):

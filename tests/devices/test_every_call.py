@@ -1,5 +1,7 @@
 """Every call and method in float32, here and as it is lowered for accelerators."""
 
+import itertools
+import logging
 import re
 
 import jax
@@ -27,10 +29,16 @@ def test_the_cases_cover_every_method():
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_lowers_for_accelerators(name):
-    case = CASES[name]
-    both = jax.vmap(lambda data: (case.call(data), case.smooth and case.gradient(data)))
-    text = lowered_for(both, case.batch(COUNT, np.float32))
+def test_float32_runs_natively_and_lowers_for_accelerators(name, caplog):
+    case, data = CASES[name], CASES[name].batch(COUNT, np.float32)
+    both = jax.jit(jax.vmap(case.with_gradient))
+    with caplog.at_level(logging.INFO, "jaxcone.backend"):
+        result, gradient = jax.device_get(both(data))
+    assert "XLA runs" not in caplog.text
+    assert result.ok.all() and (gradient is None or (np.isfinite(gradient).all() and gradient.any()))
+    assert {leaf.dtype.name for leaf in jax.tree.leaves((result, gradient))} <= {"float32", "int32", "bool"}
+
+    text = lowered_for(both, data)
     assert [call for call in custom_calls(text) if not LIBRARY.fullmatch(call)] == []
     assert not re.search(r"callback|stablehlo\.(send|recv|outfeed)", text)
     assert loose_products(text) == []
@@ -46,29 +54,13 @@ def test_the_checks_can_fail():
         assert any("callback" in name for name in custom_calls(jax.jit(call).lower(data).as_text()))
 
 
-ON_XLA = "solve solve-sparse solve-ActiveSet setup find_feasible separate-RBF enclosing_ball svm-soft".split()  # noqa: SIM905
-
-
-@pytest.mark.parametrize("name", CASES)
-def test_one_instance_and_its_gradient_run_natively_in_float64(name):
-    case = CASES[name]
+@pytest.mark.parametrize("name", [name for name in CASES if "-" not in name])
+def test_one_instance_runs_natively_in_float64(name):
     with jc.backend("native"):
-        result, gradient = jax.jit(lambda data: (case.call(data), case.smooth and case.gradient(data)))(case.data(0))
-    assert result.ok and (gradient is None or (np.isfinite(gradient).all() and gradient.any()))
+        assert jax.jit(CASES[name].call)(CASES[name].data(0)).ok
 
 
-@pytest.mark.parametrize(
-    ("name", "backend"), [*((name, "native") for name in CASES), *((name, "xla") for name in ON_XLA)]
-)
-def test_float32_reaches_its_tolerance(name, backend):
-    with jc.backend(backend):
-        result = jax.jit(jax.vmap(CASES[name].call))(CASES[name].batch(COUNT, np.float32))
-    assert result.ok.all(), result
-    assert {leaf.dtype.name for leaf in jax.tree.leaves(result)} <= {"float32", "int32", "bool"}
-
-
-@pytest.mark.parametrize("half", [jnp.float16, jnp.bfloat16])
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(("name", "half"), list(zip(CASES, itertools.cycle([jnp.float16, jnp.bfloat16]))))
 def test_half_precision_is_promoted(name, half):
     if name.startswith("find_interior"):
         with pytest.raises(TypeError, match="expected float32 or float64"):

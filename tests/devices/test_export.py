@@ -9,8 +9,8 @@ import pytest
 
 import jaxcone as jc
 from tests.common import lower_as_for_an_accelerator
-from tests.devices.calls import CASES, cloud, program
-from tests.devices.programs import takes_instances_in_turn
+from tests.devices.calls import CASES, cloud
+from tests.devices.programs import custom_calls, takes_instances_in_turn
 
 LOADER = """
 import sys, jax, numpy as np
@@ -20,26 +20,33 @@ assert "jaxcone" not in sys.modules
 """
 
 
-@pytest.mark.parametrize("name", ["solve", "enclosing_ball", "find_feasible-RescaledVonNeumann"])
-def test_the_batched_form_agrees_with_the_loop(name, monkeypatch):
-    case = CASES[name]
-    data = case.batch(13, np.float32)
+ON_XLA = ["solve", "solve-sparse", "solve-ActiveSet", "find_feasible", "separate-RBF", "enclosing_ball", "svm-soft"]
+
+
+@pytest.mark.parametrize("name", ON_XLA)
+def test_an_accelerator_s_form_agrees_with_native_code(name, monkeypatch):
+    """This is the cross-section that XLA compiles and runs, in float32 and with one invalid instance."""
+    case, data = CASES[name], CASES[name].batch(13, np.float32)
     data[1, 0, 0] = np.nan
-    looped = jax.jit(jax.vmap(case.call))(data)
+    native = jax.jit(jax.vmap(case.call))(data)
     lower_as_for_an_accelerator(monkeypatch)
     lowered = jax.jit(jax.vmap(lambda data: case.call(data))).lower(data)
-    assert not takes_instances_in_turn(lowered.as_text(), len(data))
+    assert not takes_instances_in_turn(lowered.as_text(), len(data)) and "jaxcone_" not in str(
+        custom_calls(lowered.as_text())
+    )
     batched = lowered.compile()(data)
-    assert batched.status.tolist() == looped.status.tolist() == [1, jc.Status.INVALID_INPUT] + [1] * 11
-    field = case.smooth or "x"
-    np.testing.assert_allclose(getattr(batched, field), getattr(looped, field), atol=2e-3)
+    assert batched.status.tolist() == native.status.tolist() == [1, jc.Status.INVALID_INPUT] + [1] * 11
+    if case.smooth:
+        np.testing.assert_allclose(getattr(batched, case.smooth), getattr(native, case.smooth), atol=2e-3)
 
 
 def test_a_serialised_solver_runs_in_a_fresh_process(tmp_path):
+    case = CASES["solve-ActiveSet"]
+
     @jax.jit
     @jax.vmap
     def solver(data):
-        solution = jc.solve(program(data))
+        solution = case.call(data)
         return {"value": solution.value, "status": solution.status}
 
     any_batch = jax.ShapeDtypeStruct(jax.export.symbolic_shape("batch, 24, 3"), np.float32)
@@ -52,4 +59,4 @@ def test_a_serialised_solver_runs_in_a_fresh_process(tmp_path):
     subprocess.run([sys.executable, "-c", LOADER, *files], check=True, timeout=300)
     out = np.load(files[2])
     assert (out["status"] == jc.Status.SOLVED).all()
-    np.testing.assert_allclose(out["value"], jax.jit(jax.vmap(CASES["solve"].call))(data).value, atol=1e-3)
+    np.testing.assert_allclose(out["value"], jax.jit(jax.vmap(case.call))(data).value, atol=1e-3)

@@ -12,12 +12,13 @@ from tests.devices.calls import CASES, cloud, wedge
 from tests.devices.programs import exchanges
 
 ROWS, COLUMNS = 8192, 8
+EXPLICIT, AUTO = AxisType.Explicit, AxisType.Auto
 
 
 def value_and_gradient(case):
     def call(data):
-        result = case.call(data)
-        return result.ok, getattr(result, case.smooth or "x"), case.smooth and case.gradient(data)
+        result, gradient = case.with_gradient(data)
+        return result.ok, getattr(result, case.smooth or "x"), gradient
 
     return call
 
@@ -46,16 +47,16 @@ def test_a_batch_is_solved_where_it_lies(name):
 
 @pytest.mark.parametrize("name", [name for name in CASES if "-" not in name] + ["solve-sparse", "separate-RBF-best"])
 def test_every_call_traces_on_a_mesh(name):
-    batch = jax.vmap(lambda data: (CASES[name].call(data).status, CASES[name].smooth and CASES[name].gradient(data)))
+    batch = jax.vmap(CASES[name].with_gradient)
     with jax.set_mesh(jax.make_mesh((2,), ("i",), (AxisType.Explicit,))):
         data = jax.device_put(CASES[name].batch(6), P("i"))
         # An oracle's closed-over data cannot follow a batch across an Explicit axis.
         for function in [jax.shard_map(batch, out_specs=P("i"))] + [batch] * (name != "find_interior"):
-            assert jax.jit(function).trace(data).out_info[0].sharding.spec == P("i")
+            assert jax.jit(function).trace(data).out_info[0].status.sharding.spec == P("i")
 
 
 def test_an_auto_mesh_gives_the_same_answers():
-    case = CASES["enclosing_ball"]
+    case = CASES["solve-ActiveSet"]._replace(smooth=None)
     batch, data = jax.vmap(value_and_gradient(case)), case.batch(6)
     sharding = jax.NamedSharding(jax.make_mesh((2,), ("i",), (AxisType.Auto,)), P("i"))
     got, exchanged = run(batch, jax.device_put(data, sharding))
@@ -84,7 +85,9 @@ def test_a_batch_on_one_axis_and_rows_on_another():
     np.testing.assert_allclose([got.radius, got.lower_bound], [farthest] * 2, rtol=1e-8)
 
 
-@pytest.mark.parametrize("name", ["enclosing_ball", "svm", "svm-soft"])
+@pytest.mark.parametrize(
+    ("name", "mesh"), [("enclosing_ball", EXPLICIT), ("svm", AUTO), ("svm-soft", EXPLICIT)], indirect=["mesh"]
+)
 def test_rows_of_points_stay_where_they_are(name, mesh):
     call, data = value_and_gradient(CASES[name]), CASES[name].data(0, ROWS, COLUMNS)
     got, exchanged = run(call, jax.device_put(data, P("i")))
@@ -93,6 +96,7 @@ def test_rows_of_points_stay_where_they_are(name, mesh):
         assert_same(got, jax.jit(call)(data))
 
 
+@pytest.mark.parametrize("mesh", [AUTO], indirect=True)
 def test_rows_of_a_system_stay_where_they_are(mesh):
     A = wedge(0, ROWS, COLUMNS)
     A[:, 0] *= 1e-3  # Too narrow for the first stage.

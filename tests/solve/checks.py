@@ -5,6 +5,8 @@ import numpy as np
 import jaxcone as jc
 
 MIXED = {"eq": jc.Zero(), "lin": jc.Nonnegative(), "soc": jc.SecondOrder(), "psd": jc.PSD(), "herm": jc.PSD()}
+REAL = ("eq", "lin", "soc", "psd")
+"""Complex data run by XLA, which takes ten times as long to compile, so a test asks for them by name."""
 SHAPES = {"eq": (2,), "lin": (5,), "soc": (2, 4), "psd": (3, 3), "herm": (2, 2)}
 
 
@@ -48,7 +50,7 @@ def inner(u, v):
     return sum(np.vdot(u[key], v[key]).real for key in u)
 
 
-def planted(seed, keys=tuple(MIXED), n=8, curvature=1.0):
+def planted(seed, keys=REAL, n=8, curvature=1.0):
     """A program built around its own solution. Returns it and (x, s, y, value)."""
     rng = np.random.default_rng(seed)
     A = {key: draw(rng, key, n) for key in keys}

@@ -1,4 +1,4 @@
-"""`ActiveSet`, `Splitting`, the exact finish and `setup`, against planted answers and the interior point."""
+"""`ActiveSet`, `Splitting`, the polish and `setup`, against planted answers and the interior point."""
 
 import dataclasses
 from functools import partial
@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.linalg import null_space
 
 import jaxcone as jc
 from experiments.benchmarks.application_workloads import APPLICATIONS
-from experiments.benchmarks.reliability import INTERIOR, SHARED, awkward, half_infeasible
+from experiments.benchmarks.reliability import INTERIOR, SHARED, awkward
 from jaxcone.conic.choice import first_method, shapes_of
 from jaxcone.conic.standard_form import checked
 from jaxcone.methods import ActiveSet, Splitting
@@ -83,12 +84,6 @@ def test_x_is_exact_on_every_cone(method):
     np.testing.assert_allclose(result.x, [answer[0] for answer in answers], atol=1e-8)
 
 
-def test_tiny_second_order_programs_are_exact_in_lanes():
-    programs, answers = zip(*(checks.planted(seed, ("eq", "lin", "soc")) for seed in range(40)), strict=True)
-    result = jax.jit(jax.vmap(jc.solve))(stack(programs))
-    np.testing.assert_allclose(result.x, [answer[0] for answer in answers], atol=1e-8)
-
-
 def test_splitting_solves_a_linear_program():
     batch = APPLICATIONS["shortest_path"](np.random.default_rng(0), 1, 4).program()[0]
     program = dataclasses.replace(batch, c=batch.c[0], b=pick(batch.b, 0))
@@ -139,9 +134,8 @@ def test_the_default_solves_all_that_the_interior_point_does():
     [
         ("safety_filter", 1, ActiveSet()),
         ("qp_layer", 1, ActiveSet()),
-        ("qp_layer", 512, Splitting()),
-        ("mpc_large", 128, Splitting()),
-        ("mpc_large", 4, None),
+        ("qp_layer", 512, ActiveSet()),
+        ("mpc_large", 128, None),
         ("portfolio", 128, None),
         ("shortest_path", 256, None),
     ],
@@ -205,26 +199,17 @@ def test_a_method_that_cannot_solve_a_program_names_those_that_can(call, method,
         call(program, method=method)
 
 
-def test_small_programs_have_the_general_derivatives_also_where_they_are_degenerate():
-    batch = half_infeasible(np.random.default_rng(0), 40, 6, 14, shared=False)
-    batch.b[1][4::2, 0] = 1
-    batch.P[5:10, 0], batch.P[5:10, :, 0] = 0, 0
-    batch.A[0][10:15, 1] = batch.A[0][10:15, 0]
-    batch.b[1][15:20, 5] = np.inf
+def test_degenerate_programs_have_the_derivatives_of_their_active_rows():
+    """An equality is redundant, two rows are equal and one is off, so only x has a derivative."""
+    programs = [vertex(seed, tight=0.15, ties=False)[0] for seed in range(40)]
 
-    def derivatives(method):
-        def loss(program):
-            result = jc.solve(program, method=method)
-            return jnp.sum(jnp.sin(result.x)) + jnp.sum(jnp.cos(result.y[1]) + result.s[1] ** 2)
+    def jacobian(program):
+        return jax.jacrev(lambda c: jc.solve(dataclasses.replace(program, c=c)).x)(program.c), jc.solve(program).s
 
-        def both(program):
-            return jax.jvp(lambda c: jax.grad(loss)(dataclasses.replace(program, c=c)), (program.c,), (program.c,))
-
-        # Equal equalities leave their duals open, and with them the derivative in their own data.
-        return [part for found in jax.jit(jax.vmap(both))(batch) for part in (found.c, found.P, found.A[1], found.b[1])]
-
-    for a, b in zip(derivatives(None), derivatives(jc.methods.InteriorPoint()), strict=True):
-        np.testing.assert_allclose(a, b, rtol=1e-6, atol=1e-6, equal_nan=False)
+    found, slacks = jax.device_get(jax.jit(jax.vmap(jacobian))(stack(programs)))
+    for program, got, s in zip(programs, found, slacks["lin"], strict=True):
+        Z = null_space(np.vstack([program.A["eq"], program.A["lin"][(s < 1e-7) & (program.b["lin"] < np.inf)]]))
+        np.testing.assert_allclose(got, -Z @ np.linalg.solve(Z.T @ program.P @ Z, Z.T), atol=1e-7)
 
 
 def test_a_vertex_that_one_row_explains_still_has_no_derivative_in_the_cost():

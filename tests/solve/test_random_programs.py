@@ -88,7 +88,7 @@ def test_unbounded_programs_get_a_ray():
 def test_bad_instances_are_invalid_at_once_and_spoil_no_other():
     clean = stack([planted(seed)[0] for seed in range(COUNT)])
     dirty = jax.tree.map(np.copy, clean)
-    dirty.c[0, 3] = dirty.A["soc"][1, 0, 1, 2] = dirty.b["herm"][2, 0, 1] = dirty.P[3, 1, 2] = dirty.offset[4] = np.nan
+    dirty.c[0, 3] = dirty.A["soc"][1, 0, 1, 2] = dirty.b["psd"][2, 0, 1] = dirty.P[3, 1, 2] = dirty.offset[4] = np.nan
     dirty.b["lin"][5, 0], dirty.b["eq"][6, 0], dirty.A["lin"][7, 0, 0] = -np.inf, np.inf, np.inf
     dirty.P[8], dirty.P[9] = -dirty.P[8], np.diag([1e9, -1e-3, 1, 1, 1, 1, 1, 1])
     expected, got = solve_all(clean), solve_all(dirty)
@@ -104,27 +104,25 @@ def test_bad_instances_are_invalid_at_once_and_spoil_no_other():
 def test_only_the_symmetric_parts_count():
     clean = stack([planted(seed)[0] for seed in range(COUNT)])
     skewed = jax.tree.map(np.copy, clean)
-    for leaf in (skewed.P, skewed.b["psd"], skewed.A["psd"], skewed.A["herm"]):
+    for leaf in (skewed.P, skewed.b["psd"], skewed.A["psd"]):
         leaf[:, 0, 1] += 3
         leaf[:, 1, 0] -= 3
-    skewed.b["herm"][:, 0, 0] += 2j
     np.testing.assert_allclose(solve_all(skewed).x, solve_all(clean).x, atol=1e-7)
 
 
 def test_float32_stays_float32_and_is_never_wrong():
     pairs = [planted(seed, curvature=seed % 2) for seed in range(COUNT)]
     programs = [pair[0] for pair in pairs] + [made_infeasible(0), made_infeasible(1), made_unbounded(0)]
-    narrow = jax.tree.map(lambda a: a.astype(np.complex64 if np.iscomplexobj(a) else np.float32), stack(programs))
+    narrow = jax.tree.map(np.float32, stack(programs))
     with jax.numpy_dtype_promotion("strict"):
         results = solve_all(narrow)
     assert results.x.dtype == results.value.dtype == results.gap.dtype == results.y["psd"].dtype == np.float32
-    assert results.y["herm"].dtype == np.complex64
     assert results.ok[:COUNT].all()
     np.testing.assert_allclose(results.value[:COUNT], [pair[1][3] for pair in pairs], rtol=1e-3, atol=1e-3)
     assert results.status[COUNT:].tolist() == [jc.Status.INFEASIBLE, jc.Status.INFEASIBLE, jc.Status.UNBOUNDED]
 
 
-def test_a_start_halves_the_steps_and_a_bad_one_does_no_harm():
+def test_a_near_start_needs_only_the_polish_and_a_bad_one_does_no_harm():
     rng = np.random.default_rng(0)
     batch = stack([planted(seed)[0] for seed in range(COUNT)])
     moved = jax.tree.map(lambda leaf: leaf * (1 + 0.01 * rng.standard_normal(leaf.shape)), batch)
@@ -132,9 +130,7 @@ def test_a_start_halves_the_steps_and_a_bad_one_does_no_harm():
     before, cold = solve_all(batch), solve_all(moved)
     warm = restart(moved, before)
     assert warm.ok.all()
-    # A warm start counts its Newton steps, and the finish does not.
-    unfinished = jax.jit(jax.vmap(lambda program: jc.solve(program, method=jc.methods.InteriorPoint(finish=False))))
-    assert warm.steps.sum() <= unfinished(moved).steps.sum() / 2
+    assert np.mean(warm.steps == 0) >= 0.9 and cold.steps.min() >= 4
     np.testing.assert_allclose(warm.value, cold.value, rtol=1e-7, atol=1e-7)
     assert restart(moved, warm).steps.max() == 0
     for x in (before.x[::-1], before.x * 1e12, before.x * np.nan):

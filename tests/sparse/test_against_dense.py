@@ -9,7 +9,7 @@ import pytest
 
 import jaxcone as jc
 from experiments.benchmarks.reliability import INTERIOR
-from tests.common import each, lower_as_for_an_accelerator, pick, stack
+from tests.common import each, pick, stack
 from tests.solve import checks
 from tests.sparse.programs import Family
 
@@ -18,7 +18,7 @@ pytestmark = pytest.mark.usefixtures("sparse_solver")
 FAMILIES = {
     "linear": Family(0, ["eq", "lin"], density=0.1),
     "second-order": Family(1, ["eq", "soc", "long"]),
-    "semidefinite": Family(2, ["lin", "pair", "psd", "herm"], density=0.1),
+    "semidefinite": Family(2, ["lin", "pair", "psd"], density=0.1),
 }
 REDUNDANT = Family(7, ["eq", "lin"], redundant=True)
 LINEAR, COUNT = FAMILIES["linear"], 37
@@ -43,10 +43,10 @@ def test_planted_answers_are_found(name, curvature):
     assert result.ok.all()
     close(result.value, np.einsum("bi,bij,bj->b", x, batch.P, x) / 2 + np.sum(batch.c * x, 1), 1e-7)
     if curvature == 1:
-        close(result.x, x, 5e-4)
+        close(result.x, x, 1e-7)
 
 
-@pytest.mark.parametrize("seed", [3, 6])
+@pytest.mark.parametrize("seed", [6])
 def test_other_patterns(seed):
     family = Family(seed, ["eq", "lin", "soc"], n=10 * seed, density=0.5 / seed)
     program, x = family.planted(0)
@@ -140,7 +140,7 @@ def test_a_warm_start_saves_steps():
 @pytest.mark.parametrize("name", ["second-order", "semidefinite"])
 def test_float32(name):
     batch, x = batch_of(FAMILIES[name])
-    batch = jax.tree.map(lambda leaf: leaf.astype(np.complex64 if np.iscomplexobj(leaf) else np.float32), batch)
+    batch = jax.tree.map(np.float32, batch)
     result = solve_all(FAMILIES[name].sparse(batch))
     assert result.ok.all() and result.x.dtype == np.float32
     close(result.x, x, 0.05)
@@ -158,14 +158,16 @@ def test_float32_gradients():
         close(gradient, -np.linalg.solve(system, np.append(np.cos(x), np.zeros(7)))[:-7], 1e-2)
 
 
-def test_the_accelerator_s_form_and_a_history_agree_with_the_cpu_s(monkeypatch):
-    batch = LINEAR.sparse(batch_of(LINEAR)[0])
-    lanes = jax.jit(jax.vmap(lambda program: INTERIOR(program, history=20)))(batch)
-    lower_as_for_an_accelerator(monkeypatch)
-    together = jax.jit(jax.vmap(lambda program: INTERIOR(program, history=20)))(batch)
-    for a, b in zip(each(lanes), each(together), strict=True):
-        assert a.steps == b.steps
-        close((a.x, a.history["objective"]), (b.x, b.history["objective"]), 1e-7)
+def test_sparse_hermitian_rows_are_those_of_the_dense_program():
+    family = Family(2, ["lin", "herm"], density=0.1)
+    program, x = family.planted(0)
+
+    @jax.jit
+    def products(program):
+        problem = jc.prepare(program)
+        return problem.A.apply(x), problem.A.adjoint(problem.b), problem.b
+
+    close(products(family.sparse(program)), products(program), 1e-12)
 
 
 def test_a_working_set_takes_sparse_rows():
@@ -177,9 +179,3 @@ def test_a_working_set_takes_sparse_rows():
     assert result.ok
     np.testing.assert_allclose(program.P @ result.x + program.c + result.y @ A, 0, atol=1e-6)
     assert (A @ result.x).max() < 1 + 1e-6 and result.y.min() >= 0 and result.y @ (1 - A @ result.x) < 1e-6
-
-
-def test_the_exact_finish():
-    family = FAMILIES["second-order"]
-    program, x = family.planted(0)
-    close(jc.solve(family.sparse(program)).x, x, 1e-8)

@@ -6,8 +6,8 @@ import pytest
 from scipy import sparse
 
 from jaxcone.linalg import symbolic
-from jaxcone.linalg.columns import ColumnFactorization, Fill
-from jaxcone.linalg.ldl import Factorization
+from jaxcone.linalg.columns import ByColumns, Fill
+from jaxcone.linalg.levels import ByLevels
 from jaxcone.linalg.terms import Terms
 
 
@@ -58,7 +58,7 @@ def by_levels(graph, signs):
 
 
 @pytest.mark.parametrize("name", GRAPHS)
-@pytest.mark.parametrize(("analyse", "shape"), [(by_levels, Factorization), (by_columns, ColumnFactorization)])
+@pytest.mark.parametrize(("analyse", "shape"), [(by_levels, ByLevels), (by_columns, ByColumns)])
 def test_quasi_definite_systems_are_solved(name, analyse, shape):
     graph, rng = shuffled(name, 400), np.random.default_rng(1)
     signs, (i, j), nodes = rng.choice([-1, 1], 400), sparse.tril(graph, -1).coords, np.arange(400)

@@ -103,7 +103,7 @@ class Emitter(Tensors):
         self.code.known.clear()
 
     def _apply(self, op: Operation) -> None:
-        for node in op.results:
+        for node in (*op.operands, *op.results):
             type_name(node.dtype)
         operands = [self.hold(self.value_of(node)) for node in op.operands]
         self._unbind([node for node in op.dying if node not in op.captured])

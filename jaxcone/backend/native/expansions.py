@@ -111,7 +111,7 @@ def _threefry(*words: Array) -> tuple[Array, Array]:
 
 
 @_expands("iota_2x32_shape")
-def _counters(*, shape: Any) -> tuple[Array, Array]:
+def _counters(*, shape: Any, out_sharding: Any = None) -> tuple[Array, Array]:
     """The high and the low halves of 0, 1, 2, and so on."""
     counts = lax.iota(np.uint64, math.prod(shape)).reshape(shape)
     return (counts >> 32).astype(np.uint32), counts.astype(np.uint32)

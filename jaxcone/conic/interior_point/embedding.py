@@ -17,23 +17,24 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcone.conic.equilibration import Equilibrated
 from jaxcone.conic.interior_point.iterate import Iterate
 from jaxcone.conic.interior_point.mehrotra import centering_share, longest_step
 from jaxcone.conic.interior_point.scaled_system import ScaledSystem
-from jaxcone.conic.kkt.interface import Sides
+from jaxcone.conic.kkt.interface import Vectors
 from jaxcone.conic.problem import ConicProblem
 from jaxcone.core.numerics import largest_entry
 
 
-class Residuals(NamedTuple):
+class RightHandSides(NamedTuple):
     """The scaled right-hand sides: of the residuals, and of the part of the step that goes with t.
 
-    Once τ falls behind κ no solution is `near`. That part is then small as it stands, with the side τ(−c, b).
+    Once τ falls behind κ no solution is `near`. That part is then small as it stands, and solves for τ(−c, b).
     """
 
     near: Array
-    sides: Sides
-    tau_sides: Sides
+    residuals: Vectors
+    tau_column: Vectors
 
 
 class TauEquation(NamedTuple):
@@ -92,59 +93,61 @@ class Direction(NamedTuple):
 
 
 def advance(
-    problem: ConicProblem, now: Iterate, careful: Array, centering: Array | None, passes: int, negligible: Array
+    scaled: Equilibrated, now: Iterate, refine: Array, centering: Array | None, passes: int
 ) -> tuple[Iterate, Array]:
     """The next iterate and the length of the step, which is 0 if the direction was too inexact to take.
 
-    A `careful` step refines each solve up to `passes` times. Any other must err by less than a hundredth of the
-    residuals, or by less than `negligible`. A `centering` step holds τ and aims at the point of the central path that
+    A step that is to `refine` gives each solve up to `passes` passes. Any other must err by less than a hundredth of
+    the residuals, or negligibly. A `centering` step holds τ and aims at the point of the central path that
     `problem.smoothing` names.
     """
-    system = ScaledSystem(problem, now, careful, passes)
-    residuals = scale_residuals(problem, now, system)
-    prediction, equation = predict(problem, now, system, residuals)
-    target = aim(problem, now, system, prediction, centering)
-    direction = correct(problem, now, system, residuals, equation, prediction, target, centering)
+    problem = scaled.problem
+    system = ScaledSystem(problem, now, refine, passes)
+    rhs = right_hand_sides(problem, now, system)
+    prediction, equation = predict(problem, now, system, rhs)
+    target = corrector_target(problem, now, system, prediction, centering)
+    direction = correct(now, system, rhs, equation, prediction, target, centering)
     length = step_length(system, prediction, direction, centering)
-    change, errors = unscale(problem, now, system, residuals.near, equation, direction, target.kept)
-    now, drift = weigh_errors(now, errors, careful)
-    allowed = jnp.maximum(1e-2 * jnp.maximum(prediction.residual, _mean_product(problem, now)), negligible * now.tau)
-    return update(now, change, length, (length > 0) & (drift < jnp.where(careful, jnp.inf, allowed)))
+    change, errors = unscale(problem, now, system, rhs.near, equation, direction, target.kept)
+    now, drift = rebalance(now, errors, refine)
+    allowed = 1e-2 * jnp.maximum(prediction.residual, _mean_product(problem, now))
+    is_accurate = drift < jnp.where(refine, jnp.inf, jnp.maximum(allowed, scaled.negligible * now.tau))
+    return update(now, change, length, (length > 0) & is_accurate)
 
 
 def _mean_product(problem: ConicProblem, now: Iterate) -> Array:
     return now.products / (problem.blocks.degree + 1)
 
 
-def scale_residuals(problem: ConicProblem, now: Iterate, system: ScaledSystem) -> Residuals:
+def right_hand_sides(problem: ConicProblem, now: Iterate, system: ScaledSystem) -> RightHandSides:
     """The right-hand sides of a step, from the residuals that the iterate carries."""
     _, s, _, rx, ry, tau, kappa = now.parts
     near = tau > kappa
     r, column = system.rows.apply(ry), system.rows.apply(jnp.where(near, 2 * s - ry, tau * problem.b))
-    return Residuals(near, (rx, r), (jnp.where(near, -rx, -tau * problem.c), column))
+    return RightHandSides(near, (rx, r), (jnp.where(near, -rx, -tau * problem.c), column))
 
 
 def predict(
-    problem: ConicProblem, now: Iterate, system: ScaledSystem, residuals: Residuals
+    problem: ConicProblem, now: Iterate, system: ScaledSystem, rhs: RightHandSides
 ) -> tuple[Prediction, TauEquation]:
     """Newton's step toward zero residuals and zero products, and with it the equation for t."""
-    (x, _, y, rx, ry, tau, kappa), (near, (_, r), tau_sides) = now.parts, residuals
-    (u, v), (ut, vt) = system.solve((rx, r - system.point), tau_sides)
+    (x, _, y, rx, ry, tau, kappa), (near, (_, r), tau_column) = now.parts, rhs
+    (u, v), (ut, vt) = system.solve((rx, r - system.point), tau_column)
     u, v = -u, -v
     # Near a solution the third equation is used through the identity, and elsewhere as it stands.
     Px = problem.curvature(jnp.where(near, 0, x))
-    f, g = jnp.where(near, rx, tau * problem.c + 2 * Px), jnp.where(near, -r, tau_sides[1])
+    f, g = jnp.where(near, rx, tau * problem.c + 2 * Px), jnp.where(near, -r, tau_column[1])
     imbalance, residual = rx @ x - ry @ y, largest_entry(rx, ry)
     pivot = jnp.where(near, now.products, tau * kappa) - (f @ ut - x @ Px + g @ vt)
     equation = TauEquation(f, g, pivot, ut, vt, vt + jnp.where(near, system.point, 0), imbalance)
     t = (f @ u + g @ v + jnp.where(near, 0, now.sy + imbalance)) / pivot
     dy = system.conic(v + t * equation.dy)
     # The predictor has ds = −λ − dy and dκ/κ = −1 − t.
-    reach = jnp.maximum(jnp.max(system.cones.reach(None, dy), initial=-jnp.inf), jnp.maximum(-t, 1 + t))
-    return Prediction(dy, t, 1 - longest_step(reach), residual), equation
+    inverse_step = jnp.maximum(jnp.max(system.cones.reach(None, dy), initial=-jnp.inf), jnp.maximum(-t, 1 + t))
+    return Prediction(dy, t, 1 - longest_step(inverse_step), residual), equation
 
 
-def aim(
+def corrector_target(
     problem: ConicProblem, now: Iterate, system: ScaledSystem, prediction: Prediction, centering: Array | None
 ) -> Target:
     """Mehrotra's choice of centring, and his second-order term."""
@@ -166,17 +169,16 @@ def aim(
 
 
 def correct(
-    problem: ConicProblem,
     now: Iterate,
     system: ScaledSystem,
-    residuals: Residuals,
+    rhs: RightHandSides,
     equation: TauEquation,
     prediction: Prediction,
     target: Target,
     centering: Array | None,
 ) -> Direction:
     """Newton's step toward the target."""
-    (near, (rx, r), (slope, column)), (sigma, kept, mu, ds, tau_term, crossed) = residuals, target
+    (near, (rx, r), (slope, column)), (sigma, kept, mu, ds, tau_term, crossed) = rhs, target
     product, both = now.tau * now.kappa, system.cones.aim(mu, ds, prediction.dy) - system.point
     # Toward a certificate the step is a small difference of two large solutions, so solve for it with t guessed.
     guess = jnp.where(near, 0, (1 - sigma) * prediction.t)
@@ -195,16 +197,16 @@ def correct(
 def step_length(system: ScaledSystem, prediction: Prediction, direction: Direction, centering: Array | None) -> Array:
     """Most of the way to the boundary of the cone, and at most 1."""
     in_cones = jnp.max(system.cones.reach(direction.ds, direction.dy), initial=-jnp.inf)
-    reach = jnp.maximum(in_cones, -jnp.minimum(direction.t, direction.dkappa))
+    inverse_step = jnp.maximum(in_cones, -jnp.minimum(direction.t, direction.dkappa))
     # Go very near the boundary only when both steps are nearly full, or the pair that blocks is left far off centre.
-    fraction = 1 - jnp.clip(jnp.maximum(prediction.shortfall, reach - 1), 1e-4, 1e-2)
+    fraction = 1 - jnp.clip(jnp.maximum(prediction.shortfall, inverse_step - 1), 1e-4, 1e-2)
     if not system.cones.blocks.is_symmetric:
         # Without a Jordan algebra a pair that is left near the boundary blocks the next step too, and the steps jam.
-        fraction -= 0.2 * (1 - longest_step(reach))
+        fraction -= 0.2 * (1 - longest_step(inverse_step))
     if centering is not None:
         # A centring step that ends near a curved boundary lands as far off centre as it began, and the steps cycle.
         fraction = jnp.where(centering, 0.7, fraction)
-    return longest_step(reach, fraction)
+    return longest_step(inverse_step, fraction)
 
 
 def unscale(
@@ -215,7 +217,7 @@ def unscale(
     equation: TauEquation,
     direction: Direction,
     kept: Array,
-) -> tuple[tuple[Array, ...], Sides]:
+) -> tuple[tuple[Array, ...], Vectors]:
     """The changes of the iterate's parts, and how far that of the residuals is from what the equations promise."""
     (x, _, y, rx, ry, tau, kappa), t = now.parts, direction.t
     carried = jnp.where(near, t, 0)
@@ -228,13 +230,13 @@ def unscale(
     return (dx, ds, dy, drx, moved + ds, t * tau, direction.dkappa * kappa), errors
 
 
-def weigh_errors(now: Iterate, errors: Sides, careful: Array) -> tuple[Iterate, Array]:
-    """The largest error. After a careful step the next one leans toward the equation that had the larger."""
-    if now.lean is None:
+def rebalance(now: Iterate, errors: Vectors, refine: Array) -> tuple[Iterate, Array]:
+    """Shift the regularisation after a refined step to spare the equation that erred more, and give that error."""
+    if now.balance is None:
         return now, largest_entry(*errors)
     dual, primal = map(largest_entry, errors)
-    digits = jnp.where(careful & (dual > 0), jnp.clip(jnp.log10(primal / dual), -3, 3), 0)
-    return dataclasses.replace(now, lean=jnp.clip(now.lean + digits / 20, 0, 1)), jnp.maximum(dual, primal)
+    digits = jnp.where(refine & (dual > 0), jnp.clip(jnp.log10(primal / dual), -3, 3), 0)
+    return dataclasses.replace(now, balance=jnp.clip(now.balance + digits / 20, 0, 1)), jnp.maximum(dual, primal)
 
 
 def update(now: Iterate, change: tuple[Array, ...], length: Array, accepted: Array) -> tuple[Iterate, Array]:
@@ -243,4 +245,4 @@ def update(now: Iterate, change: tuple[Array, ...], length: Array, accepted: Arr
     x, s, y, rx, ry, tau, kappa = parts
     sy = s @ y
     rises = None if now.rises is None else jnp.where(accepted & (sy > now.sy), now.rises + 1, now.rises)
-    return Iterate(x, s, y, rx, ry, tau, kappa, sy, rises, now.lean), jnp.where(accepted, length, 0)
+    return Iterate(x, s, y, rx, ry, tau, kappa, sy, rises, now.balance), jnp.where(accepted, length, 0)

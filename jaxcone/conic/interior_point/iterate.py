@@ -18,7 +18,7 @@ class Iterate:
     Attributes:
         tau, kappa: the scales of a solution and of a certificate.
         rises: how many steps have raised sᵀy, which only a quadratic objective can make them do.
-        lean: the balance of regularisation for the next `NewtonSystem`, if its solver has a use for one.
+        balance: the balance of regularisation for the next `NewtonSystem`, if its solver has a use for one.
     """
 
     x: Array
@@ -30,11 +30,11 @@ class Iterate:
     kappa: Array
     sy: Array
     rises: Array | None
-    lean: Array | None = None
+    balance: Array | None = None
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         """Versions up to 0.2.0 pickled the first seven fields as one vector."""
-        fields = {"lean": None} | fields
+        fields.setdefault("balance", fields.pop("lean", None))
         if "vector" in fields:
             n, vector = fields.pop("unknowns"), fields.pop("vector")
             m = (vector.shape[-1] - 2 * n - 2) // 3
@@ -60,16 +60,16 @@ class Iterate:
         return self.sy + self.tau * self.kappa
 
 
-def first_iterate(problem: ConicProblem) -> Iterate:
-    """x = 0 and s = y = e, which is on the embedding's central path. A start is pulled a little toward it."""
+def first_iterate(problem: ConicProblem, start: Point | None) -> Iterate:
+    """The point x = 0, s = y = e of the embedding's central path, or a `start` pulled a little toward it."""
     e, one = problem.blocks.centre(problem.b), jnp.ones((), problem.b.dtype)
-    rises, lean = None if problem.P is None else jnp.int32(0), one if analyse(problem).leans else None
-    if problem.start is None:
+    rises, balance = None if problem.P is None else jnp.int32(0), one if analyse(problem).balances else None
+    if start is None:
         rx, ry = problem.A.adjoint(e) + problem.c, e - problem.b
-        return Iterate(jnp.zeros_like(rx), e, e, rx, ry, one, one, problem.blocks.degree * one, rises, lean)
-    x, s, y = problem.start
+        return Iterate(jnp.zeros_like(rx), e, e, rx, ry, one, one, problem.blocks.degree * one, rises, balance)
+    x, s, y = start
     pull = 0.01
     x, s, y = (1 - pull) * x, (1 - pull) * s + pull * e, (1 - pull) * y + pull * e
     rx = problem.A.adjoint(y) + problem.c + problem.curvature(x)
     kappa = (s @ y + pull) / (problem.blocks.degree + 1)
-    return Iterate(x, s, y, rx, problem.A.apply(x) + s - problem.b, one, kappa, s @ y, rises, lean)
+    return Iterate(x, s, y, rx, problem.A.apply(x) + s - problem.b, one, kappa, s @ y, rises, balance)

@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jax import Array
 
 
-def longest_step(reach: Array, fraction: Array | float = 1.0) -> Array:
-    """The step, at most 1, that goes `fraction` of the way to a boundary which lies at a step of 1/`reach`."""
-    return fraction / jnp.maximum(fraction, reach)
+def longest_step(inverse_step: Array, fraction: Array | float = 1.0) -> Array:
+    """The step, at most 1, that goes `fraction` of the way to a boundary at a step of 1/`inverse_step`."""
+    return fraction / jnp.maximum(fraction, inverse_step)
 
 
 def centering_share(shortfall: Array, crossed: Array, products: Array) -> Array:

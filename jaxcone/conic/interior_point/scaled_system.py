@@ -1,13 +1,15 @@
 """The Newton equations of one iterate, in the scaled space, where s and y are both λ."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jaxcone.backend.loops import either
 from jaxcone.cones.blocks import ProductScaling
 from jaxcone.cones.interface import along
 from jaxcone.conic.interior_point.iterate import Iterate
 from jaxcone.conic.kkt.choice import analyse
-from jaxcone.conic.kkt.interface import NewtonSystem, Sides
+from jaxcone.conic.kkt.interface import NewtonSystem, Vectors
+from jaxcone.conic.kkt.refinement import refined
 from jaxcone.conic.problem import ConicProblem
 from jaxcone.core.pytrees import record
 
@@ -36,20 +38,21 @@ class InteriorScaling:
 
 
 class ScaledSystem:
-    """Scale the system at an iterate, and factor it. A `careful` one refines each solve up to `passes` times."""
+    """The system at an iterate, scaled and factored. If it is to `refine`, each solve takes up to `passes` passes."""
 
-    def __init__(self, problem: ConicProblem, now: Iterate, careful: Array, passes: int) -> None:
-        _, s, y = now.point
-        self._blocks, self._solver, self.careful, self._passes = problem.blocks, analyse(problem), careful, passes
-        self.cones = problem.blocks.scaling(s, y)
-        weight = self._solver.equality_weight(s.dtype, careful & self._blocks.has_equalities)
+    def __init__(self, problem: ConicProblem, now: Iterate, refine: Array, passes: int) -> None:
+        self._blocks, self._solver, self._refine, self._passes = problem.blocks, analyse(problem), refine, passes
+        self.cones = problem.blocks.scaling(now.s, now.y)
+        weight = self._solver.equality_weight(now.s.dtype, refine & self._blocks.has_equalities)
         self.rows = InteriorScaling(self.cones, weight)
-        D = self.conic(jnp.ones_like(s)) if self._blocks.has_equalities else None
-        self._factors = self._solver.factor(NewtonSystem(problem.P, problem.A, self.rows, D, weight, now.lean), careful)
-        self.point, self._pair = self.cones.point, (s, y)
+        D = self.conic(jnp.ones_like(now.s)) if self._blocks.has_equalities else None
+        balance = 0.0 if now.balance is None else jnp.where(refine, now.balance, 0)
+        self._system = NewtonSystem(problem.P, problem.A, self.rows, D, weight, balance)
+        self._factors = self._solver.factor(self._system, refine)
+        self.point, self._pair = self.cones.point, (now.s, now.y)
 
     def conic(self, v: Array) -> Array:
-        """`v` without its equalities."""
+        """`v` with zeros for the equalities."""
         return jnp.where(self._blocks.equalities, 0, v) if self._blocks.has_equalities else v
 
     def slack(self, from_rows: Array, scaled: Array) -> Array:
@@ -58,6 +61,12 @@ class ScaledSystem:
             return self.conic(from_rows)
         return jnp.where(self._solver.inexact_rows, self.cones.unscale(*self._pair, scaled), self.conic(from_rows))
 
-    def solve(self, *sides: Sides) -> list[Sides]:
-        """(u, v) for each (f, g)."""
-        return self._solver.solve(self._factors, self.careful, self._passes, *sides)
+    def solve(self, *rhs: Vectors) -> list[Vectors]:
+        """The solution (u, v) for each right-hand side (f, g)."""
+
+        def refine_each() -> list[Vectors]:
+            passes, stacks = 1 + self._solver.effort * self._passes, tuple(map(jnp.stack, zip(*rhs, strict=True)))
+            u, v = lax.map(lambda one: refined(self._system, self._factors, one, passes)[0], stacks)
+            return list(zip(u, v, strict=True))
+
+        return either(self._refine, refine_each, lambda: [self._factors.back_substitute(*v, stably=False) for v in rhs])

@@ -9,16 +9,13 @@ from jax import Array
 from jaxcone.backend.loops import only_if
 from jaxcone.conic.equilibration import Equilibrated
 from jaxcone.conic.interior_point.iterate import Iterate
-from jaxcone.conic.optimality import assess, certificate_tolerance
+from jaxcone.conic.optimality import MARGIN, certificate_tolerance, residuals
 from jaxcone.conic.problem import ConicProblem
 from jaxcone.core.pytrees import where
 from jaxcone.core.status import RUNNING, Status, first_status
 
-MARGIN = 0.9
-"""Stop a little inside the tolerance, so that rounding on the way back to the caller's units cannot undo the answer."""
-
 _PATIENCE = 20
-"""How many assessed steps may pass with no gain on a solution or a certificate."""
+"""How many tested steps may pass with no gain on a solution or a certificate."""
 
 
 class Progress(NamedTuple):
@@ -38,12 +35,12 @@ def relative_gap(scaled: Equilibrated, now: Iterate) -> Array:
 
 
 def review(
-    scaled: Equilibrated, before: Iterate, now: Iterate, progress: Progress, careful: Array, stuck: Array
+    scaled: Equilibrated, before: Iterate, now: Iterate, progress: Progress, refine: Array, stuck: Array
 ) -> tuple[Iterate, Progress]:
     """Test the new iterate once an end may be near, and not before, since a test costs a third of a step."""
     problem = scaled.problem
     near_solution = relative_gap(scaled, now) <= problem.tol
-    due = near_solution | (now.tau < 1e-3 * now.kappa) | careful | (progress.errors[0] < jnp.inf)
+    due = near_solution | (now.tau < 1e-3 * now.kappa) | refine | (progress.errors[0] < jnp.inf)
     if problem.smoothing is not None:
         due |= problem.smoothing > 0
         # Far below its goal the relative error of s∘y stays at 1, so there a rising sᵀy is the gain.
@@ -66,7 +63,7 @@ def _test(scaled: Equilibrated, now: Iterate, old: Progress, stuck: Array) -> tu
         # The default tolerance is so near rounding that a step can land just outside the cone. Go on from inside it.
         now = where(stuck, _nudged(problem, now), now)
         wait, stuck = jnp.where(stuck, wait + _PATIENCE // 3, wait), jnp.zeros_like(stuck)
-    rx, ry, _, errors = assess(problem, scaled.units, now.point, now.tau)
+    rx, ry, _, errors = residuals(problem, scaled.units, now.point, now.tau)
     figures = jnp.stack([errors.worst, errors.infeasibility, errors.unboundedness])
     best = jnp.where(errors.worst < old.errors[0], jnp.concatenate(now.point) / now.tau, old.best)
     idle = jnp.where(jnp.any(figures < 0.95 * old.errors), 0, wait)

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcone.backend.hints import stored
 from jaxcone.cones.blocks import Block, Blocks
 from jaxcone.cones.symmetric import SymmetricCone, expect_symmetric
 from jaxcone.conic.kkt.interface import RowScaling
@@ -55,13 +54,13 @@ class BlockRows:
     Attributes:
         pattern: that of its rows.
         explicit: whether its nodes stand for its own entries of v.
-        own_entries: whether its rows have other entries than A's.
+        has_formed_rows: whether its rows have other entries than A's.
         pairs: the entries that it adds among the unknowns, on or below the diagonal.
         auxiliary: the entries of its further nodes, which are numbered after its rows.
         signs: those of the further nodes.
     """
 
-    explicit, own_entries = True, False
+    explicit, has_formed_rows = True, False
     pairs = auxiliary = (_NOTHING, _NOTHING)
     signs = _NOTHING
 
@@ -76,18 +75,18 @@ class BlockRows:
 class SmallCones(BlockRows):
     """The rows of B, each over all the unknowns that its cone touches. T is read off its products with unit vectors."""
 
-    own_entries = True
+    has_formed_rows = True
 
     def __init__(self, block: Block, A: Pattern) -> None:
         d = block.dimension
-        entries, own = np.repeat(np.arange(len(A)), d), np.tile(np.arange(d), len(A))
-        rows = A.rows[entries] // d * d + own
+        entries, within = np.repeat(np.arange(len(A)), d), np.tile(np.arange(d), len(A))
+        rows = A.rows[entries] // d * d + within
         self.pattern, targets = Pattern.of(A.shape, rows, A.columns[entries])
         self._terms = Terms(len(self.pattern), targets, entries, A.rows[entries] % d * A.shape[0] + rows)
         self._probes = np.tile(np.eye(d, dtype=bool), block.stack)
 
     def share(self, values: Array, scales: Array, T: RowScaling) -> Share:
-        return Share(scales, self._terms.sum(values, stored(T.apply(jnp.asarray(self._probes, values.dtype))).ravel()))
+        return Share(scales, self._terms.sum(values, T.apply(jnp.asarray(self._probes, values.dtype)).ravel()))
 
 
 class RankTwo(BlockRows):

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 
-from jaxcone.backend.choice import serial
+from jaxcone.backend.choice import dense_advantage, serial
 from jaxcone.cones.blocks import Blocks
 from jaxcone.conic.kkt.dense import DenseSolver
 from jaxcone.conic.kkt.interface import LinearSolver
@@ -14,6 +14,7 @@ from jaxcone.linalg import symbolic
 from jaxcone.linalg.dense import Dense
 from jaxcone.linalg.scaled import ScaledSparse
 from jaxcone.linalg.sparse import CACHED_PATTERNS, Pattern
+from jaxcone.linalg.switched import Switched, whole
 
 _DENSE_PREFERENCE = 1.5
 """The dense solver keeps more digits and compiles sooner, so the sparse one must be this many times as fast."""
@@ -21,51 +22,56 @@ _DENSE_PREFERENCE = 1.5
 
 def analyse(problem: ConicProblem) -> LinearSolver:
     """The solver for the systems of `problem`. A pattern is analysed once, while tracing."""
-    if not isinstance(problem.A, ScaledSparse):
-        return DenseSolver()
-    if (solver := _for_sparse(problem, problem.A)) is None:
+    if (solver := _solver_for(problem)) is None:
         raise symbolic.too_large("A")
     return solver
 
 
 def is_too_large(problem: ConicProblem) -> bool:
     """Whether the program is sparse, and its factor is predicted not to fit."""
-    return isinstance(problem.A, ScaledSparse) and _for_sparse(problem, problem.A) is None
+    return _solver_for(problem) is None
+
+
+def has_two_shapes(problem: ConicProblem) -> bool:
+    """Whether the program is sparse, and so is traced in one shape for native code and in another for XLA."""
+    return isinstance(whole(problem.A), ScaledSparse)
+
+
+def is_dense(problem: ConicProblem) -> bool:
+    """Whether the program's solver is the dense one."""
+    return isinstance(_solver_for(problem), DenseSolver)
 
 
 def dense_fits(m: int, n: int) -> bool:
-    """Whether the dense solver's arrays do."""
+    """Whether the dense solver's arrays fit in the limit on memory."""
     return 40 * (m + n) * n <= symbolic.MAX_BYTES
 
 
-def _for_sparse(problem: ConicProblem, A: ScaledSparse) -> LinearSolver | None:
+def _solver_for(problem: ConicProblem) -> LinearSolver | None:
+    if not has_two_shapes(problem):
+        return DenseSolver()
     P = problem.P.pattern if isinstance(problem.P, ScaledSparse) else None
-    return _for_pattern(problem.blocks.bare, P, A.pattern, serial.value)
+    return _for_pattern(problem.blocks.bare, P, whole(problem.A).pattern, serial.value)
 
 
 def in_fastest_form(problem: ConicProblem) -> ConicProblem:
     """`problem`, with dense matrices if its solver is the dense one."""
-    if not (isinstance(problem.A, ScaledSparse) and isinstance(analyse(problem), DenseSolver)):
+    if not (has_two_shapes(problem) and is_dense(problem)):
         return problem
     P = Dense(problem.P.to_array()) if isinstance(problem.P, ScaledSparse) else None
-    return dataclasses.replace(problem, P=P, A=problem.A.to_columns())
+    return dataclasses.replace(problem, P=P, A=Switched(whole(problem.A).to_columns(), problem.A.on))  # type: ignore[attr-defined]
 
 
-def step_cost(problem: ConicProblem) -> float:
-    """What a step of the interior point is predicted to cost, in the units of `linalg/symbolic.py`."""
-    solver, (m, n) = analyse(problem), problem.A.shape
-    return 150 * (m + n) + (solver.schedule.cost if isinstance(solver, SparseSolver) else _dense_cost(m, n) + 15000)
-
-
-def _dense_cost(m: int, n: int) -> float:
-    return (m * n * n + n**3 / 3) / 8 + 5 * m * n + 10 * n * n
+def dense_cost(m: int, n: int) -> float:
+    """What the dense solver is predicted to cost in a step, in the units of `linalg/symbolic.py`."""
+    return ((m * n * n + n**3 / 3) / 8 + 5 * m * n + 10 * n * n) / dense_advantage()
 
 
 @functools.lru_cache(CACHED_PATTERNS)
 def _for_pattern(blocks: Blocks, P: Pattern | None, A: Pattern, by_columns: bool) -> LinearSolver | None:
-    """Costs are in the units of `linalg/symbolic.py`."""
+    """The solver of least cost for these patterns, or None if neither fits."""
     m, n = A.shape
-    dense = _dense_cost(m, n) if dense_fits(m, n) else math.inf
+    dense = dense_cost(m, n) if dense_fits(m, n) else math.inf
     budget = dense / _DENSE_PREFERENCE - 12 * (len(A) + (0 if P is None else len(P))) - 5000
     if budget > 0 and NewtonPattern.predicted_bytes(blocks, A) <= symbolic.MAX_BYTES:
         pattern = NewtonPattern(blocks, P, A)

@@ -1,70 +1,62 @@
 """Dense Newton systems, reduced to the matrix P + BᵀB: by Cholesky's method where that is enough, and else by QR."""
 
-import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxcone.backend.hints import thin_qr
 from jaxcone.backend.loops import either
-from jaxcone.conic.kkt.interface import Factors, LinearSolver, NewtonSystem, Sides
-from jaxcone.core.numerics import cholesky, dot
+from jaxcone.conic.kkt.interface import LinearSolver, NewtonSystem, Vectors
+from jaxcone.core.numerics import cholesky, divide, dot
 from jaxcone.core.pytrees import record, settings
 from jaxcone.linalg.dense import semidefinite_root
 
 
 @record
-class DenseFactors(Factors):
-    """The upper triangular R with RᵀR = P + BᵀB, and from QR the transpose of the Q with B = QR."""
+class DenseFactors:
+    """The `Factors` R and Q, where R is upper triangular with RᵀR = P + BᵀB, and B = QR. `Qt` is Q's transpose."""
 
     P: Array | None
     Bt: Array
     D: Array | None
     weight: Array
     R: Array
-    Qt: Array | None = None
+    Qt: Array
     added: Array | None = None
 
-    def products(self, u: Array, v: Array) -> Sides:
+    def products(self, u: Array, v: Array) -> Vectors:
         return self.Bt @ v if self.P is None else self.P @ u + self.Bt @ v, u @ self.Bt
 
-    def _divide(self, columns: Array, *, transposed: bool) -> Array:
-        return lax.linalg.triangular_solve(self.R.T, columns, left_side=True, lower=True, transpose_a=not transposed)
+    def back_substitute(self, f: Array, g: Array, *, stably: bool = True) -> Vectors:
+        if not stably:
+            u = divide(self.R.T, divide(self.R.T, f + self.Bt @ g), transposed=True)
+            return u, u @ self.Bt - g
+        # Bu − g would magnify the rounding of u by the largest row. Through Q, v never sees u.
+        half = divide(self.R.T, f) + self.Qt @ g
+        return divide(self.R.T, half, transposed=True), half @ self.Qt - g
 
-    def estimate(self, *sides: Sides) -> list[Sides]:
-        if self.Qt is not None:
-            # Bu − g would magnify the rounding of u by the largest row. Through Q, v never sees u.
-            halves = [self._divide(f, transposed=True) + self.Qt @ g for f, g in sides]
-            return [
-                (self._divide(w, transposed=False), w @ self.Qt - g) for w, (_, g) in zip(halves, sides, strict=True)
-            ]
-        # Products with one vector are compiled inline, and on a CPU cost far less than a product with two.
-        columns = jnp.stack([f + self.Bt @ g for f, g in sides]).T
-        columns = self._divide(self._divide(columns, transposed=True), transposed=False)
-        return [(u, u @ self.Bt - g) for u, (_, g) in zip(columns.T, sides, strict=True)]
+    def residual_weights(self) -> Array:
+        """A row that is not regularised is left with rounding alone, which another pass could only stir."""
+        return jnp.zeros_like(self.Bt[0]) if self.D is None else jnp.where(self.D < 1, 1 / self.weight, 0)
+
+    def regularization(self) -> tuple[Any, float]:
+        return self.added, 0.0
 
 
 @settings
 class DenseSolver(LinearSolver):
-    """A quick solve is one by Cholesky's factor. A careful one is by QR, which bears twice the digits, and refined."""
+    """A quick factorisation is Cholesky's, which gives no Q. A stable one is by QR, which bears twice the digits."""
 
-    def equality_weight(self, dtype: Any, careful: Array) -> Array:
+    def equality_weight(self, dtype: Any, stably: Array) -> Array:
         eps = float(jnp.finfo(dtype).eps)
-        return jnp.where(careful, dtype.type(eps**-0.5), dtype.type(eps**-0.25))
+        return jnp.where(stably, dtype.type(eps**-0.5), dtype.type(eps**-0.25))
 
-    def factor(self, system: NewtonSystem, careful: Any) -> DenseFactors:
+    def factor(self, system: NewtonSystem, stably: Any) -> DenseFactors:
         P, Bt = _entries(system)
         floor = float(jnp.finfo(Bt.dtype).eps) ** 0.75
-        R, Qt = either(careful, lambda: qr_factors(P, Bt, system.D)[:2], lambda: (cholesky_factor(P, Bt, floor), Bt))
+        R, Qt = either(stably, lambda: qr_factors(P, Bt, system.D)[:2], lambda: (cholesky_factor(P, Bt, floor), Bt))
         return DenseFactors(P, Bt, system.D, system.weight, R, Qt)
-
-    def solve(self, factors: DenseFactors, careful: Any, passes: int, *sides: Sides) -> list[Sides]:
-        def refined() -> list[Sides]:
-            stacks = tuple(map(jnp.stack, zip(*sides, strict=True)))
-            u, v = lax.map(lambda side: factors.refine(side[0], side[1], passes)[:2], stacks)
-            return list(zip(u, v, strict=True))
-
-        return either(careful, refined, lambda: dataclasses.replace(factors, Qt=None).estimate(*sides))
 
     def boundary_weight(self, dtype: Any) -> Array:
         return jnp.asarray(float(jnp.finfo(dtype).eps) ** -0.375, dtype)
@@ -88,7 +80,7 @@ def cholesky_factor(P: Array | None, Bt: Array, floor: float) -> Array:
 
 
 def qr_factors(P: Array | None, Bt: Array, D: Array | None = None) -> tuple[Array, Array, Array]:
-    """The same R, the transpose of the Q with B = QR, and what was added to P's diagonal to keep R regular.
+    """The R of `cholesky_factor`, the transpose of the Q with B = QR, and what P gained to keep R regular.
 
     No square is formed, so these keep twice the digits.
     """
@@ -97,5 +89,5 @@ def qr_factors(P: Array | None, Bt: Array, D: Array | None = None) -> tuple[Arra
     shares = jnp.full_like(Bt[0], eps**1.5) if D is None else eps**1.5 * D + (10 * eps) ** 2
     added = (Bt * Bt) @ shares + eps**1.25
     added, root = (added, jnp.diag(jnp.sqrt(added))) if P is None else semidefinite_root(P, added)
-    Q, R = jnp.linalg.qr(jnp.concatenate([Bt, root], 1).T)
+    Q, R = thin_qr(jnp.concatenate([Bt, root], 1).T)
     return R, Q[: Bt.shape[1]].T, added

@@ -11,16 +11,13 @@ for all of D and a little added to P. Iterative refinement against the true syst
 import abc
 from typing import Any, NamedTuple, Protocol
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcone.backend.loops import while_loop
-from jaxcone.core.numerics import largest_entry
 from jaxcone.linalg.operator import Matrix, SymmetricMatrix
 
-Sides = tuple[Array, Array]
-"""(f, g), or the (u, v) that solves for them."""
+Vectors = tuple[Array, Array]
+"""A right-hand side (f, g), or the solution (u, v)."""
 
 
 class RowScaling(Protocol):
@@ -37,12 +34,13 @@ class RowScaling(Protocol):
 
 
 class NewtonSystem(NamedTuple):
-    """The system.
+    """The matrices of the system.
 
     Attributes:
-        D: None if it is all 1.
+        D: the diagonal of D, or None if it is all 1.
         weight: what T multiplies an equality by.
-        lean: for a solver that `leans`, how far to spare the second equation at the cost of the first, from 0 to 1.
+        balance: how far the regularisation spares the second equation at the cost of the first, from 0 to 1. Only a
+            solver that `balances` reads it.
     """
 
     P: SymmetricMatrix | None
@@ -50,86 +48,47 @@ class NewtonSystem(NamedTuple):
     T: RowScaling
     D: Array | None
     weight: Array
-    lean: Any = None
+    balance: Any = 0.0
 
 
-class Refinement(NamedTuple):
-    """The best (u, v) so far, the last residual (f, g), the size of the best residual, and the passes left."""
+class Factors(Protocol):
+    """A factored system, as a pytree."""
 
-    u: Array
-    v: Array
-    f: Array
-    g: Array
-    error: Array
-    passes: Array
-
-
-class Factors(abc.ABC):
-    """A factored system, as a pytree.
-
-    Attributes:
-        D, weight: those of the system.
-        added: what the regularisation added to the diagonal of P, where it was factored for a solution's boundary.
-        loosened: what it added to the 1 in the place of D, or None for nothing.
-    """
-
-    D: Array | None
-    weight: Array
-    added: Any
-    loosened: Any = None
-
-    @abc.abstractmethod
-    def products(self, u: Array, v: Array) -> Sides:
+    def products(self, u: Array, v: Array, /) -> Vectors:
         """Pu + Bᵀv, and Bu."""
 
-    @abc.abstractmethod
-    def estimate(self, *sides: Sides) -> list[Sides]:
-        """The regularised system's (u, v) for each (f, g)."""
+    def back_substitute(self, f: Array, g: Array, /, *, stably: bool = True) -> Vectors:
+        """The solution of the regularised system. Factors from a quick factorisation must not be asked for `stably`."""
 
-    def refine(self, f: Array, g: Array, passes: int) -> Refinement:
-        """Solve the true system, in at most `passes` passes and for as long as each halves the residual."""
-        enough = float(jnp.finfo(f.dtype).eps) ** 0.75 * largest_entry(f, g / self.weight)
+    def residual_weights(self) -> Array:
+        """What multiplies the residual of each row to measure it. It is 0 where `back_substitute` leaves none."""
 
-        def improve(old: Refinement) -> Refinement:
-            ((du, dv),) = self.estimate((old.f, old.g))
-            u, v = old.u + du, old.v + dv
-            top, bottom = self.products(u, v)
-            # A row that is not regularised is left with rounding alone, which another pass could only stir.
-            right = jnp.zeros_like(g) if self.D is None else jnp.where(self.D < 1, g - (bottom - self.D * v), 0)
-            error = largest_entry(f - top, right / self.weight)
-            better = error < old.error
-            u, v = jnp.where(better, u, old.u), jnp.where(better, v, old.v)
-            passes = jnp.where((error < old.error / 2) & (error > enough), old.passes - 1, 0)
-            return Refinement(u, v, f - top, right, jnp.where(better, error, old.error), passes)
-
-        unsolved = jnp.full_like(enough, jnp.inf)
-        first = Refinement(jnp.zeros_like(f), jnp.zeros_like(g), f, g, unsolved, jnp.int32(passes))
-        return while_loop(lambda now: now.passes > 0, improve, first)
+    def regularization(self) -> tuple[Array, Array | float]:
+        """What `factor_on_boundary` added to the diagonal of P, and to the 1 in the place of D."""
 
 
 class LinearSolver(abc.ABC):
-    """One way to solve the systems of a program. It holds what was analysed while tracing, and no traced value.
+    """One way to factor the systems of a program. It holds what was analysed while tracing, and no traced value.
 
-    An interior point starts with quick solves, and turns `careful` once they are too inexact.
+    An interior point starts with quick solves, and once they are too inexact it factors `stably` and refines.
     """
 
     inexact_rows: np.ndarray | None = None
     """The rows of cones whose equation a solve meets only as well as the others, if any. The rest hold to rounding."""
 
-    leans = False
-    """Whether a careful solve can move its error from one equation to the other."""
+    balances = False
+    """Whether the regularisation can move the error of a refined solve from one equation to the other."""
+
+    effort = 1
+    """What multiplies the passes of refinement that a method asks for."""
 
     @abc.abstractmethod
-    def equality_weight(self, dtype: Any, careful: Array) -> Array:
+    def equality_weight(self, dtype: Any, stably: Array) -> Array:
         """The weight that an equality can bear in `factor`. Its regularisation is 1/weight²."""
 
     @abc.abstractmethod
-    def factor(self, system: NewtonSystem, careful: Any) -> Factors:
+    def factor(self, system: NewtonSystem, stably: Any) -> Factors:
         """Factor a system from inside the cone."""
-
-    @abc.abstractmethod
-    def solve(self, factors: Any, careful: Any, passes: int, *sides: Sides) -> list[Sides]:
-        """(u, v) for each (f, g), from what `factor` returned, with at most `passes` passes of refinement."""
 
     @abc.abstractmethod
     def boundary_weight(self, dtype: Any) -> Array:

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxcone.conic.problem import ConicProblem
 from jaxcone.core.numerics import cholesky, divide, dot, largest_entry, or_one
 from jaxcone.core.pytrees import record
-from jaxcone.linalg.switched import unswitched
+from jaxcone.linalg.switched import switched_off, whole
 
 
 @record
@@ -30,7 +30,7 @@ class LeastDistance:
     def slacks(self, problem: ConicProblem) -> tuple[Array, Array]:
         """q, and the size of its terms. A row that is off gets a slack that nothing uses up."""
         b, u, far = self.rows * problem.b, self.whitened(problem.c), float(jnp.finfo(problem.b.dtype).max) ** 0.75
-        q = jnp.where(unswitched(problem.A, b)[1], far, b + u @ self.Gt)
+        q = jnp.where(switched_off(problem.A), far, b + u @ self.Gt)
         return q, jnp.abs(b) + largest_entry(u, jnp.minimum(q, 0))
 
     def restore(self, whitened: Array, y: Array) -> tuple[Array, Array]:
@@ -58,7 +58,7 @@ def least_distance(problem: ConicProblem) -> LeastDistance:
     root = cholesky(P.to_array())
     cancellation = largest_entry(P.diagonal() / jnp.diagonal(root) ** 2)
     root = jnp.where(cancellation < float(jnp.finfo(root.dtype).eps) ** -0.8, root, jnp.nan)
-    Gt = divide(root, unswitched(problem.A, problem.b)[0].to_columns().transpose.array)
+    Gt = divide(root, whole(problem.A).to_columns().transpose.array)
     rows = lax.rsqrt(or_one(jnp.sum(Gt * Gt, 0)))
     Gt = Gt * rows[None]
     return LeastDistance(root, Gt, rows, Gt.T @ Gt)

@@ -2,14 +2,15 @@
 
     P dx + Aᵀdy = f
     A dx + ds   = g
-    total·((1 − share)·ds + share·dy) = h,      entrywise in the pair's frame
+    (1 − share)·ds + share·dy = 0,      entrywise in the pair's frame
 
-On a symmetric cone the last equation is y∘ds + s∘dy = h. It holds on the boundary of the cone too, where a
-Nesterov-Todd scaling does not exist. Derivatives solve this system, and so does Newton's method from a warm start.
+On a symmetric cone the last equation is y∘ds + s∘dy = 0. It holds on the boundary of the cone too, where a
+Nesterov-Todd scaling does not exist. Derivatives solve this system, and so does the polish.
 """
 
-import abc
+from typing import NamedTuple, cast
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -17,13 +18,16 @@ from jaxcone.backend.loops import only_if, repeat, while_loop
 from jaxcone.cones.interface import along
 from jaxcone.cones.pair import Pair
 from jaxcone.conic.kkt.choice import analyse
-from jaxcone.conic.kkt.interface import Factors, NewtonSystem, Sides
+from jaxcone.conic.kkt.interface import Factors, NewtonSystem, Vectors
+from jaxcone.conic.kkt.refinement import refined
 from jaxcone.conic.problem import ConicProblem, Point
+from jaxcone.conic.stacked import Stacked
 from jaxcone.core.numerics import largest_entry
-from jaxcone.core.pytrees import add_scaled, record
-from jaxcone.linalg.operator import Matrix
+from jaxcone.core.pytrees import add_scaled, record, zero_unless
+from jaxcone.linalg.krylov import least_residual
+from jaxcone.linalg.switched import whole
 
-_PASSES, _ROUNDS = 12, 3
+_QUICK_PASSES, _PASSES, _ROUNDS, _KRYLOV_STEPS = 4, 12, 3, 20_000
 
 
 @record
@@ -43,101 +47,103 @@ class FrameScaling:
         return FrameScaling(self.pair.of_block(index), self.pair.blocks.coordinates(self.weights)[index].ravel())
 
 
-class Homogeneous(abc.ABC):
-    """A `Jacobian`, from a solver of the symmetric system that h = 0 leaves."""
-
-    A: Matrix
-
-    @abc.abstractmethod
-    def solve_homogeneous(self, f: Array, g: Array) -> Point:
-        """(dx, ds, dy) for h = 0."""
-
-    @abc.abstractmethod
-    def divide(self, v: Array) -> Array:
-        """The change of both s and y that changes their complementarity by `v`."""
-
-    def solve(self, side: Point) -> Point:
-        """(dx, ds, dy) for (f, g, h)."""
-        f, g, h = side
-        both = self.divide(h)
-        dx, ds, dy = self.solve_homogeneous(f - self.A.adjoint(both), g - both)
-        return Point(dx, ds + both, dy + both)
-
-    def solve_transposed(self, side: Point) -> Point:
-        """The transpose of `solve`."""
-        p, slack, q = self.solve_homogeneous(side.x - self.A.adjoint(side.s), side.y)
-        return Point(p, q + side.s, self.divide(slack - q))
+def newton_step(problem: ConicProblem, pair: Pair, f: Array, g: Array) -> Point:
+    """(dx, ds, dy) to half the digits, at the cost of a step of the interior point. It may be NaN."""
+    system, factors = _factor_quickly(problem, pair)
+    u, v = factors.back_substitute(f, system.T.apply(g), stably=False)
+    return Point(u, g - problem.A.apply(u), system.T.transpose(v))
 
 
-@record
-class Linearization(Homogeneous):
-    """The factored system. Where it has no solution, its solves drop the part of the right-hand side to blame."""
+@jax.jit
+def solve_linearized(problem: ConicProblem, pair: Pair, f: Array, g: Array, wanted: Array) -> Point:
+    """(dx, ds, dy) in full precision, for an equilibrated problem. The answer is of no use unless it is `wanted`.
 
-    A: Matrix
-    scaling: FrameScaling
-    factors: Factors
-
-    def solve_homogeneous(self, f: Array, g: Array) -> Point:
-        scaled = self.scaling.apply(g)
-        found = self.factors.refine(f, scaled, _PASSES)[:2]
-        # However small the part of the side that no solution meets, the regularisation makes it large. So look at u, v.
-        null = self._null_part(found, is_side=False)
-        singular = self._size(null, False) > float(jnp.finfo(f.dtype).eps) ** 0.4 * self._size(found, False)
-        u, v = only_if(singular, lambda _: self._least_squares(f, scaled), found)
-        return Point(u, g - self.A.apply(u), self.scaling.transpose(v))
-
-    def _regularization(self, solution: Sides) -> Sides:
-        """What it adds to the two left-hand sides."""
-        factors = self.factors
-        on_rows = (self.scaling.weights / factors.weight) ** 2 + (0 if factors.loosened is None else factors.loosened)
-        return factors.added * solution[0], -on_rows * solution[1]
-
-    def _size(self, vectors: Sides, is_side: bool) -> Array:
-        return largest_entry(vectors[0], vectors[1] * self.factors.weight ** (-1 if is_side else 1))
-
-    def _null_part(self, vectors: Sides, *, is_side: bool) -> Sides:
-        """A regularised solve, times the regularisation ρ, keeps that part and shrinks any other by about ρ over its
-        eigenvalue. It is repeated until nothing is left, or nothing changes."""
-        small = float(jnp.finfo(vectors[0].dtype).eps) ** 0.5 * self._size(vectors, is_side)
-
-        def shrink(carry: tuple[Array, Sides]) -> tuple[Array, Sides]:
-            left, old = carry
-            (new,) = self.factors.estimate(old if is_side else self._regularization(old))
-            new = self._regularization(new) if is_side else new
-            moved = jnp.minimum(self._size(new, is_side), self._size(add_scaled(new, -1, old), is_side))
-            return jnp.where(moved > small, left - 1, 0), new
-
-        return while_loop(lambda carry: carry[0] > 0, shrink, (jnp.int32(_PASSES), vectors))[1]
-
-    def _least_squares(self, f: Array, g: Array) -> Sides:
-        """The least solution for the nearest side that has one."""
-
-        def cleared(vectors: Sides, is_side: bool) -> Sides:
-            return repeat(_ROUNDS, lambda old: add_scaled(old, -1, self._null_part(old, is_side=is_side)), vectors)
-
-        return cleared(self.factors.refine(*cleared((f, g), True), _PASSES)[:2], False)
-
-    def divide(self, v: Array) -> Array:
-        return self.scaling.pair.divide(v)
+    A quick factorisation and a few passes of refinement settle most systems. One that is singular, or nearly so, is
+    factored again and solved by least squares.
+    """
+    if isinstance(whole(problem.A), Stacked):
+        dx, dy = _by_products(problem, pair, *zero_unless(wanted, (f, g)))
+    else:
+        system, factors = _factor_quickly(problem, pair)
+        (u, v), is_sound = refined(system, factors, (f, system.T.apply(g)), _QUICK_PASSES, stably=False)
+        dx, dy = only_if(wanted & ~is_sound, lambda _: _least_squares(problem, pair, f, g), (u, system.T.transpose(v)))
+    return Point(dx, g - problem.A.apply(dx), dy)
 
 
-def _system(problem: ConicProblem, pair: Pair, weight: Array) -> tuple[FrameScaling, NewtonSystem]:
+def _system(problem: ConicProblem, pair: Pair, weight: Array) -> NewtonSystem:
     # A tight row has no share of slack. Regularised, it has a little.
     regularized = pair.share + (1 - pair.share) / weight**2
     scaling = FrameScaling(pair, jnp.sqrt(jnp.maximum(1 - pair.share, 0) / regularized))
-    return scaling, NewtonSystem(problem.P, problem.A, scaling, pair.share / regularized, weight, 0.0)
+    return NewtonSystem(problem.P, problem.A, scaling, pair.share / regularized, weight)
 
 
-def linearize(problem: ConicProblem, pair: Pair) -> Linearization:
-    """Factor the system of an equilibrated problem."""
+def _factor_quickly(problem: ConicProblem, pair: Pair) -> tuple[NewtonSystem, Factors]:
+    system = _system(problem, pair, jnp.asarray(float(jnp.finfo(pair.s.dtype).eps) ** -0.25, pair.s.dtype))
+    # The unknowns get about the regularisation of the rows, so that both equations keep half their digits.
+    return system, analyse(problem).factor(system._replace(balance=0.5), False)
+
+
+class _NullSpace(NamedTuple):
+    """Finds the part of a vector in the system's null space, from the factors of the regularised system.
+
+    A regularised solve, times the regularisation ρ, keeps that part and shrinks any other by ρ over its eigenvalue.
+
+    Attributes:
+        factors: the factors on the boundary.
+        regularization: the diagonal matrix that it adds to the system.
+        weight: the weight of a tight row.
+    """
+
+    factors: Factors
+    regularization: Vectors
+    weight: Array
+
+    def removed(self, vectors: Vectors, *, is_rhs: bool) -> Vectors:
+        """A right-hand side or a solution without that part."""
+        return repeat(_ROUNDS, lambda old: add_scaled(old, -1, self._part(old, is_rhs)), vectors)
+
+    def _part(self, vectors: Vectors, is_rhs: bool) -> Vectors:
+        def size(vectors: Vectors) -> Array:
+            return largest_entry(vectors[0], vectors[1] * self.weight ** (-1 if is_rhs else 1))
+
+        def times_regularization(vectors: Vectors) -> Vectors:
+            return self.regularization[0] * vectors[0], self.regularization[1] * vectors[1]
+
+        def shrink(carry: tuple[Array, Vectors]) -> tuple[Array, Vectors]:
+            left, old = carry
+            new = self.factors.back_substitute(*(old if is_rhs else times_regularization(old)))
+            new = times_regularization(new) if is_rhs else new
+            return jnp.where(jnp.minimum(size(new), size(add_scaled(new, -1, old))) > small, left - 1, 0), new
+
+        small = float(jnp.finfo(self.weight.dtype).eps) ** 0.5 * size(vectors)
+        return while_loop(lambda carry: carry[0] > 0, shrink, (jnp.int32(_PASSES), vectors))[1]
+
+
+def _least_squares(problem: ConicProblem, pair: Pair, f: Array, g: Array) -> Vectors:
+    """The least dx and dy for the nearest right-hand side that has a solution."""
     solver = analyse(problem)
-    scaling, system = _system(problem, pair, solver.boundary_weight(pair.s.dtype))
-    return Linearization(problem.A, scaling, solver.factor_on_boundary(system))
+    system = _system(problem, pair, solver.boundary_weight(f.dtype))
+    factors, scaling = solver.factor_on_boundary(system), cast(FrameScaling, system.T)
+    on_unknowns, on_rows = factors.regularization()
+    null = _NullSpace(factors, (on_unknowns, -((scaling.weights / system.weight) ** 2) - on_rows), system.weight)
+    found, _ = refined(system, factors, null.removed((f, scaling.apply(g)), is_rhs=True), _PASSES)
+    u, v = null.removed(found, is_rhs=False)
+    return u, scaling.transpose(v)
 
 
-def quick_step(problem: ConicProblem, pair: Pair, f: Array, g: Array) -> Point:
-    """(dx, ds, dy) for h = 0 to half the digits, at the cost of a step of the interior point. It may be NaN."""
-    solver = analyse(problem)
-    scaling, system = _system(problem, pair, jnp.asarray(float(jnp.finfo(f.dtype).eps) ** -0.25, f.dtype))
-    ((u, v),) = solver.solve(solver.factor(system, False), False, 1, (f, scaling.apply(g)))
-    return Point(u, g - problem.A.apply(u), scaling.transpose(v))
+def _by_products(problem: ConicProblem, pair: Pair, f: Array, g: Array) -> Vectors:
+    """dx and dy by MINRES, for matrices that are known only by their products.
+
+    With w = √(1 − share) and dy = F(w·v) in the pair's frame F, the system is the symmetric
+    [[P, AᵀFw], [wFᵀA, −share]], whose entries are all of size 1 or less.
+    """
+    scaling, n = FrameScaling(pair, jnp.sqrt(1 - pair.share)), len(f)
+
+    def product(vector: Array) -> Array:
+        u, v = vector[:n], vector[n:]
+        top = problem.curvature(u) + problem.A.adjoint(scaling.transpose(v))
+        return jnp.append(top, scaling.apply(problem.A.apply(u)) - pair.share * v)
+
+    tol = 1e-8 if jnp.finfo(f.dtype).bits == 64 else 1e-5
+    solution = least_residual(product, jnp.append(f, scaling.apply(g)), tol, _KRYLOV_STEPS)
+    return solution[:n], scaling.transpose(solution[n:])

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcone.backend.hints import opaque
+from jaxcone.backend.hints import thin_qr
 from jaxcone.cones.blocks import Blocks
 from jaxcone.conic.problem import ConicProblem, Point
 from jaxcone.core.numerics import cholesky, divide, or_one
 from jaxcone.core.pytrees import record, static
-from jaxcone.linalg.switched import unswitched
+from jaxcone.linalg.switched import switched_off, whole
 
 REDUNDANT = 4
 """How many equalities may follow from the others. Shapes are static, so each gets a spare coordinate."""
@@ -49,8 +49,8 @@ class ReducedShape(NamedTuple):
 
     def split(self, v: Array) -> tuple[Array, Array]:
         """The equalities and the other rows, along the last axis."""
-        before, own, behind = jnp.split(v, [self.start, self.start + self.equalities], -1)
-        return own, jnp.concatenate([before, behind], -1)
+        before, equalities, behind = jnp.split(v, [self.start, self.start + self.equalities], -1)
+        return equalities, jnp.concatenate([before, behind], -1)
 
     def join(self, equalities: Array, others: Array) -> Array:
         """The inverse of `split`."""
@@ -59,7 +59,7 @@ class ReducedShape(NamedTuple):
 
 @record
 class Reduction:
-    """The matrices above.
+    """The matrices of the reduced program.
 
     Attributes:
         held: as from `ReducedShape.held`.
@@ -67,7 +67,6 @@ class Reduction:
         rows: what multiplies each row of a cone.
         curvature: the diagonal of Λ.
         gram: GΛ⁻¹Gᵀ with Λ `regularized`, if all the cones are inequalities.
-        narrow: G and its transpose in float32. A CPU is faster if neither is read across its rows.
     """
 
     sizes: ReducedShape = static()
@@ -78,11 +77,10 @@ class Reduction:
     curvature: Array
     G: Array
     gram: Array | None
-    narrow: tuple[Array, Array]
 
     def vectors(self, problem: ConicProblem) -> tuple[Array, Array]:
-        """g and h. A row that is off gets an h that nothing reaches."""
-        (A, off), c, (e, b) = unswitched(problem.A, problem.b), problem.c, self.sizes.split(problem.b)
+        """The vectors g and h. A row that is off gets an h that nothing reaches."""
+        A, off, c, (e, b) = whole(problem.A), switched_off(problem.A), problem.c, self.sizes.split(problem.b)
         if self.sizes.equalities:
             x = self.inverse @ e
             c, b = c + problem.curvature(x), b - self.sizes.split(A.apply(x))[1]
@@ -91,8 +89,8 @@ class Reduction:
         return c @ self.T, jnp.where(off, far * centre, jnp.minimum(self.rows * b, far))
 
     def restore(self, problem: ConicProblem, w: Array, s: Array, y: Array) -> Point:
-        """The program's own point."""
-        (e, b), off = self.sizes.split(problem.b), self.sizes.split(unswitched(problem.A, problem.b)[1])[1]
+        """The point of the whole program that a reduced one stands for."""
+        (e, b), off = self.sizes.split(problem.b), self.sizes.split(switched_off(problem.A))[1]
         x, s, y = self.T @ w, jnp.where(off, b, s / self.rows), self.rows * y
         if not self.sizes.equalities:
             return Point(x, s, y)
@@ -107,9 +105,9 @@ def regularized(curvature: Array) -> Array:
 
 
 def reduction_of(problem: ConicProblem) -> Reduction:
-    """It reads neither `c` nor `b`."""
+    """The reduction of `problem`, for which it reads neither `c` nor `b`."""
     given: Any = problem.P
-    At, n = unswitched(problem.A, problem.b)[0].to_columns().transpose.array, len(problem.c)
+    At, n = whole(problem.A).to_columns().transpose.array, len(problem.c)
     sizes, P = ReducedShape.of(problem.blocks, n), jnp.zeros((n, n), At.dtype) if given is None else given.to_array()
     rows = 1 / or_one(problem.blocks.largest(jnp.max(jnp.abs(At), 0)))
     columns = 1 / or_one(jnp.max(jnp.abs(At) * rows[None], 1))
@@ -134,11 +132,8 @@ def reduction_of(problem: ConicProblem) -> Reduction:
     # A spare coordinate moves nothing, and gets a curvature so that it stays at 0.
     curvature = jnp.where(curvature + jnp.sum(G * G, 0) < 0.5, 1, jnp.clip(curvature, 0, 1))
     gram = (G / regularized(curvature)[None]) @ G.T if sizes.cones.is_polyhedral else None
-    narrow = G.astype(jnp.float32), opaque(G.T.astype(jnp.float32))
     inverse = columns[:, None] * inverse * on_equalities[None]
-    return Reduction(
-        sizes, sizes.held(given is not None), inverse, Z @ whiten.T, rows * shrink, curvature, G, gram, narrow
-    )
+    return Reduction(sizes, sizes.held(given is not None), inverse, Z @ whiten.T, rows * shrink, curvature, G, gram)
 
 
 def _root(matrix: Array) -> Array:
@@ -153,7 +148,7 @@ def _null_space(Et: Array, free: int) -> tuple[Array, Array]:
     if not count:
         return Et, jnp.eye(n, dtype=Et.dtype)
     # The rows below keep R regular where equalities are redundant. With QR they can be far smaller than √eps.
-    Q, R = jnp.linalg.qr(jnp.concatenate([Et, eps**0.6 * jnp.eye(count, dtype=Et.dtype)]))
+    Q, R = thin_qr(jnp.concatenate([Et, eps**0.6 * jnp.eye(count, dtype=Et.dtype)]))
     Q, Z = Q[:n], jnp.asarray(np.linalg.qr(np.random.default_rng(0).normal(size=(n, free)))[0], Et.dtype)
     Z -= Q @ (Q.T @ Z)
     squares, frame = jnp.linalg.eigh(Z.T @ Z)

@@ -14,15 +14,13 @@ import numpy as np
 import scipy.sparse
 from jax import Array, lax
 
-from jaxcone.backend.loops import either, repeat
 from jaxcone.cones.blocks import Blocks
-from jaxcone.conic.kkt.acceleration import accelerated
 from jaxcone.conic.kkt.assembly import Clique, form_of, least_weight
-from jaxcone.conic.kkt.interface import Factors, LinearSolver, NewtonSystem, Refinement, Sides
+from jaxcone.conic.kkt.interface import LinearSolver, NewtonSystem, Vectors
 from jaxcone.core.pytrees import record, static
 from jaxcone.linalg import symbolic
-from jaxcone.linalg.columns import ColumnFactorization, Fill
-from jaxcone.linalg.ldl import Factorization
+from jaxcone.linalg.columns import ByColumns, Fill
+from jaxcone.linalg.levels import ByLevels
 from jaxcone.linalg.sparse import Pattern
 from jaxcone.linalg.terms import Lookup, Terms, take
 
@@ -31,16 +29,16 @@ _FLOOR = 0.7
 """What is added to the diagonal of P."""
 
 _HIGHEST_FLOOR = 0.35
-"""The most that a careful step adds there."""
+"""What is added to the diagonal of P at a `balance` of 1."""
 
 _EARLY = 0.5
-"""That of an equality that is eliminated before one of its unknowns."""
+"""The regularisation of an equality that is eliminated before one of its unknowns."""
 
 _LATE = 0.75
-"""That of any other equality."""
+"""The regularisation of an equality that is eliminated after its unknowns."""
 
 _BOUNDARY = 0.6
-"""That of a tight row at a solution."""
+"""The regularisation of a tight row at a solution."""
 
 _NOISE = 64
 """How many roundings of a pivot's terms are added to it at a solution."""
@@ -77,11 +75,11 @@ class NewtonPattern:
         self.on_diagonal = Terms(n, i[i == j], np.flatnonzero(i == j))
         self.below_diagonal = Terms(len(below), places, np.flatnonzero(i > j))
 
-        in_A, own, further, signs = [], [], [], [np.ones(n, int), -np.ones(m, int)]
+        in_A, formed, further, signs = [], [], [], [np.ones(n, int), -np.ones(m, int)]
         for start, count, form, part in zip(first, counts, self.forms, parts, strict=False):
-            in_A.append(start + part.rows if count and not form.own_entries else np.full(len(part), -1))
-            if form.own_entries:
-                own.append((start + form.pattern.rows, form.pattern.columns))
+            in_A.append(start + part.rows if count and not form.has_formed_rows else np.full(len(part), -1))
+            if form.has_formed_rows:
+                formed.append((start + form.pattern.rows, form.pattern.columns))
             if len(form.signs):
                 beyond = sum(map(len, signs)) - count
                 further.append(tuple(nodes + np.where(nodes < count, start, beyond) for nodes in form.auxiliary))
@@ -92,7 +90,7 @@ class NewtonPattern:
             (rows, rows),
             (below.rows, below.columns),
             (np.concatenate(in_A), A.columns),
-            *own,
+            *formed,
             *further,
         ]
         self.signs, self.unknowns = np.concatenate(signs), n
@@ -138,8 +136,13 @@ class NewtonPattern:
 
 
 @record
-class SparseFactors(Factors):
-    """The system itself, the factors of its matrix, and what divides each entry of g and v on its way to a node."""
+class SparseFactors:
+    """The `Factors` of a sparse system.
+
+    Attributes:
+        units, divisors: what multiplies each entry of f and u, and of g and v, on its way to and from a node.
+        added, loosened: the regularisation of P, and of the 1 in the place of D.
+    """
 
     solver: "SparseSolver" = static()
     system: NewtonSystem
@@ -147,46 +150,37 @@ class SparseFactors(Factors):
     units: Array
     divisors: Array
     added: Array
-    loosened: Array | None = None
+    loosened: Array
 
-    @property
-    def D(self) -> Array | None:  # type: ignore[override]
-        return self.system.D
-
-    @property
-    def weight(self) -> Array:  # type: ignore[override]
-        return self.system.weight
-
-    def products(self, u: Array, v: Array) -> Sides:
+    def products(self, u: Array, v: Array) -> Vectors:
         P, A, T, *_ = self.system
         top = A.adjoint(T.transpose(v))
         return top if P is None else top + P.apply(u), T.apply(A.apply(u))
 
-    def estimate(self, *sides: Sides) -> list[Sides]:
-        return [self._estimate(*side) for side in sides]
-
-    def refine(self, f: Array, g: Array, passes: int) -> Refinement:
-        return accelerated(self, f, g, passes, jnp.maximum(jnp.abs(self.system.T.apply(jnp.ones_like(g))), 1))
-
-    def _estimate(self, f: Array, g: Array) -> Sides:
-        A: Any = self.system.A
-        T, explicit = self.system.T, self.solver.pattern.explicit
+    def back_substitute(self, f: Array, g: Array, *, stably: bool = True) -> Vectors:
+        (_, A, T, *_), explicit = self.system, self.solver.pattern.explicit
         if not explicit.all():
             f = f + A.adjoint(T.transpose(jnp.where(explicit, 0, g)))
         u, v = self.solver.factorization.solve(self.ldl, [f * self.units, g * self.divisors])
         u, v = u * self.units, v * self.divisors
         return u, v if explicit.all() else jnp.where(explicit, v, T.apply(A.apply(u)) - g)
 
+    def residual_weights(self) -> Array:
+        return 1 / jnp.maximum(jnp.abs(self.system.T.apply(jnp.ones_like(self.divisors))), 1)
+
+    def regularization(self) -> tuple[Array, Array]:
+        return self.added, self.loosened
+
 
 class SparseSolver(LinearSolver):
-    """A quick solve is one by the factors, and a careful one is refined, with twice the passes that were asked for."""
+    """The solver of one pattern. It has one way to factor, whether or not it is asked to do so `stably`."""
 
-    leans = True
+    balances, effort = True, 2
 
     def __init__(self, pattern: NewtonPattern, schedule: symbolic.Schedule | Fill) -> None:
         self.pattern, self.schedule, n, nodes = pattern, schedule, pattern.unknowns, pattern.nodes
         sides = [np.arange(n), np.where(pattern.explicit, nodes, -1)]
-        shape: Any = ColumnFactorization if isinstance(schedule, Fill) else Factorization
+        shape: Any = ByColumns if isinstance(schedule, Fill) else ByLevels
         self.factorization = shape(schedule, pattern.signs, pattern.entries, sides)
         position, (rows, columns) = self.factorization.position, pattern.all_entries()
         is_early = np.bincount(rows[(columns < n) & (position[rows] < position[columns])], minlength=len(position)) > 0
@@ -195,18 +189,18 @@ class SparseSolver(LinearSolver):
         late = pattern.explicit & ~self._early & pattern.invertible
         self.inexact_rows = late if late.any() else None
 
-    def equality_weight(self, dtype: Any, careful: Array) -> Array:
+    def equality_weight(self, dtype: Any, stably: Array) -> Array:
         return jnp.asarray(float(jnp.finfo(dtype).eps) ** (-_LATE / 2), dtype)
 
     def boundary_weight(self, dtype: Any) -> Array:
         return jnp.asarray(float(jnp.finfo(dtype).eps) ** (-_BOUNDARY / 2), dtype)
 
-    def factor(self, system: NewtonSystem, careful: Any) -> SparseFactors:
+    def factor(self, system: NewtonSystem, stably: Any) -> SparseFactors:
         """A pivot ρ of an unknown leaves errors of eps/ρ in the equalities, so one side's gain is the other's loss."""
-        return self._factor(system, *self._regularization(system, jnp.where(careful, system.lean, 0)))
+        return self._factor(system, *self._regularization(system, system.balance))
 
     def factor_on_boundary(self, system: Any) -> SparseFactors:
-        """Here the margin against rounding is added in the open, since a singular system's solve has to know it."""
+        """The margin against rounding is added in the open, since a singular system's solve has to know it."""
         P, A, T, *_ = system
         (added, loosened), squares = self._regularization(system, 0.0), A.entrywise(jnp.square)
         noise = _NOISE * float(jnp.finfo(added.dtype).eps)
@@ -216,10 +210,10 @@ class SparseSolver(LinearSolver):
         on_rows = jnp.where(self.pattern.explicit, noise * weights * squares.apply(1 / sizes), 0)
         return self._factor(system, added + noise * sizes, loosened + on_rows)
 
-    def _regularization(self, system: Any, lean: Array | float) -> tuple[Array, Array]:
+    def _regularization(self, system: Any, balance: Array | float) -> tuple[Array, Array]:
         """What is added to P, and to the 1 in the place of D."""
         eps = float(jnp.finfo(system.weight.dtype).eps)
-        floor = eps ** (_FLOOR + (_HIGHEST_FLOOR - _FLOOR) * lean)
+        floor = eps ** (_FLOOR + (_HIGHEST_FLOOR - _FLOOR) * balance)
         early = jnp.minimum(eps**_EARLY, eps / floor) * system.weight**2
         return jnp.full_like(system.A.columns, floor), jnp.where(self._unsupported, early, 0)
 
@@ -238,17 +232,9 @@ class SparseSolver(LinearSolver):
         curved = A.values[:0] if P is None else take(P.scaled(units, units).entries(), pattern.in_P)
         among_unknowns, has_node = jnp.concatenate([curved, *coupled]), pattern.nodes >= 0
         inverse = 1 / jnp.maximum(jnp.concatenate(weights), least_weight(added.dtype))
-        own = loosened if has_node.all() else take(loosened, np.flatnonzero(has_node).astype(np.int32))
-        floor = [added * units**2, -(1 + own) * inverse**2]
+        on_nodes = loosened if has_node.all() else take(loosened, np.flatnonzero(has_node).astype(np.int32))
+        floor = [added * units**2, -(1 + on_nodes) * inverse**2]
         diagonal = (1 + 4 * float(info.eps)) * pattern.on_diagonal.sum(among_unknowns) + floor[0]
         values = [diagonal, floor[1], pattern.below_diagonal.sum(among_unknowns), A.values, *rows, *auxiliary]
         divisors = inverse if has_node.all() else Lookup.of(np.maximum(pattern.nodes - len(added), -1))(inverse)
         return SparseFactors(self, system, self.factorization.factor(values, floor), units, divisors, added, loosened)
-
-    def solve(self, factors: SparseFactors, careful: Any, passes: int, *sides: Sides) -> list[Sides]:
-        """Each side has its own copy of the steps. XLA compiles equal kernels once, so that is the cheaper way."""
-
-        def refined(queue: list[Sides]) -> list[Sides]:
-            return [*queue[1:], factors.refine(*queue[0], 2 * passes - 1)[:2]]
-
-        return either(careful, lambda: repeat(len(sides), refined, list(sides)), lambda: factors.estimate(*sides))

@@ -7,9 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcone.backend.loops import only_if
-from jaxcone.conic.interior_point.termination import MARGIN
 from jaxcone.conic.method import ConicMethod
-from jaxcone.conic.optimality import Errors, Units, assess, certificate_tolerance, units_of
+from jaxcone.conic.optimality import MARGIN, Errors, Units, certificate_tolerance, residuals, units_of
 from jaxcone.conic.pdhg.box import Box
 from jaxcone.conic.pdhg.metric import Metric
 from jaxcone.conic.problem import ConicProblem, Point
@@ -173,7 +172,7 @@ def _judged(problem: ConicProblem, state: PDHGState, image: Iterate) -> tuple[_S
     slope = problem.curvature(x) + problem.c + problem.A.adjoint(y)
     s = problem.blocks.project(problem.b - problem.A.apply(x))
     point = Point(x, s, state.box.with_duals(y, state.box.held(x, slope)))
-    found = assess(problem, state.units, point, jnp.ones_like(problem.tol))
+    found = residuals(problem, state.units, point)
     errors, figures = found.errors, found.figures(problem.offset)
     status = first_status(
         (errors.worst <= MARGIN * problem.tol, Status.SOLVED),
@@ -192,7 +191,7 @@ def _certified(problem: ConicProblem, state: PDHGState, image: Iterate, period: 
     x, y = state.box.ray(dx), problem.blocks.project_dual(dy)
     point = Point(x, problem.blocks.project(-problem.A.apply(x)), state.box.with_duals(y, problem.A.adjoint(y)))
     errors, strict = (
-        assess(problem, state.units, point, jnp.ones_like(problem.tol)).errors,
+        residuals(problem, state.units, point).errors,
         MARGIN * certificate_tolerance(problem.tol),
     )
     status = first_status(

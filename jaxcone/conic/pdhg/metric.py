@@ -1,11 +1,12 @@
 """The diagonal metric in which a step of PDHG is a proximal one: a step size for each unknown and for each cone."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcone.backend.loops import repeat
+from jaxcone.conic.equilibration import ruiz
 from jaxcone.conic.problem import ConicProblem
 from jaxcone.core.numerics import or_one
 from jaxcone.linalg.krylov import probe, ritz_values
@@ -26,19 +27,12 @@ class Metric(NamedTuple):
 
     @classmethod
     def of(cls, problem: ConicProblem, live: Array, passes: int) -> "Metric":
-        """Ruiz's balancing of the `live` rows, then Pock and Chambolle's by sums, then the norm that is left."""
+        """Balance the `live` rows by Ruiz's rule and then by Pock and Chambolle's, and divide by the norm."""
         A, blocks, n = problem.A, problem.blocks, len(problem.c)
-
-        def balance(scales: tuple[Array, Array], by_row: Array, by_column: Array) -> tuple[Array, Array]:
-            rows, columns = scales
-            return rows * lax.rsqrt(or_one(rows * blocks.largest(by_row))), columns * lax.rsqrt(
-                or_one(columns * by_column)
-            )
-
-        first = live.astype(problem.c.dtype), jnp.ones_like(problem.c)
-        rows, columns = repeat(passes, lambda own: balance(own, A.row_maxima(own[1]), A.column_maxima(own[0])), first)
+        columns, rows = ruiz(dataclasses.replace(problem, P=None), live.astype(problem.c.dtype), passes, even=1)
         sizes = A.entrywise(jnp.abs)
-        rows, columns = balance((rows, columns), sizes.apply(columns), sizes.adjoint(rows))
+        by_row, by_column = rows * blocks.largest(sizes.apply(columns)), columns * sizes.adjoint(rows)
+        rows, columns = rows * lax.rsqrt(or_one(by_row)), columns * lax.rsqrt(or_one(by_column))
 
         start, steps = probe(n, 0, columns.dtype), min(_LANCZOS_STEPS, n)
         square = ritz_values(lambda v: columns * A.adjoint(rows**2 * A.apply(columns * v)), start, steps)[-1]
@@ -52,11 +46,11 @@ class Metric(NamedTuple):
         return cls(norm / columns**2, rows**2 / norm, curvature)
 
     def steps(self, weight: Array) -> tuple[Array, Array]:
-        """τ and σ."""
+        """The step sizes τ and σ."""
         return 1 / (weight * self.primal + self.curvature), weight * self.dual
 
     def lengths(self, x: Array, y: Array) -> Array:
-        """Of a primal and of a dual vector."""
+        """The lengths of a primal and of a dual vector in this metric."""
         return jnp.sqrt(jnp.stack([jnp.sum(self.primal * x * x), jnp.sum(y * y / or_one(self.dual))]))
 
     def first_weight(self, problem: ConicProblem) -> Array:

@@ -1,4 +1,4 @@
-"""Douglas-Rachford splitting on the reduced program, in rounds that each end with an attempt to finish exactly."""
+"""Douglas-Rachford splitting on the reduced program, in rounds that each end with an attempt to polish."""
 
 import dataclasses
 from typing import ClassVar, NamedTuple
@@ -12,7 +12,7 @@ from jaxcone.conic.kkt.reduction import Reduction, reduction_of
 from jaxcone.conic.method import ConicMethod
 from jaxcone.conic.optimality import figures
 from jaxcone.conic.problem import ConicProblem, Point
-from jaxcone.conic.splitting.face import Candidate, finish
+from jaxcone.conic.splitting.face import ReducedPoint, polish_reduced
 from jaxcone.core.inputs import expect_count
 from jaxcone.core.numerics import largest_entry, or_one
 from jaxcone.core.pytrees import settings, where
@@ -35,13 +35,13 @@ class SplitState(NamedTuple):
     h: Array
     iterate: Array
     penalty: Array
-    best: Candidate
+    best: ReducedPoint
     warm: Array | None
 
 
 @settings
 class Splitting(ConicMethod):
-    """Operator splitting with an exact finish, for batches that share `P` and `A`.
+    """Operator splitting with a polish, for batches that share `P` and `A`.
 
     The equalities are eliminated and the rest diagonalised once for the whole batch. A sweep is then two matrix
     products across it, and each instance adapts its own penalty at no cost. A step is a round of sweeps and a few
@@ -78,55 +78,48 @@ class Splitting(ConicMethod):
         (g, h), sizes = reduction.vectors(problem), reduction.sizes
         penalty, unknown = jnp.asarray(_FIRST_PENALTY, g.dtype), jnp.asarray(jnp.inf, g.dtype)
         if problem.start is None:
-            first = Candidate(jnp.zeros_like(g), h, unknown)
+            first = ReducedPoint(jnp.zeros_like(g), h, unknown)
             return SplitState(reduction, g, h, jnp.zeros_like(h), penalty, first, None)
         s, y = sizes.split(problem.start.s)[1] * reduction.rows, sizes.split(problem.start.y)[1] / reduction.rows
         usable = jnp.isfinite(s - y).all()
-        first = Candidate(jnp.zeros_like(g), jnp.where(usable, s - y, h), unknown)
+        first = ReducedPoint(jnp.zeros_like(g), jnp.where(usable, s - y, h), unknown)
         return SplitState(reduction, g, h, jnp.where(usable, -y / penalty, 0), penalty, first, usable)
 
     def step(self, problem: ConicProblem, state: SplitState) -> SplitState:
         """One round."""
 
-        def swept(_: tuple[Array, Array, Candidate]) -> tuple[Array, Array, Candidate]:
+        def swept(_: tuple[Array, Array, ReducedPoint]) -> tuple[Array, Array, ReducedPoint]:
             return self._sweep(problem.blocks.inner, state)
 
         held = (state.iterate, state.penalty, state.best)
         iterate, penalty, start = swept(held) if state.warm is None else only_if(~state.warm, swept, held)
         # In a batch that steps together, an instance that is done takes no Newton step.
         start = where(self.done(problem, state) == RUNNING, start, state.best)
-        found = finish(problem.blocks.inner, state.reduction, state.g, state.h, start, _enough(problem))
+        found = polish_reduced(problem.blocks.inner, state.reduction, state.g, state.h, start, _enough(problem))
         best = where(found.error < state.best.error, found, state.best)
         warm = None if state.warm is None else jnp.zeros_like(state.warm)
         return state._replace(iterate=iterate, penalty=penalty, best=best, warm=warm)
 
-    def _sweep(self, cones: Blocks, state: SplitState) -> tuple[Array, Array, Candidate]:
+    def _sweep(self, cones: Blocks, state: SplitState) -> tuple[Array, Array, ReducedPoint]:
         """The iterate after a round, the penalty that would balance its residuals, and the point that it stands for."""
         reduction, g, h, penalty = state.reduction, state.g, state.h, state.penalty
-        curvature = reduction.curvature
-        # The sweeps only have to find the face, and float32 does that in half the time.
-        narrow, Gt = reduction.narrow
+        G, curvature = reduction.G, reduction.curvature
         inverse, offset = 1 / (curvature / penalty + (1 - curvature)), g / penalty
-        inverse, offset, near = (v.astype(narrow.dtype) for v in (inverse, offset, jnp.minimum(h, 1e30)))
-
-        def dual(iterate: Array) -> Array:
-            return cones.project_dual(-iterate - near)
 
         def sweep(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            iterate, y = carry[0], dual(carry[0])
-            w = -inverse * (offset + Gt @ (iterate + 2 * y))
-            return iterate - _RELAXATION * (narrow @ w + iterate + y), w
+            iterate, y = carry[0], cones.project_dual(-carry[0] - h)
+            w = -inverse * (offset + (iterate + 2 * y) @ G)
+            return iterate - _RELAXATION * (G @ w + iterate + y), w
 
-        first = state.iterate.astype(narrow.dtype), jnp.zeros_like(offset)
-        iterate, w = repeat(self.sweeps_on(cones), sweep, first)
-        y = dual(iterate)
-        slack, y, w, moved, pull = (v.astype(g.dtype) for v in (iterate + y, y, w, narrow @ w, Gt @ y))
-        y, pull = penalty * y, penalty * pull
+        iterate, w = repeat(self.sweeps_on(cones), sweep, (state.iterate, jnp.zeros_like(g)))
+        y = cones.project_dual(-iterate - h)
+        slack, y, moved = iterate + y, penalty * y, G @ w
+        pull = y @ G
         primal = largest_entry(moved + slack) / or_one(largest_entry(moved, slack))
         lagging = largest_entry(curvature * w + g + pull) / or_one(largest_entry(g, pull))
         change = jnp.where((primal > 0) & (lagging > 0), jnp.clip(jnp.sqrt(primal / lagging), 0.1, 10), 1)
         penalty = jnp.clip(penalty * change, 1e-6, 1e6)
-        return slack - y / penalty, penalty, Candidate(w, slack + h - y, jnp.full_like(penalty, jnp.inf))
+        return slack - y / penalty, penalty, ReducedPoint(w, slack + h - y, jnp.full_like(penalty, jnp.inf))
 
     def done(self, problem: ConicProblem, state: SplitState) -> Array:
         """`RUNNING`, or the status that the method claims."""

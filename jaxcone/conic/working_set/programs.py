@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxcone.backend.loops import only_if
 from jaxcone.cones.blocks import Blocks
 from jaxcone.conic.method import ConicMethod
-from jaxcone.conic.optimality import Errors, Units, assess, certificate_tolerance, units_of
+from jaxcone.conic.optimality import Errors, Units, certificate_tolerance, residuals, units_of
 from jaxcone.conic.problem import ConicProblem, Point
 from jaxcone.conic.working_set.rounds import Round, Rounds, RoundState
 from jaxcone.core.driver import iterate
@@ -110,7 +110,7 @@ def _exchange(chosen: Array, tightness: Array, outside: Array) -> Array:
 
 def _judge(problem: ConicProblem, guide: Choice, point: Point, claim: Array) -> Round:
     """A round's answer against every constraint. A certificate is no estimate, and bounds nothing."""
-    _, _, value, errors = assess(problem, guide.units, point, jnp.ones_like(problem.tol))
+    _, _, value, errors = residuals(problem, guide.units, point)
     proof, noise = (
         has_status(claim, Status.INFEASIBLE, Status.UNBOUNDED),
         problem.tol * jnp.abs(value) + problem.tol**1.5,

@@ -58,7 +58,7 @@ def deep_direct(blocks: BlockStack, x: Array, t: Any) -> Separation:
         # y minimises ‖Gy − 2√μ e‖² + ‖y − x‖². The normal equations would square a condition of 1/width.
         Bt = real_coordinates(G, x.size).T
         factors = DenseFactors(identity, Bt, None, jnp.ones_like(path.level), *qr_factors(identity, Bt))
-        ((y, _),) = factors.estimate((x, 2 * path.level * real_coordinates(e)))
+        y, _ = factors.back_substitute(x, 2 * path.level * real_coordinates(e))
         v, frame = cone.decompose(e - times(1 / path.level, G @ y.astype(G.dtype)))
 
         weights = cone.quadratic(path.root, cone.compose(jnp.maximum(1 + v, 0), frame))
