@@ -165,7 +165,7 @@ class SymmetricCone(Cone):
         """s and y share the frame of their difference, where `share` is s/(s + y) and `total` is s + y."""
         mu, difference = 0 if smoothing is None else smoothing, s - y
         values, frame = self.decompose(difference)
-        large = (jnp.abs(values) + jnp.sqrt(values * values + 4 * mu)) / 2
+        large = jnp.abs(values) if smoothing is None else (jnp.abs(values) + jnp.hypot(values, 2 * mu**0.5)) / 2
         small = mu / or_one(large)
         s, y = jnp.where(values > 0, large, small), jnp.where(values > 0, small, large)
         # `pack` weights the entries of a matrix, and dividing by its own weights undoes that.

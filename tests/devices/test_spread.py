@@ -42,16 +42,22 @@ def test_takes_keys_and_the_callers_precision():
         assert spread(keys, X[:5]).dtype == np.float32
 
 
-def test_chunks_use_every_device_and_fit_in_memory(monkeypatch):
-    chunks, cut = [], jc.core.host.chunks.Batch.chunk
+def test_chunks_fit_in_memory():
+    """An instance has 8,000 bytes of results, so four fit. Under `vmap` a batching rule sees the size of its chunk."""
+    wide = jax.custom_batching.custom_vmap(lambda x: jnp.full(1000, x))
 
-    def record(batch, start, size, device, shared):
-        chunks.append((size, device))
-        return cut(batch, start, size, device, shared)
+    @wide.def_vmap
+    def _(size, batched, x):
+        return jnp.broadcast_to(x[:, None], (size, 1000)).at[:, 0].set(size), True
 
-    monkeypatch.setattr(jc.core.host.chunks.Batch, "chunk", record)
-    assert jc.spread(lambda x: jnp.full(1000, x), memory=40_000)(np.arange(500.0))[:, 7].tolist() == list(range(500))
-    assert set(chunks) == {(4, device) for device in jax.local_devices()}
+    sizes, found = jc.spread(wide, memory=40_000)(np.arange(500.0))[:, [0, 7]].T
+    assert set(sizes) == {4} and found.tolist() == list(range(500))
+
+
+def test_chunks_use_every_device(monkeypatch):
+    devices, put = set(), jax.device_put
+    monkeypatch.setattr(jax, "device_put", lambda tree, device: devices.add(device) or put(tree, device))
+    assert jc.spread(jnp.negative)(np.arange(500.0))[7] == -7 and devices == set(jax.local_devices())
 
 
 def test_a_second_call_compiles_nothing(monkeypatch):

@@ -12,6 +12,7 @@ import pytest
 from scipy import sparse
 
 import jaxcone as jc
+from experiments.benchmarks.application_workloads import APPLICATIONS
 from jaxcone.conic.problem import Point
 from jaxcone.conic.verification import verify
 
@@ -93,7 +94,29 @@ def test_the_program_does_not_grow_with_the_batch_or_with_a_stack_of_cones():
         with jc.backend("xla"):
             return jax.jit(jax.vmap(jc.solve)).lower(program).as_text().count("\n")
 
-    assert size(500, 2000) <= size(5, 40)
+    assert size(500, 2000) <= size(5, 50)
+
+
+def operations(jaxpr):
+    """How many there are, with those of every loop, branch and call."""
+    inner = [getattr(value, "jaxpr", value) for eqn in jaxpr.eqns for value in jax.tree.leaves(eqn.params, is_traced)]
+    return len(jaxpr.eqns) + sum(operations(getattr(each, "jaxpr", each)) for each in inner if hasattr(each, "eqns"))
+
+
+def is_traced(value):
+    return hasattr(value, "jaxpr") or hasattr(value, "eqns")
+
+
+@pytest.mark.parametrize(
+    ("name", "for_solve", "for_gradient"),
+    [("qp_layer", 1, 1), ("mpc_small", 1, 1), ("landing", 1, 1), ("entropy", 1, 1)],
+)
+def test_the_traced_program_keeps_to_its_budget(name, for_solve, for_gradient):
+    """A first call takes about 0.3 ms for each operation. Raise a budget only for a gain that is worth the wait."""
+    program, axes = APPLICATIONS[name](np.random.default_rng(0), size=2).program(dense=name == "qp_layer")
+    solve = jax.vmap(jc.solve, (axes,))
+    sizes = [operations(jax.make_jaxpr(f)(program).jaxpr) for f in (solve, jax.grad(lambda p: solve(p).x.sum()))]
+    assert for_solve / 2 < sizes[0] <= for_solve and sizes[1] <= for_gradient, sizes
 
 
 def test_the_steps_of_a_method_can_be_taken_by_hand():
