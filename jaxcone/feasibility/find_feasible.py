@@ -7,17 +7,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcone.backend.batching import per_instance
-from jaxcone.backend.loops import only_if
+from jaxcone.backend.loops import either
 from jaxcone.cones import Nonnegative
-from jaxcone.core.history import History, as_history
-from jaxcone.core.inputs import as_key, as_step_limit, as_tolerance
+from jaxcone.core.history import History
+from jaxcone.core.inputs import as_key
 from jaxcone.core.numerics import or_one
-from jaxcone.core.pytrees import PyTree, all_finite, record, where, zero_unless
+from jaxcone.core.pytrees import PyTree, all_finite, record, zero_unless
 from jaxcone.core.result import Result
 from jaxcone.core.status import Status, earned_status, has_status
-from jaxcone.feasibility.checks import check_point, check_weights
 from jaxcone.feasibility.methods.choice import check_method, stages_for
-from jaxcone.feasibility.methods.stages import run_stages
+from jaxcone.feasibility.methods.stages import Controls
 from jaxcone.feasibility.normalized import Normalized
 from jaxcone.feasibility.system import HomogeneousSystem, read_system
 
@@ -81,33 +80,24 @@ def find_feasible(
     system = read_system(A, cone, mask)
     cones = tuple(system.layout.cones[place] for place in system.places(interior=True))
     check_method("find_feasible", method, cones, dense=system.is_dense)
-    limit = None if max_steps is None else as_step_limit(max_steps, 0)
-    tol = as_tolerance(tol, system.dtype)
-    return _find_feasible(system, method, tol, limit, as_key(method, key), as_history(history))
+    return solve_system(system, Controls.of(method, tol, max_steps, history, system.dtype, as_key(method, key)))
 
 
 @jax.jit
-def _find_feasible(*arguments: Any) -> FeasibilityResult:
-    return per_instance(solve_system, *arguments)
+def solve_system(system: HomogeneousSystem, controls: Controls) -> FeasibilityResult:
+    """`find_feasible` on checked arguments."""
+    return per_instance(_solve_instance, system, controls)
 
 
-def solve_system(
-    system: HomogeneousSystem, method: Any, tol: Array, limit: Array | None, key: Any, history: History | None
-) -> FeasibilityResult:
-    """`find_feasible` on the checked arguments of one instance."""
-    data = Normalized.of(system.with_a_cone(), tol, key)
-    has_zero_block, on_zero_blocks = data.zero_blocks()
-    settled = ~data.valid | has_zero_block | (data.problem.rank == 0)
-    run = run_stages(stages_for(method, data.problem), data.problem, limit, settled, history)
-
-    x, margin, found = check_point(data, run.x)
-    weights, unchecked = where(has_zero_block, on_zero_blocks, run.weights), jnp.full_like(tol, jnp.inf)
-    y, size, terms = only_if(
-        ~found, lambda _: check_weights(data, weights), (data.system.zeros(), unchecked, unchecked)
-    )
+def _solve_instance(system: HomogeneousSystem, controls: Controls) -> FeasibilityResult:
+    data, unchecked = Normalized.of(system, controls), jnp.full_like(controls.tol, jnp.inf)
+    run = data.run(stages_for(controls.method, data.problem), controls)
+    x, margin, found = data.check_point(run.x)
+    zero = data.system.zeros()
+    y, size, terms = either(~found, lambda: data.check_weights(run.weights), lambda: (zero, unchecked, unchecked))
     usable = jnp.isfinite(size) & all_finite(y)
     residual = jnp.where(usable, size / or_one(terms), 1)
-    proved = usable & (residual <= tol)
+    proved = usable & (residual <= controls.tol)
     status = earned_status(data.valid, run.status, (found, Status.SOLVED), (proved, Status.INFEASIBLE))
     no_point = has_status(status, Status.INFEASIBLE, Status.INVALID_INPUT)
     usable &= ~has_status(status, Status.SOLVED, Status.INVALID_INPUT)

@@ -28,7 +28,7 @@ from jaxcone.core.status import Status, first_status
 from jaxcone.feasibility.methods.perceptrons import Perceptron
 from jaxcone.feasibility.rescaling.randomized import RescaledPerceptron
 from jaxcone.feasibility.separation.answer import Separation
-from jaxcone.feasibility.separation.search import PhaseConstants, Search, advance, begin
+from jaxcone.feasibility.separation.search import Oracles, PhaseConstants, Search, advance, begin
 
 
 @record
@@ -105,19 +105,15 @@ def find_interior(
     constants = method.constants(n, 0.5) if isinstance(method, RescaledPerceptron) else None
 
     x, t, B = (jax.ShapeDtypeStruct(shape, dtype) for shape in ((n,), (), (n, n)))
-    callers = _Callers(
-        Closure.of(lambda x: _unpack("oracle", oracle(x), n), x),
-        Closure.of(lambda *own: _unpack("deep", deep(*own), n), x, t, B) if deep is not None and constants else None,
-    )
+    ask = Closure.of(lambda x: _unpack("oracle", oracle(x), n), x)
+    ask_deep = Closure.of(lambda *query: _unpack("deep", deep(*query), n), x, t, B) if deep and constants else None
     with jax.default_matmul_precision("highest"):
-        return _find_interior(callers, _ByOracle(constants), key, limit, as_history(history), x)
+        return _run(_Callers(ask, ask_deep), _ByOracle(constants), key, limit, as_history(history), x)
 
 
 @jax.jit(static_argnums=5)
-def _find_interior(
-    callers: "_Callers", method: "_ByOracle", key: Any, limit: Array, history: Any, kind: Any
-) -> InteriorResult:
-    run = iterate(method, begin(callers, kind.size, kind.dtype, key), max_steps=limit, history=history)
+def _run(oracles: Oracles, method: "_ByOracle", key: Any, limit: Array, history: Any, kind: Any) -> InteriorResult:
+    run = iterate(method, begin(oracles, kind.size, kind.dtype, key), max_steps=limit, history=history)
     x = jnp.where(jnp.isfinite(run.state.point).all(), run.state.point, 0)
     return InteriorResult(run.status, run.steps, run.history, x, run.state.rescalings)
 
@@ -143,7 +139,7 @@ def _precision(oracle: Callable[[Array], Any], n: int) -> Any:
 
 
 @record
-class _Callers:
+class _Callers(Oracles):
     """The caller's functions as the oracles of the rescaled cone. A direction that is not finite stays NaN."""
 
     oracle: Closure
@@ -161,12 +157,6 @@ class _Callers:
             accepted, d = self.deep_oracle(x, jnp.asarray(t, x.dtype), B)
         return Separation(accepted, jnp.where(accepted, 0, unit(with_precision(d, x.dtype))[0]))
 
-    def update(self, x: Array, t: float, B: Array) -> Array:
-        return x
-
-    def rescaled(self, direction: Array) -> "_Callers":
-        return self
-
 
 @record
 class _ByOracle:
@@ -181,12 +171,12 @@ class _ByOracle:
         if self.constants is not None:
             return advance(search, self.constants)
         x = search.x + search.cut.direction
-        return search.replace(x=x, cut=search.oracles.interior(x, search.rescaling))
+        return search._replace(x=x, cut=search.oracles.interior(x, search.rescaling))
 
     def done(self, _: Search, search: Search) -> Array:
         sound = (search.cut.accepted | jnp.isfinite(search.cut.direction).all()) & jnp.isfinite(search.x).all()
         # Step 4 projects x onto the plane of a cut, where only rounding can make an oracle accept it.
-        projected = search.improving & (search.count > 0)
+        projected = search.improving & (search.steps > 0)
         return first_status((search.cut.accepted & ~projected, Status.SOLVED), (~sound, Status.INVALID_INPUT))
 
     def observe(self, _: Search, search: Search) -> dict[str, Array]:

@@ -1,4 +1,4 @@
-"""What `jaxcone.geometry` offers. That module describes the conventions."""
+"""One rescaling, widths, the condition measure and inscribed balls, which `jaxcone.geometry` exports."""
 
 import itertools
 import math
@@ -17,6 +17,7 @@ from jaxcone.core.pytrees import PyTree
 from jaxcone.feasibility.max_margin import MarginResult, max_margin
 from jaxcone.feasibility.separation.second_order import factorize
 from jaxcone.feasibility.separation.stack import dilate, real_coordinates
+from jaxcone.feasibility.system import with_interior
 
 _ORTHANT = Nonnegative()
 _MOST_FACETS = 2_000_000
@@ -120,11 +121,8 @@ def condition_bounds(A: PyTree, cone: PyTree = _ORTHANT) -> tuple[Array, Array]:
     problem, and `max_margin` solves it with the trace in place of the norm. The upper bound is infinite for a system
     with no solution.
     """
-    layout = Layout.symmetric(cone)
-    dtype = working_dtype([A])
+    layout, dtype = with_interior(cone), working_dtype([A])
     leaves = layout.arrays("A", A, dtype, linear_map=True)
-    if not all(kind.has_interior for kind in layout.cones):
-        raise TypeError(f"cone: got {cone!r}, expected only cones with an interior")
     result = _widest(layout.join(leaves), cone, dtype)
     pairs = zip(layout.cones, leaves, strict=True)
     flat = jnp.concatenate([real_coordinates(symmetrize_map(kind, a), a.shape[-1]) for kind, a in pairs])
@@ -186,7 +184,7 @@ def inscribed_radius(points: Any) -> Array:
 
 
 def _widest(A: PyTree, cone: PyTree, dtype: Any) -> MarginResult:
-    """`tol` is absolute, and widths are tiny. Whatever the status, `margin` and `upper_bound` enclose the truth."""
+    """`max_margin` to full precision, as widths are tiny. Whatever the status, its two bounds enclose the truth."""
     return max_margin(A, cone, tol=100 * float(jnp.finfo(dtype).eps))
 
 

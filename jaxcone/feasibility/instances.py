@@ -1,4 +1,4 @@
-"""What `jaxcone.instances` offers. That module describes the conventions."""
+"""The generators of random systems of known difficulty, which `jaxcone.instances` exports."""
 
 import functools
 import math
@@ -18,6 +18,7 @@ from jaxcone.cones.symmetric import SymmetricCone
 from jaxcone.core.inputs import as_scalar, expect_count
 from jaxcone.core.numerics import unit
 from jaxcone.core.pytrees import PyTree, times
+from jaxcone.feasibility.system import with_interior
 from jaxcone.linalg.dense import Dense
 
 _ORTHANT = Nonnegative()
@@ -67,8 +68,8 @@ def with_width(
 ) -> Feasible:
     """A randomly rotated system whose width is exactly `width`. The arguments are those of `with_margin`.
 
-    It is that system with a random automorphism of the cone applied to each second-order and `PSD` block. The set of
-    solutions stays, and the margin changes. On the orthant the rows are unit, so the margin is `width` too.
+    A random automorphism of the cone is applied to each second-order and `PSD` block of that function's system. The
+    set of solutions stays, and the margin changes. On the orthant the rows are unit, so the margin is `width` too.
     """
     form = _read(cone, shape, unknowns, dtype, 2)
     return _sheared(form, key, _as_fraction("width", width, form.real))
@@ -114,8 +115,8 @@ def _infeasible(form: _Form, key: Array) -> Infeasible:
     layout, shapes, dtypes, unknowns, _ = form
     keys = jax.random.split(key, (len(shapes), 2))
     leaves = list(zip(keys, layout.cones, shapes, dtypes, strict=True))
-    A = [_normal(pair[0], kind, (unknowns, *own), precision) for pair, kind, own, precision in leaves]
-    y = [_inside(pair[1], kind, own, precision) for pair, kind, own, precision in leaves]
+    A = [_normal(pair[0], kind, (unknowns, *shape), precision) for pair, kind, shape, precision in leaves]
+    y = [_inside(pair[1], kind, shape, precision) for pair, kind, shape, precision in leaves]
     trace = cones.trace(layout.cones, tuple(y))
     y = [times(1 / trace, leaf) for leaf in y]
     A = [jnp.moveaxis(leaf, 0, -1) for leaf in A]
@@ -150,9 +151,9 @@ def _feasible(form: _Form, key: Array, rho: Array) -> Feasible:
     """A = [ρe, √(1 − ρ²)G]·rotation, where ‖Gᵀq‖ ≤ 1 and the origin is in the hull of the Gᵀq of norm 1."""
     layout, shapes, dtypes, unknowns, real = form
     keys = jax.random.split(key, len(shapes) + 3)
-    blocks = [own[len(own) - kind.axes :] for kind, own in zip(layout.cones, shapes, strict=True)]
+    blocks = [shape[len(shape) - kind.axes :] for kind, shape in zip(layout.cones, shapes, strict=True)]
     # The half-lines of all the leaves share one pool of rows.
-    counts = [math.prod(own) if math.prod(block) == 1 else 0 for own, block in zip(shapes, blocks, strict=True)]
+    counts = [math.prod(shape) if math.prod(block) == 1 else 0 for shape, block in zip(shapes, blocks, strict=True)]
     pool = unit(jax.random.normal(keys[-1], (sum(counts), unknowns - 1), real))[0]
     if len(pool) > 1:
         pool = _closed(keys[-2], pool[:-1])[0]
@@ -160,18 +161,18 @@ def _feasible(form: _Form, key: Array, rho: Array) -> Feasible:
         raise ValueError("shape: got one row, a half-space, whose width is 1; expected at least two")
     rotation = jax.random.orthogonal(keys[-3], unknowns, dtype=real)
     leaves = []
-    for place, (kind, own, block, precision) in enumerate(zip(layout.cones, shapes, blocks, dtypes, strict=True)):
-        if not math.prod(own):
-            leaves.append(jnp.zeros((*own, unknowns), precision))
+    for place, (kind, shape, block, precision) in enumerate(zip(layout.cones, shapes, blocks, dtypes, strict=True)):
+        if not math.prod(shape):
+            leaves.append(jnp.zeros((*shape, unknowns), precision))
             continue
-        e = kind.identity(jnp.zeros(own, precision))
+        e = kind.identity(jnp.zeros(shape, precision))
         if counts[place]:
             start = sum(counts[:place])
-            G = e[..., None] * pool[start : start + counts[place]].reshape(*own, -1).astype(precision)
+            G = e[..., None] * pool[start : start + counts[place]].reshape(*shape, -1).astype(precision)
         else:
-            stack = jax.random.split(keys[place], math.prod(own) // math.prod(block))
+            stack = jax.random.split(keys[place], math.prod(shape) // math.prod(block))
             G = jax.vmap(functools.partial(_pinched, kind, block, unknowns - 1, precision))(stack)
-        columns = [times(rho, e)[..., None], times(jnp.sqrt(1 - rho**2), G.reshape(*own, -1))]
+        columns = [times(rho, e)[..., None], times(jnp.sqrt(1 - rho**2), G.reshape(*shape, -1))]
         leaves.append(jnp.concatenate(columns, -1) @ rotation.astype(precision))
     return Feasible(layout.join(leaves), rotation[0])
 
@@ -230,16 +231,14 @@ def _read(cone: PyTree, shape: PyTree, unknowns: int, dtype: Any, least: int) ->
     dtype = jax.dtypes.canonicalize_dtype(float if dtype is None else dtype)
     if dtype not in (np.float32, np.float64, np.complex64, np.complex128):
         raise TypeError(f"dtype: got {dtype}, expected float32, float64, complex64 or complex128")
-    layout, real, shapes = Layout.symmetric(cone), jnp.finfo(dtype).dtype, []
-    for kind, path, own in zip(layout.cones, layout.paths, layout.split("shape", shape), strict=True):
-        if not kind.has_interior:
-            raise TypeError(f"cone{path}: got {kind}, expected a cone with an interior")
-        own = tuple(own) if isinstance(own, tuple | list) else (own,)
-        for length in own:
+    layout, real, shapes = with_interior(cone), jnp.finfo(dtype).dtype, []
+    for kind, path, lengths in zip(layout.cones, layout.paths, layout.split("shape", shape), strict=True):
+        lengths = tuple(lengths) if isinstance(lengths, tuple | list) else (lengths,)
+        for length in lengths:
             expect_count("shape" + path, length, 0)
-        if (expected := kind.shape_fault(own)) is not None:
-            raise ValueError(f"shape{path}: got {own}, expected {expected} for {kind}")
-        shapes.append(own)
+        if (expected := kind.shape_fault(lengths)) is not None:
+            raise ValueError(f"shape{path}: got {lengths}, expected {expected} for {kind}")
+        shapes.append(lengths)
     if not sum(map(math.prod, shapes)):
         raise ValueError(f"shape: got {shape!r}, expected at least one row")
     dtypes = tuple(dtype if kind.allows_complex else real for kind in layout.cones)

@@ -1,8 +1,9 @@
-"""What `jaxcone.kernels` offers. That module describes the conventions."""
+"""The kernels of `separate`, which `jaxcone.kernels` exports."""
 
 import abc
+import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ from jaxcone.backend.replay import evaluate
 from jaxcone.backend.varying import vary_everywhere
 from jaxcone.core.inputs import as_array, as_scalar, describe, expect_count, with_precision, working_dtype
 from jaxcone.core.numerics import dot
-from jaxcone.core.pytrees import all_finite, record, static
+from jaxcone.core.pytrees import record, static
 
 _FEW_DIMENSIONS = 16
 
@@ -21,8 +22,11 @@ _FEW_DIMENSIONS = 16
 class Kernel(abc.ABC):
     """A symmetric, positive semidefinite function of two points."""
 
+    _scalars: ClassVar[tuple[str, ...]] = ()
+    """The fields that hold a parameter, which must be finite and not negative."""
+
     def __call__(self, x: Any, z: Any) -> Array:
-        """K(x, z), for two vectors."""
+        """The value K(x, z) at two vectors."""
         return self.gram(as_array("x", x)[None], as_array("z", z)[None])[0, 0]
 
     def gram(self, X: Any, Z: Any = None) -> Array:
@@ -36,15 +40,17 @@ class Kernel(abc.ABC):
 
     @abc.abstractmethod
     def _block(self, X: Array, Z: Array) -> Array:
-        """`gram`, on checked arguments."""
+        """The matrix of K(X[i], Z[j]), on checked arguments."""
 
     def _checked(self, dtype: Any) -> "Kernel":
         """The kernel with its parameters as scalars of `dtype`."""
-        return self
+        scalars = {name: as_scalar(f"kernel.{name}", getattr(self, name), dtype) for name in self._scalars}
+        return dataclasses.replace(self, **scalars)  # type: ignore[type-var]
 
     def _valid(self) -> Array:
         """Whether the parameters give a kernel."""
-        return all_finite(self)
+        values = jnp.array([getattr(self, name) for name in self._scalars])
+        return jnp.all(jnp.isfinite(values) & (values >= 0))
 
     def _anchors(self, X: Array) -> Array:
         """The training points as the second argument of `_block`."""
@@ -68,18 +74,13 @@ class Polynomial(Kernel):
 
     degree: int = static(default=2)
     offset: Any = 1.0
+    _scalars: ClassVar = ("offset",)
 
     def __post_init__(self) -> None:
         expect_count("degree", self.degree)
 
-    def _checked(self, dtype: Any) -> Kernel:
-        return Polynomial(int(self.degree), as_scalar("kernel.offset", self.offset, dtype))
-
-    def _valid(self) -> Array:
-        return all_finite(self) & (self.offset >= 0)
-
     def _block(self, X: Array, Z: Array) -> Array:
-        return (dot(X, Z.T) + self.offset) ** self.degree
+        return (dot(X, Z.T) + self.offset) ** int(self.degree)
 
 
 @record
@@ -87,12 +88,7 @@ class RBF(Kernel):
     """exp(−gamma·‖x − z‖²), for a `gamma` that is not negative."""
 
     gamma: Any = 1.0
-
-    def _checked(self, dtype: Any) -> Kernel:
-        return RBF(as_scalar("kernel.gamma", self.gamma, dtype))
-
-    def _valid(self) -> Array:
-        return all_finite(self) & (self.gamma >= 0)
+    _scalars: ClassVar = ("gamma",)
 
     def _block(self, X: Array, Z: Array) -> Array:
         if X.shape[1] <= _FEW_DIMENSIONS:
@@ -134,9 +130,6 @@ class _Function(Kernel):
 
     def __repr__(self) -> str:
         return "<function of two points>"
-
-    def _valid(self) -> Array:
-        return jnp.asarray(True)
 
     def _block(self, X: Array, Z: Array) -> Array:
         def one(x: Array, z: Array) -> Array:

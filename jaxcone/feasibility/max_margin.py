@@ -13,16 +13,16 @@ from jaxcone.cones.interface import by_cone
 from jaxcone.conic.attached import attach_derivatives
 from jaxcone.conic.program import Program
 from jaxcone.core.graft import graft
-from jaxcone.core.history import History, as_history
-from jaxcone.core.inputs import as_step_limit, as_tolerance
+from jaxcone.core.history import History
+from jaxcone.core.inputs import expect_method
 from jaxcone.core.numerics import dot
-from jaxcone.core.pytrees import PyTree, all_finite, record, times, where, zero_unless
+from jaxcone.core.pytrees import PyTree, all_finite, record, times, zero_unless
 from jaxcone.core.result import Result
 from jaxcone.core.status import Status, earned_status, has_derivative
-from jaxcone.feasibility.checks import check_point, check_weights
-from jaxcone.feasibility.methods.choice import check_margin_method, margin_method
+from jaxcone.feasibility.methods.choice import MARGIN_METHODS, margin_method
 from jaxcone.feasibility.methods.conic import Widest
-from jaxcone.feasibility.methods.stages import run_stages
+from jaxcone.feasibility.methods.problem import flatten
+from jaxcone.feasibility.methods.stages import Controls
 from jaxcone.feasibility.normalized import Normalized
 from jaxcone.feasibility.system import HomogeneousSystem, read_system
 
@@ -63,7 +63,7 @@ def max_margin(
     Args:
         A: a pytree like the cone, of dense arrays whose last axis runs over the unknowns.
         cone: a cone or any pytree of cones. `Zero` leaves are equalities.
-        mask: as for `find_feasible`.
+        mask: a pytree like the cone, with a boolean for each row (each cone of a stack). What is false is ignored.
         method: `InteriorPoint()` or `WorkingSet()`. None picks by the shape of A.
         tol: the bound on `upper_bound - margin`, relative to the norm of the shortest row (or block).
         max_steps: the step limit.
@@ -76,46 +76,38 @@ def max_margin(
     system = read_system(A, cone, mask)
     if not system.is_dense:
         raise TypeError("A: max_margin needs a dense matrix; find_feasible takes a sparse one or a LinearMap")
-    check_margin_method("max_margin", method)
-    limit = None if max_steps is None else as_step_limit(max_steps, 0)
-    return widest(system, method, as_tolerance(tol, system.dtype), limit, as_history(history))
+    if method is not None:
+        expect_method("max_margin", method, MARGIN_METHODS)
+    return widest(system, Controls.of(method, tol, max_steps, history, system.dtype))
 
 
 @jax.jit
-def widest(
-    system: HomogeneousSystem, method: Any, tol: Array, limit: Array | None, history: History | None
-) -> MarginResult:
+def widest(system: HomogeneousSystem, controls: Controls) -> MarginResult:
     """`max_margin` on checked arguments."""
-    result = per_instance(_widest, system, method, tol, limit, history)
+    result = per_instance(_widest_instance, system, controls)
     if not system.places(interior=True):
         return result
     x, margin, weights = graft((result.x, result.margin, result.weights), _differentiable, system, result)
     return dataclasses.replace(result, x=x, margin=margin, weights=weights)
 
 
-def _widest(
-    system: HomogeneousSystem, method: Any, tol: Array, limit: Array | None, history: History | None
-) -> MarginResult:
-    data = Normalized.of(system.with_a_cone(), tol)
-    has_zero_block, on_zero_blocks = data.zero_blocks()
-    norms = [data.norms[place] for place in data.inside]
-    shortest = jnp.stack([jnp.where(norm > 0, norm, jnp.inf).min() for norm in norms]).min()
-    shortest = jnp.where(jnp.isfinite(shortest), shortest, 1)
-    problem = dataclasses.replace(data.problem, heights=tuple(jnp.where(n > 0, shortest / n, 0) for n in norms))
-    empty = problem.rank == 0
-    stage = Widest(margin_method(problem) if method is None else method)
-    run = run_stages([(stage, None)], problem, limit, ~data.valid | has_zero_block | empty, history)
+def _widest_instance(system: HomogeneousSystem, controls: Controls) -> MarginResult:
+    data = Normalized.of(system, controls)
+    norms, empty = flatten(data.divisors), data.problem.rank == 0
+    shortest = jnp.where(jnp.any(norms > 0), jnp.min(jnp.where(norms > 0, norms, jnp.inf)), 1)
+    heights = tuple(jnp.where(norm > 0, shortest / norm, 0) for norm in data.divisors)
+    stage = Widest(controls.method or margin_method(data.problem))
+    run = data._replace(problem=dataclasses.replace(data.problem, heights=heights)).run([(stage, None)], controls)
 
-    x, margin, found = check_point(data, run.x)
+    x, margin, found = data.check_point(run.x)
     x, margin = jnp.where(found & data.valid & ~empty, x, 0), jnp.where(found, margin, 0)
-    y, bound, _ = check_weights(data, where(has_zero_block, on_zero_blocks, run.weights))
-    tight = bound - margin <= tol * shortest
+    y, bound, _ = data.check_weights(run.weights)
+    tight = bound - margin <= controls.tol * shortest
     status = earned_status(data.valid, run.status, (empty, Status.UNBOUNDED), (tight, Status.SOLVED))
     y = zero_unless(data.valid & all_finite(y), y)
     table = run.history and run.history | {name: shortest * run.history[name] for name in ("margin", "residual")}
     margin, bound = (jnp.where(data.valid, figure, jnp.nan) for figure in (margin, bound))
-    weights = system.layout.join(y[: len(system.maps)])
-    return MarginResult(status, run.steps, table, x, margin, weights, bound)
+    return MarginResult(status, run.steps, table, x, margin, system.layout.join(y[: len(system.maps)]), bound)
 
 
 def _differentiable(system: HomogeneousSystem, result: MarginResult) -> tuple[Array, Array, PyTree]:

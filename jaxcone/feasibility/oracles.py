@@ -1,4 +1,4 @@
-"""What `jaxcone.oracles` offers. That module describes the conventions."""
+"""The separation oracles as calls that check their arguments, which `jaxcone.oracles` exports."""
 
 import numbers
 from collections.abc import Sequence
@@ -11,27 +11,19 @@ from jax import Array
 from jaxcone import cones
 from jaxcone.backend.batching import per_instance
 from jaxcone.cones import PSD, Nonnegative
-from jaxcone.cones.interface import by_cone
 from jaxcone.cones.structure import Layout, symmetrize_map
 from jaxcone.cones.trace_one import lowest_idempotent
-from jaxcone.core.inputs import (
-    as_array,
-    as_key,
-    as_scalar,
-    as_step_limit,
-    expect_shape,
-    with_precision,
-    working_dtype,
-)
+from jaxcone.core.inputs import as_array, as_key, as_scalar, as_step_limit, expect_shape, with_precision, working_dtype
 from jaxcone.core.numerics import unit
 from jaxcone.core.pytrees import PyTree, all_finite, record, static, zero_unless
+from jaxcone.feasibility.methods.problem import weighted
 from jaxcone.feasibility.separation import variable
 from jaxcone.feasibility.separation.answer import Separation, answer, combine
 from jaxcone.feasibility.separation.direct import Direct
 from jaxcone.feasibility.separation.probabilistic import Probabilistic
 from jaxcone.feasibility.separation.product import Product, check_semidefinite
-from jaxcone.feasibility.separation.search import worst_of
-from jaxcone.feasibility.separation.stack import BlockStack
+from jaxcone.feasibility.separation.stack import BlockStack, worst_of
+from jaxcone.feasibility.system import with_interior
 
 _ORTHANT, _SEMIDEFINITE, _DIRECT = Nonnegative(), PSD(), Direct()
 
@@ -78,8 +70,7 @@ def deep(
         key: the random key that `Probabilistic()` needs.
     """
     check_semidefinite(semidefinite)
-    query = _read(A, x, cone)
-    key = as_key(semidefinite, key)
+    query, key = _read(A, x, cone), as_key(semidefinite, key)
     return per_instance(_deep, query, _as_depth("t", t, query.x.dtype), semidefinite, key)
 
 
@@ -88,13 +79,12 @@ def deep_variable(X: PyTree, t: Any, cone: PyTree = _SEMIDEFINITE) -> Separation
 
     The direction, which is also the weights, is an element like X, and separates to the full depth t.
     """
-    layout = _with_interior(cone)
+    layout = with_interior(cone)
     pairs = zip(layout.cones, layout.arrays("X", X, working_dtype([X])), strict=True)
     X = jax.lax.stop_gradient(layout.join([kind.symmetrize(leaf) for kind, leaf in pairs]))
     norm = unit(jnp.concatenate([jnp.abs(leaf).ravel() for leaf in jax.tree.leaves(X)]))[1]
     t, lowest = _as_depth("t", t, norm.dtype), cones.min_eigenvalue(cone, X)
-    q = lowest_idempotent(cone, X)
-    q = zero_unless(lowest < -t * norm, q)
+    q = zero_unless(lowest < -t * norm, lowest_idempotent(cone, X))
     return Separation(lowest >= -t * norm, q, q)
 
 
@@ -138,33 +128,25 @@ def intersect(x: Any, answers: Sequence[Separation]) -> Separation:
 
 @record
 class _Query:
+    """The checked leaves of A, and the point that an oracle is asked about."""
+
     leaves: list[Array]
     x: Array
     layout: Layout = static()
 
     def blocks(self) -> list[BlockStack]:
-        return [
-            BlockStack.of(kind, leaf) for kind, leaf in zip(self.layout.cones, self.leaves, strict=True) if leaf.size
-        ]
+        return [BlockStack.of(cone, A) for cone, A in zip(self.layout.cones, self.leaves, strict=True) if A.size]
 
     def reply(self, blocks: list[BlockStack], found: Separation) -> Separation:
         """The answer with weights on the caller's blocks. Data that are not finite get no decision."""
-        own = iter(w / by_cone(b.norms, w.shape).astype(w.dtype) for b, w in zip(blocks, found.weights, strict=True))
-        weights = [next(own).reshape(a.shape[:-1]) if a.size else a.sum(-1) for a in self.leaves]
+        scaled = iter(weighted(found.weights, [1 / block.norms for block in blocks]))
+        weights = [next(scaled).reshape(a.shape[:-1]) if a.size else a.sum(-1) for a in self.leaves]
         valid = all_finite((self.leaves, self.x))
         return answer(found.accepted & valid, valid, found.direction, self.layout.join(weights))
 
 
-def _with_interior(cone: PyTree) -> Layout:
-    layout = Layout.symmetric(cone)
-    for kind, path in zip(layout.cones, layout.paths, strict=True):
-        if not kind.has_interior:
-            raise TypeError(f"cone{path}: got {kind}, expected a cone with an interior")
-    return layout
-
-
 def _read(A: PyTree, x: Any, cone: PyTree, name: str = "A") -> _Query:
-    layout, dtype = _with_interior(cone), working_dtype([A, x])
+    layout, dtype = with_interior(cone), working_dtype([A, x])
     leaves, x = layout.arrays(name, A, dtype, linear_map=True), with_precision(as_array("x", x), dtype)
     if not any(leaf.size for leaf in leaves):
         raise ValueError(f"{name}: it is empty, expected at least one row and one unknown")

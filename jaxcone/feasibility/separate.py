@@ -8,16 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcone.cones import Nonnegative
-from jaxcone.core.history import History, as_history
-from jaxcone.core.inputs import (
-    as_array,
-    as_step_limit,
-    as_tolerance,
-    expect_count,
-    expect_flag,
-    with_precision,
-    working_dtype,
-)
+from jaxcone.core.history import History
+from jaxcone.core.inputs import as_array, expect_count, expect_flag, with_precision, working_dtype
 from jaxcone.core.numerics import dot
 from jaxcone.core.points import as_mask, as_points, as_signs
 from jaxcone.core.pytrees import record, where
@@ -26,6 +18,7 @@ from jaxcone.core.status import Status, has_derivative
 from jaxcone.feasibility.kernels import Kernel, Linear, Precomputed, as_kernel
 from jaxcone.feasibility.methods.choice import check_method
 from jaxcone.feasibility.methods.gram import scores
+from jaxcone.feasibility.methods.stages import Controls
 from jaxcone.feasibility.separators import Labelled, by_features, by_kernel
 
 
@@ -58,7 +51,7 @@ class SeparationResult(Result):
     }
 
     def decision(self, X_new: Any) -> Array:
-        """f at each row of `X_new`, or at one point: positive for the larger label.
+        """The classifier f at each row of `X_new`, or at one point: positive for the larger label.
 
         With a `Precomputed` kernel a row holds K(new point, X[i]) for each i. The result of a `vmap` scores the same
         rows in every instance, or each instance's own if `X_new` has the batch's axes too.
@@ -137,18 +130,16 @@ def separate(
     live = as_mask("mask", mask, len(X))
     signs, valid = as_signs("labels", labels, live, dtype)
     data = Labelled(X, signs, live, valid, kernel, block_size and int(block_size), bool(best_margin))
-    limit = None if max_steps is None else as_step_limit(max_steps, 0)
-    return _separate(data, method, as_tolerance(tol, dtype), limit, as_history(history))
+    return _separate(data, Controls.of(method, tol, max_steps, history, dtype))
 
 
 @jax.jit
-def _separate(data: Labelled, method: Any, tol: Array, limit: Array | None, history: History | None) -> Any:
+def _separate(data: Labelled, controls: Controls) -> SeparationResult:
     data = (data if data.best else lax.stop_gradient(data)).cleaned()
-    found = (by_features if isinstance(data.kernel, Linear) else by_kernel)(data, method, tol, limit, history)
+    found = (by_features if isinstance(data.kernel, Linear) else by_kernel)(data, controls)
     # The scores of a failed instance have no derivative, and meet no NaN among its parameters.
-    own = (data.X, data.kernel)
-    harmless = jax.tree.map(_finite, lax.stop_gradient(own))
-    points, kernel = where(has_derivative(found.status), own, harmless)
+    harmless = jax.tree.map(_finite, lax.stop_gradient((data.X, data.kernel)))
+    points, kernel = where(has_derivative(found.status), (data.X, data.kernel), harmless)
     if isinstance(kernel, Precomputed):
         points = points[:, :0]
     return SeparationResult(**found._asdict(), points=points, kernel=kernel)

@@ -11,7 +11,6 @@ from jaxcone.cones import Nonnegative, Zero
 from jaxcone.conic.attached import attach_derivatives
 from jaxcone.conic.program import Program
 from jaxcone.core.graft import graft
-from jaxcone.core.history import History
 from jaxcone.core.numerics import dot, or_one, rounding
 from jaxcone.core.pytrees import record, static, where
 from jaxcone.core.status import Status, earned_status, has_derivative, has_status
@@ -22,7 +21,8 @@ from jaxcone.feasibility.methods.choice import stages_for
 from jaxcone.feasibility.methods.corrective import Corrective
 from jaxcone.feasibility.methods.gram import Gram, scores
 from jaxcone.feasibility.methods.problem import Feasibility
-from jaxcone.feasibility.methods.stages import run_stages
+from jaxcone.feasibility.methods.stages import Controls, run_stages
+from jaxcone.feasibility.normalized import unnormalizing
 from jaxcone.feasibility.system import read_system
 from jaxcone.linalg.dense import Dense
 
@@ -43,7 +43,7 @@ class Labelled:
     best: bool = static()
 
     def cleaned(self) -> "Labelled":
-        """The same with `valid` covering the points, and harmless values for padding and for what is not finite."""
+        """The data with `valid` covering the points, and with harmless values for padding and what is not finite."""
         pairs = isinstance(self.kernel, Precomputed)
         used = self.live[:, None] & self.live[None] if pairs else self.live[:, None]
         valid = self.valid & self.kernel._valid() & jnp.all(jnp.isfinite(self.X) | ~used)
@@ -52,7 +52,7 @@ class Labelled:
 
 
 class Separator(NamedTuple):
-    """The fields of a result."""
+    """The fields of a `SeparationResult` that a solve finds."""
 
     status: Array
     steps: Array
@@ -63,7 +63,7 @@ class Separator(NamedTuple):
     residual: Array
 
     def tidied(self) -> "Separator":
-        """With zero for what its status makes meaningless."""
+        """The fields with zeros for what the status makes meaningless."""
         invalid = has_status(self.status, Status.INVALID_INPUT)
         no_classifier = invalid | has_status(self.status, Status.INFEASIBLE) | ~jnp.isfinite(self.coefficients).all()
         no_proof = invalid | has_status(self.status, Status.SOLVED) | ~(self.residual <= 1)
@@ -75,15 +75,8 @@ class Separator(NamedTuple):
         )
 
 
-def _unnormalized(weights: Array, lengths: Array) -> Array:
-    """Weights on unit features as weights, which sum to 1, on features of these lengths."""
-    least = jnp.min(jnp.where((weights > 0) & (lengths > 0), lengths, jnp.inf))
-    weights = jnp.where(weights > 0, weights * jnp.where(lengths > 0, least / lengths, 1), 0)
-    return jnp.where(weights > 0, weights / jnp.sum(weights), 0)
-
-
-def by_features(data: Labelled, method: Any, tol: Array, limit: Array | None, history: History | None) -> Separator:
-    """The linear kernel, as the system yᵢ·xᵢ·w > 0, which keeps the digits that a Gram matrix would lose."""
+def by_features(data: Labelled, controls: Controls) -> Separator:
+    """Separate by the linear kernel, as the system yᵢ·xᵢ·w > 0, which keeps digits that a Gram matrix would lose."""
     sizes = lax.stop_gradient(Dense(data.X).row_norms())
     nonzero = (sizes > 0)[:, None]
     scaled = jnp.where(nonzero, data.X / jnp.where(nonzero, sizes[:, None], 1), 1)
@@ -92,10 +85,10 @@ def by_features(data: Labelled, method: Any, tol: Array, limit: Array | None, hi
     system = read_system(rows, Nonnegative(), data.live & data.valid)
     run: Any
     if data.best:
-        run = widest(system, None, tol, limit, history)
+        run = widest(system, controls)
         weights, residual = lax.stop_gradient(run.weights), run.upper_bound
     else:
-        run = per_instance(solve_system, system, method, tol, limit, None, history)
+        run = solve_system(system, controls)
         weights, residual = run.certificate, run.residual
 
     # The direction as a combination of the points: the weights where they give it, and least squares for the rest.
@@ -107,20 +100,19 @@ def by_features(data: Labelled, method: Any, tol: Array, limit: Array | None, hi
 
     c, X, rows = lax.stop_gradient((coefficients, data.X, rows))
     w = dot(c, X)
-    norm = jnp.linalg.norm(w)
+    norm, proved = or_one(jnp.linalg.norm(w)), residual <= controls.tol
     values = jnp.where(data.live, dot(rows, w), jnp.inf)
     found = jnp.all(values > noise * Dense(rows).magnitude(w)) & run.ok
-    norm = or_one(norm)
-    status = earned_status(data.valid, run.status, (found, Status.SOLVED), (residual <= tol, Status.INFEASIBLE))
+    status = earned_status(data.valid, run.status, (found, Status.SOLVED), (proved, Status.INFEASIBLE))
     margin = run.margin if data.best else jnp.min(values) / norm
-    certificate = _unnormalized(weights, lax.stop_gradient(lengths))
+    certificate = weights * unnormalizing(weights, lax.stop_gradient(lengths))
     residual = jnp.where(certificate.any(), residual, 2)
     return Separator(status, run.steps, run.history, coefficients / norm, certificate, margin, residual).tidied()
 
 
-def by_kernel(data: Labelled, method: Any, tol: Array, limit: Array | None, history: History | None) -> Separator:
-    """Any other kernel, in the inner product of the normalised, signed Gram matrix."""
-    found, weights = per_instance(_by_kernel, data, method, tol, limit, history)
+def by_kernel(data: Labelled, controls: Controls) -> Separator:
+    """Separate by any kernel but the linear one, in the inner product of the normalised, signed Gram matrix."""
+    found, weights = per_instance(_by_kernel, data, controls)
     if not data.best:
         return found
     ok = has_derivative(found.status) & (found.margin > 0)
@@ -129,24 +121,22 @@ def by_kernel(data: Labelled, method: Any, tol: Array, limit: Array | None, hist
 
 
 def _factors(data: Labelled) -> tuple[Array, Array]:
-    """Kᵢᵢ, and yᵢ/√Kᵢᵢ, which is 0 where the point is not in use or has no length."""
+    """The diagonal Kᵢᵢ, and the factors yᵢ/√Kᵢᵢ, which are 0 where the point is not in use or has no length."""
     diagonal = data.kernel._diagonal(data.X)
     usable = (diagonal > 0) & (diagonal < jnp.inf)
     return diagonal, jnp.where(usable, data.signs * lax.rsqrt(jnp.where(usable, diagonal, 1)), 0)
 
 
-def _by_kernel(
-    data: Labelled, method: Any, tol: Array, limit: Array | None, history: History | None
-) -> tuple[Separator, Array]:
-    diagonal, factors = _factors(data)
+def _by_kernel(data: Labelled, controls: Controls) -> tuple[Separator, Array]:
+    (diagonal, factors), tol = _factors(data), controls.tol
     valid = data.valid & jnp.all(((diagonal >= 0) & (diagonal < jnp.inf)) | ~data.live)
     gram = Gram.of(data.kernel, data.X, factors, data.block)
     if gram.held is not None:
         valid &= jnp.all(jnp.abs(gram.held) <= 1 + gram.noise**0.5)
     empty = data.live & (diagonal == 0)
     problem = Feasibility(gram, (Nonnegative(),), (data.live,), tol, jnp.asarray(2 * gram.rounding, tol.dtype))
-    stages = [(Corrective(_SUPPORT, widest=True), None)] if data.best else stages_for(method, problem)
-    run = run_stages(stages, problem, limit, ~valid | empty.any(), history)
+    stages = [(Corrective(_SUPPORT, widest=True), None)] if data.best else stages_for(controls.method, problem)
+    run = run_stages(stages, problem, controls, ~valid | empty.any())
 
     alpha = jnp.where(data.live, run.x.alpha, 0)
     values, sizes = gram.products(alpha, sizes=True)
@@ -164,7 +154,7 @@ def _by_kernel(
     valid &= (remainder >= -8 * gram.rounding) & jnp.isfinite(values).all()
     found = found & (residual - margin <= tol) if data.best else found
     status = earned_status(valid, run.status, (found, Status.SOLVED), (residual <= tol, Status.INFEASIBLE))
-    certificate = _unnormalized(weights, jnp.sqrt(diagonal))
+    certificate = weights * unnormalizing(weights, jnp.sqrt(diagonal))
     result = Separator(status, run.steps, run.history, alpha * factors / norm, certificate, margin, residual)
     return result.tidied(), weights
 
@@ -178,7 +168,7 @@ def _widest_near(data: Labelled, weights: Array, margin: Array, ok: Array) -> tu
     kernel, X, count = data.kernel, data.X, len(weights)
     factors, rho = _factors(data)[1], lax.stop_gradient(jnp.where(ok, margin, 1))
     index = lax.top_k(weights, _SUPPORT)[1] if count > _SUPPORT else jnp.arange(count)
-    G = Gram.of(kernel, X, factors, None, hold=False).columns(index, index)
+    G = Gram(kernel, X, factors, None, 1).columns(index, index)
     p, live, rest = weights[index], data.live[index], weights.at[index].set(0)
     if count > _SUPPORT:
         mass = jnp.sum(rest)

@@ -53,6 +53,15 @@ class HomogeneousSystem:
         return [jnp.zeros(leaf.shape[:-1], leaf.dtype) for leaf in self.maps]
 
 
+def with_interior(cone: PyTree) -> Layout:
+    """The layout of a product of symmetric cones, none of which may be an equality."""
+    layout = Layout.symmetric(cone)
+    for kind, path in zip(layout.cones, layout.paths, strict=True):
+        if not kind.has_interior:
+            raise TypeError(f"cone{path}: got {kind}, expected a cone with an interior")
+    return layout
+
+
 def read_system(A: PyTree, cone: PyTree, mask: PyTree) -> HomogeneousSystem:
     """Check the structure, shapes and types of the arguments."""
     layout = Layout.symmetric(cone)

@@ -1,32 +1,28 @@
 """What `find_feasible` and `separate` ask of a method."""
 
 import abc
-import inspect
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcone.cones.symmetric import SymmetricCone
-from jaxcone.core.pytrees import PyTree, record, where
-from jaxcone.feasibility.methods.operator import Element
-from jaxcone.feasibility.methods.problem import Feasibility, Spectrum
+from jaxcone.core.pytrees import PyTree, where
+from jaxcone.core.status import Status, first_status
+from jaxcone.feasibility.methods.problem import Element, Feasibility, Spectrum
 
 
 class FeasibilityMethod(abc.ABC):
     """A method for a `Feasibility` problem. Its status is a claim: the public calls check what it returns."""
 
     needs_matrix: ClassVar[bool] = False
-    """It reads `problem.matrix`, so it takes no sparse matrix, linear function or kernel."""
+    """Whether the method reads `problem.matrix`, and so takes no sparse matrix, linear function or kernel."""
 
     needs_key: ClassVar[bool] = False
-    """It reads `problem.key`."""
+    """Whether the method reads `problem.key`."""
 
     only_cones: ClassVar[tuple[type[SymmetricCone], ...] | None] = None
-    """The kinds of cone that it takes, or None for all. Equalities never reach a method."""
-
-    internal: ClassVar[bool] = False
-    """It is a stage of a default, which no error message should recommend."""
+    """The kinds of cone that the method takes, or None for all. Equalities never reach a method."""
 
     def default_max_steps(self, problem: Feasibility) -> int:
         """The step limit when the caller gives none. It may depend on the problem's shapes."""
@@ -58,24 +54,12 @@ class FeasibilityMethod(abc.ABC):
 
     @classmethod
     def takes(cls, cones: tuple[SymmetricCone, ...], *, dense: bool) -> bool:
-        """Whether it solves a system on these cones."""
+        """Whether the method solves a system on these cones."""
         known = cls.only_cones is None or all(isinstance(cone, cls.only_cones) for cone in cones)
         return known and (dense or not cls.needs_matrix)
 
 
-def feasibility_methods(base: Any = FeasibilityMethod) -> list[type[FeasibilityMethod]]:
-    """The library's own public subclasses, in the order of their definition."""
-    found: list[type[FeasibilityMethod]] = []
-    for kind in base.__subclasses__():
-        hidden = inspect.isabstract(kind) or kind.__name__.startswith("_") or kind.internal
-        if kind.__module__.startswith("jaxcone.") and not hidden:
-            found.append(kind)
-        found += feasibility_methods(kind)
-    return found
-
-
-@record
-class Trial:
+class Trial(NamedTuple):
     """A point x, with the spectrum of Ax, its margin λ_min(Ax)/‖x‖, and the best point up to it."""
 
     x: PyTree
@@ -98,3 +82,48 @@ class Trial:
     def is_inside(self, problem: Feasibility) -> Array:
         """Whether Ax is inside the cone by more than rounding."""
         return jnp.min(self.spectrum.values) > problem.floor * problem.operator.bulk(self.x)
+
+
+class DualTrial(NamedTuple):
+    """Weights y in the cone with trace 1, the point Aᵀy, and its norm, which no margin exceeds."""
+
+    weights: Element
+    row: PyTree
+    residual: Array
+
+    @classmethod
+    def at(cls, problem: Feasibility, weights: Element) -> "DualTrial":
+        """Try `weights`, at the price of one product with Aᵀ."""
+        row = problem.operator.adjoint(weights)
+        return cls(weights, row, problem.norm(row))
+
+    def improved(self, other: "DualTrial") -> "DualTrial":
+        """The one of two trials with the smaller residual. A NaN in `other` never wins."""
+        return where(other.residual < self.residual, other, self)
+
+
+class PointMethod(FeasibilityMethod):
+    """A method whose state has a `trial`, and which stops when that is a solution."""
+
+    def done(self, problem: Feasibility, state: Any) -> Array:
+        return first_status((state.trial.is_inside(problem), Status.SOLVED))
+
+    def observe(self, problem: Feasibility, state: Any) -> dict[str, Array]:
+        return {"margin": state.trial.margin, "norm": state.trial.norm}
+
+    def point(self, problem: Feasibility, state: Any) -> PyTree:
+        return state.trial.best
+
+
+class CertifyingMethod(PointMethod):
+    """A method whose state has a `trial` and a `dual` trial, and which stops when either settles the system."""
+
+    def done(self, problem: Feasibility, state: Any) -> Array:
+        proved = problem.is_certificate(state.dual.residual)
+        return first_status((state.trial.is_inside(problem), Status.SOLVED), (proved, Status.INFEASIBLE))
+
+    def observe(self, problem: Feasibility, state: Any) -> dict[str, Array]:
+        return super().observe(problem, state) | {"residual": state.dual.residual}
+
+    def certificate(self, problem: Feasibility, state: Any) -> Element:
+        return state.dual.weights

@@ -1,7 +1,7 @@
 """Which methods a call runs: the caller's own, checked, or the stages of the default."""
 
 import math
-from typing import Any, ClassVar
+from typing import Any
 
 from jaxcone.cones.symmetric import SymmetricCone
 from jaxcone.conic.interior_point import InteriorPoint
@@ -9,17 +9,23 @@ from jaxcone.conic.method import ConicMethod
 from jaxcone.conic.working_set import WorkingSet
 from jaxcone.core.inputs import method_error
 from jaxcone.core.pytrees import settings
-from jaxcone.feasibility.methods.base import FeasibilityMethod, Trial, feasibility_methods
+from jaxcone.feasibility.methods.base import FeasibilityMethod, Trial
 from jaxcone.feasibility.methods.conic import FirstPoint
 from jaxcone.feasibility.methods.corrective import Corrective
 from jaxcone.feasibility.methods.gram import Gram
-from jaxcone.feasibility.methods.operator import Rows
-from jaxcone.feasibility.methods.problem import Feasibility
+from jaxcone.feasibility.methods.perceptrons import NormalizedPerceptron, Perceptron, SmoothPerceptron
+from jaxcone.feasibility.methods.problem import Feasibility, Rows
 from jaxcone.feasibility.methods.shortfall import LeastShortfall
 from jaxcone.feasibility.methods.stages import Stage
 from jaxcone.feasibility.methods.von_neumann import PerceptronVonNeumann, VonNeumann, VonNeumannState
+from jaxcone.feasibility.rescaling.deterministic import DeterministicRescaledPerceptron, RescaledVonNeumann
+from jaxcone.feasibility.rescaling.projection import ProjectionRescaling
+from jaxcone.feasibility.rescaling.randomized import RescaledPerceptron
 
-_MARGIN_METHODS = (InteriorPoint, WorkingSet)
+_FIRST_ORDER = (Perceptron, NormalizedPerceptron, SmoothPerceptron, VonNeumann, PerceptronVonNeumann)
+_RESCALING = (DeterministicRescaledPerceptron, RescaledVonNeumann, RescaledPerceptron, ProjectionRescaling)
+
+MARGIN_METHODS = (InteriorPoint, WorkingSet)
 """The methods for cone programs that reach the accuracy of a certificate."""
 
 _FEW_ROWS, _MANY_ROWS = 384, 1536
@@ -32,31 +38,24 @@ _TALL = 32
 """From this many rows for each unknown a working set is faster."""
 
 
-def check_margin_method(call: str, method: Any) -> None:
-    """Raise unless `method` finds the widest margin."""
-    if method is not None and not isinstance(method, _MARGIN_METHODS):
-        raise method_error(call, method, _MARGIN_METHODS)
-
-
 def check_method(call: str, method: Any, cones: tuple[SymmetricCone, ...], *, dense: bool) -> None:
     """Raise unless `method` solves a system on these cones, whose matrix may not be at hand."""
-    own = isinstance(method, FeasibilityMethod)
-    if method is None or (own and method.takes(cones, dense=dense)) or (dense and isinstance(method, _MARGIN_METHODS)):
+    general = isinstance(method, MARGIN_METHODS)
+    kind = method if isinstance(method, FeasibilityMethod) else None
+    if method is None or (general and dense) or (kind and kind.takes(cones, dense=dense)):
         return
     why = ""
-    if isinstance(method, _MARGIN_METHODS) or (own and method.takes(cones, dense=True)):
+    if general or (kind and kind.takes(cones, dense=True)):
         why = ", which needs the constraints as a dense matrix"
-    elif own:
-        why = f" on the cone {next(cone for cone in cones if not method.takes((cone,), dense=True))!r}"
-    kinds = [kind for kind in feasibility_methods() if kind.takes(cones, dense=dense)]
-    raise method_error(call, method, [*kinds, *(_MARGIN_METHODS if dense else ())], why)
+    elif kind:
+        why = f" on the cone {next(cone for cone in cones if not kind.takes((cone,), dense=True))!r}"
+    usable = [other for other in (*_FIRST_ORDER, *_RESCALING) if other.takes(cones, dense=dense)]
+    raise method_error(call, method, [*usable, *(MARGIN_METHODS if dense else ())], why)
 
 
 @settings
 class _FromOneRow(VonNeumann):
     """Von Neumann's algorithm from a single row, which never takes a whole product with a Gram matrix."""
-
-    internal: ClassVar[bool] = True
 
     def init(self, problem: Feasibility) -> VonNeumannState:
         weights, row = problem.worst(problem.spectrum(problem.operator.apply(problem.operator.origin())))
@@ -80,7 +79,7 @@ def stages_for(method: Any, problem: Feasibility) -> list[Stage]:
     one. So it is never more than a few times slower than the better of the two.
     """
     if method is not None:
-        return [(FirstPoint(method) if isinstance(method, _MARGIN_METHODS) else method, None)]
+        return [(FirstPoint(method) if isinstance(method, MARGIN_METHODS) else method, None)]
     operator, first_order = problem.operator, PerceptronVonNeumann(adaptive=True)
     count = sum(map(math.prod, operator.shapes))
     if isinstance(operator, Gram):
@@ -92,7 +91,7 @@ def stages_for(method: Any, problem: Feasibility) -> list[Stage]:
             stages.append((Corrective(_FEW_ROWS, patient=False), 60))
         stages.append((Corrective(_MANY_ROWS), 30))
         return [*stages, (first_order, None)] if count > _MANY_ROWS else stages
-    if isinstance(operator, Rows) and operator.is_dense:
+    if isinstance(operator, Rows) and operator.arrays:
         n = operator.maps[0].shape[-1]
         last = FirstPoint(margin_method(problem)), None
         if LeastShortfall.takes(problem.cone, dense=True) and count >= 2 * n and count * n >= _LARGE:

@@ -4,27 +4,24 @@ The program is max t with Ax − te in the cone and ‖x‖ ≤ 1. Its dual is m
 are strictly feasible whatever A is, so that every iterate brackets ρ and a closed bracket is a point or a certificate.
 """
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcone.cones.interface import by_cone
 from jaxcone.cones.packing import Packing
 from jaxcone.cones.second_order import SecondOrder
 from jaxcone.conic.method import ConicMethod
 from jaxcone.conic.problem import ConicProblem
 from jaxcone.core.numerics import or_one
-from jaxcone.core.pytrees import record, settings, static, times, where
+from jaxcone.core.pytrees import record, scale, settings, static, where
 from jaxcone.core.status import RUNNING, Status, first_status
 from jaxcone.feasibility.methods.base import FeasibilityMethod
-from jaxcone.feasibility.methods.operator import Element
-from jaxcone.feasibility.methods.problem import Feasibility
+from jaxcone.feasibility.methods.problem import Element, Feasibility, weighted
 from jaxcone.linalg.dense import Columns, Dense
 
 
-@record
-class WidthBracket:
+class WidthBracket(NamedTuple):
     """A unit point and its margin, and weights of trace 1 and their ‖Aᵀy‖. The width lies between the two."""
 
     x: Array
@@ -43,7 +40,7 @@ class MarginProgram:
     packing: Packing = static()
 
     @classmethod
-    def of(cls, problem: Feasibility, stretch: Array, tol: Array) -> "MarginProgram":
+    def of(cls, problem: Feasibility, stretch: Array) -> "MarginProgram":
         identity = problem.identity()
         off = [cone.identity(e) - e for cone, e in zip(problem.cone, identity, strict=True)]
         columns = [jnp.moveaxis(leaf, -1, 0) for leaf in problem.matrix]
@@ -56,42 +53,31 @@ class MarginProgram:
         # The ball is one more cone. Its rows go last, so that the system's own need not be packed again.
         ball = Packing.of([SecondOrder()], [jnp.zeros(n + 1, dtype)]).blocks
         blocks = type(ball)(rows.blocks.blocks + ball.blocks)
-        shift = rows.pack(_weighted(identity, problem.heights))
-        # Padded and added: to concatenate along sharded rows, the compiler would exchange all of them.
-        own, corner = jnp.concatenate([-At, shift[None]]), -jnp.eye(n + 1, k=1, dtype=dtype)
-        At = jnp.pad(own, ((0, 0), (0, n + 1))) + jnp.pad(corner, ((0, 0), (own.shape[1], 0)))
+        shift = rows.pack(weighted(identity, problem.heights))
+        # The two parts are padded and added, since a concatenation along sharded rows would exchange all of them.
+        system, corner = jnp.concatenate([-At, shift[None]]), -jnp.eye(n + 1, k=1, dtype=dtype)
+        At = jnp.pad(system, ((0, 0), (0, n + 1))) + jnp.pad(corner, ((0, 0), (system.shape[1], 0)))
         b = jnp.concatenate([rows.pack(off), jnp.zeros(n + 1, dtype).at[0].set(1)])
         c = jnp.zeros(n + 1, dtype).at[n].set(-1)
-        return cls(
-            ConicProblem(blocks, None, c, Columns(Dense(At)), b, jnp.zeros((), dtype), tol), stretch, basis, rows
-        )
+        conic = ConicProblem(blocks, None, c, Columns(Dense(At)), b, jnp.zeros((), dtype), finest(problem) / 4)
+        return cls(conic, stretch, basis, rows)
 
     def bracket(self, problem: Feasibility, z: Array, y: Array) -> WidthBracket:
         """What an iterate of the program shows, with lengths measured in its own unknowns."""
         norm = jnp.linalg.norm(z[:-1])
         z = z[:-1] / or_one(norm)
         x = self.stretch * (z if self.basis is None else self.basis @ z)
-        image = problem.operator.apply(x)
-        if problem.heights is not None:
-            image = _weighted(image, tuple(1 / or_one(height) for height in problem.heights))
-        weights = _weighted(tuple(self.packing.unpack(y[: self.packing.blocks.size])), problem.active)
-        pairs = zip(_weighted(problem.identity(), problem.heights), weights, strict=True)
+        image = weighted(problem.operator.apply(x), problem.heights and [1 / or_one(h) for h in problem.heights])
+        weights = weighted(tuple(self.packing.unpack(y[: self.packing.blocks.size])), problem.active)
+        pairs = zip(weighted(problem.identity(), problem.heights), weights, strict=True)
         trace = sum(jnp.sum(jnp.real(e * leaf)) for e, leaf in pairs)
-        weights = tuple(times(1 / trace, leaf) for leaf in weights)
+        weights = scale(1 / trace, weights)
         residual = jnp.linalg.norm(self.stretch * problem.operator.adjoint(weights))
         margin = jnp.where(norm > 0, problem.lowest(image), -jnp.inf)
         return WidthBracket(x, margin, weights, jnp.where(trace > 0, residual, jnp.inf))
 
 
-def _weighted(element: Element, factors: tuple[Array, ...] | None) -> Element:
-    """Each cone's part of `element` times its factor."""
-    if factors is None:
-        return element
-    return tuple(times(by_cone(factor, leaf.shape), leaf) for leaf, factor in zip(element, factors, strict=True))
-
-
-@record
-class ConicState:
+class ConicState(NamedTuple):
     """The program, the inner method's state and status, and the tightest bracket so far."""
 
     program: MarginProgram
@@ -116,7 +102,7 @@ class _Conic(FeasibilityMethod):
         return jnp.ones_like(problem.operator.origin())
 
     def init(self, problem: Feasibility) -> ConicState:
-        program = MarginProgram.of(problem, self.stretch(problem), finest(problem) / 4)
+        program = MarginProgram.of(problem, self.stretch(problem))
         return self._arrive(problem, program, self.inner.init(program.conic), None)
 
     def step(self, problem: Feasibility, state: ConicState) -> ConicState:
@@ -160,8 +146,6 @@ class FirstPoint(_Conic):
     unknowns in small units from passing for a thin cone.
     """
 
-    internal: ClassVar[bool] = True
-
     def stretch(self, problem: Feasibility) -> Array:
         flat = [leaf.reshape(-1, leaf.shape[-1]) for leaf in problem.matrix]
         sizes = Dense(jnp.stack([Dense(leaf.T).row_norms() for leaf in flat], -1)).row_norms()
@@ -188,8 +172,6 @@ class Widest(_Conic):
 
     The point and the weights are only about as accurate as the root of the bracket.
     """
-
-    internal: ClassVar[bool] = True
 
     def done(self, problem: Feasibility, state: ConicState) -> Array:
         width = jnp.maximum(state.best.margin, 0)

@@ -1,6 +1,6 @@
 """The widest margin in a kernel's inner product, by an interior point on a few of the rows at a time."""
 
-from typing import Any, ClassVar
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -10,18 +10,16 @@ from jaxcone.backend.loops import while_loop
 from jaxcone.conic.interior_point import InteriorPoint
 from jaxcone.conic.working_set.rounds import Round, Rounds, RoundState
 from jaxcone.core.driver import iterate
-from jaxcone.core.pytrees import add_scaled, record, settings, where
+from jaxcone.core.pytrees import add_scaled, settings, where
 from jaxcone.core.status import Status, first_status
 from jaxcone.feasibility.methods.base import FeasibilityMethod, Trial
 from jaxcone.feasibility.methods.conic import Widest
 from jaxcone.feasibility.methods.gram import Combination
-from jaxcone.feasibility.methods.operator import Element, Rows
-from jaxcone.feasibility.methods.problem import Feasibility
+from jaxcone.feasibility.methods.problem import Element, Feasibility, Rows
 from jaxcone.linalg.dense import Dense
 
 
-@record
-class KernelEstimate:
+class KernelEstimate(NamedTuple):
     """A round's classifier, and weights p of trace 1 with their norm ‖p‖_G."""
 
     trial: Trial
@@ -43,8 +41,6 @@ class Corrective(Rounds, FeasibilityMethod):
         patient: go on although more rows carry the weights than a round can keep, which makes progress slow.
     """
 
-    internal: ClassVar[bool] = True
-
     size: int
     widest: bool = False
     patient: bool = True
@@ -63,6 +59,7 @@ class Corrective(Rounds, FeasibilityMethod):
         return 3 * self.size // 4
 
     def _choose(self, problem: Feasibility, latest: KernelEstimate) -> Array:
+        """The indices of the next round's rows."""
         weights, count = latest.weights.alpha, len(latest.weights.alpha)
         if count <= self.size:
             return jnp.arange(count)
@@ -89,8 +86,8 @@ class Corrective(Rounds, FeasibilityMethod):
         best = iterate(Widest(InteriorPoint()), small, max_steps=60).state.best
 
         def combine(shares: Array) -> Combination:
-            own = gram.adjoint((jnp.zeros_like(current.alpha).at[index].set(shares[:-1]),))
-            return add_scaled(own, shares[-1], current)
+            chosen = gram.adjoint((jnp.zeros_like(current.alpha).at[index].set(shares[:-1]),))
+            return add_scaled(chosen, shares[-1], current)
 
         weights = combine(best.weights[0])
         residual = problem.norm(weights)
@@ -133,16 +130,16 @@ def _carries(weights: Array) -> Array:
 def _pivoted_cholesky(H: Array) -> tuple[Array, Array]:
     """F with FFᵀ = H, and the row that each of its columns pivots on, or −1 for the zero columns past H's rank.
 
-    Its error is a few roundings in each entry. That of an eigendecomposition is as many times the norm of H, which in
-    float32 hides that two rows are the same.
+    Its error is a few roundings in each entry. An eigendecomposition errs by a few roundings of the norm of H, which
+    in float32 hides that two rows are the same.
     """
     size, least = len(H), 2 * jnp.finfo(H.dtype).eps
 
     def step(carry: Any) -> Any:
         k, Ft, pivots, left = carry
         pivot = jnp.argmax(left).astype(jnp.int32)
-        reach = jnp.sqrt(jnp.maximum(left + least, 0))
-        column = jnp.clip((H[pivot] - Ft[:, pivot] @ Ft) * lax.rsqrt(left[pivot]), -reach, reach)
+        largest = jnp.sqrt(jnp.maximum(left + least, 0))
+        column = jnp.clip((H[pivot] - Ft[:, pivot] @ Ft) * lax.rsqrt(left[pivot]), -largest, largest)
         column = column.at[pivot].set(jnp.sqrt(left[pivot]))
         return k + 1, Ft.at[k].set(column), pivots.at[k].set(pivot), (left - column**2).at[pivot].set(-1)
 

@@ -5,7 +5,7 @@ Gᵢⱼ = yᵢyⱼKᵢⱼ/√(KᵢᵢKⱼⱼ). A point is a combination α of th
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,19 +15,14 @@ from jaxcone.backend.loops import while_loop
 from jaxcone.core.numerics import dot
 from jaxcone.core.pytrees import record, static
 from jaxcone.feasibility.kernels import Kernel
-from jaxcone.feasibility.methods.operator import Element
+from jaxcone.feasibility.methods.problem import Element
 
 _HELD_BYTES = 2**28
 _BLOCK_ENTRIES = 2**19
+"""How many entries of G are computed at once, in at least 16 rows or columns."""
 
 
-def block_rows(count: int) -> int:
-    """How many rows of `count` entries to compute at once."""
-    return max(16, _BLOCK_ENTRIES // count)
-
-
-@record
-class Combination:
+class Combination(NamedTuple):
     """The function Σ αᵢ·rowᵢ, and its inner products Gα with the rows."""
 
     alpha: Array
@@ -49,11 +44,11 @@ class Gram:
     block: int = static()
 
     @classmethod
-    def of(cls, kernel: Kernel, points: Array, factors: Array, block: int | None, *, hold: bool = True) -> "Gram":
-        """The operator, which holds G if asked to, unless `block` is given or G is too large."""
+    def of(cls, kernel: Kernel, points: Array, factors: Array, block: int | None) -> "Gram":
+        """The operator, which holds G unless `block` is given or G is too large."""
         count = len(points)
-        gram = cls(kernel, points, factors, None, min(block or block_rows(count), count))
-        if block is not None or not hold or count**2 * points.dtype.itemsize > _HELD_BYTES:
+        gram = cls(kernel, points, factors, None, min(block or max(16, _BLOCK_ENTRIES // count), count))
+        if block is not None or count**2 * points.dtype.itemsize > _HELD_BYTES:
             return gram
         return cls(kernel, points, factors, gram.columns(jnp.arange(count)), gram.block)
 
@@ -72,7 +67,7 @@ class Gram:
         return (4 + math.sqrt(len(self.factors)) / 8) * float(jnp.finfo(self.factors.dtype).eps)
 
     def columns(self, index: Array, rows: Any = slice(None)) -> Array:
-        """G[rows, index]."""
+        """The submatrix G[rows, index]."""
         block = self.kernel._block(self.points[rows], self.kernel._anchors(self.points)[index])
         return self.factors[rows][:, None] * block * self.factors[index][None, :]
 
@@ -102,10 +97,9 @@ class Gram:
     def apply(self, x: Combination) -> Element:
         return (x.image,)
 
-    def adjoint(self, y: Element) -> Combination:
-        return Combination(y[0], self.products(y[0]))
-
-    def adjoint_of_block(self, y: Element, blocks: tuple[tuple[Array, ...], ...]) -> Combination:
+    def adjoint(self, y: Element, blocks: tuple[tuple[Array, ...], ...] | None = None) -> Combination:
+        if blocks is None:
+            return Combination(y[0], self.products(y[0]))
         ((index,),) = blocks
         column = self.columns(index[None])[:, 0] if self.held is None else self.held[index]
         return Combination(y[0], column * y[0][index])
@@ -119,7 +113,7 @@ class Gram:
 
 def scores(kernel: Kernel, points: Array, coefficients: Array, X: Array) -> Array:
     """Σⱼ coefficientsⱼ·K(x, pointsⱼ) for each row x of `X`, in memory linear in the points, also for a gradient."""
-    anchors, size = kernel._anchors(points), block_rows(len(points))
+    anchors, size = kernel._anchors(points), max(16, _BLOCK_ENTRIES // len(points))
 
     def score(rows: Array) -> Array:
         return dot(kernel._block(rows, anchors), coefficients)

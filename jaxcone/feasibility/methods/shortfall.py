@@ -15,10 +15,9 @@ from jaxcone.cones.nonnegative import Nonnegative
 from jaxcone.core.numerics import cholesky, or_one
 from jaxcone.core.pytrees import settings
 from jaxcone.core.status import Status, first_status
-from jaxcone.feasibility.methods.base import FeasibilityMethod, Trial
+from jaxcone.feasibility.methods.base import CertifyingMethod, DualTrial, Trial
 from jaxcone.feasibility.methods.conic import is_closed
-from jaxcone.feasibility.methods.operator import Element
-from jaxcone.feasibility.methods.problem import Feasibility
+from jaxcone.feasibility.methods.problem import Feasibility, flatten
 
 _NEAR = 0.03
 """A row that is met by this share of the mean shortfall has a quarter of a weight in Newton's matrix. With none, a
@@ -26,21 +25,19 @@ thin system gains one row a step."""
 
 
 class ShortfallState(NamedTuple):
-    """The point, the shortfalls as weights y of trace 1, their sum before that, and Aᵀy."""
+    """The point, its shortfalls as weights of trace 1, and the sum that they were divided by."""
 
     trial: Trial
-    weights: Element
+    dual: DualTrial
     total: Array
-    slope: Array
 
 
 @settings
-class LeastShortfall(FeasibilityMethod):
+class LeastShortfall(CertifyingMethod):
     """A stage of the default on a dense orthant. It squares the condition of A, so another stage must follow it."""
 
     needs_matrix: ClassVar[bool] = True
     only_cones: ClassVar = (Nonnegative,)
-    internal: ClassVar[bool] = True
 
     def init(self, problem: Feasibility) -> ShortfallState:
         return _at(problem, Trial.at(problem, problem.operator.origin()))
@@ -48,41 +45,30 @@ class LeastShortfall(FeasibilityMethod):
     def step(self, problem: Feasibility, state: ShortfallState) -> ShortfallState:
         trial, shortfalls = state.trial, 1 - state.trial.spectrum.values
         root = cholesky(_newton_matrix(problem, shortfalls, state.total))
-        direction = cho_solve((root, True), state.total * state.slope)
-        gains = jnp.concatenate([leaf.ravel() for leaf in problem.operator.apply(direction)])
+        direction = cho_solve((root, True), state.total * state.dual.row)
+        gains = flatten(problem.operator.apply(direction))
         return _at(problem, Trial.at(problem, trial.x + _best_length(shortfalls, gains) * direction, trial))
 
     def done(self, problem: Feasibility, state: ShortfallState) -> Array:
-        residual = problem.norm(state.slope)
         return first_status(
             (state.trial.is_inside(problem), Status.SOLVED),
-            (is_closed(problem, residual), Status.INFEASIBLE),
-            (~jnp.isfinite(residual + state.trial.norm), Status.INACCURATE),
+            (is_closed(problem, state.dual.residual), Status.INFEASIBLE),
+            (~jnp.isfinite(state.dual.residual + state.trial.norm), Status.INACCURATE),
         )
-
-    def observe(self, problem: Feasibility, state: ShortfallState) -> dict[str, Array]:
-        return {"margin": state.trial.margin, "residual": problem.norm(state.slope)}
-
-    def point(self, problem: Feasibility, state: ShortfallState) -> Array:
-        return state.trial.best
-
-    def certificate(self, problem: Feasibility, state: ShortfallState) -> Element:
-        return state.weights
 
 
 def _at(problem: Feasibility, trial: Trial) -> ShortfallState:
     shortfalls = jnp.maximum(1 - trial.spectrum.values, 0)
     total = jnp.sum(shortfalls)
-    weights = problem.compose(shortfalls / total, trial.spectrum)
-    return ShortfallState(trial, weights, total, problem.operator.adjoint(weights))
+    return ShortfallState(trial, DualTrial.at(problem, problem.compose(shortfalls / total, trial.spectrum)), total)
 
 
 def _newton_matrix(problem: Feasibility, shortfalls: Array, total: Array) -> Array:
-    """From the rows that fall short, and the nearest others up to a whole batch, a batch at a time."""
-    A = jnp.concatenate([leaf.reshape(-1, leaf.shape[-1]) for leaf in problem.matrix])
+    """Newton's matrix, summed in batches of the rows that fall short, and of the nearest others up to one batch."""
+    A = flatten(problem.matrix, problem.matrix[0].shape[-1])
     (m, n), short = A.shape, jnp.sum(shortfalls > 0, dtype=A.dtype)
     batch = min(3 * n // 2, m)
-    # A CPU selects in single precision, and sorts in double.
+    # XLA on a CPU has a fast selection in single precision only, and sorts in double.
     rough = shortfalls.astype(jnp.float32)
     chosen = rough >= jnp.minimum(jnp.min(lax.top_k(rough, batch)[0]), 0)
     (order,) = jnp.nonzero(chosen, size=m, fill_value=m)
@@ -99,7 +85,7 @@ def _newton_matrix(problem: Feasibility, shortfalls: Array, total: Array) -> Arr
 
 
 def _best_length(shortfalls: Array, gains: Array) -> Array:
-    """Newton's method on the slope, which is linear in pieces."""
+    """The step length that minimises the shortfalls, by Newton's method on their piecewise linear slope."""
 
     def improve(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, _, length = carry

@@ -1,6 +1,7 @@
 """Run feasibility methods one after another, each only if those before it settled nothing."""
 
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,13 +9,12 @@ from jax import Array
 
 from jaxcone.backend.loops import only_if, repeat
 from jaxcone.core.driver import iterate
-from jaxcone.core.history import History
-from jaxcone.core.inputs import as_step_limit
-from jaxcone.core.pytrees import PyTree, record, where, zeros_like
+from jaxcone.core.history import History, as_history
+from jaxcone.core.inputs import as_step_limit, as_tolerance
+from jaxcone.core.pytrees import PyTree, where, zeros_like
 from jaxcone.core.status import Status, has_status
-from jaxcone.feasibility.methods.base import FeasibilityMethod
-from jaxcone.feasibility.methods.operator import Element
-from jaxcone.feasibility.methods.problem import Feasibility
+from jaxcone.feasibility.methods.base import FeasibilityMethod, Trial
+from jaxcone.feasibility.methods.problem import Element, Feasibility
 
 Stage = tuple[FeasibilityMethod, int | None]
 """A method and the steps that it gets, or None for as many as it needs."""
@@ -22,8 +22,22 @@ Stage = tuple[FeasibilityMethod, int | None]
 _SHARED_COLUMNS = ("margin", "residual", "step")
 
 
-@record
-class Outcome:
+class Controls(NamedTuple):
+    """The checked arguments that steer a run. With no `limit`, each stage has its own."""
+
+    method: Any
+    tol: Array
+    limit: Array | None
+    history: History | None
+    key: Array | None
+
+    @classmethod
+    def of(cls, method: Any, tol: Any, max_steps: Any, history: Any, dtype: Any, key: Any = None) -> "Controls":
+        limit = None if max_steps is None else as_step_limit(max_steps, 0)
+        return cls(method, as_tolerance(tol, dtype), limit, as_history(history), key)
+
+
+class Outcome(NamedTuple):
     """The best point and weights of a run, zero where a method has none, and its claim."""
 
     x: PyTree
@@ -33,10 +47,9 @@ class Outcome:
     history: dict[str, Array] | None
 
 
-def run_stages(
-    stages: Sequence[Stage], problem: Feasibility, limit: Array | None, skip: Array, history: History | None
-) -> Outcome:
-    """Run the stages within `limit` steps in all, by default the sum of their own. If `skip`, take no step."""
+def run_stages(stages: Sequence[Stage], problem: Feasibility, controls: Controls, skip: Array) -> Outcome:
+    """Run the stages within the step limit in all, by default the sum of their own. If `skip`, take no step."""
+    limit, history = controls.limit, controls.history
     budgets = [method.default_max_steps(problem) if budget is None else budget for method, budget in stages]
     total = jnp.where(skip, 0, as_step_limit(None, sum(budgets)) if limit is None else limit)
 
@@ -62,11 +75,9 @@ def run_stages(
 
 
 def _joined(problem: Feasibility, old: Outcome, new: Outcome, history: History | None) -> Outcome:
-    def margin(x: PyTree) -> Array:
-        norm = problem.norm(x)
-        return jnp.where(norm > 0, problem.lowest(problem.operator.apply(x)) / norm, -1)
-
-    x = where(has_status(new.status, Status.SOLVED) | (margin(new.x) >= margin(old.x)), new.x, old.x)
+    """Two runs as one: the better point, the later weights and claim, and the steps of both."""
+    better = Trial.at(problem, new.x).margin >= Trial.at(problem, old.x).margin
+    x = where(has_status(new.status, Status.SOLVED) | better, new.x, old.x)
     table = old.history
     if history is not None:
 

@@ -7,36 +7,31 @@ cone's trace-one slice for the simplex.
 import dataclasses
 import math
 import numbers
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcone.cones.trace_one import simplex_level
 from jaxcone.core.inputs import expect_flag
-from jaxcone.core.pytrees import PyTree, add_scaled, record, settings, where
-from jaxcone.core.status import Status, first_status
-from jaxcone.feasibility.methods.base import FeasibilityMethod, Trial
-from jaxcone.feasibility.methods.operator import Element
-from jaxcone.feasibility.methods.perceptrons import SmoothState, blend, extrapolate
-from jaxcone.feasibility.methods.problem import Feasibility
+from jaxcone.core.pytrees import add_scaled, scale, settings, where
+from jaxcone.feasibility.methods.base import CertifyingMethod, DualTrial, Trial
+from jaxcone.feasibility.methods.problem import Element, Feasibility
+from jaxcone.feasibility.methods.smoothing import Smoothing, blend
 
 
-def _verdict(problem: Feasibility, trial: Trial, residual: Array) -> Array:
-    return first_status(
-        (trial.is_inside(problem), Status.SOLVED), (problem.is_certificate(residual), Status.INFEASIBLE)
-    )
-
-
-@record
-class VonNeumannState:
-    """Weights p of trace 1, and the point x = Aᵀp."""
+class VonNeumannState(NamedTuple):
+    """The point x = Aᵀp, and its weights p of trace 1."""
 
     trial: Trial
     weights: Element
 
+    @property
+    def dual(self) -> DualTrial:
+        return DualTrial(self.weights, self.trial.x, self.trial.norm)
+
 
 @settings
-class VonNeumann(FeasibilityMethod):
+class VonNeumann(CertifyingMethod):
     """Move x = Aᵀp to the shortest point on its way to the most violated row.
 
     It finds a point within 1/ρ² steps, or a certificate ‖Aᵀp‖ ≤ ε within 1/ε². Where the hull of the rows holds a
@@ -55,40 +50,28 @@ class VonNeumann(FeasibilityMethod):
         theta = jnp.where(length > 0, jnp.clip(inner(x, way) / length, 0, 1), 0)
         return VonNeumannState(Trial.at(problem, blend(theta, x, row), state.trial), blend(theta, state.weights, q))
 
-    def done(self, problem: Feasibility, state: VonNeumannState) -> Array:
-        return _verdict(problem, state.trial, state.trial.norm)
 
-    def observe(self, problem: Feasibility, state: VonNeumannState) -> dict[str, Array]:
-        return {"margin": state.trial.margin, "norm": state.trial.norm, "residual": state.trial.norm}
+class RestartedState(NamedTuple):
+    """The smooth perceptron's iterate with its residual ‖Aᵀp‖, in a round whose prox-function has the `center` q.
 
-    def point(self, problem: Feasibility, state: VonNeumannState) -> PyTree:
-        return state.trial.best
-
-    def certificate(self, problem: Feasibility, state: VonNeumannState) -> Element:
-        return state.weights
-
-
-@record
-class RestartedState(SmoothState):
-    """A smooth state, with its weights p, the round's centre q, and their residuals ‖Aᵀp‖ and ‖Aᵀq‖.
-
-    `prox` is p_μ(x) and `level` is where its projection cut. `curvature` is the L of μ₀ = 2L.
+    `level` is where the latest projection cut the eigenvalues, and `curvature` is the L of the next round's μ₀ = 2L.
     """
 
-    weights: Element
+    trial: Any
+    smooth: Smoothing
     residual: Array
-    center: Element
-    center_row: PyTree
-    center_residual: Array
+    center: DualTrial
     round: Array
     level: Array
-    prox: Element
     curvature: Array
-    too_flat: Array
+
+    @property
+    def dual(self) -> DualTrial:
+        return self.center.improved(DualTrial(self.smooth.mean, self.smooth.mean_row, self.residual))
 
 
 @settings
-class PerceptronVonNeumann(FeasibilityMethod):
+class PerceptronVonNeumann(CertifyingMethod):
     """The smooth perceptron with the prox-function ½‖p − q‖², restarted from q = p whenever ‖Aᵀp‖ falls by `gamma`.
 
     A round takes at most 2√(2·rank)/ρ steps on a feasible system, and 2·gamma·√(2·rank)/r where the hull of the rows
@@ -113,67 +96,42 @@ class PerceptronVonNeumann(FeasibilityMethod):
             raise ValueError(f"gamma: got {self.gamma!r}, expected a finite Python number above 1")
 
     def init(self, problem: Feasibility) -> RestartedState:
-        q, curvature = problem.center(), jnp.ones_like(problem.rank) if self.adaptive else problem.rank
-        trial = Trial.at(problem, problem.operator.adjoint(q))
-        p, level = _prox(problem, q, trial.x, 2 * curvature, -1 / problem.rank)
-        row, zero = problem.operator.adjoint(p), jnp.int32(0)
-        smooth = (trial, row, row, 2 * curvature, zero)
-        return RestartedState(
-            *smooth, p, problem.norm(row), q, trial.x, trial.norm, zero, level, p, curvature, zero > 0
-        )
+        center = DualTrial.at(problem, problem.center())
+        curvature = jnp.ones_like(problem.rank) if self.adaptive else problem.rank
+        smooth = Smoothing.start(center.row, 2 * curvature, center.weights)
+        first = RestartedState(None, smooth, center.residual, center, jnp.int32(0), -1 / problem.rank, curvature)
+        return _prox_step(problem, first)
 
     def step(self, problem: Feasibility, state: RestartedState) -> RestartedState:
-        theta, x = extrapolate(state)
-        restart = (state.residual < state.center_residual / float(self.gamma)) | state.too_flat
-        q, q_row, q_residual = where(
-            restart & (state.residual < state.center_residual),
-            (state.weights, state.mean, state.residual),
-            (state.center, state.center_row, state.center_residual),
-        )
-        theta, x, mu, k = where(
-            restart,
-            (jnp.ones_like(theta), q_row, 2 * state.curvature, jnp.int32(0)),
-            (theta, x, (1 - theta) * state.mu, state.k + 1),
-        )
-        trial = Trial.at(problem, x, state.trial)
-        p, level = _prox(problem, q, x, mu, state.level)
-        latest = problem.operator.adjoint(p)
-        mean, weights = blend(theta, (state.mean, state.weights), (latest, p))
-        curvature = state.curvature
-        if self.adaptive:
-            before = where(restart, (q, q_row), (state.prox, state.latest))
-            curvature = _curvature(problem, *add_scaled((p, latest), -1, before), curvature)
-        return RestartedState(
-            *(trial, mean, latest, mu, k),
-            *(weights, problem.norm(mean), q, q_row, q_residual),
-            *(state.round + restart.astype(jnp.int32), level, p, curvature, curvature > state.curvature),
-        )
-
-    def done(self, problem: Feasibility, state: RestartedState) -> Array:
-        return _verdict(problem, state.trial, jnp.minimum(state.residual, state.center_residual))
+        too_flat = 2 * state.curvature > state.smooth.first_mu
+        restart = (state.residual < state.center.residual / float(self.gamma)) | too_flat
+        center = where(restart, state.dual, state.center)
+        before = where(restart, Smoothing.start(center.row, 2 * state.curvature, center.weights), state.smooth)
+        state = state._replace(smooth=before, center=center, round=state.round + restart.astype(jnp.int32))
+        state = _prox_step(problem, state)
+        if not self.adaptive:
+            return state
+        return state._replace(curvature=_curvature(problem, before, state.smooth, state.curvature))
 
     def observe(self, problem: Feasibility, state: RestartedState) -> dict[str, Array]:
-        own = {"residual": state.residual, "mu": state.mu, "round": state.round}
-        return {"margin": state.trial.margin, "norm": state.trial.norm} | own
-
-    def point(self, problem: Feasibility, state: RestartedState) -> PyTree:
-        return state.trial.best
-
-    def certificate(self, problem: Feasibility, state: RestartedState) -> Element:
-        return where(state.residual <= state.center_residual, state.weights, state.center)
+        figures = {"residual": state.residual, "mu": state.smooth.mu, "round": state.round}
+        return super().observe(problem, state) | figures
 
 
-def _curvature(problem: Feasibility, change: Element, row: PyTree, curvature: Array) -> Array:
-    """`curvature` if ‖Aᵀd‖² ≤ curvature·‖d‖² for d = `change` and Aᵀd = `row`, else a larger one that does it."""
+def _prox_step(problem: Feasibility, state: RestartedState) -> RestartedState:
+    """One step of the recurrence, with p_μ(x) the projection of q − Ax/μ onto the trace-one slice."""
+    smooth = state.smooth.extrapolated()
+    gradient = add_scaled(scale(-1, state.center.weights), 1 / smooth.mu, problem.operator.apply(smooth.x))
+    weights, level = problem.nearest_weights(problem.spectrum(gradient), state.level)
+    smooth = smooth.averaged(problem.operator.adjoint(weights), weights)
+    trial = Trial.at(problem, smooth.x, state.trial)
+    return state._replace(trial=trial, smooth=smooth, residual=problem.norm(smooth.mean_row), level=level)
+
+
+def _curvature(problem: Feasibility, before: Smoothing, after: Smoothing, curvature: Array) -> Array:
+    """`curvature` if ‖Aᵀd‖² ≤ curvature·‖d‖² for the change d of p_μ(x), else a larger one for which that holds."""
+    change, row = add_scaled((after.latest, after.latest_row), -1, (before.latest, before.latest_row))
     moved = jnp.maximum(problem.norm(row) - problem.operator.noise, 0) ** 2
     length = sum(jnp.sum(jnp.abs(leaf) ** 2) for leaf in change)
     raised = jnp.minimum(jnp.maximum(2 * curvature, moved / length), problem.rank)
     return jnp.where(moved > curvature * length, raised, curvature)
-
-
-def _prox(problem: Feasibility, q: Element, x: PyTree, mu: Array, guess: Array) -> tuple[Element, Array]:
-    """The projection of q − Ax/μ onto the trace-one slice, and the level at which it cuts the eigenvalues."""
-    spectrum = problem.spectrum(add_scaled(add_scaled(q, -2, q), 1 / mu, problem.operator.apply(x)))
-    values = jnp.min(spectrum.values) - spectrum.values
-    level = simplex_level([values], guess)
-    return problem.compose(jnp.maximum(values - level, 0), spectrum), level

@@ -6,28 +6,26 @@ Algorithms". The first is Peña and Soheili's. Each phase is the plain method, r
 
 import abc
 import dataclasses
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcone.backend.loops import only_if
 from jaxcone.cones import Nonnegative
 from jaxcone.core.inputs import expect_flag
-from jaxcone.core.pytrees import record, settings, where
+from jaxcone.core.pytrees import settings
 from jaxcone.core.status import Status, first_status
-from jaxcone.feasibility.methods.base import Trial
-from jaxcone.feasibility.methods.operator import Element, Rows
+from jaxcone.feasibility.methods.base import DualTrial, Trial
 from jaxcone.feasibility.methods.perceptrons import Perceptron
-from jaxcone.feasibility.methods.problem import Feasibility
+from jaxcone.feasibility.methods.problem import Element, Feasibility, Rows, flatten, unflatten
 from jaxcone.feasibility.methods.von_neumann import VonNeumann, VonNeumannState
 from jaxcone.feasibility.rescaling.base import RescalingMethod, check_count
 from jaxcone.feasibility.separation.stack import BlockStack, dilate
 from jaxcone.linalg.dense import Dense
 
 
-@record
-class PhaseState:
+class PhaseState(NamedTuple):
     """A plain method's progress on the rows D A B.
 
     Attributes:
@@ -36,11 +34,10 @@ class PhaseState:
         scales: the diagonal of D, up to a scalar.
         inner: the plain method's state.
         uses: how much each row has been used in this phase.
-        count: the steps of this phase.
+        steps: how many this phase has taken.
         row: the row of the latest rescaling, or −1.
         trial: the point, on the original system.
-        weights: the best weights on the original rows so far.
-        residual: ‖Aᵀ weights‖.
+        dual: the best weights on the original rows so far, or None from a perceptron.
     """
 
     rows: BlockStack
@@ -48,17 +45,12 @@ class PhaseState:
     scales: Array
     inner: Any
     uses: Array
-    count: Array
+    steps: Array
     rescalings: Array
     row: Array
     trial: Trial
     misses: Array
-    weights: Array
-    residual: Array
-
-
-def _stacked(leaves: Any, *columns: int) -> Array:
-    return jnp.concatenate([leaf.reshape(-1, *columns) for leaf in leaves])
+    dual: Any = None
 
 
 def _on_rows(problem: Feasibility, rows: BlockStack) -> Feasibility:
@@ -91,9 +83,10 @@ class _ByHeaviestRow(RescalingMethod):
     def _short_phase(self, n: int) -> int:
         """The measured length of the first phases."""
 
-    def _budget(self, problem: Feasibility, n: int) -> int:
-        rows = sum(active.size for active in problem.active)
-        return 64 * n * (self.phase_steps or (6 * n * rows**2 if self.paper else 4 * self._short_phase(n)))
+    def default_max_steps(self, problem: Feasibility) -> int:
+        n, rows = problem.matrix[0].shape[-1], sum(active.size for active in problem.active)
+        phase = self.phase_steps or (6 * n * rows**2 if self.paper else 4 * self._short_phase(n))
+        return max(super().default_max_steps(problem), 64 * n * phase)
 
     def _phase_length(self, problem: Feasibility, state: PhaseState) -> Any:
         n = len(state.rescaling)
@@ -107,46 +100,37 @@ class _ByHeaviestRow(RescalingMethod):
         return jnp.round(jnp.minimum(length, 2**30)).astype(jnp.int32)
 
     def init(self, problem: Feasibility) -> PhaseState:
-        origin, zero = problem.operator.origin(), jnp.int32(0)
-        rows = BlockStack.of(
-            Nonnegative(), _stacked(problem.matrix, origin.size), _stacked(problem.active), problem.floor
-        )
+        n, zero = problem.matrix[0].shape[-1], jnp.int32(0)
+        rows = BlockStack.of(Nonnegative(), flatten(problem.matrix, n), flatten(problem.active), problem.floor)
         inner, unused = self._begin_phase(_on_rows(problem, rows)), jnp.zeros_like(rows.norms)
-        B, trial = jnp.eye(origin.size, dtype=problem.dtype), Trial.at(problem, inner.trial.x)
-        residual = jnp.asarray(jnp.inf, problem.dtype)
-        return PhaseState(rows, B, 1 / rows.norms, inner, unused, zero, zero, zero - 1, trial, zero, unused, residual)
+        B, trial = jnp.eye(n, dtype=problem.dtype), Trial.at(problem, inner.trial.x)
+        return PhaseState(rows, B, 1 / rows.norms, inner, unused, zero, zero, zero - 1, trial, zero)
 
     def step(self, problem: Feasibility, state: PhaseState) -> PhaseState:
         def rescale(state: PhaseState) -> PhaseState:
             row = jnp.argmax(state.uses).astype(jnp.int32)
             rows, B = state.rows.rescaled(state.rows.A[row], 0.5), dilate(state.rescaling, state.rows.A[row], 0.5)
             scales = jnp.where((rows.A != 0).any(-1), state.scales / rows.norms, state.scales)
-            return dataclasses.replace(
-                state,
+            return state._replace(
                 rows=rows,
                 rescaling=B / jnp.abs(B).max(),
                 scales=jnp.maximum(scales / scales.max(), jnp.finfo(B.dtype).eps ** 2),
                 inner=self._begin_phase(_on_rows(problem, rows)),
                 uses=jnp.zeros_like(state.uses),
-                count=jnp.zeros_like(state.count),
+                steps=jnp.zeros_like(state.steps),
                 rescalings=state.rescalings + 1,
                 row=row,
             )
 
-        state = only_if(state.count >= self._phase_length(problem, state), rescale, state)
+        state = only_if(state.steps >= self._phase_length(problem, state), rescale, state)
         inner, uses = self._advance(_on_rows(problem, state.rows), state)
-        return dataclasses.replace(
-            state,
-            inner=inner,
-            uses=uses,
-            count=state.count + 1,
-            trial=Trial.at(problem, state.rescaling @ inner.trial.x, state.trial),
-            misses=state.misses + (inner.trial.margin > problem.floor).astype(jnp.int32),
-        )
+        trial = Trial.at(problem, state.rescaling @ inner.trial.x, state.trial)
+        misses = state.misses + (inner.trial.margin > problem.floor).astype(jnp.int32)
+        return state._replace(inner=inner, uses=uses, steps=state.steps + 1, trial=trial, misses=misses)
 
     def observe(self, problem: Feasibility, state: PhaseState) -> dict[str, Array]:
-        own = {"rescalings": state.rescalings, "rescaling": state.rescaling, "row": state.row, "uses": state.uses}
-        return {"margin": state.trial.margin} | own
+        figures = {"rescalings": state.rescalings, "rescaling": state.rescaling, "row": state.row, "uses": state.uses}
+        return {"margin": state.trial.margin} | figures
 
 
 @settings
@@ -213,22 +197,16 @@ class RescaledVonNeumann(_ByHeaviestRow):
         inner = VonNeumann().step(rescaled, state.inner)
         return inner, inner.weights[0]
 
-    def _with_certificate(self, problem: Feasibility, state: PhaseState) -> PhaseState:
-        """Formula (4), kept if it is the best so far."""
-        weights = state.scales * state.inner.weights[0]
-        weights /= weights.sum()
-        residual = problem.norm(problem.operator.adjoint(_unstacked(problem, weights)))
-        weights, residual = where(residual < state.residual, (weights, residual), (state.weights, state.residual))
-        return dataclasses.replace(state, weights=weights, residual=residual)
-
     def init(self, problem: Feasibility) -> PhaseState:
-        return self._with_certificate(problem, super().init(problem))
+        state = super().init(problem)
+        return state._replace(dual=_on_original_rows(problem, state))
 
     def step(self, problem: Feasibility, state: PhaseState) -> PhaseState:
-        return self._with_certificate(problem, super().step(problem, state))
+        state = super().step(problem, state)
+        return state._replace(dual=state.dual.improved(_on_original_rows(problem, state)))
 
     def done(self, problem: Feasibility, state: PhaseState) -> Array:
-        rescaled, proved = state.inner.trial.norm, problem.is_certificate(state.residual)
+        rescaled, proved = state.inner.trial.norm, problem.is_certificate(state.dual.residual)
         if self.paper:
             proved &= rescaled <= problem.tol * 0.5 ** state.rescalings.astype(problem.dtype)
         exhausted = rescaled < jnp.finfo(problem.dtype).eps ** 2
@@ -236,13 +214,14 @@ class RescaledVonNeumann(_ByHeaviestRow):
         return first_status(*cases, default=super().done(problem, state))
 
     def observe(self, problem: Feasibility, state: PhaseState) -> dict[str, Array]:
-        own = {"residual": state.residual, "rescaled_residual": state.inner.trial.norm}
-        return super().observe(problem, state) | own
+        residuals = {"residual": state.dual.residual, "rescaled_residual": state.inner.trial.norm}
+        return super().observe(problem, state) | residuals
 
     def certificate(self, problem: Feasibility, state: PhaseState) -> Element:
-        return _unstacked(problem, state.weights)
+        return state.dual.weights
 
 
-def _unstacked(problem: Feasibility, weights: Array) -> Element:
-    parts = lax.split(weights, [active.size for active in problem.active])
-    return tuple(part.reshape(active.shape) for part, active in zip(parts, problem.active, strict=True))
+def _on_original_rows(problem: Feasibility, state: PhaseState) -> DualTrial:
+    """The weights of von Neumann's phase as weights on the original rows, by formula (4)."""
+    weights = state.scales * state.inner.weights[0]
+    return DualTrial.at(problem, unflatten(weights / weights.sum(), problem.operator.shapes))

@@ -21,15 +21,13 @@ from jax import Array
 
 from jaxcone.backend.loops import only_if
 from jaxcone.cones.packing import Packing
-from jaxcone.cones.trace_one import simplex_level
 from jaxcone.core.inputs import expect_count
 from jaxcone.core.numerics import or_one
 from jaxcone.core.pytrees import settings, where
 from jaxcone.core.status import RUNNING, Status, first_status
-from jaxcone.feasibility.methods.base import FeasibilityMethod, Trial
-from jaxcone.feasibility.methods.operator import Element
-from jaxcone.feasibility.methods.perceptrons import blend
+from jaxcone.feasibility.methods.base import CertifyingMethod, DualTrial, Trial
 from jaxcone.feasibility.methods.problem import Feasibility, Spectrum
+from jaxcone.feasibility.methods.smoothing import Smoothing
 
 _SHARE = 3
 """The search for a point gets this many steps for each of that for a certificate."""
@@ -42,20 +40,20 @@ _MISSES = 30
 
 
 class _Phase(NamedTuple):
-    """The factors of the rescaled A, and the smooth perceptron. `point` is Gu, and `mean` and `latest` hold a set of
-    weights on top of its image under G."""
+    """The factors of the rescaled A, and the smooth perceptron on G, whose point is Gu and whose weights are z."""
 
     Qt: Array
     R: Array
     on_complement: Array
-    point: Array
-    mean: Array
-    latest: Array
-    mu: Array
+    smooth: Smoothing
     level: Array
-    k: Array
     succeeded: Array
     over: Array
+
+    @property
+    def rest(self) -> Array:
+        """The vector v = z − Gz."""
+        return self.smooth.mean - self.smooth.mean_row
 
 
 class ProjectionState(NamedTuple):
@@ -69,15 +67,14 @@ class ProjectionState(NamedTuple):
     roots: Array
     phase: _Phase
     trial: Trial
-    weights: Element
-    residual: Array
+    dual: DualTrial
     spent: Array
     rescalings: Array
     misses: Array
 
 
 @settings
-class ProjectionRescaling(FeasibilityMethod):
+class ProjectionRescaling(CertifyingMethod):
     """Run the smooth perceptron on the projector onto the range of A, and stretch the cone where that finds no point.
 
     It takes any product of symmetric cones, and ends with a point or a certificate in steps that grow as log(1/ρ). A
@@ -107,33 +104,24 @@ class ProjectionRescaling(FeasibilityMethod):
         kept = values > problem.floor / 16 * values[0]
         basis, inverse = jnp.where(kept[:, None], basis, 0), jnp.where(kept[None], left / or_one(values)[None], 0)
         phase = _begun(problem, basis, jnp.eye(len(basis), dtype=problem.dtype), jnp.asarray(False))
-        roots, weights = jnp.stack([packing.pack(problem.identity())] * 2), problem.center()
-        best = Trial.at(problem, origin), weights, problem.norm(problem.operator.adjoint(weights))
+        roots = jnp.stack([packing.pack(problem.identity())] * 2)
+        best = Trial.at(problem, origin), DualTrial.at(problem, problem.center())
         return ProjectionState(basis, inverse, roots, phase, *best, jnp.zeros(2, jnp.int32), zero, zero)
 
     def step(self, problem: Feasibility, state: ProjectionState) -> ProjectionState:
-        old, packing = state.phase, _packing(problem)
-        theta = jnp.where(old.k > 0, 2 / (old.k.astype(problem.dtype) + 2), 1)
-        point, mu = (
-            blend(theta, old.point, blend(theta, old.mean[1], old.latest[1])),
-            jnp.where(old.k > 0, (1 - theta) * old.mu, 2),
-        )
+        phase, smooth = state.phase, state.phase.smooth.extrapolated()
         # The prox-function is centred on the identity, so the weights share the frame of the point.
-        spectrum = _spectrum(problem, point)
-        values = (jnp.min(spectrum.values) - spectrum.values) / mu
-        level = simplex_level([values], old.level)
-        weights = packing.pack(problem.compose(jnp.maximum(values - level, 0), spectrum))
-        latest = _with_image(problem, old.Qt, old.on_complement, weights)
-        mean = blend(theta, old.mean, latest)
+        spectrum = _spectrum(problem, smooth.x)
+        element, level = problem.nearest_weights(spectrum._replace(values=spectrum.values / smooth.mu), phase.level)
+        weights = _packing(problem).pack(element)
+        smooth = smooth.averaged(_projected(phase.Qt, phase.on_complement, weights), weights)
+        phase = phase._replace(smooth=smooth, level=level)
 
-        rest = _spectrum(problem, mean[0] - mean[1]).values
-        least, noise = jnp.min(_bounds(rest)), problem.operator.noise
-        succeeded = jnp.min(spectrum.values) > noise * jnp.max(jnp.abs(point))
-        over = (
-            succeeded | (least <= self.bound) | ((old.k >= self.patience) & (least < 0.9)) | ~jnp.isfinite(mean[1, 0])
-        )
-        phase = _Phase(*old[:3], point, mean, latest, mu, level, old.k + 1, succeeded, over)
-        return state._replace(phase=phase)
+        least = jnp.min(_bounds(_spectrum(problem, phase.rest).values))
+        succeeded = jnp.min(spectrum.values) > problem.operator.noise * jnp.max(jnp.abs(smooth.x))
+        stretches = (least <= self.bound) | ((smooth.k >= self.patience) & (least < 0.9))
+        over = succeeded | stretches | ~jnp.isfinite(smooth.mean_row[0])
+        return state._replace(phase=phase._replace(succeeded=succeeded, over=over))
 
     def due(self, problem: Feasibility, state: ProjectionState) -> Array:
         """Whether the phase is over."""
@@ -150,18 +138,12 @@ class ProjectionRescaling(FeasibilityMethod):
     def done(self, problem: Feasibility, state: ProjectionState) -> Array:
         return first_status(
             (state.trial.best_margin > problem.floor, Status.SOLVED),
-            (problem.is_certificate(state.residual), Status.INFEASIBLE),
+            (problem.is_certificate(state.dual.residual), Status.INFEASIBLE),
             (state.misses >= _MISSES, Status.INACCURATE),
         )
 
     def observe(self, problem: Feasibility, state: ProjectionState) -> dict[str, Array]:
-        return {"margin": state.trial.best_margin, "residual": state.residual, "rescalings": state.rescalings}
-
-    def point(self, problem: Feasibility, state: ProjectionState) -> Array:
-        return state.trial.best
-
-    def certificate(self, problem: Feasibility, state: ProjectionState) -> Element:
-        return state.weights
+        return {"margin": state.trial.best_margin, "residual": state.dual.residual, "rescalings": state.rescalings}
 
 
 def _packing(problem: Feasibility) -> Packing:
@@ -176,20 +158,21 @@ def _root(roots: Array, on_complement: Array) -> Array:
     return jnp.where(on_complement, roots[1], roots[0])
 
 
-def _with_image(problem: Feasibility, Qt: Array, on_complement: Array, weights: Array) -> Array:
+def _projected(Qt: Array, on_complement: Array, weights: Array) -> Array:
+    """The product with G, the projector onto the range of the rescaled A or onto its complement."""
     inside = (Qt @ weights) @ Qt
-    return jnp.stack([weights, jnp.where(on_complement, weights - inside, inside)])
+    return jnp.where(on_complement, weights - inside, inside)
 
 
 def _begun(problem: Feasibility, Qt: Array, R: Array, on_complement: Array) -> _Phase:
-    """Before the first step, which is taken at the centre."""
-    centre, no = _with_image(problem, Qt, on_complement, _packing(problem).pack(problem.center())), jnp.asarray(False)
-    mu = jnp.full_like(problem.tol, 2)
-    return _Phase(Qt, R, on_complement, centre[1], centre, centre, mu, -1 / problem.rank, jnp.int32(0), no, no)
+    """A phase before its first step, which is taken at the centre."""
+    center, no = _packing(problem).pack(problem.center()), jnp.asarray(False)
+    smooth = Smoothing.start(_projected(Qt, on_complement, center), jnp.full_like(problem.tol, 2), center)
+    return _Phase(Qt, R, on_complement, smooth, -1 / problem.rank, no, no)
 
 
 def _bounds(values: Array) -> Array:
-    """bᵢ, or infinity where an eigenvalue has not the sign of their sum."""
+    """The bounds bᵢ, or infinity where an eigenvalue has not the sign of their sum."""
     values = jnp.where(jnp.isfinite(values), values, 0)
     values = jnp.where(jnp.sum(values) < 0, -values, values)
     return jnp.where(values > 0, jnp.sum(jnp.maximum(-values, 0)) / values, jnp.inf)
@@ -200,25 +183,23 @@ def _quadratic(problem: Feasibility, root: Array, vector: Array) -> Array:
 
 
 def _harvested(problem: Feasibility, state: ProjectionState) -> ProjectionState:
-    """Gu lies in the phase's subspace and z − Gz in the other, so one is nearly a point and one a certificate."""
+    """Try Gu and z − Gz on the original system. One lies in each subspace, so they give a point and weights."""
     phase = state.phase
-    found = phase.point, phase.mean[0] - phase.mean[1]
+    found = phase.smooth.x, phase.rest
     image, dual = where(phase.on_complement, found[::-1], found)
     x = state.inverse @ jax.scipy.linalg.solve_triangular(phase.R, phase.Qt @ image)
     spectrum = _spectrum(problem, _quadratic(problem, _root(state.roots, phase.on_complement), dual))
     values = jnp.where(jnp.isfinite(spectrum.values), jnp.maximum(spectrum.values, 0), 0)
-    weights = problem.compose(values / jnp.sum(values), spectrum)
-    residual = problem.norm(problem.operator.adjoint(weights))
-    weights, residual = where(residual < state.residual, (weights, residual), (state.weights, state.residual))
-    return state._replace(trial=Trial.at(problem, x, state.trial), weights=weights, residual=residual)
+    best = state.dual.improved(DualTrial.at(problem, problem.compose(values / jnp.sum(values), spectrum)))
+    return state._replace(trial=Trial.at(problem, x, state.trial), dual=best)
 
 
 def _rescaled(problem: Feasibility, state: ProjectionState) -> tuple[Array, _Phase, Array, Array, Array]:
     """Stretch the cone of this search, and begin a phase of the search whose turn it is."""
     phase, packing, eps = state.phase, _packing(problem), jnp.finfo(problem.dtype).eps
-    own = jnp.stack([~phase.on_complement, phase.on_complement])
+    searching = jnp.stack([~phase.on_complement, phase.on_complement])
     # A point too shallow to count is moved to the centre instead, so that the next is deeper.
-    spectrum = _spectrum(problem, jnp.where(phase.succeeded, phase.point, phase.mean[0] - phase.mean[1]))
+    spectrum = _spectrum(problem, jnp.where(phase.succeeded, phase.smooth.x, phase.rest))
     live = jnp.isfinite(spectrum.values)
     depths = spectrum.values / jnp.max(jnp.where(live, spectrum.values, 0))
     bounds = jnp.clip(jnp.where(phase.succeeded, depths, _bounds(spectrum.values)), 1 / _LONGEST, 1)
@@ -229,15 +210,15 @@ def _rescaled(problem: Feasibility, state: ProjectionState) -> tuple[Array, _Pha
     square = _spectrum(problem, _quadratic(problem, _root(state.roots, phase.on_complement), stretch))
     values = jnp.where(live, square.values, 0)
     values = jnp.where(live, jnp.maximum(values / jnp.max(values), eps), 0)
-    roots = jnp.where(own[:, None], packing.pack(problem.compose(jnp.sqrt(values), square))[None], state.roots)
+    roots = jnp.where(searching[:, None], packing.pack(problem.compose(jnp.sqrt(values), square))[None], state.roots)
 
-    spent = state.spent + jnp.where(own, phase.k, 0)
-    on_complement = spent[0] > _SHARE * spent[1] + _SHARE * phase.k
+    spent = state.spent + jnp.where(searching, phase.smooth.k + 1, 0)
+    on_complement = spent[0] > _SHARE * (spent[1] + phase.smooth.k + 1)
     root = _root(roots, on_complement)
     columns = jax.vmap(lambda column: _quadratic(problem, root, column))(state.basis)
-    # A zero row of the basis gets a coordinate of its own, or the factorisation would invent a direction for it.
+    # A zero row of the basis gets a coordinate of its searching, or the factorisation would invent a direction for it.
     spare = jnp.diag((state.basis == 0).all(1).astype(problem.dtype))
     Q, R = jnp.linalg.qr(jnp.concatenate([columns, spare], 1).T)
-    missed = phase.succeeded | (jnp.min(jnp.where(live, values, 1)) <= eps) | ~jnp.isfinite(phase.mean[1, 0])
+    missed = phase.succeeded | (jnp.min(jnp.where(live, values, 1)) <= eps) | ~jnp.isfinite(phase.smooth.mean_row[0])
     new = _begun(problem, Q[: columns.shape[1]].T, R, on_complement)
-    return roots, new, spent, state.rescalings + 1, state.misses + (missed & own[0]).astype(jnp.int32)
+    return roots, new, spent, state.rescalings + 1, state.misses + (missed & searching[0]).astype(jnp.int32)

@@ -2,14 +2,14 @@
 
 import dataclasses
 import numbers
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcone.backend.loops import only_if
 from jaxcone.core.inputs import expect_flag
-from jaxcone.core.pytrees import record, settings
+from jaxcone.core.pytrees import settings
 from jaxcone.feasibility.methods.base import Trial
 from jaxcone.feasibility.methods.problem import Feasibility
 from jaxcone.feasibility.rescaling.base import RescalingMethod, check_count
@@ -24,8 +24,7 @@ from jaxcone.feasibility.separation.variable import Update
 _PATIENCE = 8
 
 
-@record
-class RandomizedState:
+class RandomizedState(NamedTuple):
     """The search, its point on the original system, and the visits to Step 4(a) before L was last doubled."""
 
     search: Search
@@ -77,6 +76,11 @@ class RescaledPerceptron(RescalingMethod):
         sigma, perceptron, improvement = PhaseConstants.of(unknowns, paper=self.paper, alpha=alpha, sigma=sigma)
         return PhaseConstants(sigma, self.perceptron_steps or perceptron, self.improvement_steps or improvement)
 
+    def default_max_steps(self, problem: Feasibility) -> int:
+        n = problem.matrix[0].shape[-1]
+        _, perceptron_steps, improvement_steps = self.constants(n, 0.5)
+        return max(super().default_max_steps(problem), 20 * n * (perceptron_steps + improvement_steps))
+
     def init(self, problem: Feasibility) -> RandomizedState:
         origin, zero = problem.operator.origin(), jnp.int32(0)
         search = begin(self._oracles(problem), origin.size, problem.dtype, problem.key)
@@ -98,10 +102,6 @@ class RescaledPerceptron(RescalingMethod):
             row["condition"] = state.search.oracles.condition
         return row
 
-    def _budget(self, problem: Feasibility, n: int) -> int:
-        _, perceptron_steps, improvement_steps = self.constants(n, 0.5)
-        return 20 * n * (perceptron_steps + improvement_steps)
-
     def _oracles(self, problem: Feasibility) -> Product:
         leaves = zip(problem.cone, problem.matrix, problem.active, strict=True)
         blocks = [BlockStack.of(*leaf, problem.floor) for leaf in leaves]
@@ -118,6 +118,6 @@ class RescaledPerceptron(RescalingMethod):
             old = carry[0]
             condition = jnp.minimum(2 * old.oracles.condition, 1 / jnp.finfo(problem.dtype).eps)
             fresh = begin(dataclasses.replace(self._oracles(problem), condition=condition), n, problem.dtype, old.key)
-            return fresh.replace(visits=old.visits, rescalings=old.rescalings), old.visits
+            return fresh._replace(visits=old.visits, rescalings=old.rescalings), old.visits
 
         return only_if((search.visits - earlier).astype(problem.dtype) > allowed, restart, (search, earlier))

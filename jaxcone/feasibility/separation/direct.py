@@ -1,7 +1,7 @@
 """A deterministic deep oracle for any symmetric cone. It is not in the paper, which asks for one in Section 6.4.
 
-It shares the dense Newton system with `InteriorPoint`, and not the loop. The oracle is called thousands of times and
-needs one digit, so it moves a single scaling point along geodesics, with one solve a step and no predictor.
+The oracle is called thousands of times and needs one digit. So unlike `InteriorPoint` it moves a single scaling point
+along geodesics, with one least-squares solve a step and no predictor.
 """
 
 from typing import Any, NamedTuple
@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.linalg import solve_triangular
 
 from jaxcone.backend.loops import while_loop
 from jaxcone.cones.interface import by_cone
-from jaxcone.conic.kkt.dense import DenseFactors, qr_factors
 from jaxcone.core.pytrees import settings, times, where
 from jaxcone.feasibility.separation.answer import Separation, answer
 from jaxcone.feasibility.separation.stack import BlockStack, real_coordinates
@@ -56,9 +56,9 @@ def deep_direct(blocks: BlockStack, x: Array, t: Any) -> Separation:
     def newton(path: _Path) -> _Path:
         G = jax.vmap(cone.quadratic, (None, -1), -1)(path.root, blocks.A)
         # y minimises ‖Gy − 2√μ e‖² + ‖y − x‖². The normal equations would square a condition of 1/width.
-        Bt = real_coordinates(G, x.size).T
-        factors = DenseFactors(identity, Bt, None, jnp.ones_like(path.level), *qr_factors(identity, Bt))
-        ((y, _),) = factors.estimate((x, 2 * path.level * real_coordinates(e)))
+        target = jnp.concatenate([2 * path.level * real_coordinates(e), x])
+        R = jnp.linalg.qr(jnp.column_stack([jnp.concatenate([real_coordinates(G, x.size), identity]), target]), "r")
+        y = solve_triangular(R[:-1, :-1], R[:-1, -1])
         v, frame = cone.decompose(e - times(1 / path.level, G @ y.astype(G.dtype)))
 
         weights = cone.quadratic(path.root, cone.compose(jnp.maximum(1 + v, 0), frame))

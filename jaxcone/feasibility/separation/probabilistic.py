@@ -17,9 +17,9 @@ from jaxcone.core.numerics import unit
 from jaxcone.core.pytrees import record, settings
 from jaxcone.feasibility.separation import variable
 from jaxcone.feasibility.separation.answer import Separation, answer
-from jaxcone.feasibility.separation.search import PhaseConstants, advance, begin, visit_bound, worst_of
+from jaxcone.feasibility.separation.search import Oracles, PhaseConstants, advance, begin, visit_bound
 from jaxcone.feasibility.separation.second_order import SingularFactors, deep_second_order, factorize
-from jaxcone.feasibility.separation.stack import BlockStack
+from jaxcone.feasibility.separation.stack import BlockStack, worst_of
 from jaxcone.linalg.dense import Dense
 
 _UPDATES_PER_EIGENVALUE = 100
@@ -92,7 +92,7 @@ def hermitian_basis(k: int, dtype: Any) -> Array:
 
 
 @record
-class _Auxiliary:
+class _Auxiliary(Oracles):
     """The oracles of system (17), in the coordinates of w."""
 
     depth: BlockStack
@@ -105,7 +105,7 @@ class _Auxiliary:
     def deep(self, x: Array, t: float, B: Array, key: Array, visit: Array) -> Separation:
         return deep_second_order(self.depth.A[0], self.factors, x, t)
 
-    def update(self, x: Array, t: float, B: Array) -> Array:
+    def update(self, x: Array, t: float) -> Array:
         A = self.matrix.A[0]
         return variable.update(self.matrix.cone, A, x, t, _UPDATES_PER_EIGENVALUE * len(A))[0]
 

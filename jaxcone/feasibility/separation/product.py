@@ -13,9 +13,9 @@ from jaxcone.core.pytrees import record, static
 from jaxcone.feasibility.separation.answer import Separation, answer, combine
 from jaxcone.feasibility.separation.direct import Direct, deep_direct
 from jaxcone.feasibility.separation.probabilistic import Probabilistic, deep_probabilistic, failure_schedule
-from jaxcone.feasibility.separation.search import worst_of
+from jaxcone.feasibility.separation.search import Oracles
 from jaxcone.feasibility.separation.second_order import SingularFactors, deep_second_order, factorize
-from jaxcone.feasibility.separation.stack import BlockStack, real_coordinates
+from jaxcone.feasibility.separation.stack import BlockStack, real_coordinates, worst_of
 from jaxcone.feasibility.separation.variable import Update, update
 
 _MOVES = 50
@@ -30,7 +30,7 @@ def check_semidefinite(oracle: Any, *others: type) -> None:
 
 
 @record
-class Product:
+class Product(Oracles):
     """The oracles of F = {x : Ax in K}, which follow the rescalings by rescaling A.
 
     A cone with no oracle of its own gets the direct one.
@@ -55,14 +55,14 @@ class Product:
         return cls(tuple(leaves), _prepare(leaves), semidefinite, jnp.asarray(condition, leaves[0].norms.dtype))
 
     def within_rows(self, negligible: Array) -> "Product":
-        """The same oracles with their `span`, in which singular values up to `negligible` count as zero."""
+        """The oracles with their `span`, in which singular values up to `negligible` count as zero."""
         rows = jnp.concatenate([real_coordinates(leaf.A, leaf.A.shape[-1]) for leaf in self.leaves])
         _, values, span = jnp.linalg.svd(jnp.linalg.qr(rows, mode="r"), full_matrices=False)
         return dataclasses.replace(self, span=jnp.where(values[:, None] > negligible * values[0], span, 0))
 
     @property
     def alpha(self) -> float:
-        """The fraction of the depth asked for to which it separates."""
+        """The fraction of the depth asked for to which the deep oracle separates."""
         return 1.0 if all(leaf.cone.axes == 0 for leaf in self.leaves) else 0.5
 
     @property
@@ -80,13 +80,13 @@ class Product:
             elif factors is not None:
                 found = leaf.one_of(x, jax.vmap(deep_second_order, (0, 0, None, None))(leaf.A, factors, x, t))
             elif self._is_updated(leaf):
-                # Its own eigenvector's cut, should the updates have run out or another leaf's have undone them.
+                # The leaf's eigenvector cuts x off if its updates ran out, or if those of another leaf undid them.
                 cut = leaf.worst(x)[1]
                 found = answer(cut.direction @ x > -t / 2, cut.direction @ x <= -t / 2, cut.direction, cut.weights)
             elif isinstance(self.semidefinite, Probabilistic) and place in self.random_leaves:
-                own, share = jax.random.fold_in(key, place), failure / len(self.random_leaves)
+                seed, share = jax.random.fold_in(key, place), failure / len(self.random_leaves)
                 paper = self.semidefinite.paper
-                found = deep_probabilistic(leaf, x, t, own, failure=share, condition=self.condition, paper=paper)
+                found = deep_probabilistic(leaf, x, t, seed, failure=share, condition=self.condition, paper=paper)
             else:
                 found = deep_direct(leaf, x, t)
             answers.append(found)
@@ -96,14 +96,11 @@ class Product:
         return worst_of(self.leaves, x)
 
     def deep(self, x: Array, t: float, B: Array, key: Array, visit: Array) -> Separation:
-        if not isinstance(self.semidefinite, Probabilistic):
-            return self.separate(x, t, None, None)
-        total = float(self.semidefinite.failure)
-        return self.separate(
-            x, t, key, failure_schedule(visit.astype(x.dtype), failure=total, sigma=t, unknowns=x.size)
-        )
+        total = float(self.semidefinite.failure) if isinstance(self.semidefinite, Probabilistic) else 0.0
+        failure = failure_schedule(visit.astype(x.dtype), failure=total, sigma=t, unknowns=x.size)
+        return self.separate(x, t, key, failure)
 
-    def update(self, x: Array, t: float, B: Array) -> Array:
+    def update(self, x: Array, t: float) -> Array:
         x = x if self.span is None else (self.span @ x) @ self.span
         for leaf in filter(self._is_updated, self.leaves):
             sigma = t if self.semidefinite == Update(reflect=True) else None

@@ -1,9 +1,9 @@
-"""Table 1 of the paper, against any oracles. One step is one call of an oracle."""
+"""The rescaled perceptron of Belloni, Freund and Vempala's Table 1, against any oracles. A step asks one oracle."""
 
+import abc
 import dataclasses
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,37 +11,32 @@ from jax import Array
 
 from jaxcone.backend.loops import only_if
 from jaxcone.core.numerics import dot, unit
-from jaxcone.core.pytrees import record, zero_unless
 from jaxcone.feasibility.separation.answer import Separation
-from jaxcone.feasibility.separation.stack import BlockStack, dilate
+from jaxcone.feasibility.separation.stack import dilate
 
 _LONGEST_PHASE = 2**31 - 1
 # Step 4 restarts "if x = 0". A start that Lemma 5.1 counts on never gets shorter than 1/√n, so this much of that is 0.
 _VANISHED = 0.01
 
 
-class Oracles(Protocol):
+class Oracles(abc.ABC):
     """A pytree that answers for the rescaled cone {x : Bx in F}, where B is the rescaling so far."""
 
+    @abc.abstractmethod
     def interior(self, x: Array, B: Array, /) -> Separation:
-        """Definition 2.2. It may keep a direction when it accepts, for a caller who wants a deeper point."""
+        """The interior oracle (Definition 2.2). It may keep a direction when it accepts, to lead to a deeper point."""
 
+    @abc.abstractmethod
     def deep(self, x: Array, t: float, B: Array, key: Array, visit: Array, /) -> Separation:
-        """Definition 2.3, 6.1 or 6.2 at a unit x, during the given visit to Step 4(a)."""
+        """The deep oracle (Definition 2.3, 6.1 or 6.2) at a unit x, during the given visit to Step 4(a)."""
 
-    def update(self, x: Array, t: float, B: Array, /) -> Array:
+    def update(self, x: Array, t: float, /) -> Array:
         """The point moved into the cones that use the Update Algorithm in place of a deep oracle."""
+        return x
 
     def rescaled(self, direction: Array, /) -> Self:
         """The oracles after Step 6."""
-
-
-def worst_of(leaves: Sequence[BlockStack], x: Array) -> Separation:
-    """The interior oracle of a product: the cut by its smallest eigenvalue, given even if x is inside."""
-    values, cuts = zip(*(leaf.worst(x) for leaf in leaves), strict=True)
-    index = jnp.argmin(jnp.stack(values))
-    weights = tuple(zero_unless(index == i, cut.weights) for i, cut in enumerate(cuts))
-    return Separation(jnp.stack(values)[index] > 0, jnp.stack([cut.direction for cut in cuts])[index], weights)
+        return self
 
 
 class PhaseConstants(NamedTuple):
@@ -72,18 +67,17 @@ def visit_bound(n: int, width: Any, failure: Any, *, paper: bool) -> Array:
     return jnp.maximum(-2 * jnp.log(failure), -n * jnp.log(width) / 2)
 
 
-@record
-class Search:
+class Search(NamedTuple):
     """The state of the rescaled perceptron.
 
     Attributes:
-        oracles: those of the rescaled cone.
+        oracles: the oracles of the rescaled cone.
         rescaling: B, divided by a scalar so that it cannot overflow.
         x: the iterate, in the rescaled coordinates. The caller's point is Bx.
         length: in Step 4, where x is kept at length 1, how long it would be.
         cut: the interior oracle's answer at x.
         improving: whether this is Step 4 rather than Step 2.
-        count: the steps of this phase so far.
+        steps: how many this phase has taken.
         visits: how often Step 4(a) has begun.
         rescalings: how often Step 6 has run.
     """
@@ -94,7 +88,7 @@ class Search:
     length: Array
     cut: Separation
     improving: Array
-    count: Array
+    steps: Array
     visits: Array
     rescalings: Array
     key: Array
@@ -106,7 +100,7 @@ class Search:
 
     @property
     def figures(self) -> dict[str, Array]:
-        """What a history keeps."""
+        """The figures that a history keeps."""
         return {
             "rescalings": self.rescalings,
             "rescaling": self.rescaling,
@@ -115,13 +109,9 @@ class Search:
             "visits": self.visits,
         }
 
-    def replace(self, **changes: Any) -> "Search":
-        """A copy with these fields changed."""
-        return dataclasses.replace(self, **changes)
-
 
 def begin(oracles: Oracles, n: int, dtype: Any, key: Any) -> Search:
-    """Step 1."""
+    """The state after Step 1."""
     B, x, zero = jnp.eye(n, dtype=dtype), jnp.zeros(n, dtype), jnp.int32(0)
     return Search(oracles, B, x, jnp.ones((), dtype), _cut(oracles, x, B), jnp.asarray(False), zero, zero, zero, key)
 
@@ -131,45 +121,45 @@ def advance(search: Search, constants: PhaseConstants) -> Search:
     sigma, perceptron_steps, improvement_steps = constants
 
     def improve(search: Search) -> Search:
-        own = jax.random.fold_in(jax.random.fold_in(search.key, 2 * search.visits - 1), search.count)
-        x = unit(search.oracles.update(search.x, sigma, search.rescaling))[0]
-        d = search.oracles.deep(x, sigma, search.rescaling, own, search.visits).direction
+        key = jax.random.fold_in(jax.random.fold_in(search.key, 2 * search.visits - 1), search.steps)
+        x = unit(search.oracles.update(search.x, sigma))[0]
+        d = search.oracles.deep(x, sigma, search.rescaling, key, search.visits).direction
         x, length = unit(x - (d @ x) * d)
         length *= search.length
         vanished = length <= _VANISHED / math.sqrt(x.size)
-        search = search.replace(x=x, length=length, count=jnp.where(vanished, improvement_steps, search.count))
+        search = search._replace(x=x, length=length, steps=jnp.where(vanished, improvement_steps, search.steps))
         # An oracle that cannot decide ends the phase too: a poor rescaling costs time, never a wrong answer.
         return only_if((d == 0).all() & ~vanished, rescale, search)
 
     def rescale(search: Search) -> Search:
         B = dilate(search.rescaling, search.x)
-        return search.replace(
+        return search._replace(
             oracles=search.oracles.rescaled(search.x),
             rescaling=B / jnp.abs(B).max(),
             x=jnp.zeros_like(search.x),
             improving=jnp.zeros_like(search.improving),
-            count=jnp.full_like(search.count, -1),
+            steps=jnp.full_like(search.steps, -1),
             rescalings=search.rescalings + 1,
         )
 
     def draw(search: Search) -> Search:
-        own = jax.random.fold_in(search.key, 2 * search.visits)
-        x = unit(jax.random.normal(own, search.x.shape, search.x.dtype))[0]
-        return search.replace(
+        key = jax.random.fold_in(search.key, 2 * search.visits)
+        x = unit(jax.random.normal(key, search.x.shape, search.x.dtype))[0]
+        return search._replace(
             x=x,
             length=jnp.ones_like(search.length),
             improving=jnp.ones_like(search.improving),
-            count=jnp.zeros_like(search.count),
+            steps=jnp.zeros_like(search.steps),
             visits=search.visits + 1,
         )
 
     # Step 2 takes its last look at x, and Step 4 makes the call of 4(c), before the next random start.
-    over = ~search.improving & (search.count >= perceptron_steps)
-    search = search.replace(x=jnp.where(search.improving, search.x, search.x + search.cut.direction))
+    over = ~search.improving & (search.steps >= perceptron_steps)
+    search = search._replace(x=jnp.where(search.improving, search.x, search.x + search.cut.direction))
     search = only_if(search.improving, improve, search)
-    over |= search.improving & (search.count >= improvement_steps)
-    search = only_if(over, draw, search.replace(count=search.count + 1))
-    return search.replace(cut=_cut(search.oracles, search.x, search.rescaling))
+    over |= search.improving & (search.steps >= improvement_steps)
+    search = only_if(over, draw, search._replace(steps=search.steps + 1))
+    return search._replace(cut=_cut(search.oracles, search.x, search.rescaling))
 
 
 def _cut(oracles: Oracles, x: Array, B: Array) -> Separation:

@@ -1,6 +1,7 @@
 """One leaf of a linear map as a stack of blocks, and the oracles that need only its eigenvalues."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -10,7 +11,7 @@ from jax import Array
 from jaxcone.cones.interface import by_cone
 from jaxcone.cones.symmetric import SymmetricCone
 from jaxcone.core.numerics import rounding, unit
-from jaxcone.core.pytrees import record, static, times
+from jaxcone.core.pytrees import record, static, times, zero_unless
 from jaxcone.feasibility.separation.answer import Separation, answer, deepest
 from jaxcone.linalg.dense import Dense
 
@@ -26,6 +27,12 @@ def real_coordinates(array: Array, *columns: int) -> Array:
     """The real coordinates of an element, or of each column of a linear map."""
     flat = array.reshape(-1, *columns)
     return jnp.concatenate([flat.real, flat.imag]) if jnp.iscomplexobj(flat) else flat
+
+
+def idempotent_of_lowest(cone: SymmetricCone, values: Array, frame: Any) -> Array:
+    """The idempotent of the smallest of these eigenvalues in their frame: vvᵀ for a matrix."""
+    chosen = jnp.arange(values.size) == jnp.argmin(values)
+    return cone.compose(chosen.astype(values.dtype).reshape(values.shape), frame)
 
 
 @record
@@ -62,9 +69,7 @@ class BlockStack:
         values, frames = self.cone.decompose(image)
         lowest = jnp.where(self.active, values.reshape(len(image), -1).min(-1), jnp.inf)
         index = jnp.argmin(lowest)
-        own = values[index]
-        chosen = (jnp.arange(own.size) == jnp.argmin(own)).astype(own.dtype).reshape(own.shape)
-        q = self.cone.compose(chosen, jax.tree.map(lambda leaf: leaf[index], frames))
+        q = idempotent_of_lowest(self.cone, values[index], jax.tree.map(lambda leaf: leaf[index], frames))
         cut = answer(False, True, Dense(self.A[index]).adjoint(q), q)
         weights = jnp.zeros_like(image).at[index].set(cut.weights)
         return lowest[index], Separation(lowest[index] > 0, cut.direction, weights)
@@ -77,7 +82,7 @@ class BlockStack:
         return ((lowest > rounding(x.size, x.dtype) * terms) | ~self.active).all()
 
     def deep_by_rows(self, x: Array, t: Any) -> Separation:
-        """Section 6.1, for blocks that are single rows: the extreme rays of the dual cone are among them."""
+        """The deep oracle of Section 6.1, for single rows, among which are the extreme rays of the dual cone."""
         cosine, cut = self.worst(x)
         return answer(cosine > -t, cosine <= -t, cut.direction, cut.weights)
 
@@ -87,3 +92,11 @@ class BlockStack:
         index = deepest(x, accepted, each.direction)
         chosen = by_cone(jnp.arange(len(accepted)) == index, each.weights.shape)
         return Separation(accepted.all(), each.direction[index], jnp.where(chosen, each.weights, 0))
+
+
+def worst_of(leaves: Sequence[BlockStack], x: Array) -> Separation:
+    """The interior oracle of a product: the cut by its smallest eigenvalue, given even if x is inside."""
+    values, cuts = zip(*(leaf.worst(x) for leaf in leaves), strict=True)
+    index = jnp.argmin(jnp.stack(values))
+    weights = tuple(zero_unless(index == i, cut.weights) for i, cut in enumerate(cuts))
+    return Separation(jnp.stack(values)[index] > 0, jnp.stack([cut.direction for cut in cuts])[index], weights)

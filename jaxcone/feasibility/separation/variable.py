@@ -10,6 +10,7 @@ from jaxcone.cones.symmetric import SymmetricCone
 from jaxcone.core.inputs import expect_flag
 from jaxcone.core.numerics import or_one
 from jaxcone.core.pytrees import settings
+from jaxcone.feasibility.separation.stack import idempotent_of_lowest
 from jaxcone.linalg.dense import Dense
 
 
@@ -30,13 +31,6 @@ class Update:
         expect_flag("reflect", self.reflect)
 
 
-def lowest_cut(cone: SymmetricCone, element: Array) -> tuple[Array, Array]:
-    """The smallest eigenvalue of one leaf, and its idempotent: vvᵀ for a matrix."""
-    values, frame = cone.decompose(element)
-    chosen = (jnp.arange(values.size) == jnp.argmin(values)).astype(values.dtype).reshape(values.shape)
-    return values.min(), cone.compose(chosen, frame)
-
-
 def update(cone: SymmetricCone, B: Array, x: Array, sigma: Any, max_steps: Any) -> tuple[Array, Array]:
     """Add vectors Bᵀd, with d in the cone, to x until Bx is in the cone. Returns x and whether it got there.
 
@@ -45,14 +39,13 @@ def update(cone: SymmetricCone, B: Array, x: Array, sigma: Any, max_steps: Any) 
     """
     linear = Dense(B)
     lift = linear.adjoint(cone.identity(linear.apply(x)))
-    length = jnp.linalg.norm(lift)
     size = 8 * jnp.finfo(x.dtype).eps if sigma is None else sigma**2 / 8
-    lift *= size * jnp.linalg.norm(x) / or_one(length)
+    lift *= size * jnp.linalg.norm(x) / or_one(jnp.linalg.norm(lift))
 
     def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         x, _, count = carry
-        lowest, q = lowest_cut(cone, linear.apply(x))
-        d = linear.adjoint(q)
+        values, frame = cone.decompose(linear.apply(x))
+        lowest, d = values.min(), linear.adjoint(idempotent_of_lowest(cone, values, frame))
         theta = -lowest / jnp.maximum(d @ d, jnp.finfo(x.dtype).tiny)
         inside, small = lowest >= 0, cone.eigenvalues(linear.apply(x + lift)).min() >= 0
         moved = jnp.where(count < max_steps, x + (1 if sigma is None else 2) * theta * d, x)

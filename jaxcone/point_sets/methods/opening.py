@@ -4,30 +4,17 @@ It maximises the soft minimum of x·p over one class, less the soft maximum over
 from arbitrary points replaces its whole support, and so does the next. One from this guess keeps most of it.
 """
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcone.backend.loops import repeat
 from jaxcone.core.pytrees import where
 from jaxcone.core.selection import highest
-from jaxcone.feasibility.methods.perceptrons import blend
+from jaxcone.feasibility.methods.smoothing import Smoothing
 from jaxcone.point_sets.methods.frame import Frame
 
 _ON_ALL, _ON_POOL = 10, 160
-"""The steps on all points, and then on the eight for each dimension that those find nearest."""
-
-
-class _Smooth(NamedTuple):
-    """The next point, the averaged difference of the hulls, and the best point so far with its slab's width."""
-
-    x: Array
-    mean: Array
-    first_mu: Array
-    k: Array
-    width: Array
-    best: Array
+"""The steps on all points, and then on a pool of the nearest ones, eight for each dimension."""
 
 
 def likely_support(points: Array, signs: Array, frame: Frame, otherwise: Array) -> Array:
@@ -48,30 +35,28 @@ def likely_support(points: Array, signs: Array, frame: Frame, otherwise: Array) 
 
 
 def _heights(points: Array, signs: Array, x: Array) -> Array:
-    """A row for each class, with +inf for the points of the other."""
+    """The signed heights of the points along x, in a row for each class, with +inf for the other class."""
     return jnp.where(jnp.stack([signs > 0, signs < 0]), (signs * (points @ x))[None], jnp.inf)
 
 
 def _smooth_perceptron(points: Array, signs: Array, unit: Array | float, first_mu: Array, steps: int) -> Array:
+    """The direction of the widest slab that the steps met."""
     members = jnp.stack([signs > 0, signs < 0]).astype(points.dtype)
 
     def difference(weights: Array) -> Array:
         return (weights[0] / jnp.sum(weights[0]) - weights[1] / jnp.sum(weights[1])) @ points / unit
 
-    def step(old: _Smooth) -> _Smooth:
-        theta, mu = 2 / (old.k + 2), 2 * old.first_mu / ((old.k + 1) * (old.k + 2))
-        heights = _heights(points, signs, old.x / unit)
+    def step(carry: tuple[Smoothing, Array, Array]) -> tuple[Smoothing, Array, Array]:
+        smooth = carry[0].extrapolated()
+        heights = _heights(points, signs, smooth.x / unit)
         lowest = jnp.min(heights, 1, keepdims=True)
-        weights = jnp.exp((lowest - heights) / mu)
-        latest = difference(weights)
-        mean, width = blend(theta, old.mean, latest), jnp.sum(lowest) / jnp.linalg.norm(old.x)
-        best = where(width > old.width, (width, old.x), (old.width, old.best))
+        weights = jnp.exp((lowest - heights) / smooth.mu)
+        smooth, width = smooth.averaged(difference(weights)), jnp.sum(lowest) / jnp.linalg.norm(smooth.x)
+        best = where(width > carry[1], (width, smooth.x), carry[1:])
         # The paper's μ allows for a curvature that points seldom have. Lemma 2's gap shows if this one is too small.
-        softened = jnp.sum(lowest[:, 0] - mu * jnp.log(jnp.sum(weights, 1) / jnp.sum(members, 1)))
-        holds = mean @ mean / 2 <= softened - old.x @ old.x / 2
-        theta = 2 / (old.k + 3)
-        going = blend(theta, old.x, blend(theta, mean, latest)), mean, old.first_mu, old.k + 1
-        return _Smooth(*where(holds, going, (start, start, 3 * old.first_mu, 0 * old.k)), *best)
+        softened = jnp.sum(lowest[:, 0] - smooth.mu * jnp.log(jnp.sum(weights, 1) / jnp.sum(members, 1)))
+        holds = smooth.mean_row @ smooth.mean_row / 2 <= softened - smooth.x @ smooth.x / 2
+        return where(holds, smooth, Smoothing.start(start, 3 * smooth.first_mu)), *best
 
-    start, zero = difference(members), jnp.zeros_like(first_mu)
-    return repeat(steps, step, _Smooth(start, start, first_mu, zero, zero - jnp.inf, start)).best
+    start = difference(members)
+    return repeat(steps, step, (Smoothing.start(start, first_mu), jnp.full_like(first_mu, -jnp.inf), start))[2]
