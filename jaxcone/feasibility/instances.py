@@ -3,7 +3,6 @@
 import functools
 import math
 import numbers
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,12 +11,13 @@ import numpy as np
 from jax import Array
 
 from jaxcone import cones
+from jaxcone.backend.batching import per_instance
 from jaxcone.cones import Nonnegative
 from jaxcone.cones.structure import Layout
 from jaxcone.cones.symmetric import SymmetricCone
 from jaxcone.core.inputs import as_scalar, expect_count
 from jaxcone.core.numerics import unit
-from jaxcone.core.pytrees import PyTree, times
+from jaxcone.core.pytrees import PyTree, settings, times
 from jaxcone.feasibility.system import with_interior
 from jaxcone.linalg.dense import Dense
 
@@ -72,7 +72,7 @@ def with_width(
     set of solutions stays, and the margin changes. On the orthant the rows are unit, so the margin is `width` too.
     """
     form = _read(cone, shape, unknowns, dtype, 2)
-    return _sheared(form, key, _as_fraction("width", width, form.real))
+    return _sheared(form, key, _feasible(form, key, _as_fraction("width", width, form.real)))
 
 
 def infeasible(key: Array, shape: PyTree, unknowns: int, cone: PyTree = _ORTHANT, *, dtype: Any = None) -> Infeasible:
@@ -81,7 +81,7 @@ def infeasible(key: Array, shape: PyTree, unknowns: int, cone: PyTree = _ORTHANT
     The arguments are those of `with_margin`. If an element has more dimensions than there are unknowns, then Ax is in
     the cone only at x = 0, and small changes to A leave it so.
     """
-    return _infeasible(_read(cone, shape, unknowns, dtype, 1), key)
+    return per_instance(_infeasible, _read(cone, shape, unknowns, dtype, 1), key)
 
 
 def tube(key: Array, rows: int, unknowns: int, radius: Any, *, dtype: Any = None) -> Infeasible:
@@ -96,7 +96,8 @@ def tube(key: Array, rows: int, unknowns: int, radius: Any, *, dtype: Any = None
     return _tube(form, key, _as_fraction("radius", radius, form.real))
 
 
-class _Form(NamedTuple):
+@settings
+class _Form:
     """The checked arguments: each leaf's shape and dtype, and the real dtype."""
 
     layout: Layout
@@ -106,16 +107,10 @@ class _Form(NamedTuple):
     real: Any
 
 
-def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    return jax.jit(jax.default_matmul_precision("highest")(function), static_argnums=0)
-
-
-@_compiled
 def _infeasible(form: _Form, key: Array) -> Infeasible:
-    layout, shapes, dtypes, unknowns, _ = form
-    keys = jax.random.split(key, (len(shapes), 2))
-    leaves = list(zip(keys, layout.cones, shapes, dtypes, strict=True))
-    A = [_normal(pair[0], kind, (unknowns, *shape), precision) for pair, kind, shape, precision in leaves]
+    layout, keys = form.layout, jax.random.split(key, (len(form.shapes), 2))
+    leaves = list(zip(keys, layout.cones, form.shapes, form.dtypes, strict=True))
+    A = [_normal(pair[0], kind, (form.unknowns, *shape), precision) for pair, kind, shape, precision in leaves]
     y = [_inside(pair[1], kind, shape, precision) for pair, kind, shape, precision in leaves]
     trace = cones.trace(layout.cones, tuple(y))
     y = [times(1 / trace, leaf) for leaf in y]
@@ -124,21 +119,23 @@ def _infeasible(form: _Form, key: Array) -> Infeasible:
     return Infeasible(layout.join([a - _outer(b, excess) for a, b in zip(A, y, strict=True)]), layout.join(y))
 
 
-@_compiled
-def _sheared(form: _Form, key: Array, width: Array) -> Feasible:
-    A, center = _feasible(form, key, width)
-    layout = form.layout
-    leaves = layout.split("A", A)
-    for place, (kind, leaf) in enumerate(zip(layout.cones, leaves, strict=True)):
+@jax.jit
+@jax.default_matmul_precision("highest")
+def _sheared(form: _Form, key: Array, system: Feasible) -> Feasible:
+    """The system with the quadratic representation of a random element applied to each block."""
+    leaves = form.layout.split("A", system.A)
+    for place, (kind, leaf) in enumerate(zip(form.layout.cones, leaves, strict=True)):
         if kind.axes and leaf.size:
-            root = _inside(jax.random.fold_in(key, 2**30 + place), kind, leaf.shape[:-1], leaf.dtype)
+            draw = functools.partial(_inside, cone=kind, shape=leaf.shape[:-1], dtype=leaf.dtype)
+            root = per_instance(draw, jax.random.fold_in(key, 2**30 + place))
             leaves[place] = jax.vmap(kind.quadratic, (None, -1), -1)(root, leaf)
-    return Feasible(layout.join(leaves), center)
+    return Feasible(form.layout.join(leaves), system.center)
 
 
-@_compiled
+@jax.jit
+@jax.default_matmul_precision("highest")
 def _tube(form: _Form, key: Array, radius: Array) -> Infeasible:
-    _, ((rows,),), _, unknowns, real = form
+    ((rows,),), unknowns, real = form.shapes, form.unknowns, form.real
     keys = jax.random.split(key, 3)
     # Dropping two coordinates of a uniform point on a sphere leaves a uniform point in a ball.
     across = radius * unit(jax.random.normal(keys[0], (rows - 1, unknowns + 1), real))[0][:, 2:]
@@ -146,10 +143,20 @@ def _tube(form: _Form, key: Array, radius: Array) -> Infeasible:
     return Infeasible(*_closed(keys[2], jnp.concatenate([across, height], -1)))
 
 
-@_compiled
+@jax.jit
+@jax.default_matmul_precision("highest")
 def _feasible(form: _Form, key: Array, rho: Array) -> Feasible:
-    """A = [ρe, √(1 − ρ²)G]·rotation, where ‖Gᵀq‖ ≤ 1 and the origin is in the hull of the Gᵀq of norm 1."""
-    layout, shapes, dtypes, unknowns, real = form
+    """The system A = [ρe, √(1 − ρ²)G]·rotation, which is differentiable in ρ."""
+    (maps, rotation), leaves = per_instance(_directions, form, key), []
+    for kind, G in zip(form.layout.cones, maps, strict=True):
+        columns = [times(rho, kind.identity(G[..., 0]))[..., None], times(jnp.sqrt(1 - rho**2), G)]
+        leaves.append(jnp.concatenate(columns, -1) @ rotation.astype(G.dtype))
+    return Feasible(form.layout.join(leaves), rotation[0])
+
+
+def _directions(form: _Form, key: Array) -> tuple[list[Array], Array]:
+    """The leaves of a G with ‖Gᵀq‖ ≤ 1 and the origin in the hull of the Gᵀq of norm 1, and a random rotation."""
+    layout, shapes, dtypes, unknowns, real = form.layout, form.shapes, form.dtypes, form.unknowns, form.real
     keys = jax.random.split(key, len(shapes) + 3)
     blocks = [shape[len(shape) - kind.axes :] for kind, shape in zip(layout.cones, shapes, strict=True)]
     # The half-lines of all the leaves share one pool of rows.
@@ -159,22 +166,18 @@ def _feasible(form: _Form, key: Array, rho: Array) -> Feasible:
         pool = _closed(keys[-2], pool[:-1])[0]
     elif sum(map(math.prod, shapes)) == 1:
         raise ValueError("shape: got one row, a half-space, whose width is 1; expected at least two")
-    rotation = jax.random.orthogonal(keys[-3], unknowns, dtype=real)
-    leaves = []
+    maps = []
     for place, (kind, shape, block, precision) in enumerate(zip(layout.cones, shapes, blocks, dtypes, strict=True)):
         if not math.prod(shape):
-            leaves.append(jnp.zeros((*shape, unknowns), precision))
-            continue
-        e = kind.identity(jnp.zeros(shape, precision))
-        if counts[place]:
-            start = sum(counts[:place])
-            G = e[..., None] * pool[start : start + counts[place]].reshape(*shape, -1).astype(precision)
+            G = jnp.zeros(0, precision)
+        elif counts[place]:
+            rows = pool[sum(counts[:place]) : sum(counts[: place + 1])].reshape(*shape, -1)
+            G = kind.identity(jnp.zeros(shape, precision))[..., None] * rows.astype(precision)
         else:
             stack = jax.random.split(keys[place], math.prod(shape) // math.prod(block))
             G = jax.vmap(functools.partial(_pinched, kind, block, unknowns - 1, precision))(stack)
-        columns = [times(rho, e)[..., None], times(jnp.sqrt(1 - rho**2), G.reshape(*shape, -1))]
-        leaves.append(jnp.concatenate(columns, -1) @ rotation.astype(precision))
-    return Feasible(layout.join(leaves), rotation[0])
+        maps.append(G.reshape(*shape, unknowns - 1))
+    return maps, jax.random.orthogonal(keys[-3], unknowns, dtype=real)
 
 
 def _pinched(cone: SymmetricCone, block: tuple[int, ...], columns: int, dtype: Any, key: Array) -> Array:

@@ -1,5 +1,7 @@
 """Sparse and matrix-free systems give the answers of dense ones, and are never made dense."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,16 +20,22 @@ from tests.feasibility.systems import assert_certificate, assert_point
 def test_every_format_has_the_products_and_norms_of_its_matrix():
     rng = np.random.default_rng(0)
     A, x, y = rng.normal(size=(7, 5)) * (rng.random((7, 5)) < 0.5), rng.normal(size=5), rng.normal(size=7)
-    plain = sparse.BCOO.fromdense(A)
+    index, rows = np.argwhere(A), scipy.sparse.csr_array(A)
+    plain = sparse.BCOO((A[A != 0], index), shape=A.shape)
     # Each entry as two that partly cancel, out of order, and one more that is padding.
-    data = np.r_[3 * plain.data, -2 * plain.data, 9.0]
-    repeated = sparse.BCOO((data, np.vstack([plain.indices, plain.indices, [[7, 5]]])), shape=A.shape)
-    formats = [plain, repeated, sparse.BCSR.fromdense(A), sparse.BCOO.fromdense(A, n_batch=1)]
+    data = np.r_[3 * A[A != 0], -2 * A[A != 0], 9.0]
+    repeated = sparse.BCOO((data, np.vstack([index, index, [[7, 5]]])), shape=A.shape)
+    batched = sparse.BCOO((A, np.tile(np.arange(5)[:, None], (7, 1, 1))), shape=A.shape)
+    formats = [plain, repeated, sparse.BCSR((rows.data, rows.indices, rows.indptr), shape=A.shape), batched]
     formats += [scipy.sparse.csc_matrix(A), jc.LinearMap(lambda x: A @ x, 5)]
-    products = jax.jit(lambda leaf: (leaf.apply(x), leaf.adjoint(y), leaf.row_norms()))
+
+    def products(matrix):
+        leaf = as_map("A", matrix, np.dtype(float))
+        return leaf.apply(x), leaf.adjoint(y), leaf.row_norms()
+
     for matrix in formats:
         expected = (A @ x, y @ A, np.linalg.norm(A, axis=1))
-        for ours, theirs in zip(products(as_map("A", matrix, np.dtype(float))), expected, strict=True):
+        for ours, theirs in zip(jax.jit(functools.partial(products, matrix))(), expected, strict=True):
             np.testing.assert_allclose(ours, theirs, atol=1e-14)
 
 
@@ -35,7 +43,7 @@ def test_the_same_steps_as_a_dense_matrix():
     rng = np.random.default_rng(1)
     A = systems.of_width(rng, 16, 4, 0.02) * rng.uniform(0.1, 10, (16, 1))
     forms = A, scipy.sparse.csr_array(A), jc.LinearMap(lambda x: A @ x, 4)
-    dense, *others = (jc.find_feasible(form, method=SmoothPerceptron()) for form in forms)
+    dense, *others = jax.device_get(jax.jit(lambda: [jc.find_feasible(a, method=SmoothPerceptron()) for a in forms])())
     for result in others:
         assert_point(result, A)
         assert result.steps == dense.steps > 10
@@ -71,7 +79,7 @@ def test_a_constant_term_is_invalid():
 
 
 def test_mistakes_raise():
-    A = sparse.BCOO.fromdense(jnp.eye(3))
+    A = scipy.sparse.eye_array(3)
     with pytest.raises(TypeError, match=r"needs the constraints as a dense matrix.*SmoothPerceptron\(\)") as caught:
         jc.find_feasible(A, method=InteriorPoint())
     assert "InteriorPoint()" not in str(caught.value).split("it takes")[1]

@@ -1,5 +1,7 @@
 """`separate` and the kernels, checked against Gram matrices written out in NumPy."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -80,14 +82,14 @@ def test_a_kernel_method_is_the_linear_one_on_the_features(method):
     rng = np.random.default_rng(1)
     A, labels = systems.of_width(rng, 16, 4, 0.1), np.arange(16) % 2
     X = A * np.where(labels, 1, -1)[:, None] * rng.uniform(0.5, 2, (16, 1))
-    kernel = jc.separate(X @ X.T, labels, Precomputed(), method=method, history=5)
+    kernel = jax.device_get(jax.jit(lambda K: jc.separate(K, labels, Precomputed(), method=method, history=5))(X @ X.T))
     assert_classifier(kernel, X @ X.T, labels)
     w, k = np.zeros(4), 0
     if isinstance(method, Perceptron | NormalizedPerceptron):
         while (A @ w).min() <= 0:
             w, k = w + A[np.argmin(A @ w)], k + 1
     else:
-        plain = jc.find_feasible(A, method=method)
+        plain = jax.device_get(jc.find_feasible(A, method=method))
         w, k = plain.x, plain.steps
     assert kernel.steps == k > 1
     np.testing.assert_allclose(np.asarray(kernel.coefficients) @ X, unit(w), atol=1e-9)
@@ -98,7 +100,8 @@ def test_the_linear_kernel_agrees_with_find_feasible():
     rng, labels = np.random.default_rng(2), np.arange(30) % 3 > 0
     batch = [systems.of_width(rng, 30, 5, rho) for rho in (1e-1, 1e-4, 1e-7)] + [systems.surrounding(rng, 30, 5)[0]]
     points = np.stack(batch) * np.where(labels, 1, -1)[:, None] * rng.uniform(0.5, 2, (4, 30, 1))
-    ours, theirs = jax.vmap(lambda X: jc.separate(X, labels))(points), jax.vmap(jc.find_feasible)(np.stack(batch))
+    ours = jax.device_get(jax.jit(jax.vmap(lambda X: jc.separate(X, labels)))(points))
+    theirs = jax.vmap(jc.find_feasible)(np.stack(batch))
     np.testing.assert_array_equal(ours.status, [1, 1, 1, 2])
     np.testing.assert_array_equal(ours.status, theirs.status)
     np.testing.assert_allclose(ours.decision(np.eye(5)), theirs.x, atol=1e-7)
@@ -113,7 +116,7 @@ def with_rbf(X, labels, gamma=1.0, mask=np.ones(COUNT, bool)):  # noqa: B008
 
 
 def run_rbf(X, labels, gamma=1.0, mask=np.ones(COUNT, bool)):  # noqa: B008
-    return with_rbf(X, np.asarray(labels, float), gamma, mask)
+    return jax.device_get(with_rbf(X, np.asarray(labels, float), gamma, mask))
 
 
 def test_rings_at_wide_and_thin_margins():
@@ -159,7 +162,7 @@ def test_xor_and_a_function_that_closes_over_a_batch():
     def solve(square):
         return jc.separate(X, labels, lambda x, z: 1 + x @ z + square * (x @ z) ** 2, method=VonNeumann())
 
-    results = jax.vmap(solve)(np.array([1.0, 0, -0.5]))
+    results = jax.jit(jax.vmap(solve))(np.array([1.0, 0, -0.5]))
     quadratic, affine, indefinite = each(results)
     assert_classifier(quadratic, 1 + X @ X.T + (X @ X.T) ** 2, labels)
     assert_inseparable(affine, 1 + X @ X.T, labels)
@@ -169,7 +172,8 @@ def test_xor_and_a_function_that_closes_over_a_batch():
 
 def test_blocks_give_the_answer_of_a_held_matrix():
     X, labels = rings()
-    held, blocked = (jc.separate(X, labels, RBF(0.3), method=SmoothPerceptron(), block_size=size) for size in (None, 7))
+    solve = functools.partial(jc.separate, labels=labels, kernel=RBF(0.3), method=SmoothPerceptron())
+    held, blocked = jax.device_get(jax.jit(lambda X: (solve(X), solve(X, block_size=7)))(X))
     assert held.ok and held.steps == blocked.steps > 2
     np.testing.assert_allclose(held.coefficients, blocked.coefficients, atol=1e-10)
 

@@ -24,16 +24,20 @@ INFEASIBLE, RADII = zip(*[systems.surrounding(_rng, M, N) for _ in range(6)], st
 
 
 @functools.cache
-def solver(method):
-    def one(A, max_steps):
-        return jc.find_feasible(A, method=method, max_steps=max_steps, history=KEPT)
-
-    return jax.jit(jax.vmap(one, (0, None)))
+def solver(method, history=KEPT):
+    return jax.jit(jax.vmap(lambda A, limit: jc.find_feasible(A, method=method, max_steps=limit, history=history)))
 
 
-def run(method, max_steps=50_000):
-    """The results on the feasible and on the infeasible systems, from one batch."""
-    results = each(solver(method)(np.stack([*FEASIBLE, *INFEASIBLE]), max_steps))
+@functools.cache
+def run(method, max_steps=None):
+    """The results on the feasible and on the infeasible systems, from one batch.
+
+    By default a run goes on to its answer. A perceptron has none on an infeasible system, and is not started there.
+    """
+    limits = np.full(len(FEASIBLE) + len(INFEASIBLE), 50_000 if max_steps is None else max_steps)
+    if max_steps is None and method in METHODS[:3]:
+        limits[len(FEASIBLE) :] = 0
+    results = each(solver(method)(np.stack([*FEASIBLE, *INFEASIBLE]), limits))
     return results[: len(FEASIBLE)], results[len(FEASIBLE) :]
 
 
@@ -143,7 +147,8 @@ def test_theorem_of_the_alternative(method):
     batch = unit(rng.normal(size=(len(FEASIBLE) + len(INFEASIBLE), M, N)) + 0.6)
     feasible = [linprog(np.zeros(N), -A, -np.ones(M), bounds=(None, None)).success for A in batch]
     assert 3 < sum(feasible) < len(batch) - 3
-    for result, A, exists in zip(each(solver(method)(batch, 3_000_000)), batch, feasible, strict=True):
+    results = each(solver(method, history=None)(batch, np.full(len(batch), 3_000_000)))
+    for result, A, exists in zip(results, batch, feasible, strict=True):
         (assert_point if exists else assert_certificate)(result, A)
 
 

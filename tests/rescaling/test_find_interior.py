@@ -1,5 +1,7 @@
 """Cones given by oracles alone."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -34,27 +36,30 @@ def test_lemma_3_1_and_failures_in_one_batch():
     assert (np.einsum("rmn,rn->rm", A, result.x)[:3] > 0).all()
 
 
-def test_the_deep_oracle_receives_the_rescaling():
-    def solve(A, key):
-        return find_interior(lambda x: oracles.interior(A, x), 4, deep=deep_by_rows(A), key=key, history=1)
+@functools.cache
+def solve_needles(with_deep):
+    """Cones of width 1e-3, the last 1e-8 for a deep oracle, solved by an oracle that accepts with a NaN direction."""
 
-    A = needles(1, [1e-3, 1e-8], 8, 4)[0]
-    result = jax.jit(jax.vmap(solve))(A, jax.random.split(KEY, 2))
-    assert result.ok.all() and (np.einsum("rmn,rn->rm", A, result.x) > 0).all()
-    assert result.rescalings[0] < result.rescalings[1] < 60 and np.linalg.cond(result.history["rescaling"][1, 0]) > 1e6
+    def solve(A, key):
+        def oracle(x):
+            accepted, direction = by_rows(A)(x)
+            return oracles.Separation(accepted, jnp.where(accepted, jnp.nan, direction))
+
+        return find_interior(oracle, 4, deep=deep_by_rows(A) if with_deep else None, key=key, history=1)
+
+    A = needles(2, [1e-3] * 200 + [1e-8 if with_deep else 1e-3], 8, 4)[0]
+    return A, jax.device_get(jax.jit(jax.vmap(solve))(A, jax.random.split(KEY, 201)))
+
+
+def test_the_deep_oracle_receives_the_rescaling():
+    _, result = solve_needles(True)
+    assert result.ok.all() and result.rescalings[0] < result.rescalings[-1] < 60
+    assert np.linalg.cond(result.history["rescaling"][-1, 0]) > 1e6
 
 
 @pytest.mark.parametrize("with_deep", [False, True])
 def test_a_point_that_step_4_projected_onto_a_face_is_no_solution(with_deep):
-    def solve(A, key):
-        def oracle(x):
-            accepted, direction = by_rows(A)(x)
-            return accepted, jnp.where(accepted, jnp.nan, direction)
-
-        return find_interior(oracle, 4, deep=deep_by_rows(A) if with_deep else None, key=key)
-
-    A = needles(2, np.full(200, 1e-3), 8, 4)[0]
-    result = jax.jit(jax.vmap(solve))(A, jax.random.split(KEY, 200))
+    A, result = solve_needles(with_deep)
     assert result.ok.all() and np.einsum("rmn,rn->rm", A, result.x).min() > 1e-14
 
 
@@ -77,7 +82,7 @@ def test_a_narrow_cone_that_is_not_symmetric_in_float32():
 
 def test_the_point_is_a_constant_to_derivatives():
     def loss(scale):
-        return scale * find_interior(by_rows(scale * jnp.eye(2)), 2).x.sum()
+        return scale * find_interior(lambda x: oracles.interior(scale * jnp.eye(2), x), 2).x.sum()
 
     assert jax.jit(jax.grad(loss))(3.0) == pytest.approx(np.sqrt(2))
 

@@ -16,13 +16,8 @@ RHO = 0.01
 
 @pytest.fixture(scope="module")
 def systems():
-    def make(key):
-        feasible = (
-            make(key, SHAPE, 4, RHO, CONE, dtype=complex) for make in (instances.with_margin, instances.with_width)
-        )
-        return *feasible, instances.infeasible(key, SHAPE, 4, CONE, dtype=complex)
-
-    return jax.tree.map(np.asarray, jax.jit(make)(KEY))
+    feasible = [make(KEY, SHAPE, 4, RHO, CONE, dtype=complex) for make in (instances.with_margin, instances.with_width)]
+    return jax.device_get([*feasible, instances.infeasible(KEY, SHAPE, 4, CONE, dtype=complex)])
 
 
 def dual_vectors(A):

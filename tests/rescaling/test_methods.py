@@ -3,14 +3,14 @@
 import functools
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxcone as jc
-from jaxcone import Status, instances, oracles
+from jaxcone import Status, oracles
 from jaxcone.methods import DeterministicRescaledPerceptron, RescaledPerceptron, RescaledVonNeumann
-from tests.common import unit
+from tests.common import stack, unit
+from tests.feasibility import systems
 from tests.rescaling.checks import ORTHANT, PSD, SECOND_ORDER, lowest, needles, width_and_center
 
 METHODS = [RescaledPerceptron(), DeterministicRescaledPerceptron(), RescaledVonNeumann()]
@@ -113,22 +113,26 @@ def test_float32_is_solved_or_says_that_precision_ran_out(method):
 
 
 def test_every_cone_and_their_product_with_an_equality():
-    cone, shapes = (
-        {"rows": ORTHANT, "ball": SECOND_ORDER, "matrix": PSD},
-        {"rows": 8, "ball": (1, 6), "matrix": (1, 3, 3)},
-    )
-    # Which leaves are switched on, and the width.
+    rng, cone = np.random.default_rng(0), {"rows": ORTHANT, "ball": SECOND_ORDER, "matrix": PSD}
+    # Each case has the leaves that are switched on, and the width.
     cases = [("ball", 1e-4), ("ball", 1e-8), ("matrix", 1e-3), ("matrix", 1e-6), ("rows ball matrix flat", 1e-5)]
 
-    def one(key, width, on):
-        A, center = instances.with_width(key, shapes, 5, width, cone)
-        A["flat"] = (jnp.ones(5) - center.sum() * center)[None]
-        mask = {name: jnp.full(len(A[name]), on[name]) for name in A}
-        return A, jc.find_feasible(A, cone | {"flat": jc.Zero()}, mask=mask, method=METHODS[0], key=key)
+    def system(width):
+        """Leaves of this width about one axis. An automorphism of each cone takes their margin away from it."""
+        shear, boost, turn = np.eye(3) + 0.3 * rng.normal(size=(3, 3)), np.eye(6), systems.rotation(rng, 5)
+        boost[:2, :2] = [[1.25, 0.75], [0.75, 1.25]]
+        ball = boost @ systems.upright_block(rng, SECOND_ORDER, 6, 5, width)
+        matrix = np.einsum("ij,jkn,lk->iln", shear, systems.upright_block(rng, PSD, 3, 5, width), shear)
+        A = {"rows": systems.upright(rng, 8, 5, width), "ball": ball[None], "matrix": matrix[None]}
+        return {name: leaf @ turn for name, leaf in (A | {"flat": 1 - np.eye(1, 5)}).items()}
 
-    on = {name: np.array([name in case for case, _ in cases]) for name in [*cone, "flat"]}
-    keys, widths = jax.random.split(jax.random.key(0), len(cases)), np.array([width for _, width in cases])
-    A, result = jax.tree.map(np.asarray, jax.jit(jax.vmap(one))(keys, widths, on))
+    def solve(A, mask, key):
+        return jc.find_feasible(A, cone | {"flat": jc.Zero()}, mask=mask, method=METHODS[0], key=key)
+
+    A = stack([system(width) for _, width in cases])
+    on = {name: np.array([name in case for case, _ in cases]) for name in A}
+    mask = {name: np.broadcast_to(on[name][:, None], A[name].shape[:2]) for name in A}
+    result = jax.device_get(jax.jit(jax.vmap(solve))(A, mask, jax.random.split(jax.random.key(0), len(cases))))
     assert result.ok.all()
     for i, x in enumerate(result.x):
         assert all(lowest(cone[name], A[name][i] @ x) > 0 for name in cone if on[name][i])
