@@ -32,10 +32,10 @@ _FEW_ROWS, _MANY_ROWS = 384, 1536
 """The sizes of a round on a Gram matrix: a quick one, and one for a classifier that rests on many points."""
 
 _LARGE = 2**14
-"""From this many entries Han's method repays the time to compile it."""
+"""The number of entries of A from which Han's method repays the time to compile it."""
 
 _TALL = 32
-"""From this many rows for each unknown a working set is faster."""
+"""The number of rows for each unknown from which a working set is faster."""
 
 
 def check_method(call: str, method: Any, cones: tuple[SymmetricCone, ...], *, dense: bool) -> None:
