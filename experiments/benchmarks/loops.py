@@ -1,4 +1,4 @@
-"""What `setup` saves in a closed loop of control, and what a gradient costs when a batch shares its matrices.
+"""Warm starts in a closed loop of control, and what a gradient costs when a batch shares its matrices.
 
 Run as `python -m experiments.benchmarks.loops`.
 """
@@ -11,8 +11,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import sparse
 
 import jaxcone as jc
+from experiments.benchmarks import modelled
 from experiments.benchmarks.application_workloads import control, qp_layer
 from experiments.benchmarks.measuring import best_time
 
@@ -54,6 +56,47 @@ def closed_loop(rng: np.random.Generator, steps: int) -> str:
     return f"| Closed loop | {fast:.0f} µs a step with `setup` | {slow:.0f} µs cold | {slow / fast:.1f}× as fast |"
 
 
+def python_loop(rng: np.random.Generator, steps: int, states: int, controls: int, horizon: int) -> str:
+    """A controller as people deploy it: Python calls a jitted model with the last plan, and reads the first control."""
+    import osqp
+
+    batch, count = control(rng, 1, states, controls, horizon, shared=True), horizon * states
+    A, weights = batch.A.dense(), batch.P.dense().diagonal()[:count].reshape(horizon, states)
+    F, G = -A[states : 2 * states, :states], -A[:states, count : count + controls]
+    first, pushes = rng.uniform(-1, 1, states), 0.15 * rng.normal(size=(steps, states))
+
+    def run(plan: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        path = [first]
+        for push in pushes:
+            path.append(F @ path[-1] + G @ plan(path[-1]) + push)
+        return np.array(path)
+
+    solve = jax.jit(lambda state, last: modelled.control(state, F, G, weights, last))
+    last = modelled.control(first, F, G, weights)
+
+    def ours(state: np.ndarray) -> np.ndarray:
+        nonlocal last
+        last = solve(state, last)
+        return np.asarray(last.x[1])[0]
+
+    # OSQP takes both bounds of an unknown in one row.
+    rows, solver = count + A.shape[1], osqp.OSQP()
+    upper = batch.b[0, :rows].copy()
+    lower, options = np.append(upper[:count], -upper[count:]), {"eps_abs": 1e-6, "eps_rel": 1e-6, "verbose": False}
+    solver.setup(sparse.csc_matrix(batch.P.dense()), batch.c[0], sparse.csc_matrix(A[:rows]), lower, upper, **options)
+
+    def theirs(state: np.ndarray) -> np.ndarray:
+        lower[:states] = upper[:states] = F @ state
+        solver.update(l=lower, u=upper)
+        return solver.solve(raise_error=True).x[count : count + controls]
+
+    times, paths = side_by_side(lambda: run(ours), lambda: run(theirs))
+    assert np.allclose(*paths, atol=1e-3)
+    fast, slow = 1e6 * times / steps
+    name = f"Python loop, {A.shape[1]} unknowns"
+    return f"| {name} | {fast:.0f} µs a step | {slow:.0f} µs by OSQP | {slow / fast:.1f}× as fast |"
+
+
 def layer_gradient(rng: np.random.Generator, size: int) -> str:
     """The loss is on x, and the gradient is in all the data."""
     program, axes = qp_layer(rng, size).program(dense=True)
@@ -79,6 +122,8 @@ def main() -> None:
     rng = np.random.default_rng(options.seed)
     print("| Case | Time | Beside | Ratio |\n" + "| --- " * 4 + "|")
     print(closed_loop(rng, 10 if options.quick else 200), flush=True)
+    for sizes in ((4, 2, 10), (12, 4, 20)):
+        print(python_loop(rng, 10 if options.quick else 200, *sizes), flush=True)
     print(layer_gradient(rng, 32 if options.quick else 512))
 
 

@@ -32,7 +32,7 @@ def safety_filter(wish: Array, barriers: Array, room: Array) -> jc.Solution:
     return jc.minimize(cost, constraints, like=(wish, 0.0))
 
 
-def control(start: Array, F: Array, G: Array, weights: Array) -> jc.Solution:
+def control(start: Array, F: Array, G: Array, weights: Array, last: jc.Solution | None = None) -> jc.Solution:
     def cost(z: Any) -> Array:
         x, u = z
         return (weights * x**2).sum() / 2 + 0.05 * (u**2).sum()
@@ -43,7 +43,7 @@ def control(start: Array, F: Array, G: Array, weights: Array) -> jc.Solution:
         limits = [jc.at_most(x, 8), jc.at_most(u, 0.3), jc.at_least(x, -8), jc.at_least(u, -0.3)]
         return [jc.equal(x, before @ F.T + u @ G.T), *limits]
 
-    return jc.minimize(cost, constraints, like=(weights, jnp.zeros((len(weights), G.shape[1]))))
+    return jc.minimize(cost, constraints, like=(weights, jnp.zeros((len(weights), G.shape[1]))), start=last)
 
 
 def portfolio(returns: Array, exposures: np.ndarray, variances: np.ndarray) -> jc.Solution:

@@ -48,9 +48,17 @@ class FrameScaling:
 
 
 def newton_step(problem: ConicProblem, pair: Pair, f: Array, g: Array) -> Point:
-    """(dx, ds, dy) to half the digits, at the cost of a step of the interior point. It may be NaN."""
+    """(dx, ds, dy) at the cost of a step of the interior point. It may be NaN.
+
+    One solve gives half the digits, which is all that a step on a curved cone can use. On the right face of a
+    polyhedron the step is exact, so there it is refined.
+    """
     system, factors = _factor_quickly(problem, pair)
-    u, v = factors.back_substitute(f, system.T.apply(g), stably=False)
+    rhs = f, system.T.apply(g)
+    if problem.blocks.is_polyhedral:
+        (u, v), _ = refined(system, factors, rhs, 2, stably=False)
+    else:
+        u, v = factors.back_substitute(*rhs, stably=False)
     return Point(u, g - problem.A.apply(u), system.T.transpose(v))
 
 
