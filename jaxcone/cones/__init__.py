@@ -10,12 +10,19 @@ from jaxcone.cones.algebra import (
     contains,
     contains_dual,
     eigenvalues,
+    exp,
     identity,
     inner,
+    inverse,
+    log,
     min_eigenvalue,
     product,
+    project,
+    project_dual,
     quadratic,
     rank,
+    spectral_map,
+    sqrt,
     trace,
 )
 from jaxcone.cones.exponential import Exponential
@@ -23,7 +30,6 @@ from jaxcone.cones.nonnegative import Nonnegative
 from jaxcone.cones.power import Power
 from jaxcone.cones.psd import PSD
 from jaxcone.cones.second_order import SecondOrder
-from jaxcone.cones.spectral import exp, inverse, log, project, project_dual, spectral_map, sqrt
 from jaxcone.cones.trace_one import project_trace_one, softmax
 from jaxcone.cones.zero import Zero
 

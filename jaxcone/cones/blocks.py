@@ -1,6 +1,7 @@
 """A product of cones in real coordinates: one flat vector, whose dot product is the cone's inner product."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcone.cones.interface import Cone
-from jaxcone.cones.symmetric import SymmetricCone, expect_symmetric
+from jaxcone.cones.symmetric import SymmetricCone
 from jaxcone.core.numerics import unit
 from jaxcone.core.pytrees import record
 
@@ -28,6 +29,14 @@ class Block(NamedTuple):
         """The real coordinates of one cone."""
         return self.cone.dimension(self.shape, self.is_complex)
 
+    def by_cone(self, part: Array) -> Array:
+        """The block's part of a vector, with shape `(..., stack, dimension)`."""
+        return part.reshape(*part.shape[:-1], self.stack, self.dimension)
+
+    def unpack(self, part: Array) -> Array:
+        """The block's part of a vector, as a stack of arrays in the cone's shape."""
+        return self.cone.unpack(self.by_cone(part), self.shape, self.is_complex) if self.cone.axes else part
+
 
 @jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True)
@@ -35,7 +44,7 @@ class Blocks:
     """The layout of a flat vector. Equal cones share a block, so that the work does not grow with the leaves.
 
     The vector is the last axis of an array. Any axes before it are carried along. As a pytree its leaves are the
-    cones' own arrays, each with an entry for every cone of its block.
+    cones' parameters, each with an entry for every cone of its block.
     """
 
     blocks: tuple[Block, ...]
@@ -49,7 +58,7 @@ class Blocks:
 
     @property
     def bare(self) -> "Blocks":
-        """The layout without those arrays, which can be static."""
+        """The layout without the cones' parameters, so that it can be static."""
         return jax.tree.map(lambda _: None, self)
 
     @property
@@ -69,11 +78,6 @@ class Blocks:
     def cones(self) -> tuple[Cone, ...]:
         """The product cone of what `split` returns."""
         return tuple(block.cone for block in self.blocks)
-
-    @property
-    def symmetric_cones(self) -> tuple[SymmetricCone, ...]:
-        """The same, for code that needs their Jordan algebra."""
-        return tuple(expect_symmetric("cone", cone) for cone in self.cones)
 
     @property
     def degree(self) -> int:
@@ -115,27 +119,27 @@ class Blocks:
         """Whether there are only equalities and inequalities."""
         return all(cone.axes == 0 for cone in self.cones)
 
+    def slices(self, v: Array) -> list[Array]:
+        """Each block's part of `v`."""
+        ends = [0, *itertools.accumulate(block.stack * block.dimension for block in self.blocks)]
+        return [lax.slice_in_dim(v, start, stop, axis=-1) for start, stop in itertools.pairwise(ends)]
+
     def coordinates(self, v: Array) -> list[Array]:
         """Each block's part of `v`, with shape `(..., stack, dimension)`."""
-        parts, start = [], 0
-        for block in self.blocks:
-            stop = start + block.stack * block.dimension
-            parts.append(lax.slice_in_dim(v, start, stop, axis=-1).reshape(*v.shape[:-1], block.stack, block.dimension))
-            start = stop
-        return parts
+        return list(map(Block.by_cone, self.blocks, self.slices(v)))
 
     def only(self, index: int) -> "Blocks":
         """The layout of one block's coordinates."""
         return Blocks(self.blocks[index : index + 1])
 
     def split(self, v: Array) -> tuple[Array, ...]:
-        """Each block's part of `v`, as a stack of the cone's own arrays."""
-        parts = zip(self.blocks, self.coordinates(v), strict=True)
-        return tuple(block.cone.unpack(part, block.shape, block.is_complex) for block, part in parts)
+        """Each block's part of `v`, as a stack of arrays in the cone's shape."""
+        return tuple(map(Block.unpack, self.blocks, self.slices(v)))
 
     def join(self, arrays: Sequence[Array]) -> Array:
         """The inverse of `split`. Only the symmetric part of a matrix counts."""
-        return flatten([cone.pack(array) for cone, array in zip(self.cones, arrays, strict=True)])
+        pairs = zip(self.cones, arrays, strict=True)
+        return jnp.concatenate([flatten([cone.pack(array)]) if cone.axes else array for cone, array in pairs], -1)
 
     def each(self, operation: Callable[..., Array], *vectors: Array) -> Array:
         """The vector of `operation(cone, *arrays)`."""
@@ -160,18 +164,15 @@ class Blocks:
     def without_limits(self, b: Array) -> tuple[Array, Array]:
         """Which coordinates belong to a cone whose limit is +inf or near it, and `b` with the centre in their place."""
         far, flags, parts = float(jnp.finfo(b.dtype).max) ** 0.9, [], []
-        for block, own, part in zip(self.blocks, self.split(b), self.coordinates(b), strict=True):
-            off = block.cone.unlimited(own, far)
-            flags.append(jnp.zeros(block.stack, bool) if off is None else off)
-            parts.append(
-                part if off is None else jnp.where(off[:, None], block.cone.pack(block.cone.centre(own)), part)
-            )
+        for (cone, _, _, stack), array, part in zip(self.blocks, self.split(b), self.coordinates(b), strict=True):
+            off = cone.unlimited(array, far)
+            flags.append(jnp.zeros(stack, bool) if off is None else off)
+            parts.append(part if off is None else jnp.where(off[:, None], cone.pack(cone.centre(array)), part))
         return self._spread(flags), flatten(parts)
 
     def largest(self, v: Array) -> Array:
         """For each coordinate, the largest entry of `v` within its own cone."""
-        parts = self.coordinates(v)
-        return flatten([jnp.broadcast_to(jnp.max(part, -1, keepdims=True), part.shape) for part in parts])
+        return self._spread([jnp.max(part, -1) for part in self.coordinates(v)])
 
     def magnitude(self, v: Array) -> Array:
         """For each coordinate, the size that rounding in its cone's `violation` goes with.
@@ -189,11 +190,17 @@ class Blocks:
         return self._spread([cone.violation(a) for cone, a in zip(self.cones, self.split(v), strict=True)])
 
     def violations(self, s: Array, y: Array) -> Array:
-        """The same for `s` and the cone, stacked on that for `y` and the dual cone."""
-        rows = zip(self.cones, self.split(s), self.split(y), strict=True)
-        return self._spread([cone.violations(a, b) for cone, a, b in rows])
+        """The violations of the cone by `s`, stacked on those of the dual cone by `y`."""
+
+        def both(cone: Cone, s: Array, y: Array) -> Array:
+            if isinstance(cone, SymmetricCone) and cone.has_interior:  # It is self-dual, so one decomposition serves.
+                return cone.violation(jnp.stack([s, y]))
+            return jnp.stack([cone.violation(s), cone.dual_violation(y)])
+
+        return self._spread(list(map(both, self.cones, self.split(s), self.split(y))))
 
     def _spread(self, by_cone: Sequence[Array]) -> Array:
+        """The vector in which each cone's value stands at all its coordinates."""
         pairs = zip(by_cone, self.blocks, strict=True)
         return flatten([jnp.broadcast_to(part[..., None], (*part.shape, block.dimension)) for part, block in pairs])
 
@@ -228,7 +235,7 @@ class ProductScaling:
 
     @property
     def point(self) -> Array:
-        """λ = Ws = W⁻ᵀy."""
+        """The scaled point λ = Ws = W⁻ᵀy."""
         return self.blocks.join([part.point for part in self.parts])
 
     def apply(self, v: Array) -> Array:
@@ -245,11 +252,11 @@ class ProductScaling:
         return self.blocks.join([cone.unscale(a, b, part, w) if cone.axes <= 1 else w for cone, part, a, b, w in rows])
 
     def aim(self, mu: Array, ds: Array, dy: Array) -> Array:
-        """The corrector's λ + ds + dy."""
+        """The corrector's right-hand side, as in `Cone.aim`."""
         return self.blocks.join([cone.aim(part, mu, a, b) for cone, part, a, b in self._rows(ds, dy)])
 
     def reach(self, ds: Array | None, dy: Array) -> Array:
-        """The rates of all cones, in one vector."""
+        """The inverses of the longest steps in all cones, as in `Cone.reach`, in one vector."""
         steps = [None] * len(self.parts) if ds is None else self.blocks.split(ds)
         pairs = zip(self._rows(dy), steps, strict=True)
         return jnp.concatenate([cone.reach(part, a, b).ravel() for (cone, part, b), a in pairs])

@@ -20,7 +20,7 @@ Jet = tuple[Array, Array, Array]
 
 
 class Differences(NamedTuple):
-    """With λ the eigenvalues of one cone, along the last axes."""
+    """Tables of divided differences at the eigenvalues λ of each cone, along the last axes."""
 
     value: Array
     """f(λᵢ)."""
@@ -76,7 +76,7 @@ def _finite(values: Array) -> Array:
 
 
 def _jet(function: Callable[[Array], Array], points: Array) -> Jet:
-    """f, f′ and f″."""
+    """The values of f, f′ and f″ at `points`."""
     ones = jnp.ones_like(points)
     (value, slope), (_, curvature) = jax.jvp(lambda at: jax.jvp(function, (at,), (ones,)), (points,), (ones,))
     return value, slope, _finite(curvature)

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcone.cones.hypograph import Hypograph
-from jaxcone.cones.secant import Barrier, Side
-from jaxcone.cones.triples import Triple
+from jaxcone.cones.secant import Barrier, Side, Triple
 from jaxcone.core.numerics import or_one
 from jaxcone.core.pytrees import settings
 
@@ -50,7 +49,7 @@ class Exponential(Hypograph):
         return left | right | on_axis, (left, left & (u > 0), v > 0)
 
     def bracket(self, x: Triple) -> tuple[Array, Array]:
-        """That of Friberg, "Projection onto the exponential cone: a univariate root-finding problem"."""
+        """The bracket of Friberg, "Projection onto the exponential cone: a univariate root-finding problem"."""
         (t, u, _), limit = x, 2 * _far(x.t)
         low, high = jnp.where(t > 0, 1 - u / or_one(t), -limit), jnp.where(u > 0, t / or_one(u), limit)
         return jnp.clip(low, -limit, limit), jnp.clip(high, -limit, limit)
@@ -62,13 +61,13 @@ class Exponential(Hypograph):
         side = Side(depth, Triple(-1, rho - 1, x.u * per_v).times(per_depth), x.u * per_depth)
         return Barrier((side,), per_u, per_v, (1, 1), 1)
 
-    def hessian_root(self, barrier: Barrier) -> list[Triple]:
+    def hessian_root(self, barrier: Barrier) -> Array:
         (side,), per_u, per_v, _, _ = barrier
         mean, difference = Triple(0, per_u, per_v), Triple(0, per_u, -per_v)
-        return [side.normal, mean.times(math.sqrt(0.5)), difference.times(jnp.sqrt(0.5 + side.bend))]
+        return self.matrix(side.normal, mean.times(math.sqrt(0.5)), difference.times(jnp.sqrt(0.5 + side.bend)))
 
     def conjugate(self, y: Triple, image: Barrier) -> Triple:
-        """Its ω = ψ/u solves ω + log(1 + ω) = g, where g is ψ/u at the image."""
+        """The conjugate's ω = ψ/u solves ω + log(1 + ω) = g, where g is ψ/u at the image."""
         g = image.sides[0].depth * image.per_u
         omega = g * (g + 8) / (g + 16)
         for _ in range(2):

@@ -6,36 +6,23 @@ the cone and its polar lies between one ray and its normal, which makes the proj
 
 import abc
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcone.backend.hints import stored
-from jaxcone.cones.interface import Cone, Split
+from jaxcone.cones.interface import Cone, Split, along, by_cone, inner_products, matvec
 from jaxcone.cones.roots import balance
-from jaxcone.cones.secant import Barrier, secant_factors
-from jaxcone.cones.triples import Triple, apply, inverse_columns, products
+from jaxcone.cones.secant import Barrier, Triple, invert, secant_update
 from jaxcone.core.graft import Push, with_rule
-from jaxcone.core.numerics import or_one
+from jaxcone.core.numerics import dot, or_one
 from jaxcone.core.pytrees import record
-
-
-class Moreau(NamedTuple):
-    """A point as s − y. Where it is `flat`, s is its `kept` entries. Elsewhere `frame` is ray, tangent and normal."""
-
-    s: Triple
-    y: Triple
-    flat: Array
-    kept: Triple
-    frame: tuple[Triple, Triple, Triple]
-    share: Array
 
 
 @record
 class _Secant:
-    """W and its inverse, the inverse of a factor of F″(s), and F near s and near the primal image of y, stacked."""
+    """W and W⁻¹, the inverse of a factor of F″(s), the barrier near s and near the primal image of y, and λ."""
 
     factor: Array
     inverse: Array
@@ -44,14 +31,14 @@ class _Secant:
     point: Array
 
     def apply(self, v: Array) -> Array:
-        return apply(self.factor, v)
+        return matvec(self.factor, v)
 
     def transpose(self, v: Array) -> Array:
-        return apply(self.factor.mT, v)
+        return matvec(self.factor.mT, v)
 
 
 class Hypograph(Cone):
-    """A cone of this kind. Its own methods take and return a `Triple`, of arrays over the stack."""
+    """A cone t ≤ φ(u, v). The methods that a subclass defines work on a `Triple`."""
 
     axes: ClassVar[int] = 1
 
@@ -60,7 +47,7 @@ class Hypograph(Cone):
 
     @abc.abstractmethod
     def excess(self, x: Triple) -> Array:
-        """`violation`: the least move of one entry, or to a flat face, that leads into the cone."""
+        """The violation: the least move of one entry, or to a flat face, that leads into the cone."""
 
     @abc.abstractmethod
     def primal_image(self, y: Triple) -> Triple:
@@ -72,15 +59,15 @@ class Hypograph(Cone):
 
     @abc.abstractmethod
     def bracket(self, x: Triple) -> tuple[Array, Array]:
-        """The ρ between which a point of size 1 could be a positive sum of the two."""
+        """The range of ρ in which a point of size 1 could be a positive sum of the ray and its normal."""
 
     @abc.abstractmethod
     def near(self, x: Triple) -> Barrier:
         """The barrier near a point inside."""
 
     @abc.abstractmethod
-    def hessian_root(self, barrier: Barrier) -> list[Triple]:
-        """The rows of an R with RᵀR = F″."""
+    def hessian_root(self, barrier: Barrier) -> Array:
+        """An R with RᵀR = F″."""
 
     @abc.abstractmethod
     def conjugate(self, y: Triple, image: Barrier) -> Triple:
@@ -102,8 +89,9 @@ class Hypograph(Cone):
         """The inverse of `triple`."""
         return jnp.stack(jnp.broadcast_arrays(*(x[self.order.index(place)] for place in range(3))), -1)
 
-    def _matrix(self, rows: Sequence[Triple]) -> Array:
-        return stored(jnp.stack([self.array(row) for row in rows], -2))
+    def matrix(self, *rows: Triple) -> Array:
+        """The stack of matrices with these rows."""
+        return jnp.stack([self.array(row) for row in rows], -2)
 
     def shape_fault(self, shape: tuple[int, ...]) -> str | None:
         return None if shape[-1:] == (3,) else "(..., 3)"
@@ -122,10 +110,10 @@ class Hypograph(Cone):
         return a * jnp.log(per_u) + b * jnp.log(per_v) - sum(jnp.log(side.depth) for side in sides)
 
     def project(self, x: Array) -> Array:
-        return self.array(_moreau(self, x).s)
+        return _moreau(self, x).s
 
     def project_dual(self, y: Array) -> Array:
-        return self.array(_moreau(self, -y).y)
+        return _moreau(self, -y).y
 
     def _smoothed(self, s: Array, smoothing: Array) -> tuple[Array, Barrier]:
         """Where the central path applies, and the barrier near s there and near the centre elsewhere."""
@@ -133,113 +121,118 @@ class Hypograph(Cone):
         return on, self.near(self.triple(jnp.where(on, s, self.centre(s))))
 
     def complementarity(self, s: Array, y: Array, smoothing: Array | None) -> Array:
-        """y + μ∇F(s) on the central path."""
-        if smoothing is None:
-            return s - self.project(s - y)
-        on, barrier = self._smoothed(s, smoothing)
-        return jnp.where(on, y - smoothing * self.array(barrier.shadow()), s - self.project(s - y))
-
-    def off_centre(self, s: Array, y: Array, smoothing: Array) -> Array:
-        """y + μ∇F(s) in the barrier's own norm. It is NaN unless s is inside."""
-        barrier = self.near(self.triple(s))
-        error = self.triple(y).plus(-smoothing, barrier.shadow())
-        return self.array(products(inverse_columns(self.hessian_root(barrier)), error))
-
-    def split(self, s: Array, y: Array, smoothing: Array | None) -> Split:
-        """On the central path s is kept, and the frame is that of F″(s)."""
-        parts, zero = _moreau(self, s - y, s), jnp.zeros_like(s[..., 0])
-        units = [Triple(*(zero + int(i == j) for j in range(3))) for i in range(3)]
-        frame = self._matrix([row.unless(parts.flat, unit) for row, unit in zip(parts.frame, units, strict=True)])
-        share = jnp.stack(Triple(zero + 1, parts.share, zero).unless(parts.flat, parts.kept), -1)
-        plain = Split(self.array(parts.s), self.array(parts.y), frame, share, jnp.ones_like(share))
+        """The residual y + μ∇F(s) where the central path applies, and s − project(s − y) elsewhere."""
+        plain = s - self.project(s - y)
         if smoothing is None:
             return plain
         on, barrier = self._smoothed(s, smoothing)
-        _, roots, frame = jnp.linalg.svd(self._matrix(self.hessian_root(barrier)))
+        return jnp.where(on, y - smoothing * self.array(barrier.shadow()), plain)
+
+    def off_centre(self, s: Array, y: Array, smoothing: Array) -> Array:
+        """The residual y + μ∇F(s) in the barrier's local norm. It is NaN unless s is inside."""
+        barrier = self.near(self.triple(s))
+        return matvec(invert(self.hessian_root(barrier)).mT, y - smoothing * self.array(barrier.shadow()))
+
+    def split(self, s: Array, y: Array, smoothing: Array | None) -> Split:
+        """Moreau's decomposition. On the central path s is kept instead, and the frame is that of F″(s)."""
+        plain = _moreau(self, s - y, s)
+        if smoothing is None:
+            return plain
+        on, barrier = self._smoothed(s, smoothing)
+        _, roots, frame = jnp.linalg.svd(self.hessian_root(barrier))
         total = 1 + smoothing * roots**2
-        smoothed = s, smoothing * self.array(barrier.shadow()), frame, 1 / total, total
-        return Split(
-            *(jnp.where(on if a.ndim == on.ndim else on[..., None], a, b) for a, b in zip(smoothed, plain, strict=True))
-        )
+        smoothed = Split(s, smoothing * self.array(barrier.shadow()), frame, 1 / total, total)
+        return jax.tree.map(lambda a, b: jnp.where(by_cone(on[..., 0], a.shape), a, b), smoothed, plain)
 
     def into_frame(self, v: Array, frame: Any) -> Array:
-        return apply(frame, v)
+        return matvec(frame, v)
 
     def out_of_frame(self, v: Array, frame: Any) -> Array:
-        return apply(frame.mT, v)
+        return matvec(frame.mT, v)
 
     def _both(self, s: Array, y: Array) -> Triple:
-        """s stacked on the primal image of y, so that one kernel serves both."""
+        """The stack of s and the primal image of y, so that one formula serves the cone and its dual."""
         return Triple(*map(jnp.stack, zip(self.triple(s), self.primal_image(self.triple(y)), strict=True)))
 
     def scaling(self, s: Array, y: Array) -> _Secant:
         barriers = self.near(self._both(s, y))
-        root, dual = [row.kept() for row in self.hessian_root(_layer(barriers, 0))], self.triple(y)
-        root_inverse = [column.kept() for column in inverse_columns(root)]
-        conjugate = self.conjugate(dual, _layer(barriers, 1))
-        rows, columns, length = secant_factors(root, root_inverse, self.triple(s), dual, conjugate)
-        point = jnp.stack([length, jnp.zeros_like(length), jnp.zeros_like(length)], -1)
-        return _Secant(self._matrix(rows), self._matrix(columns).mT, self._matrix(root_inverse).mT, barriers, point)
+        root = self.hessian_root(_layer(barriers, 0))
+        root_inverse = invert(root)
+        conjugate = self.array(self.conjugate(self.triple(y), _layer(barriers, 1)))
+        update, point = secant_update(matvec(root, s), matvec(root_inverse.mT, y), matvec(root, conjugate))
+        return _Secant(dot(update, root), dot(root_inverse, invert(update)), root_inverse, barriers, point)
 
     def unscale(self, s: Array, y: Array, scaling: _Secant, v: Array) -> Array:
-        return apply(scaling.inverse, v)
+        return matvec(scaling.inverse, v)
 
     def aim(self, scaling: _Secant, mu: Array, ds: Array, dy: Array) -> Array:
         barrier, R = _layer(scaling.barriers, 0), scaling.root_inverse
-        g, h = stored(apply(scaling.inverse, ds)), stored(apply(R, stored(apply(R.mT, stored(scaling.transpose(dy))))))
-        target = barrier.shadow().times(mu).plus(-1, barrier.correction(self.triple(g), self.triple(h)))
-        return apply(scaling.inverse.mT, stored(self.array(target)))
+        g, h = matvec(scaling.inverse, ds), matvec(R, matvec(R.mT, scaling.transpose(dy)))
+        correction = barrier.correction(self.triple(g), self.triple(h))
+        return matvec(scaling.inverse.mT, mu * self.array(barrier.shadow()) - self.array(correction))
 
     def reach(self, scaling: _Secant, ds: Array | None, dy: Array) -> Array:
-        ds = apply(scaling.inverse, -scaling.point - dy if ds is None else ds)
-        return scaling.barriers.reach(self._both(ds, scaling.transpose(dy)))
+        ds = matvec(scaling.inverse, -scaling.point - dy if ds is None else ds)
+        return scaling.barriers.inverse_step(self._both(ds, scaling.transpose(dy)))
 
 
 def _layer(barriers: Barrier, index: int) -> Barrier:
-    """One of a stacked pair. What is the same for both has a first axis of 1, or none."""
+    """One of two stacked barriers. A leaf that both share has a first axis of 1, or none."""
     return jax.tree.map(lambda leaf: leaf[min(index, len(leaf) - 1)] if jnp.ndim(leaf) else leaf, barriers)
 
 
 def _terms(cone: Hypograph, x: Triple, rho: Array) -> list[Array]:
-    """Those of the determinant of the ray, the normal and `x`."""
-    ray, normal = cone.rays(rho)
-    return [a * b for a, b in zip(x, ray.cross(normal), strict=True)]
+    """The three terms of the determinant of the ray, its normal and `x`."""
+    (a, b, c), (d, e, f) = cone.rays(rho)
+    return [x.t * (b * f - c * e), x.u * (c * d - a * f), x.v * (a * e - b * d)]
 
 
-def _turn(rho: Array, push: Push) -> Array:
-    """The change of ρ that keeps that determinant at 0."""
+def _tangent_of_rho(rho: Array, push: Push) -> Array:
+    """The change of ρ that keeps `x` in the plane of the ray and its normal."""
     cone, x = push.arguments
     _, slope = jax.jvp(lambda rho: sum(_terms(cone, x, rho)), (rho,), (jnp.ones_like(rho),))
     return -push(lambda cone, x: sum(_terms(cone, x, rho))) / or_one(slope)
 
 
 @jax.jit
-def _moreau(cone: Hypograph, array: Array, near: Array | None = None) -> Moreau:
-    """The search starts from the ray of a point `near` the projection, if there is one."""
-    whole = cone.triple(array)
-    t, u, v = (jnp.abs(lax.stop_gradient(entry)) for entry in whole)
-    # The compiler divides by way of the reciprocal, which must not be subnormal.
-    size = jnp.minimum(or_one(jnp.maximum(jnp.maximum(t, u), v)), float(jnp.finfo(array.dtype).max) / 8)
-    x = whole.times(1 / size)
-    inside, polar = cone.excess(x) <= 0, cone.excess(cone.primal_image(x.times(-1))) <= 0
-    flat, kept = cone.flat_part(x)
-    flat, kept = inside | polar | flat, Triple(*((inside | (~polar & own)).astype(size.dtype) for own in kept))
+def _moreau(cone: Hypograph, point: Array, near: Array | None = None) -> Split:
+    """Moreau's decomposition of `point`. The search for ρ starts from the ray of `near`, if that is given.
 
-    x = x.unless(flat, (1, -1, 1))
+    Where the projection is `flat` it keeps some entries and drops the others. Elsewhere the rows of the frame are the
+    ray, the tangent and the normal.
+    """
+    largest = jnp.max(jnp.abs(lax.stop_gradient(point)), -1, keepdims=True)
+    # The compiler divides by way of the reciprocal, which must not be subnormal.
+    size = jnp.minimum(or_one(largest), float(jnp.finfo(point.dtype).max) / 8)
+    x = cone.triple(point * (1 / size))
+    inside, polar = cone.excess(x) <= 0, cone.excess(cone.primal_image(x.times(-1))) <= 0
+    on_face, of_face = cone.flat_part(x)
+    flat = inside | polar | on_face
+    kept = cone.array([inside | (~polar & entry) for entry in of_face]).astype(size.dtype)
+
+    x = Triple(*(jnp.where(flat, harmless, entry) for harmless, entry in zip((1, -1, 1), x, strict=True)))
     upright, sign = cone.upright(x)
     fixed_cone, fixed = lax.stop_gradient((cone, upright))
     low, high = (jnp.where(flat, 0, end) for end in fixed_cone.bracket(fixed))
     guess = jnp.zeros_like(low) if near is None else jnp.nan_to_num(jnp.log(cone.triple(near).v / cone.triple(near).u))
     rho = balance(lambda rho: _terms(fixed_cone, fixed, rho), low, high, lax.stop_gradient(guess))
-    rho = with_rule(rho, _turn, cone, upright)
+    rho = with_rule(rho, _tangent_of_rho, cone, upright)
 
-    def units(rho: Array) -> list[Triple]:
-        return [vector._replace(t=sign * vector.t).unit() for vector in cone.rays(rho)]
+    def unit_rays(rho: Array) -> Array:
+        rays = cone.matrix(*(vector._replace(t=sign * vector.t) for vector in cone.rays(rho)))
+        return rays * lax.rsqrt(inner_products(rays, rays))
 
-    (ray, normal), turns = jax.jvp(units, (rho,), (jnp.ones_like(rho),))
-    tangent, along_ray, outward = ray.cross(normal), jnp.maximum(x.dot(ray), 0), jnp.maximum(x.dot(normal), 0)
+    rays, turns = jax.jvp(unit_rays, (rho,), (jnp.ones_like(rho),))
+    (ray, normal), lengths = jnp.unstack(rays, axis=-2), jnp.maximum(matvec(rays, cone.array(x)), 0)
+    tangent, flat = jnp.cross(ray, normal), flat[..., None]
     # A move along the tangent turns both, and each takes a share by its length times its rate of turning.
-    own, other = along_ray * jnp.abs(turns[0].dot(tangent)), outward * jnp.abs(turns[1].dot(tangent))
-    s = ray.times(along_ray).times(size).unless(flat, [k * entry for k, entry in zip(kept, whole, strict=True)])
-    y = normal.times(-outward).times(size).unless(flat, [(k - 1) * e for k, e in zip(kept, whole, strict=True)])
-    return Moreau(s, y, flat, kept, (ray, tangent, normal), own / or_one(own + other))
+    by_ray, by_normal = jnp.unstack(lengths * jnp.abs(matvec(turns, tangent)), axis=-1)
+    share = jnp.stack([jnp.ones_like(rho), by_ray / or_one(by_ray + by_normal), jnp.zeros_like(rho)], -1)
+    frame = jnp.stack([ray, tangent, normal], -2)
+    return Split(
+        s=jnp.where(flat, kept * point, lengths[..., :1] * ray * size),
+        y=jnp.where(flat, (kept - 1) * point, -lengths[..., 1:] * normal * size),
+        frame=jnp.where(flat[..., None], along(jnp.eye(3, dtype=size.dtype), frame), frame),
+        share=jnp.where(flat, kept, share),
+        total=jnp.ones_like(share),
+    )

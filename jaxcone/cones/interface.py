@@ -21,6 +21,16 @@ def by_cone(per_cone: Array, shape: tuple[int, ...]) -> Array:
     return lax.broadcast_in_dim(per_cone, shape, tuple(range(per_cone.ndim)))
 
 
+def inner_products(u: Array, v: Array) -> Array:
+    """The dot products along the last axis, which is kept. `v` may have more axes in front than `u`."""
+    return jnp.sum(along(u, v) * v, -1, keepdims=True)
+
+
+def matvec(matrices: Array, v: Array) -> Array:
+    """Each matrix of a stack times its vector. `v` may have more axes in front of the stack's."""
+    return jnp.einsum("...ij,...j->...i", matrices, v, precision="highest")
+
+
 class Split(NamedTuple):
     """The s in a stack of cones and the y in their duals that are complementary and have a given difference s − y.
 
@@ -52,15 +62,15 @@ class Cone(abc.ABC):
     """False for equalities, whose dual variable is free."""
 
     def shape_fault(self, shape: tuple[int, ...]) -> str | None:
-        """What was expected, if no element has this shape."""
+        """None if an element can have this shape, and otherwise the shape to name in the error."""
         return None
 
     def fitted(self, name: str, stack: tuple[int, ...], dtype: Any) -> "Cone":
-        """This cone with each of its own arrays checked, and in the shape of the `stack`. Most cones have none."""
+        """This cone with its parameters checked and broadcast to the shape of the `stack`. Most cones have none."""
         return self
 
     def is_valid(self) -> Array | bool:
-        """Whether those arrays hold values that are allowed."""
+        """Whether the cone's parameters, which may be traced, are in their range."""
         return True
 
     def unlimited(self, b: Array, far: float) -> Array | None:
@@ -68,7 +78,7 @@ class Cone(abc.ABC):
         return None
 
     def symmetrize(self, x: Array) -> Array:
-        """The part of `x` that counts."""
+        """The part of `x` that the cone constrains, such as the symmetric part of a matrix."""
         return x
 
     def dimension(self, shape: tuple[int, ...], is_complex: bool) -> int:
@@ -99,11 +109,7 @@ class Cone(abc.ABC):
 
     @abc.abstractmethod
     def dual_violation(self, y: Array) -> Array:
-        """The same for the dual cone."""
-
-    def violations(self, s: Array, y: Array) -> Array:
-        """`violation(s)` and `dual_violation(y)`, stacked."""
-        return jnp.stack([self.violation(s), self.dual_violation(y)])
+        """How far each cone's part of `y` is outside the dual cone. It is at most 0 for a member."""
 
     @abc.abstractmethod
     def project(self, x: Array) -> Array:
@@ -126,7 +132,7 @@ class Cone(abc.ABC):
 
         With `smoothing` it is zero on the central path instead. By default it is s − project(s − y).
         """
-        self._refuse(smoothing)
+        self._refuse_smoothing(smoothing)
         return s - self.project(s - y)
 
     def off_centre(self, s: Array, y: Array, smoothing: Array) -> Array:
@@ -138,7 +144,7 @@ class Cone(abc.ABC):
 
         By default that derivative is formed and decomposed for each cone, which suits small cones.
         """
-        self._refuse(smoothing)
+        self._refuse_smoothing(smoothing)
         difference = s - y
 
         def project(coordinates: Array) -> Array:
@@ -161,38 +167,44 @@ class Cone(abc.ABC):
 
     def into_frame(self, v: Array, frame: Any) -> Array:
         """`v` in the orthonormal frame of a `Split`. Any axes before the stack's are carried along."""
-        return self._unpack_like(jnp.einsum("sij,...si->...sj", frame, self.pack(v), precision="highest"), v)
+        return self._unpack_like(matvec(frame.mT, self.pack(v)), v)
 
     def out_of_frame(self, v: Array, frame: Any) -> Array:
         """The inverse of `into_frame`."""
-        return self._unpack_like(jnp.einsum("sij,...sj->...si", frame, self.pack(v), precision="highest"), v)
+        return self._unpack_like(matvec(frame, self.pack(v)), v)
 
     def centre(self, like: Array) -> Array:
         """The point e with e = −∇F(e), where an interior point starts."""
-        raise self._unscaled()
+        raise self._no_scaling()
 
     def scaling(self, s: Array, y: Array) -> Any:
-        """A W with Ws = W⁻ᵀy = λ for a pair inside: a pytree with λ as its `point`, and `apply` and `transpose`."""
-        raise self._unscaled()
+        """A scaling W with Ws = W⁻ᵀy = λ, for an interior pair: a pytree with `point` (λ), `apply` and `transpose`."""
+        raise self._no_scaling()
 
     def unscale(self, s: Array, y: Array, scaling: Any, v: Array) -> Array:
-        """W⁻¹v, on a cone of at most one axis."""
-        raise self._unscaled()
+        """The slack W⁻¹v of a scaled `v`, where W is the `scaling` of s and y. Cones of matrices need none."""
+        raise self._no_scaling()
 
     def aim(self, scaling: Any, mu: Array, ds: Array, dy: Array) -> Array:
-        """What λ + ds + dy must be after a step to the central path at `mu`, given the predictor's scaled ds and dy."""
-        raise self._unscaled()
+        """The corrector's right-hand side: λ + ds + dy for a step to the central path at `mu`.
+
+        The arguments `ds` and `dy` are the predictor's, in the scaled space.
+        """
+        raise self._no_scaling()
 
     def reach(self, scaling: Any, ds: Array | None, dy: Array) -> Array:
-        """Rates r such that a scaled step of length α stays inside while every αr < 1. None is the ds −λ − dy."""
-        raise self._unscaled()
+        """Inverses r of the longest steps: a scaled step of length α stays inside while every αr < 1.
 
-    def _unscaled(self) -> TypeError:
+        A `ds` of None stands for the predictor's, which is −λ − dy.
+        """
+        raise self._no_scaling()
+
+    def _no_scaling(self) -> TypeError:
         return TypeError(f"cone: got {self!r}, expected one with a Jordan algebra or a scaling, for the interior point")
 
     def _unpack_like(self, coordinates: Array, like: Array) -> Array:
         return self.unpack(coordinates, like.shape[like.ndim - self.axes :], jnp.iscomplexobj(like))
 
-    def _refuse(self, smoothing: Array | None) -> None:
+    def _refuse_smoothing(self, smoothing: Array | None) -> None:
         if smoothing is not None:
             raise TypeError(f"smoothing: {self!r} does not define a central path")

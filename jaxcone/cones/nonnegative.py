@@ -48,7 +48,7 @@ class Nonnegative(SymmetricCone):
 
 @record
 class _Weights:
-    """W is diagonal."""
+    """The scaling of the orthant, which is the diagonal matrix of `weight`."""
 
     weight: Array
     point: Array

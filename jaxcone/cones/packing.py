@@ -58,10 +58,10 @@ class Packing:
             if index is not None:
                 cone, one, _, _ = self.blocks.blocks[index]
                 stack = scipy.sparse.eye_array(math.prod(shape) // math.prod(one))
-                own = scipy.sparse.kron(stack, cone.packing_matrix(one, is_complex), "coo")
-                size = (self.blocks.size, own.shape[1])
-                parts.append(scipy.sparse.csc_array((own.data, (starts[index] + own.row, own.col)), size))
-                starts[index] += own.shape[0]
+                leaf = scipy.sparse.kron(stack, cone.packing_matrix(one, is_complex), "coo")
+                size = (self.blocks.size, leaf.shape[1])
+                parts.append(scipy.sparse.csc_array((leaf.data, (starts[index] + leaf.row, leaf.col)), size))
+                starts[index] += leaf.shape[0]
         return scipy.sparse.hstack(parts, "csc")
 
     def unpack(self, v: Array) -> list[Array]:

@@ -21,15 +21,15 @@ class Pair:
 
     @classmethod
     def of(cls, blocks: Blocks, s: Array, y: Array, smoothing: Array | None) -> "Pair":
-        """The pair with the same s − y as this one."""
+        """The complementary pair whose difference is s − y, or with `smoothing` the pair on the central path."""
         rows = zip(blocks.cones, blocks.split(s), blocks.split(y), strict=True)
         slacks, duals, frames, share, total = zip(*(cone.split(a, b, smoothing) for cone, a, b in rows), strict=True)
         return cls(blocks, frames, blocks.join(slacks), blocks.join(duals), flatten(share), flatten(total))
 
     def of_block(self, index: int) -> "Pair":
         """The pair of one block, on its coordinates alone."""
-        own = (self.blocks.coordinates(v)[index].ravel() for v in (self.s, self.y, self.share, self.total))
-        return Pair(self.blocks.only(index), self.frames[index : index + 1], *own)
+        vectors = (self.blocks.slices(v)[index] for v in (self.s, self.y, self.share, self.total))
+        return Pair(self.blocks.only(index), self.frames[index : index + 1], *vectors)
 
     def into_frame(self, v: Array) -> Array:
         """`v` in the coordinates of the frame."""

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcone.backend.loops import repeat
 from jaxcone.cones.hypograph import Hypograph
-from jaxcone.cones.interface import along
-from jaxcone.cones.secant import Barrier, Side
-from jaxcone.cones.triples import Triple, combined
+from jaxcone.cones.interface import along, inner_products, matvec
+from jaxcone.cones.secant import Barrier, Side, Triple
 from jaxcone.core.inputs import as_array, with_precision
 from jaxcone.core.numerics import or_one
 from jaxcone.core.pytrees import record
@@ -111,26 +111,28 @@ class Power(Hypograph):
 
         return Barrier((side(-1), side(1)), per_u, per_v, (1 - alpha, alpha), alpha)
 
-    def hessian_root(self, barrier: Barrier) -> list[Triple]:
-        """F″ is the sum of four squares, of which the last is w times the others. So it is that of √(I + wwᵀ)."""
+    def hessian_root(self, barrier: Barrier) -> Array:
+        """F″ is a sum of four squares, of which the last is w times the other rows. So R is √(I + wwᵀ) times those."""
         (first, second), per_u, per_v, _, alpha = barrier
         across, whole = jnp.sqrt(alpha * (1 - alpha) + first.bend + second.bend), 1 / (first.depth + second.depth)
-        rows = [first.normal, second.normal, Triple(0, per_u, -per_v).times(across)]
-        w = Triple(first.depth * whole, second.depth * whole, (1 - 2 * alpha) / across)
-        last = combined(rows, w).times(1 / (1 + jnp.sqrt(1 + w.dot(w))))
-        return [row.plus(weight, last) for row, weight in zip(rows, w, strict=True)]
+        rows = self.matrix(first.normal, second.normal, Triple(0, per_u, -per_v).times(across))
+        w = jnp.stack([first.depth * whole, second.depth * whole, (1 - 2 * alpha) / across], -1)
+        last = matvec(rows.mT, w) / (1 + jnp.sqrt(1 + inner_products(w, w)))
+        return rows + w[..., None] * last[..., None, :]
 
     def conjugate(self, y: Triple, image: Barrier) -> Triple:
-        """Its j = (1 − t²/φ²)/2 solves 1 − 2j = θ·M(j)², where θ is t²/φ² at the image and M is a mean."""
+        """The conjugate's j = (1 − t²/φ²)/2 solves 1 − 2j = θ·M(j)², where θ is t²/φ² at the image and M is a mean."""
         (first, second), alpha = image.sides, image.growth
         mean, left, right = (first.depth + second.depth) / 2, (1 - alpha) / alpha, alpha / (1 - alpha)
         slack, theta = first.depth * second.depth / mean**2, (y.t / mean) ** 2
-        j = slack / (2 + 2 * theta)
-        for _ in range(3):
+
+        def newton(j: Array) -> Array:
             rise = jnp.expm1(2 * (alpha * jnp.log1p(left * j) + (1 - alpha) * jnp.log1p(right * j)))
             slope = 1 + theta * (1 + rise) * ((1 - alpha) / (1 + left * j) + alpha / (1 + right * j))
-            j -= (theta * rise + 2 * j - slack) / (2 * slope)
+            return j - (theta * rise + 2 * j - slack) / (2 * slope)
+
+        j = repeat(3, newton, slack / (2 + 2 * theta))
         u, v = (1 / j + left) * image.per_u, (1 / j + right) * image.per_v
         # t is taken from φ itself, so that an error in j leaves the point inside.
-        own = v * jnp.exp(alpha * jnp.log(u / v))
-        return Triple(-own * jnp.where(theta > 0.25, jnp.sign(y.t) * jnp.sqrt(1 - 2 * j), y.t * own * j), u, v)
+        phi = v * jnp.exp(alpha * jnp.log(u / v))
+        return Triple(-phi * jnp.where(theta > 0.25, jnp.sign(y.t) * jnp.sqrt(1 - 2 * j), y.t * phi * j), u, v)

@@ -50,8 +50,7 @@ class PSD(SymmetricCone):
         return self.symmetrize(dot(dot(x, y), x))
 
     def decompose(self, x: Array) -> tuple[Array, Any]:
-        eigenvalues, vectors = jnp.linalg.eigh(x)
-        return eigenvalues, vectors
+        return jnp.linalg.eigh(x)
 
     def compose(self, eigenvalues: Array, frame: Any) -> Array:
         return self.symmetrize(dot(frame * eigenvalues[..., None, :].astype(frame.dtype), adjoint(frame)))
@@ -92,7 +91,7 @@ class PSD(SymmetricCone):
         return shape[-1] ** 2 if is_complex else shape[-1] * (shape[-1] + 1) // 2
 
     def pack(self, x: Array) -> Array:
-        """A real matrix's triangle, with √2 off the diagonal. Of a Hermitian one, the real plus the imaginary part."""
+        """A real matrix's triangle, times √2 off the diagonal, or a Hermitian one's real plus imaginary part."""
         k = x.shape[-1]
         if jnp.iscomplexobj(x):
             x = self.symmetrize(x).reshape(*x.shape[:-2], k * k)
@@ -144,16 +143,13 @@ def _take(v: Array, indices: np.ndarray) -> Array:
 
 def _congruence(factor: Array, v: Array) -> Array:
     """G V Gᴴ, for a stack of factors G. However many axes `v` has in front, it takes two matrix products."""
-    if v.size * v.shape[-1] < 4096:
-        factor = jnp.broadcast_to(factor, v.shape)
-        return dot(dot(factor, v), adjoint(factor))
     half = jnp.einsum("...sij,skj->s...ik", v, jnp.conj(factor), precision="highest")
     return jnp.einsum("s...ij,ski->...skj", half, factor, precision="highest")
 
 
 @record
 class _Congruence:
-    """W V = G V Gᴴ, where G is `factor`. λ is diagonal."""
+    """The scaling W V = G V Gᴴ, where G is `factor`. Its λ is the diagonal matrix of `eigenvalues`."""
 
     factor: Array
     eigenvalues: Array

@@ -59,7 +59,7 @@ class Layout(NamedTuple, Generic[C]):
         return [as_leaf(name + path, cone, leaf, dtype, linear_map=linear_map) for cone, path, leaf in rows]
 
     def fitted(self, arrays: Sequence[Array], dtype: Any) -> list[Cone]:
-        """The cones, with any arrays of their own checked and fitted to the leaves of an element."""
+        """The cones, with their parameters checked and fitted to the leaves of an element."""
         rows = zip(self.cones, self.paths, arrays, strict=True)
         return [cone.fitted("cone" + path, array.shape[: array.ndim - cone.axes], dtype) for cone, path, array in rows]
 
@@ -69,7 +69,7 @@ class Layout(NamedTuple, Generic[C]):
 
 
 def as_leaf(name: str, cone: Cone, leaf: Any, dtype: Any, *, linear_map: bool = False) -> Array:
-    """One of `Layout.arrays`."""
+    """One checked leaf of an element, or of a linear map, in the precision of `dtype`."""
     array = as_array(name, leaf, allow_complex=cone.allows_complex)
     if linear_map and array.ndim == 0:
         raise ValueError(f"{name}: got a scalar, expected a last axis with one entry for each unknown")
@@ -81,5 +81,5 @@ def as_leaf(name: str, cone: Cone, leaf: Any, dtype: Any, *, linear_map: bool = 
 
 
 def symmetrize_map(cone: Cone, A: Array) -> Array:
-    """The part of a linear map's leaf that counts."""
+    """A linear map's leaf, with `Cone.symmetrize` applied to each column."""
     return jnp.moveaxis(cone.symmetrize(jnp.moveaxis(A, -1, 0)), 0, -1) if cone.axes > 1 else A

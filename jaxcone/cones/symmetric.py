@@ -24,7 +24,7 @@ class Scaling(Protocol):
 
     @property
     def point(self) -> Array:
-        """λ."""
+        """The scaled point λ."""
 
     def apply(self, v: Array) -> Array:
         """Wv, which takes a slack to the scaled space."""
@@ -113,18 +113,14 @@ class SymmetricCone(Cone):
         """What the product with an element of these eigenvalues multiplies each entry by, in its frame."""
         return eigenvalues
 
-    def _by_cone(self, eigenvalues: Array, x: Array) -> Array:
+    def _per_cone(self, eigenvalues: Array, x: Array) -> Array:
         return eigenvalues.reshape(*x.shape[: x.ndim - self.axes], -1)
 
     def violation(self, x: Array) -> Array:
-        return -jnp.min(self._by_cone(self.decompose(lax.stop_gradient(x))[0], x), -1)
+        return -jnp.min(self._per_cone(self.decompose(lax.stop_gradient(x))[0], x), -1)
 
     def dual_violation(self, y: Array) -> Array:
         return self.violation(y)
-
-    def violations(self, s: Array, y: Array) -> Array:
-        # One decomposition serves both, and compiles once.
-        return self.violation(jnp.stack([s, y]))
 
     def project(self, x: Array) -> Array:
         return self.spectral_map(lambda values: jnp.maximum(values, 0), x)
@@ -133,7 +129,7 @@ class SymmetricCone(Cone):
         return self.project(y)
 
     def barrier(self, x: Array) -> Array:
-        return -jnp.sum(jnp.log(self._by_cone(self.eigenvalues(x), x)), -1)
+        return -jnp.sum(jnp.log(self._per_cone(self.eigenvalues(x), x)), -1)
 
     def degree(self, shape: tuple[int, ...]) -> int:
         return math.prod(self.spectrum_shape(shape))
@@ -143,7 +139,7 @@ class SymmetricCone(Cone):
         return self.product(s, y) if smoothing is None else self.product(s, y) - times(smoothing, self.identity(s))
 
     def margin(self, difference: Array) -> Array:
-        return jnp.min(jnp.abs(self._by_cone(self.decompose(difference)[0], difference)), -1)
+        return jnp.min(jnp.abs(self._per_cone(self.decompose(difference)[0], difference)), -1)
 
     def centre(self, like: Array) -> Array:
         return self.identity(like)

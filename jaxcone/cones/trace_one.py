@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 
 from jaxcone.backend.loops import while_loop
@@ -124,17 +125,9 @@ def project_trace_one(cone: PyTree, x: PyTree) -> PyTree:
     return join(_compose(parts, [clip(part.eigenvalues, *threshold) for part in parts], surrogate, *threshold))
 
 
-def _map_spectrum(cone: PyTree, x: PyTree, function: Callable[[Array], Array]) -> PyTree:
-    """Replace the vector of all the product's eigenvalues by `function` of it. No derivative flows from `x`."""
-    parts, join = _decompose(cone, x)
-    mapped = function(jnp.concatenate([part.eigenvalues.ravel() for part in parts]))
-    pieces = lax.split(mapped, [part.eigenvalues.size for part in parts])
-    return join(
-        part.cone.compose(piece.reshape(part.eigenvalues.shape), part.frame)
-        for part, piece in zip(parts, pieces, strict=True)
-    )
-
-
 def lowest_idempotent(cone: PyTree, x: PyTree) -> PyTree:
     """The primitive idempotent of the smallest eigenvalue: it minimises ⟨q, x⟩ over the cone's trace-one slice."""
-    return _map_spectrum(cone, x, lambda values: (jnp.arange(values.size) == jnp.argmin(values)).astype(values.dtype))
+    parts, join = _decompose(cone, x)
+    values, unravel = ravel_pytree([part.eigenvalues for part in parts])
+    spectra = unravel((jnp.arange(values.size) == jnp.argmin(values)).astype(values.dtype))
+    return join(part.cone.compose(spectrum, part.frame) for part, spectrum in zip(parts, spectra, strict=True))

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxcone.cones.interface import Cone, Split
+from jaxcone.cones.interface import Split
 from jaxcone.cones.symmetric import Scaling, SymmetricCone
 from jaxcone.core.pytrees import record, settings
 
@@ -42,9 +42,6 @@ class Zero(SymmetricCone):
     def dual_violation(self, y: Array) -> Array:
         return jnp.zeros_like(y)
 
-    def violations(self, s: Array, y: Array) -> Array:
-        return Cone.violations(self, s, y)
-
     def project_dual(self, y: Array) -> Array:
         return y
 
@@ -73,7 +70,7 @@ class Zero(SymmetricCone):
 
 @record
 class _Unscaled:
-    """Equalities have no slack to scale and no boundary to meet."""
+    """The scaling of equalities, which have no slack to scale and no boundary to meet."""
 
     point: Array
 

@@ -1,5 +1,7 @@
 """Two proven bounds on an optimal value."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -32,3 +34,12 @@ def relative_gap(lower: Array, upper: Array) -> Array:
     """The distance between two bounds over the larger of their sizes: 0 if they meet, and 1 if one is infinite."""
     size = jnp.maximum(jnp.abs(lower), jnp.abs(upper))
     return jnp.where(jnp.isinf(size), 1, (upper - lower) / or_one(size))
+
+
+def scale_history(history: dict[str, Array] | None, unit: Array | int, *, negate: bool = False) -> Any:
+    """A history of bounds, times `unit`. With `negate` it is that of the negated objective, whose bounds swap."""
+    if history is None:
+        return None
+    if negate:
+        history, unit = {**history, "lower": history["upper"], "upper": history["lower"]}, -unit
+    return {key: column if key == "step" else unit * column for key, column in history.items()}

@@ -5,7 +5,7 @@ from jax import Array, lax
 
 
 def first_true(flags: Array) -> Array:
-    """The index of the first True along the first axis, or of the last entry. On a CPU `argmax` is far slower."""
+    """The index of the first True along the first axis, or of the last entry. XLA's `argmax` is far slower."""
     return jnp.min(jnp.where(flags, lax.broadcasted_iota(jnp.int32, flags.shape, 0), len(flags) - 1), 0)
 
 
@@ -28,7 +28,7 @@ def leaders(scores: Array, count: int) -> Array:
 
 
 def highest(scores: Array, count: int) -> Array:
-    """`leaders`, from so many more buckets that it misses few of the `count` highest scores."""
+    """The indices of nearly all the `count` highest scores, picked from the `leaders` of many more buckets."""
     pool = leaders(scores, min(32 * count, scores.size))
     # A CPU selects in single precision, and sorts in double.
     return pool[lax.top_k((scores[pool] - jnp.max(scores)).astype(jnp.float32), count)[1]]

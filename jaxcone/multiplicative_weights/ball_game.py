@@ -5,17 +5,17 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcone.core.bounds import Bounds, relative_gap
+from jaxcone.core.bounds import Bounds
 from jaxcone.core.numerics import or_one
 from jaxcone.core.pytrees import record
 from jaxcone.core.selection import row_of
-from jaxcone.multiplicative_weights.game import GameConstants, Reply
+from jaxcone.multiplicative_weights.game import Game, GameConstants, Reply
 
 _ROOT2 = math.sqrt(2)
 
 
 @record
-class BallGame:
+class BallGame(Game):
     """Minimise γ subject to (γ − γᵢ, u − vᵢ) in a second-order cone, for each ball (vᵢ, γᵢ).
 
     One ball, the anchor, makes the easy set and the others are the hard constraints. The oracle always returns γ = α,
@@ -27,7 +27,7 @@ class BallGame:
     radii: Array
     mask: Array
     anchor: Array
-    reach: Array
+    diameter: Array
     """The paper's D, which lies between the radius and twice the radius."""
     top: Array
     """Where the search begins to look."""
@@ -42,20 +42,20 @@ class BallGame:
         squares = jnp.sum(points**2, 1)
         anchor = jnp.argmax(jnp.where(mask, jnp.sqrt(squares) + radii, -1) if schedule == "adaptive" else mask)
         spans = jnp.linalg.norm(points - row_of(points, anchor)[None], axis=1) + radii + row_of(radii, anchor)
-        top = reach = jnp.max(jnp.where(mask, spans, 0))
+        top = diameter = jnp.max(jnp.where(mask, spans, 0))
         if schedule == "constant":
             centroid = mask.astype(points.dtype) @ points / jnp.maximum(jnp.sum(mask, dtype=points.dtype), 1)
             top = jnp.max(jnp.where(mask, jnp.linalg.norm(points - centroid[None], axis=1) + radii, 0))
-        return cls(points, squares, radii, mask, anchor, reach, top)
+        return cls(points, squares, radii, mask, anchor, diameter, top)
 
     def constants(self) -> GameConstants:
-        width = jnp.where(self.reach > 0, 3 * self.reach / _ROOT2, 1)
-        boost = 4 * math.sqrt(self.points.shape[1])
-        return GameConstants(2 * jnp.sum(self.mask) - 2, width, jnp.full_like(width, _ROOT2), boost, or_one(self.reach))
+        width = jnp.where(self.diameter > 0, 3 * self.diameter / _ROOT2, 1)
+        rank, boost = 2 * jnp.sum(self.mask) - 2, 4 * math.sqrt(self.points.shape[1])
+        return GameConstants(rank, width, jnp.full_like(width, _ROOT2), boost, or_one(self.diameter))
 
     def opening(self) -> tuple[Array, Array, Array]:
         largest = jnp.max(jnp.where(self.mask, self.radii, 0))
-        return row_of(self.points, self.anchor), jnp.maximum(self.reach / 2, largest), self.top
+        return row_of(self.points, self.anchor), jnp.maximum(self.diameter / 2, largest), self.top
 
     def play(self, mean: Array, sharpness: Array, alpha: Array) -> Reply:
         is_anchor = jnp.arange(self.mask.size) == self.anchor
@@ -73,9 +73,10 @@ class BallGame:
 
         # Formula 20 is linear over the ball of radius α − γ₁ about the anchor. Its value is linear in α, and 0 at
         # `root`, which is therefore the value of the primal solution that these weights give.
-        centre, own, strength = row_of(self.points, self.anchor), row_of(self.radii, self.anchor), jnp.linalg.norm(pull)
-        point = centre + (alpha - own) * pull / or_one(strength)
-        fixed = heads @ self.radii + pulls @ distances**2 - pull @ (centre - mean) + own * strength
+        centre, radius = row_of(self.points, self.anchor), row_of(self.radii, self.anchor)
+        strength = jnp.linalg.norm(pull)
+        point = centre + (alpha - radius) * pull / or_one(strength)
+        fixed = heads @ self.radii + pulls @ distances**2 - pull @ (centre - mean) + radius * strength
         root = fixed / (1 / _ROOT2 + strength)
 
         weights, lower = self._weights_and_bound(mean, distances, pulls, pull, is_anchor, alpha)
@@ -101,6 +102,3 @@ class BallGame:
         average = weights @ self.radii
         excess = (1 - share) * (variance + share * apart) - weights @ (self.radii - average) ** 2
         return weights, average + jnp.sqrt(jnp.maximum(excess, 0))
-
-    def error(self, bounds: Bounds) -> Array:
-        return relative_gap(bounds.lower, bounds.upper)

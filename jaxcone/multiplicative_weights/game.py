@@ -4,11 +4,13 @@ A game is stated as in Theorem 2: the oracle's variable y minimises an objective
 constraints `slack(y)` in a cone. A problem of Theorem 3's form negates its objective.
 """
 
-from typing import NamedTuple, Protocol
+import abc
+from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
-from jaxcone.core.bounds import Bounds
+from jaxcone.core.bounds import Bounds, relative_gap
 from jaxcone.core.pytrees import PyTree
 
 
@@ -37,16 +39,28 @@ class GameConstants(NamedTuple):
     boost: float
     diameter: Array
 
+    @property
+    def log_rank(self) -> Array:
+        return jnp.log(jnp.maximum(self.rank, 1).astype(self.width.dtype))
 
-class Game(Protocol):
+    def schedule(self, slack: Array) -> tuple[Array, Array]:
+        """Theorems 2 and 3: T = ⌈4R²ρ² ln r / (εα)²⌉ steps of size η = √(ln r / T). T is a float, as it can be vast."""
+        steps = jnp.maximum(jnp.ceil((2 * self.trace_bound * self.width / slack) ** 2 * self.log_rank), 1)
+        return steps, jnp.sqrt(self.log_rank / steps)
+
+
+class Game(abc.ABC):
     """A problem with its oracle, as a pytree."""
 
+    @abc.abstractmethod
     def constants(self) -> GameConstants:
         """The rank, the width and the bound on the trace."""
 
+    @abc.abstractmethod
     def opening(self) -> tuple[PyTree, Array, Array]:
         """A point of the easy set, and a lower and an upper end for the search."""
 
+    @abc.abstractmethod
     def play(self, mean: PyTree, sharpness: Array, alpha: Array, /) -> Reply:
         """Call the oracle on the weights `softmax(−sharpness · slack(mean))`.
 
@@ -55,4 +69,5 @@ class Game(Protocol):
         """
 
     def error(self, bounds: Bounds, /) -> Array:
-        """What the tolerance is compared with."""
+        """The error that the tolerance is compared with."""
+        return relative_gap(bounds.lower, bounds.upper)

@@ -13,13 +13,7 @@ from jaxcone.conic.problem import ConicProblem, Point
 from jaxcone.core.inputs import expect_count, expect_flag
 from jaxcone.core.pytrees import settings
 from jaxcone.multiplicative_weights.program_game import ProgramGame
-from jaxcone.multiplicative_weights.search import (
-    AdaptiveSearch,
-    ConstantSearch,
-    Contest,
-    PaperSearch,
-    SearchState,
-)
+from jaxcone.multiplicative_weights.search import AdaptiveSearch, ConstantSearch, Contest, PaperSearch, SearchState
 
 
 @settings
@@ -103,7 +97,5 @@ class MultiplicativeWeights(ConicMethod):
 
 def search_of(method: MultiplicativeWeights) -> Any:
     """The iteration that these settings choose, on any game."""
-    if method.schedule == "adaptive":
-        return AdaptiveSearch(method.early_stopping, method.step_scale)
-    kind = PaperSearch if method.schedule == "paper" else ConstantSearch
+    kind = {"adaptive": AdaptiveSearch, "paper": PaperSearch, "constant": ConstantSearch}[method.schedule]
     return kind(method.early_stopping, method.stall, int(method.patience), method.step_scale)

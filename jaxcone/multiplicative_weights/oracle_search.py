@@ -1,5 +1,6 @@
 """The α-feasibility test and the search over α, with a caller's own oracle."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -7,18 +8,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcone.core.bounds import relative_gap
-from jaxcone.core.driver import Run, iterate
+from jaxcone.core.bounds import relative_gap, scale_history
+from jaxcone.core.driver import iterate
 from jaxcone.core.history import History, as_history
 from jaxcone.core.inputs import as_scalar, as_step_limit, as_tolerance, expect_method, working_dtype
 from jaxcone.core.numerics import finite_or_zero
 from jaxcone.core.pytrees import PyTree, all_finite, record, scale
 from jaxcone.core.result import Result
-from jaxcone.core.status import Status, earned_status
+from jaxcone.core.status import Status, earned_status, first_status
 from jaxcone.multiplicative_weights import MultiplicativeWeights
 from jaxcone.multiplicative_weights.game import GameConstants
 from jaxcone.multiplicative_weights.method import search_of
-from jaxcone.multiplicative_weights.search import Contest, SingleTest, theorem_schedule
+from jaxcone.multiplicative_weights.search import Contest, SingleTest
 from jaxcone.multiplicative_weights.split_program import (
     OracleGame,
     SplitProgram,
@@ -70,7 +71,7 @@ def schedule(rank: Any, width: Any, trace_bound: Any, alpha: Any, epsilon: Any) 
     dtype = working_dtype([width, trace_bound, alpha, epsilon])
     named = {"rank": rank, "width": width, "trace_bound": trace_bound, "alpha": alpha, "epsilon": epsilon}
     rank, width, trace_bound, alpha, epsilon = (as_scalar(name, value, dtype) for name, value in named.items())
-    return theorem_schedule(GameConstants(rank, width, trace_bound, 1.0, width), epsilon * alpha)
+    return GameConstants(rank, width, trace_bound, 1.0, width).schedule(epsilon * alpha)
 
 
 def feasibility_test(
@@ -110,16 +111,13 @@ def feasibility_test(
     slack = as_scalar("epsilon", epsilon, dtype) * jnp.abs(alpha)
     game = OracleGame.of(program, as_scalar("width", width, dtype), alpha - slack, alpha + 2 * slack, oracle)
     test = SingleTest(method.early_stopping, method.stall, method.patience, method.step_scale)
-    run, valid, fields = _run(
-        test, game, jnp.zeros((), dtype), as_step_limit(max_steps, 2**31 - 1), as_history(history)
-    )
+    bracket, state = _run(test, game, jnp.zeros((), dtype), as_step_limit(max_steps, 2**31 - 1), as_history(history))
 
-    separated = run.state.separated & valid
+    separated = state.separated & (bracket.status != int(Status.INVALID_INPUT))
+    excess = jnp.where(separated, alpha - sign * bracket.primal_value, sign * bracket.dual_value - alpha - slack)
     # The primal solution is accurate to the default tolerance of solve.
-    excess = jnp.where(separated, alpha - sign * fields["primal_value"], sign * fields["dual_value"] - alpha - slack)
     allowed = 10 * as_tolerance(None, dtype) * jnp.abs(alpha) * separated.astype(dtype)
-    status = earned_status(valid, run.status, (excess <= allowed, Status.SOLVED))
-    return Verdict(status, run.steps, **fields, separated=separated)
+    return Verdict(**vars(_solved_if(excess <= allowed, bracket)), separated=separated)
 
 
 def search(
@@ -147,44 +145,37 @@ def search(
     low, high = scale(sign, ends[::sign])
     # Only a failed test gives a primal solution, so some α must lie beyond an optimum at the very end of the range.
     game = OracleGame.of(program, as_scalar("width", width, dtype), low - tol * jnp.abs(low) / 4, high, oracle)
-    run, valid, fields = _run(
-        search_of(method), game, tol, as_step_limit(max_steps, method.default_max_steps), as_history(history)
-    )
-    error = relative_gap(sign * fields["primal_value"], sign * fields["dual_value"])
-    return Bracket(earned_status(valid, run.status, (error <= tol, Status.SOLVED)), run.steps, **fields)
+    limit = as_step_limit(max_steps, method.default_max_steps)
+    bracket, _ = _run(search_of(method), game, tol, limit, as_history(history))
+    return _solved_if(relative_gap(sign * bracket.primal_value, sign * bracket.dual_value) <= tol, bracket)
+
+
+def _solved_if(proven: Array, bracket: Bracket) -> Bracket:
+    """`bracket` with the status that a proof earns. Invalid input has values of NaN, which prove nothing."""
+    return dataclasses.replace(bracket, status=first_status((proven, Status.SOLVED), default=bracket.status))
 
 
 @jax.jit
-def _run(
-    method: Any, game: OracleGame, tol: Array, max_steps: Array, history: Any
-) -> tuple[Run, Array, dict[str, Any]]:
-    """Play the game. Returns the run, whether the input is valid, and the verified fields of a `Bracket`."""
+def _run(method: Any, game: OracleGame, tol: Array, max_steps: Array, history: Any) -> tuple[Bracket, Any]:
+    """Play the game. Returns the verified solutions, with the status of a failed proof, and the last state."""
     program, sign = game.program, sense(game.program)
     game, tol = jax.lax.stop_gradient((game, tol))
     with jax.default_matmul_precision("highest"):
-        valid = (
-            is_sound(program)
-            & all_finite((game.width, game.low, game.high))
-            & (game.width > 0)
-            & (game.low < game.high)
-        )
+        valid = is_sound(program) & all_finite((game.width, game.low, game.high))
+        valid &= (game.width > 0) & (game.low < game.high)
         run = iterate(method, Contest(game, tol), max_steps=jnp.where(valid, max_steps, 0), history=history)
         best = run.state.best
         feasible = valid & all_finite(best.point) & is_easy(program, best.point)
         x, easy_x, primal_value = recover_primal(program, best.weights)
-    table = run.history
-    if table is not None and sign < 0:
-        table = {**table, "lower": -table["upper"], "upper": -table["lower"], "alpha": -table["alpha"]}
     x, easy_x = jax.tree.map(lambda leaf: finite_or_zero(leaf, valid), (x, easy_x))
-    return (
-        run,
-        valid,
-        {
-            "history": table,
-            "y": finite_or_zero(best.point, feasible),
-            "dual_value": jnp.where(valid, sign * jnp.where(feasible, best.upper, jnp.inf), jnp.nan),
-            "x": x,
-            "easy_x": easy_x,
-            "primal_value": jnp.where(valid, primal_value, jnp.nan),
-        },
+    bracket = Bracket(
+        earned_status(valid, run.status),
+        run.steps,
+        scale_history(run.history, 1, negate=sign < 0),
+        y=finite_or_zero(best.point, feasible),
+        dual_value=jnp.where(valid, sign * jnp.where(feasible, best.upper, jnp.inf), jnp.nan),
+        x=x,
+        easy_x=easy_x,
+        primal_value=jnp.where(valid, primal_value, jnp.nan),
     )
+    return bracket, run.state

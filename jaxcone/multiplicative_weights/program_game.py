@@ -7,13 +7,13 @@ from jax import Array
 
 from jaxcone import cones
 from jaxcone.cones import Nonnegative
-from jaxcone.cones.symmetric import SymmetricCone
+from jaxcone.cones.symmetric import SymmetricCone, expect_symmetric
 from jaxcone.conic.optimality import assess, units_of
 from jaxcone.conic.problem import ConicProblem, Point
 from jaxcone.core.bounds import Bounds
 from jaxcone.core.numerics import or_one
 from jaxcone.core.pytrees import record
-from jaxcone.multiplicative_weights.game import GameConstants, Reply
+from jaxcone.multiplicative_weights.game import Game, GameConstants, Reply
 
 
 class ProgramMove(NamedTuple):
@@ -25,7 +25,7 @@ class ProgramMove(NamedTuple):
 
 
 @record
-class ProgramGame:
+class ProgramGame(Game):
     """Minimise cᵀx + Rτ subject to b − Ax + τe in the cone, over the easy set ‖x‖ ≤ X and τ ≥ 0.
 
     The extra unknown τ is the one that the paper's assumption (7) asks for. If some solution has ‖x‖ ≤ X and a dual
@@ -39,11 +39,12 @@ class ProgramGame:
 
     def _hard(self, slack: Array) -> tuple[tuple[SymmetricCone, ...], tuple[Array, ...]]:
         """The cone of the hard constraints, and `slack` as its element."""
+        blocks = self.problem.blocks
         pairs = [
             (cone, part) if cone.has_interior else (Nonnegative(), jnp.stack([part, -part]))
-            for cone, part in zip(self.problem.blocks.symmetric_cones, self.problem.blocks.split(slack), strict=True)
+            for cone, part in zip(blocks.cones, blocks.split(slack), strict=True)
         ]
-        return tuple(cone for cone, _ in pairs), tuple(part for _, part in pairs)
+        return tuple(expect_symmetric("cone", cone) for cone, _ in pairs), tuple(part for _, part in pairs)
 
     def _value(self, x: Array, slack: Array) -> Array:
         """The objective with the least τ that makes x feasible."""

@@ -10,7 +10,7 @@ from jax import Array
 from jaxcone.core.bounds import Bounds, relative_gap
 from jaxcone.core.pytrees import PyTree, record, settings, where
 from jaxcone.core.status import Status, first_status
-from jaxcone.multiplicative_weights.game import Game, GameConstants
+from jaxcone.multiplicative_weights.game import Game, Reply
 
 _GOOD_ENOUGH = 2e-3
 """The proven error at which the adaptive schedule gives up on a tolerance that is out of its reach."""
@@ -22,9 +22,8 @@ _LOOK_BACK, _LAST_RANGE = 9, 1e-3
 """The constant schedule compares a value with that so many steps before, and ends at a range of this share of D."""
 
 
-@record
-class Contest:
-    """A game, with the tolerance of this run."""
+class Contest(NamedTuple):
+    """The problem that a search runs on: a game and a tolerance."""
 
     game: Game
     tol: Array
@@ -41,6 +40,11 @@ class AlphaTest:
     last_value: Array
     calm_steps: Array
 
+    def after(self, reply: Reply, share: Array, calm_steps: Array) -> "AlphaTest":
+        """The test one step later. The oracle's point enters the mean with this `share`."""
+        mean = jax.tree.map(lambda old, new: old + share * (new - old), self.mean, reply.point)
+        return AlphaTest(self.alpha, self.slack, mean, self.count + 1, reply.bounds.upper, calm_steps)
+
 
 @record
 class SearchState:
@@ -54,28 +58,21 @@ class SearchState:
     separated: Array
 
 
-def theorem_schedule(constants: GameConstants, slack: Array) -> tuple[Array, Array]:
-    """Theorems 2 and 3: T = ⌈4R²ρ² ln r / (εα)²⌉ steps of size η = √(ln r / T). T is a float, as it can be vast."""
-    log_rank = _log_rank(constants)
-    steps = jnp.maximum(jnp.ceil((2 * constants.trace_bound * constants.width / slack) ** 2 * log_rank), 1)
-    return steps, jnp.sqrt(log_rank / steps)
-
-
-def _log_rank(constants: GameConstants) -> Array:
-    return jnp.log(jnp.maximum(constants.rank, 1).astype(constants.width.dtype))
-
-
-def _blend(mean: PyTree, point: PyTree, share: Array) -> PyTree:
-    return jax.tree.map(lambda old, new: old + share * (new - old), mean, point)
-
-
 def _next_trial(mean: PyTree, low: Array, high: Array) -> AlphaTest:
     """Test a third of the way up, to within a third: either answer leaves two thirds of the range."""
     third = (high - low) / 3
     return AlphaTest(low + third, third, mean, jnp.int32(0), jnp.zeros_like(low), jnp.int32(0))
 
 
+@settings
 class _AlphaSearch:
+    """What the three schedules share. The settings are those of `MultiplicativeWeights`."""
+
+    early_stopping: bool
+    stall: float
+    patience: int
+    step_scale: float
+
     def init(self, contest: Contest) -> SearchState:
         mean, low, high = contest.game.opening()
         trial = _next_trial(mean, low, high)
@@ -90,15 +87,10 @@ class _AlphaSearch:
 class PaperSearch(_AlphaSearch):
     """The search of §3: each test starts afresh from uniform weights, with the theorem's step size and count."""
 
-    early_stopping: bool
-    stall: float
-    patience: int
-    step_scale: float
-
     def step(self, contest: Contest, state: SearchState) -> SearchState:
         trial, constants = state.trial, contest.game.constants()
         count = trial.count.astype(state.low.dtype)
-        steps, rate = theorem_schedule(constants, trial.slack)
+        steps, rate = constants.schedule(trial.slack)
         sharpness = self.step_scale * rate * count / constants.width
         reply = contest.game.play(trial.mean, sharpness, trial.alpha)
 
@@ -112,12 +104,9 @@ class PaperSearch(_AlphaSearch):
 
         low = jnp.where(separated, trial.alpha, state.low)
         high = jnp.where(accepted & ~separated, jnp.minimum(trial.alpha + trial.slack, value), state.high)
-        mean = _blend(trial.mean, reply.point, 1 / (count + 1))
-        going = AlphaTest(trial.alpha, trial.slack, mean, trial.count + 1, value, calm_steps)
-        trial = where(over, _next_trial(trial.mean, low, high), going)
-        return SearchState(
-            trial, low, high, state.best.tighten(reply.bounds), state.tests + over.astype(jnp.int32), separated
-        )
+        trial = where(over, _next_trial(trial.mean, low, high), trial.after(reply, 1 / (count + 1), calm_steps))
+        tests = state.tests + over.astype(jnp.int32)
+        return SearchState(trial, low, high, state.best.tighten(reply.bounds), tests, separated)
 
     def done(self, contest: Contest, state: SearchState) -> Array:
         # Without early stopping the range holds the optimum, and a narrower one always tightens the proven bounds.
@@ -155,11 +144,6 @@ class ConstantSearch(_AlphaSearch):
     width; tests that resume the last accepted one; a stall test against nine steps back; and a range that is halved.
     """
 
-    early_stopping: bool
-    stall: float
-    patience: int
-    step_scale: float
-
     def init(self, contest: Contest) -> ResumedState:  # type: ignore[override]
         search = super().init(contest)
         trial = _middle_trial(search.trial.mean, search.trial.count, search.low, search.high)
@@ -171,19 +155,18 @@ class ConstantSearch(_AlphaSearch):
         count = trial.count.astype(search.low.dtype)
         reply = contest.game.play(trial.mean, self.step_scale * count / constants.diameter, trial.alpha)
 
-        value, own = reply.bounds.upper, trial.count - state.accepted[1]
+        value, steps_in_test = reply.bounds.upper, trial.count - state.accepted[1]
         calm_steps = jnp.where(jnp.abs(value - state.recent[0]) < self.stall * jnp.abs(value), trial.calm_steps + 1, 0)
         beaten = (trial.count > 0) & (value <= trial.alpha)
         ended = self.early_stopping & (calm_steps >= self.patience)
-        ended |= own.astype(count.dtype) >= theorem_schedule(constants, trial.slack)[0]
+        ended |= steps_in_test.astype(count.dtype) >= constants.schedule(trial.slack)[0]
         accepted = ~reply.separated & (beaten | ended)
         over = accepted | reply.separated
 
         low, high = jnp.where(reply.separated, trial.alpha, search.low), jnp.where(accepted, trial.alpha, search.high)
         resumed = where(accepted, (trial.mean, trial.count), state.accepted)
-        mean = _blend(trial.mean, reply.point, 1 / (count + 1))
-        going = AlphaTest(trial.alpha, trial.slack, mean, trial.count + 1, value, calm_steps)
-        trial, tests = where(over, _middle_trial(*resumed, low, high), going), search.tests + over.astype(jnp.int32)
+        trial = where(over, _middle_trial(*resumed, low, high), trial.after(reply, 1 / (count + 1), calm_steps))
+        tests = search.tests + over.astype(jnp.int32)
         search = SearchState(trial, low, high, search.best.tighten(reply.bounds), tests, reply.separated)
         return ResumedState(search, resumed, jnp.where(over, jnp.inf, jnp.append(state.recent[1:], value)))
 
@@ -199,6 +182,7 @@ class ConstantSearch(_AlphaSearch):
 
 
 def _middle_trial(mean: PyTree, count: Array, low: Array, high: Array) -> AlphaTest:
+    """Test the middle of the range, resuming from `count` steps with this `mean`."""
     return AlphaTest((low + high) / 2, (high - low) / 4, mean, count, jnp.zeros_like(low), jnp.int32(0))
 
 
@@ -211,19 +195,16 @@ class AdaptiveSearch(_AlphaSearch):
     by about the root of the dimension.
     """
 
-    early_stopping: bool
-    step_scale: float
-
     def step(self, contest: Contest, state: SearchState) -> SearchState:
         trial, constants = state.trial, contest.game.constants()
         count = trial.count.astype(state.low.dtype)
-        sharpness = constants.boost * self.step_scale * jnp.sqrt(_log_rank(constants) * count)
+        sharpness = constants.boost * self.step_scale * jnp.sqrt(constants.log_rank * count)
         reply = contest.game.play(trial.mean, sharpness / constants.width, trial.alpha)
         best = state.best.tighten(reply.bounds)
         low = jnp.maximum(jnp.where(reply.separated, trial.alpha, state.low), best.lower)
         high = jnp.minimum(state.high, best.upper)
-        mean = _blend(trial.mean, reply.point, 2 / (count + 2))
-        trial = dataclasses.replace(_next_trial(mean, low, high), count=trial.count + 1)
+        trial = trial.after(reply, 2 / (count + 2), trial.calm_steps)
+        trial = dataclasses.replace(_next_trial(trial.mean, low, high), count=trial.count)
         return SearchState(trial, low, high, best, state.tests, reply.separated)
 
     def done(self, contest: Contest, state: SearchState) -> Array:

@@ -1,4 +1,4 @@
-"""A pair of cone programs with hard and easy constraints, and the game that a caller's own oracle makes of it."""
+"""A pair of cone programs with hard and easy constraints, and the game that a caller's oracle makes of it."""
 
 from typing import Any, NamedTuple
 
@@ -11,12 +11,12 @@ from jaxcone.cones import Nonnegative
 from jaxcone.cones.structure import Layout
 from jaxcone.conic.program import Program
 from jaxcone.conic.solve import solve
-from jaxcone.core.bounds import Bounds, relative_gap
+from jaxcone.core.bounds import Bounds
 from jaxcone.core.closures import Closure
 from jaxcone.core.inputs import as_array, expect_flag, expect_shape, with_precision, working_dtype
 from jaxcone.core.numerics import dot
 from jaxcone.core.pytrees import PyTree, all_finite, record, scale, static, times
-from jaxcone.multiplicative_weights.game import GameConstants, Reply
+from jaxcone.multiplicative_weights.game import Game, GameConstants, Reply
 
 
 @record
@@ -77,9 +77,8 @@ def checked_split(program: SplitProgram) -> SplitProgram:
         return layout.join(maps), layout.join(constants), cone
 
     hard = part("", program.A, program.c, program.cone)
-    if not all(leaf.has_interior for leaf in Layout.symmetric(program.cone).cones) or not cones.rank(
-        program.cone, hard[1]
-    ):
+    has_zero = not all(leaf.has_interior for leaf in Layout.symmetric(program.cone).cones)
+    if has_zero or not cones.rank(program.cone, hard[1]):
         raise ValueError("cone: expected at least one hard constraint and no Zero leaf; equalities go in easy_cone")
     easy = part("easy_", program.easy_A, program.easy_c, program.easy_cone)
     return lax.stop_gradient(SplitProgram(b, *hard, *easy, shift, bool(program.maximize)))
@@ -145,7 +144,7 @@ def recover_primal(program: SplitProgram, weights: PyTree) -> Primal:
 
 
 @record
-class OracleGame:
+class OracleGame(Game):
     """The game of a checked program. α and the bounds are in the sense of a minimisation."""
 
     program: SplitProgram
@@ -190,9 +189,5 @@ class OracleGame:
         # The theorems shift the mean by εα/R. The least shift that makes it feasible is no larger.
         point = mean + sign * jnp.maximum(-cones.min_eigenvalue(program.cone, slack), 0) * program.shift
         upper = jnp.where(all_finite(mean), sign * program.b @ point, jnp.inf)
-        return Reply(
-            jnp.where(exists, y, mean), separated, Bounds(upper, point, jnp.where(separated, alpha, -jnp.inf), weights)
-        )
-
-    def error(self, bounds: Bounds) -> Array:
-        return relative_gap(bounds.lower, bounds.upper)
+        bounds = Bounds(upper, point, jnp.where(separated, alpha, -jnp.inf), weights)
+        return Reply(jnp.where(exists, y, mean), separated, bounds)

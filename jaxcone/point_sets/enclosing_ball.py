@@ -8,22 +8,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcone.backend.batching import per_instance
-from jaxcone.cones import Nonnegative, SecondOrder
 from jaxcone.conic.method import ConicMethod
-from jaxcone.conic.program import Program
 from jaxcone.core.graft import graft
 from jaxcone.core.history import History
 from jaxcone.core.inputs import as_array, expect_shape, with_precision, working_dtype
 from jaxcone.core.numerics import finite_or_zero
-from jaxcone.core.points import as_mask, as_points, finite_rows
+from jaxcone.core.points import as_mask, as_points
 from jaxcone.core.pytrees import record, zero_unless
 from jaxcone.core.result import Result
 from jaxcone.core.status import Status, earned_status, has_derivative
-from jaxcone.multiplicative_weights import MultiplicativeWeights
-from jaxcone.multiplicative_weights.ball_game import BallGame
 from jaxcone.point_sets.methods.active_set import Support
-from jaxcone.point_sets.methods.ball import BallEstimate, Balls
-from jaxcone.point_sets.options import Options, convex_weights
+from jaxcone.point_sets.methods.ball import Balls
+from jaxcone.point_sets.search import Options, search
 from jaxcone.point_sets.support_equations import Root, ball_on_support
 
 
@@ -93,6 +89,7 @@ def _enclosing_ball(points: Array, radii: Array | None, mask: Array, options: Op
 
 
 def _differentiable(points: Array, radii: Array | None, mask: Array, ball: Ball, support: Any) -> dict[str, Array]:
+    """The fields as functions of the data, through the optimality conditions on the support."""
     ok = has_derivative(ball.status)
     if support is None:
         ball, support = per_instance(_solve_one, points, radii, mask, Options.exact(points.dtype))
@@ -103,61 +100,14 @@ def _differentiable(points: Array, radii: Array | None, mask: Array, ball: Ball,
 
 
 def _solve_one(points: Array, radii: Array | None, mask: Array, options: Options) -> tuple[Ball, Support | None]:
-    balls = Balls.of(points, radii, mask)
-    run: Any
-    if options.is_exact:
-        run = options.run_rounds(balls)
-        estimate, valid = run.state.best.estimate, run.state.guide.valid
-    else:
-        valid = balls.valid & finite_rows(points, mask)
-        if isinstance(options.method, MultiplicativeWeights):
-            estimate, run = _by_game(balls, valid, options)
-        else:
-            estimate, run = _by_program(balls, valid, options, equal_radii=radii is None)
+    estimate, valid, claim, steps, history = search(Balls.of(points, radii, mask), options)
     ball = Ball(
-        earned_status(valid, run.status, (estimate.error <= options.tol, Status.SOLVED)),
-        run.steps,
-        run.history,
+        earned_status(valid, claim, (estimate.error <= options.tol, Status.SOLVED)),
+        steps,
+        history,
         center=finite_or_zero(estimate.center, valid),
         radius=jnp.where(valid, estimate.upper, jnp.nan),
         lower_bound=jnp.where(valid, estimate.lower, jnp.nan),
         weights=Support(estimate.support.rows, finite_or_zero(estimate.support.weights, valid)).spread(len(points)),
     )
     return ball, estimate.support if options.is_exact else None
-
-
-def _by_game(balls: Balls, valid: Array, options: Options) -> tuple[BallEstimate, Any]:
-    origin, unit = balls.frame
-    local = balls.frame.place(balls.points, balls.mask)
-    radii = jnp.broadcast_to(balls.largest / unit - balls.deficits, balls.mask.shape)
-    run = options.run_game(BallGame.of(local, radii, balls.mask, options.method.schedule), valid)
-    best = run.state.best
-    estimate, _ = balls.judge(origin + unit * best.point, convex_weights(best.weights, balls.mask), None)
-    # The bound of the oracle's own primal solution can be the better one. It comes from expanded squares.
-    proven = unit * best.lower * (1 - 16 * jnp.finfo(unit.dtype).eps * (1 + local.shape[1] ** 0.5))
-    estimate = dataclasses.replace(estimate, lower=jnp.minimum(jnp.fmax(estimate.lower, proven), estimate.upper))
-    history = run.history and {key: column if key == "step" else unit * column for key, column in run.history.items()}
-    return estimate, dataclasses.replace(run, history=history)
-
-
-def _by_program(balls: Balls, valid: Array, options: Options, *, equal_radii: bool) -> tuple[BallEstimate, Any]:
-    local, mask = balls.frame.place(balls.points, balls.mask), balls.mask
-    dimension, dtype = local.shape[1], local.dtype
-    last = jnp.zeros(dimension + 1, dtype).at[-1].set(1)
-    if equal_radii:
-        # With t = (r² − ‖c‖²)/2, each point asks for a linear inequality: ‖p‖²/2 − p·c ≤ t.
-        b = jnp.where(mask, -jnp.sum(local**2, 1) / 2, jnp.inf)
-        program = Program(
-            last, -jnp.pad(local, ((0, 0), (0, 1)), constant_values=1), b, Nonnegative(), jnp.diag(1 - last)
-        )
-    else:
-        rows = jnp.where(mask[:, None, None], -jnp.roll(jnp.eye(dimension + 1, dtype=dtype), 1, 0)[None], 0)
-        b = jnp.concatenate([jnp.where(mask, balls.deficits, 1)[:, None], -local], 1)
-        program = Program(last, rows, b, SecondOrder())
-    solution = options.run_program(program, valid)
-    center, weights = solution.x[:-1], solution.y
-    if not equal_radii:
-        distances = jnp.linalg.norm(local - center[None], axis=1)
-        weights = weights[:, 0] / jnp.maximum(distances, jnp.finfo(dtype).eps)
-    center = balls.frame.origin + balls.frame.unit * center
-    return balls.judge(center, convex_weights(weights, mask), None)[0], solution

@@ -17,10 +17,9 @@ from jaxcone.core.points import as_mask, as_points
 from jaxcone.core.pytrees import record, zero_unless
 from jaxcone.core.result import Result
 from jaxcone.core.status import Status, earned_status, has_derivative
-from jaxcone.point_sets.hull_search import search_hulls
 from jaxcone.point_sets.methods.active_set import Support
 from jaxcone.point_sets.methods.hulls import Hulls
-from jaxcone.point_sets.options import Options
+from jaxcone.point_sets.search import Options, search_hulls
 from jaxcone.point_sets.support_equations import Root, slab_on_support
 
 
@@ -107,9 +106,8 @@ def _differentiable(points: Array, signs: Array, result: Distance, support: Any)
     tight = ok & (support.weights > 0)
     local = jnp.where(tight[:, None], points[support.rows] - result.nearest[1][None], 0) / unit
     labels, slots = signs[support.rows], jnp.arange(tight.size)
-    root, total = slab_on_support(
-        local, labels, slots, Root(2 * result.direction, -jnp.ones_like(unit), 2 * support.weights), ok
-    )
+    start = Root(2 * result.direction, -jnp.ones_like(unit), 2 * support.weights)
+    root, total = slab_on_support(local, labels, slots, start, ok)
     length, shares = jnp.linalg.norm(root.vector), 2 * root.weights / jnp.where(ok, total, 1)
     sides = (jnp.where(side, shares, 0) for side in (labels > 0, labels < 0))
     weights = Support(support.rows, shares).spread(len(points))

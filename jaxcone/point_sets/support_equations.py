@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxcone.core.implicit import Solver, implicit
-from jaxcone.core.numerics import dot, or_one
+from jaxcone.core.numerics import dot, finite_or_zero, or_one
 from jaxcone.core.pytrees import PyTree, add_scaled, zero_unless
 
 
@@ -27,8 +27,7 @@ class Root(NamedTuple):
 def _local(points: Array, tight: Array, origin: Array) -> tuple[Array, Array]:
     """The tight points about `origin`, in a unit that makes them of size 1, and that unit."""
     offsets = jnp.where(tight[:, None], points - origin[None], 0)
-    unit = lax.stop_gradient(jnp.max(jnp.abs(offsets)))
-    unit = or_one(unit)
+    unit = or_one(lax.stop_gradient(jnp.max(jnp.abs(offsets))))
     return offsets / unit, unit
 
 
@@ -36,9 +35,9 @@ def ball_on_support(points: Array, radii: Array | None, rows: Array, root: Root,
     """`root` as a function of the points and radii of `rows`. It is constant unless `ok`."""
     root = lax.stop_gradient(root)
     tight = ok & (root.weights > 0)
-    alone, own = jnp.sum(tight) == 1, points[rows]
-    origin = lax.stop_gradient(jnp.where(alone, own[jnp.argmax(tight)], root.vector))
-    local, unit = _local(own, tight, origin)
+    alone, supporting = jnp.sum(tight) == 1, points[rows]
+    origin = lax.stop_gradient(jnp.where(alone, supporting[jnp.argmax(tight)], root.vector))
+    local, unit = _local(supporting, tight, origin)
     gaps = jnp.where(tight, root.scalar - (0 if radii is None else radii[rows]), 0) / unit
 
     def residual(data: PyTree, root: Root) -> Root:
@@ -67,10 +66,9 @@ def slab_on_support(
     """
     root = lax.stop_gradient(root)
     tight = ok & (root.weights > 0)
-    own, labels = points[rows], jnp.where(tight, signs[rows], 0)
-    origin = lax.stop_gradient(jnp.where(ok, own[jnp.argmax(tight)], 0))
-    origin = jnp.where(jnp.isfinite(origin), origin, 0)
-    local, unit = _local(own, tight, origin)
+    supporting, labels = points[rows], jnp.where(tight, signs[rows], 0)
+    origin = finite_or_zero(lax.stop_gradient(supporting[jnp.argmax(tight)]), ok)
+    local, unit = _local(supporting, tight, origin)
     pull, balance, total = jnp.zeros_like(origin), jnp.zeros_like(unit), jnp.zeros_like(unit)
     if fixed is not None:
         fixed = jnp.where(ok, fixed, 0)
@@ -102,18 +100,15 @@ def _solvers(Z: Array, E: Array, F: Array, tight: Array) -> tuple[Solver, Solver
     They work from a QR factorisation of [Z, E]ᵀ, since ZZᵀ would square the condition number of raw features.
     """
 
-    def solver(E: Array, F: Array) -> Solver:
-        def solve(side: Root) -> Root:
-            with jax.default_matmul_precision("highest"):
-                Q, R = jnp.linalg.qr(jnp.concatenate([Z.T, E[None], jnp.diag((~tight).astype(Z.dtype))]))
-                right = jnp.where(tight, -side.weights - Z @ side.vector - E * side.scalar, side.weights)
-                free, along = solve_triangular(R, right, trans=1), solve_triangular(R, F, trans=1)
-                # With no point on the margin, nothing determines b, and it stays.
-                slope = Q[Z.shape[1]] @ along
-                scalar = jnp.where(jnp.any(tight), (Q[Z.shape[1]] @ free + side.scalar) / slope, 0)
-                mix = free - scalar * along
-                return Root(side.vector + Q[: Z.shape[1]] @ mix, scalar, solve_triangular(R, mix))
+    def solve(E: Array, F: Array, rhs: Root) -> Root:
+        with jax.default_matmul_precision("highest"):
+            Q, R = jnp.linalg.qr(jnp.concatenate([Z.T, E[None], jnp.diag((~tight).astype(Z.dtype))]))
+            right = jnp.where(tight, -rhs.weights - Z @ rhs.vector - E * rhs.scalar, rhs.weights)
+            free, along = solve_triangular(R, right, trans=1), solve_triangular(R, F, trans=1)
+            # With no point on the margin, nothing determines b, and it stays.
+            slope = Q[Z.shape[1]] @ along
+            scalar = jnp.where(jnp.any(tight), (Q[Z.shape[1]] @ free + rhs.scalar) / slope, 0)
+            mix = free - scalar * along
+            return Root(rhs.vector + Q[: Z.shape[1]] @ mix, scalar, solve_triangular(R, mix))
 
-        return solve
-
-    return solver(E, F), solver(F, E)
+    return lambda rhs: solve(E, F, rhs), lambda rhs: solve(F, E, rhs)

@@ -1,1 +1,1 @@
-"""The exact methods for enclosing balls, hull distances and support vector machines."""
+"""The bounds of balls and hulls, their exact method, and the interior point of a soft margin."""

@@ -7,7 +7,6 @@ row gains weight while the rows of the support stay tight, and a row leaves when
 objective rises with every row that enters, so no support recurs, and the last one is exact up to rounding.
 """
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -15,9 +14,10 @@ from jax import Array
 
 from jaxcone.backend.loops import only_if, while_loop
 from jaxcone.core.numerics import entry_at
-from jaxcone.core.pytrees import record, where
+from jaxcone.core.pytrees import where
 
 _MANY = 48
+"""From this dimension a refinement is half of a pivot's work, so it is made now and then, and before the end."""
 
 
 class Support(NamedTuple):
@@ -31,12 +31,11 @@ class Support(NamedTuple):
         return jnp.zeros(count, self.weights.dtype).at[self.rows].add(self.weights)
 
 
-def _best(scores: Array) -> Array:
+def _argmax(scores: Array) -> Array:
     return jnp.argmax(scores, -1).astype(jnp.int32)
 
 
-@record
-class _Span:
+class _Span(NamedTuple):
     """The space of the differences between tight rows of one group.
 
     `basis` has orthonormal rows, and zero rows to spare. Column k of `coefficients` holds the weights, by slot and with
@@ -60,13 +59,13 @@ class _Span:
         To remove a slot, a reflection gathers all use of it into one basis vector, which is then dropped.
         """
         places = jnp.arange(self.busy.size, dtype=jnp.int32)
-        use = jnp.where(jnp.any(leaving), entry_at(self.coefficients, _best(leaving)), 0)
-        pivot = _best(jnp.abs(use))
+        use = jnp.where(jnp.any(leaving), entry_at(self.coefficients, _argmax(leaving)), 0)
+        pivot = _argmax(jnp.abs(use))
         use = use / jnp.where(shrink, jnp.linalg.norm(use), 1)
         mirror = jnp.where(places == pivot, use + jnp.sign(use), use) / jnp.sqrt(1 + jnp.abs(use[pivot]))
         mirror = jnp.where(shrink, mirror, 0)
 
-        new = grow & (places == _best(~self.busy))
+        new = grow & (places == _argmax(~self.busy))
         busy = (self.busy | new) & ~(shrink & (places == pivot))
         # Either change is one outer product, and factors of 0 and 1 vectorise where a selection does not.
         kept, staying = busy.astype(use.dtype), (~leaving).astype(use.dtype)
@@ -76,8 +75,7 @@ class _Span:
         return _Span(basis, staying[:, None] * (self.coefficients * kept[None] + jnp.outer(down, shares)), busy)
 
 
-@record
-class PivotState:
+class PivotState(NamedTuple):
     """The point, the support by slots, and its factors, which hold for any origin of the rows."""
 
     x: Array
@@ -93,7 +91,7 @@ class PivotState:
 
     @classmethod
     def blank(cls, count: int, dimension: int, groups: int, dtype: Any) -> "PivotState":
-        """With one tight slot for each group, for a problem of this size."""
+        """The state of a problem of this size, with one tight slot for each group."""
         slots, rank, zero = slot_count(count, dimension, groups), min(count, dimension), jnp.int32(0)
         span = _Span(jnp.zeros((rank, dimension), dtype), jnp.zeros((slots, rank), dtype), jnp.zeros(rank, bool))
         tight, rows = jnp.arange(slots) < groups, jnp.zeros(slots, jnp.int32)
@@ -123,17 +121,16 @@ def minimize(z: Array, h: Array | None, members: Array, last: PivotState | None 
 
     slots, groups = slot_count(count, dimension, len(members)), len(members)
     heights = jnp.zeros(count, z.dtype) if h is None else h
-    firsts = _best(jnp.where(members, heights[None], -jnp.inf))
+    firsts = _argmax(jnp.where(members, heights[None], -jnp.inf))
     state = PivotState.blank(count, dimension, groups, z.dtype)
-    state = dataclasses.replace(state, x=jnp.sum(z[firsts], 0), rows=jnp.pad(firsts, (0, slots - groups)))
+    state = state._replace(x=jnp.sum(z[firsts], 0), rows=jnp.pad(firsts, (0, slots - groups)))
     if last is not None:
-        counts: dict[str, Any] = dict.fromkeys(("idle_steps", "faint_pivots", "steps"), state.steps)
-        resumed = dataclasses.replace(last, rows=jnp.arange(slots, dtype=jnp.int32), **counts)
+        rows = jnp.arange(slots, dtype=jnp.int32)
+        resumed = state._replace(x=last.x, rows=rows, weights=last.weights, tight=last.tight, span=last.span)
         state = where((last.steps > last.idle_steps + last.faint_pivots) & (last.entering < 0), resumed, state)
     lengths = jnp.linalg.norm(z, axis=1) if h is None else None
     # Without heights x can be tiny beside the rows, and needs a second refinement once no row is left to enter.
     settling = 2 if h is None else 1
-    # In many dimensions a refinement is half of a pivot's work, so there it is made now and then, and before the end.
     seldom = dimension >= _MANY
 
     def step(state: PivotState) -> PivotState:
@@ -142,20 +139,20 @@ def minimize(z: Array, h: Array | None, members: Array, last: PivotState | None 
 
         due = (state.idle_steps > 0) | (state.steps % 16 == 0)
         x, weights = only_if(due, refine, (state.x, state.weights)) if seldom else refine(None)
-        return _pivot(z, heights, members, lengths, dataclasses.replace(state, x=x, weights=weights))
+        return _pivot(z, heights, members, lengths, state._replace(x=x, weights=weights))
 
     state = while_loop(
         lambda state: (state.idle_steps < settling + seldom) & (state.steps < 50 * slots + 500), step, state
     )
     # A weight below the rounding of their sum is left over from refinement, and would blur a point that hulls share.
-    own = members[:, state.rows] & (state.weights > jnp.finfo(z.dtype).eps / 4)[None]
-    weights = jnp.where(own, state.weights[None], 0)
+    counted = members[:, state.rows] & (state.weights > jnp.finfo(z.dtype).eps / 4)[None]
+    weights = jnp.where(counted, state.weights[None], 0)
     return state.x, Support(state.rows, jnp.sum(weights / jnp.sum(weights, 1, keepdims=True), 0)), last and state
 
 
 def _heaviest(members: Array, state: PivotState) -> Array:
     """The slot of the heaviest tight row of each group."""
-    return _best(jnp.where(members[:, state.rows] & state.tight[None], state.weights[None], -1))
+    return _argmax(jnp.where(members[:, state.rows] & state.tight[None], state.weights[None], -1))
 
 
 def _above(gains: Array, members: Array, levels: Array) -> Array:
@@ -168,11 +165,11 @@ def _refined(z: Array, h: Array, members: Array, state: PivotState) -> tuple[Arr
 
     x is not recomputed from the weights: for a thin slab it is tiny beside the rows, and that sum would cancel.
     """
-    own, span = z[state.rows], state.span
-    gains = h[state.rows] - own @ state.x
+    in_slots, span = z[state.rows], state.span
+    gains = h[state.rows] - in_slots @ state.x
     uneven = jnp.where(state.tight, _above(gains, members[:, state.rows], gains[_heaviest(members, state)]), 0)
     x = state.x + (uneven @ span.coefficients) @ span.basis
-    weights = state.weights + span.coefficients @ (span.basis @ (x - state.weights @ own))
+    weights = state.weights + span.coefficients @ (span.basis @ (x - state.weights @ in_slots))
     return x, jnp.maximum(weights, 0)
 
 
@@ -182,9 +179,9 @@ def _pivot(z: Array, h: Array, members: Array, lengths: Array | None, state: Piv
     gains, heaviest = h - z @ state.x, _heaviest(members, state)
     violations = _above(gains, members, gains[state.rows[heaviest]])
     fresh = state.entering < 0
-    slot = jnp.where(fresh, _best(~state.tight), state.entering)
-    row = jnp.where(fresh, _best(violations), state.rows[slot])
-    group = _best(members[:, row])
+    slot = jnp.where(fresh, _argmax(~state.tight), state.entering)
+    row = jnp.where(fresh, _argmax(violations), state.rows[slot])
+    group = _argmax(members[:, row])
     peer, violation = state.rows[heaviest[group]], violations[row]
 
     # Among ties, rounding alone makes rows look violated. A few such pivots are allowed, so that none can cycle.
@@ -201,7 +198,7 @@ def _pivot(z: Array, h: Array, members: Array, lengths: Array | None, state: Piv
     cost = jnp.where(slots == heaviest[group], cost + 1, cost)
     square = rest @ rest
     ratios = jnp.where(state.tight & (cost > 0), state.weights / cost, jnp.inf)
-    blocker = _best(-ratios)
+    blocker = _argmax(-ratios)
     independent = (square > 0) & ~jnp.all(state.span.busy) & (jnp.sum(state.tight) < slots.size - 1)
     grow = active & independent & (jnp.maximum(violation, noise) <= ratios[blocker] * square)
     drop = active & ~grow

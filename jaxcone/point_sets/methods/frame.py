@@ -1,4 +1,4 @@
-"""Centre and scale a point set without copying it."""
+"""Centre and scale a point set without copying it, and take its rows and their weights."""
 
 import functools
 from collections.abc import Callable
@@ -28,7 +28,7 @@ class Frame(NamedTuple):
         first, used = row_of(points, first_true(mask)), mask[::stride]
         size = jnp.maximum(jnp.sum(used), 1).astype(points.dtype)
         origin = first + jnp.sum(jnp.where(used[:, None], points[::stride] - first[None], 0) / size, 0)
-        # Not from the origin: the compiler would share that difference with the next pass, and so store it.
+        # The extent is not measured from the origin: XLA would share that difference with the next pass, and store it.
         extent = jnp.max(jnp.where(mask, _by_row(lambda x, o: jnp.abs(x - o), points, first, largest=True), 0))
         limits = jnp.finfo(points.dtype)
         exponent = jnp.clip(jnp.frexp(jnp.maximum(extent, at_least))[1], limits.minexp + 2, limits.maxexp - 3)
@@ -48,6 +48,11 @@ class Frame(NamedTuple):
         return _by_row(lambda x, origin, u: (x - origin) * u, points, self.origin, direction) / self.unit
 
 
+def lift(points: Array) -> Array:
+    """The points with a last coordinate of 1, which makes affine functions of them linear."""
+    return jnp.pad(points, ((0, 0), (0, 1)), constant_values=1)
+
+
 def _by_row(term: Callable[..., Array], points: Array, *vectors: Array, largest: bool = False) -> Array:
     """The sum, or the largest, of each row's terms."""
     # Subtracting first keeps the digits that a product with the raw points would cancel away.
@@ -55,6 +60,18 @@ def _by_row(term: Callable[..., Array], points: Array, *vectors: Array, largest:
         totals = (jnp.max if largest else jnp.sum)(term(points, *(vector[None] for vector in vectors)), 1)
         # The library that a CPU calls would take on any arithmetic that follows, and then store all of the terms.
         return jnp.where(jnp.isnan(totals), jnp.nan, totals)
-    # A reduction over a short axis is several times slower than its terms written out.
+    # XLA, which runs huge point sets, reduces a short axis six times as slowly as it adds the terms written out.
     terms = (term(points[:, j], *(vector[j] for vector in vectors)) for j in range(points.shape[1]))
     return functools.reduce(jnp.maximum if largest else jnp.add, terms)
+
+
+def convex_weights(weights: Array, members: Array) -> Array:
+    """`weights` scaled to sum to 1 over `members`, and 0 elsewhere. Weights that are of no use become even."""
+    weights = jnp.where(members & jnp.isfinite(weights), jnp.maximum(weights, 0), 0)
+    weights = jnp.where(jnp.sum(weights) > 0, weights, members.astype(weights.dtype))
+    return weights / jnp.sum(weights)
+
+
+def take(array: Array, rows: Array | None) -> Array:
+    """These rows of `array`, or all for None."""
+    return array if rows is None else array[rows]

@@ -4,7 +4,7 @@ Its rows are the last support and the worst violators, among them the worst of a
 """
 
 import math
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,30 +13,10 @@ from jaxcone.conic.working_set.rounds import Round, Rounds, RoundState
 from jaxcone.core.pytrees import settings
 from jaxcone.core.selection import highest, leaders
 from jaxcone.core.status import Status, first_status
+from jaxcone.point_sets.methods.ball import Balls
+from jaxcone.point_sets.methods.hulls import HIGH_DIMENSION, Hulls
 
-HIGH = 24
-"""From this dimension the pivots of a round cost more than a careful choice of its rows."""
-
-
-class Geometry(Protocol):
-    """A problem on a point set. Its estimates have a `support`, bounds `lower` and `upper`, and `error` and `dual`."""
-
-    @property
-    def points(self) -> Array:
-        """The caller's own points."""
-
-    @property
-    def intake(self) -> int:
-        """The fewest rows that a round should take in."""
-
-    def first(self) -> tuple[Any, Array, Array]:
-        """A first estimate, how far each row violates it, and whether the data are valid."""
-
-    def blank(self) -> Any:
-        """The factors before the first round, or None if it keeps none."""
-
-    def improve(self, estimate: Any, rows: Array | None, factors: Any, /) -> tuple[Any, Array, Any]:
-        """The estimate from these rows alone (None for all), how far each row violates it, and the new factors."""
+Geometry = Balls | Hulls
 
 
 class Scan(NamedTuple):
@@ -62,15 +42,16 @@ class PointRounds(Rounds):
         return None if count <= kept + size else size
 
     def init(self, problem: tuple[Geometry, Array]) -> RoundState:
-        estimate, violations, valid = problem[0].first()
-        factors = self._intake(problem[0], estimate.support.rows.size) and problem[0].blank()
+        estimate, violations, valid, factors = problem[0].first()
+        # One round takes all the rows of a small problem, so it keeps no factors.
+        factors = self._intake(problem[0], estimate.support.rows.size) and factors
         return RoundState.of(Round(estimate, Scan(violations, valid, factors), estimate.error, estimate.dual))
 
     def play(self, problem: tuple[Geometry, Array], latest: Any, scan: Scan) -> Round:
         geometry, kept = problem[0], latest.support.rows
         size = self._intake(geometry, kept.size)
         # Where factors are kept, a row that the choice misses costs far more pivots than the choice does.
-        choose = leaders if scan.factors is None or kept.size < HIGH else highest
+        choose = leaders if scan.factors is None or kept.size < HIGH_DIMENSION else highest
         rows = None if size is None else jnp.concatenate([kept, choose(scan.violations, size)])
         estimate, violations, factors = geometry.improve(latest, rows, scan.factors)
         return Round(estimate, Scan(violations, scan.valid, factors), estimate.error, estimate.dual)
@@ -84,8 +65,3 @@ class PointRounds(Rounds):
 
     def observe(self, problem: tuple[Geometry, Array], state: RoundState) -> dict[str, Array]:
         return {"lower": state.latest.lower, "upper": state.latest.upper}
-
-
-def take(array: Array, rows: Array | None) -> Array:
-    """These rows of `array`, or all for None."""
-    return array if rows is None else array[rows]

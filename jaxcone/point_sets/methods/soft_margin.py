@@ -10,7 +10,6 @@ embedding, being always feasible and bounded, and because it stops on proven bou
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve
@@ -37,7 +36,7 @@ class Hinge:
 
     @property
     def signs(self) -> Array:
-        """+1, −1, or 0 where masked."""
+        """The labels as +1 and −1, and 0 where masked."""
         return self.rows[:, -1]
 
     def bounds(self, plane: Array, shares: Array) -> Bounds:
@@ -61,6 +60,8 @@ class HingeIterate(NamedTuple):
 
 @record
 class HingeState:
+    """The iterate, the best bounds so far, and how many steps in a row made no progress."""
+
     point: HingeIterate
     best: Bounds
     idle_steps: Array
@@ -79,18 +80,18 @@ class SoftMargin:
 
     def step(self, problem: Hinge, state: HingeState) -> HingeState:
         used, (_, primal, dual) = problem.signs != 0, state.point
-        direction = _newton(problem, state.point, freedom_of(problem, state.point), min(self.refinement_passes, 1) + 1)
+        direction = _newton(problem, state.point, min(self.refinement_passes, 1) + 1)
 
-        def reach(step: HingeIterate) -> Array:
+        def inverse_step(step: HingeIterate) -> Array:
             return jnp.max(jnp.maximum(-step.primal / primal, -step.dual / dual))
 
         def products(point: HingeIterate) -> Array:
             return jnp.sum(jnp.where(used[None], point.primal * point.dual, 0))
 
         guess, total = direction(jnp.zeros_like(primal)), products(state.point)
-        sigma = centering_share(1 - longest_step(reach(guess)), products(guess), total)
+        sigma = centering_share(1 - longest_step(inverse_step(guess)), products(guess), total)
         step = direction(sigma * total / (2 * jnp.sum(used).astype(total.dtype)) - guess.primal * guess.dual)
-        point = add_scaled(state.point, longest_step(reach(step), _TO_BOUNDARY), step)
+        point = add_scaled(state.point, longest_step(inverse_step(step), _TO_BOUNDARY), step)
 
         sound = all_finite(point)
         best = state.best.tighten(problem.bounds(point.plane, point.dual[0]))
@@ -99,7 +100,7 @@ class SoftMargin:
         progress = (gap < 0.99 * old_gap) | (products(point) > 1e-3 * jnp.minimum(gap, jnp.abs(best.upper)))
         idle_steps = jnp.where(sound, jnp.where(progress, 0, state.idle_steps + 1), _PATIENCE)
         point = where(sound, point, state.point)
-        return HingeState(point, best, jax.lax.convert_element_type(idle_steps, jnp.int32))
+        return HingeState(point, best, idle_steps.astype(jnp.int32))
 
     def done(self, problem: Hinge, state: HingeState) -> Array:
         error = relative_gap(state.best.lower, state.best.upper)
@@ -114,27 +115,27 @@ class SoftMargin:
         return {"lower": state.best.lower, "upper": state.best.upper}
 
 
-def freedom_of(problem: Hinge, point: HingeIterate) -> Array:
+def newton_weights(problem: Hinge, point: HingeIterate) -> Array:
     """Each point's weight in the Newton system, which is huge only for points on the margin."""
     return jnp.where(problem.signs != 0, 1 / jnp.sum(point.primal / point.dual, 0), 0)
 
 
-def _newton(problem: Hinge, point: HingeIterate, freedom: Array, passes: int) -> Callable[[Array], HingeIterate]:
-    """Newton's step toward primal · dual = target, as a function of the target. B is the rows times √freedom."""
+def _newton(problem: Hinge, point: HingeIterate, passes: int) -> Callable[[Array], HingeIterate]:
+    """Newton's step toward primal · dual = target, as a function of the target."""
     rows, used, (plane, primal, dual) = problem.rows, problem.signs != 0, point
-    ridge = jnp.full_like(plane, 1 / problem.C).at[-1].set(0)
+    ridge, scaling = jnp.full_like(plane, 1 / problem.C).at[-1].set(0), newton_weights(problem, point)
     # The whole matrix shrinks as 1/C, so no floor would be small beside it.
-    factor = cholesky_factor(jnp.diag(ridge), (jnp.sqrt(freedom)[:, None] * rows).T, 0).T
+    factor = cholesky_factor(jnp.diag(ridge), (jnp.sqrt(scaling)[:, None] * rows).T, 0).T
     shortfall = 1 + primal[0] - primal[1] - rows @ plane
 
     def refine(step: tuple[Array, Array]) -> tuple[Array, Array]:
         """A pass on the plane's unreduced equation. It reads the points twice, and `Factors.refine` three times."""
         move = cho_solve((factor, True), (dual[0] + step[1]) @ rows - ridge * (plane + step[0]))
-        return step[0] + move, step[1] - freedom * (rows @ move)
+        return step[0] + move, step[1] - scaling * (rows @ move)
 
     def direction(target: Array) -> HingeIterate:
         relief = target / dual - primal
-        move, gain = repeat(passes, refine, (jnp.zeros_like(plane), freedom * (shortfall + relief[0] - relief[1])))
+        move, gain = repeat(passes, refine, (jnp.zeros_like(plane), scaling * (shortfall + relief[0] - relief[1])))
         change = jnp.stack([gain, -gain])
         return HingeIterate(move, jnp.where(used[None], relief - primal / dual * change, 0), change)
 
