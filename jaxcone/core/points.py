@@ -4,8 +4,10 @@ Mistakes of shape or type raise while tracing. Bad values come back as a flag, w
 `INVALID_INPUT`. Entries that the mask switches off are never looked at: they may hold anything, NaN included.
 """
 
+import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -42,10 +44,14 @@ def as_signs(name: str, value: Any, mask: Array, dtype: Any) -> tuple[Array, Arr
     So {0, 1}, {−1, +1} and booleans all give the same signs. They are valid if the points in use have exactly two
     distinct labels, both finite.
     """
-    labels = opaque(as_array(name, value))
+    labels = as_array(name, value)
     expect_shape(name, labels, mask.shape, "one label for each point")
-    if labels.dtype == bool:
-        labels = labels.astype(jnp.int32)
+    return _signs(labels, mask, dtype)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _signs(labels: Array, mask: Array, dtype: Any) -> tuple[Array, Array]:
+    labels = opaque(labels.astype(jnp.int32) if labels.dtype == bool else labels)
     filled = jnp.where(mask, labels, row_of(labels, first_true(mask)))
     low, high = jnp.min(filled), jnp.max(filled)
     valid = (low < high) & jnp.all(jnp.isfinite(filled) & ((filled == low) | (filled == high)))

@@ -1,6 +1,7 @@
 """The α-feasibility test and the search over α, with a caller's own oracle."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -8,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcone.backend.batching import per_instance
 from jaxcone.core.bounds import relative_gap, scale_history
 from jaxcone.core.driver import iterate
 from jaxcone.core.history import History, as_history
@@ -155,18 +157,15 @@ def _solved_if(proven: Array, bracket: Bracket) -> Bracket:
     return dataclasses.replace(bracket, status=first_status((proven, Status.SOLVED), default=bracket.status))
 
 
-@jax.jit
-def _run(method: Any, game: OracleGame, tol: Array, max_steps: Array, history: Any) -> tuple[Bracket, Any]:
+def _play(method: Any, game: OracleGame, tol: Array, max_steps: Array, history: Any) -> tuple[Bracket, Any]:
     """Play the game. Returns the verified solutions, with the status of a failed proof, and the last state."""
     program, sign = game.program, sense(game.program)
-    game, tol = jax.lax.stop_gradient((game, tol))
-    with jax.default_matmul_precision("highest"):
-        valid = is_sound(program) & all_finite((game.width, game.low, game.high))
-        valid &= (game.width > 0) & (game.low < game.high)
-        run = iterate(method, Contest(game, tol), max_steps=jnp.where(valid, max_steps, 0), history=history)
-        best = run.state.best
-        feasible = valid & all_finite(best.point) & is_easy(program, best.point)
-        x, easy_x, primal_value = recover_primal(program, best.weights)
+    valid = is_sound(program) & all_finite((game.width, game.low, game.high))
+    valid &= (game.width > 0) & (game.low < game.high)
+    run = iterate(method, Contest(game, tol), max_steps=jnp.where(valid, max_steps, 0), history=history)
+    best = run.state.best
+    feasible = valid & all_finite(best.point) & is_easy(program, best.point)
+    x, easy_x, primal_value = recover_primal(program, best.weights)
     x, easy_x = jax.tree.map(lambda leaf: finite_or_zero(leaf, valid), (x, easy_x))
     bracket = Bracket(
         earned_status(valid, run.status),
@@ -179,3 +178,6 @@ def _run(method: Any, game: OracleGame, tol: Array, max_steps: Array, history: A
         primal_value=jnp.where(valid, primal_value, jnp.nan),
     )
     return bracket, run.state
+
+
+_run = jax.jit(functools.partial(per_instance, _play))

@@ -18,7 +18,7 @@ def compiled(function):
         value, linear = jax.linearize(along, t)
         return value, linear(1.0), jax.linear_transpose(linear, t)(jnp.cos(jnp.arange(value.size, dtype=float)))[0]
 
-    return run
+    return lambda *arguments: jax.device_get(run(*arguments))
 
 
 def check_slopes(run, *arguments, step=1e-5, tolerance=1e-6):

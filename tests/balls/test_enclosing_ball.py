@@ -12,7 +12,7 @@ single = jax.jit(lambda points, radii, mask: jc.enclosing_ball(points, radii, ma
 
 
 def balls(*instances):
-    return [single(*pad(points, np.broadcast_to(radii, len(points)))) for points, radii in instances]
+    return jax.device_get([single(*pad(points, np.broadcast_to(radii, len(points)))) for points, radii in instances])
 
 
 def test_the_miniball_files(data):
@@ -22,7 +22,7 @@ def test_the_miniball_files(data):
     for row in rows:
         points = np.loadtxt(data / "miniball" / row["file"], skiprows=1, comments="//")
         points, mask = pad(points, shape=(13824, 10) if points.shape[1] <= 10 else points.shape)
-        ball = jc.enclosing_ball(points, mask=mask)
+        ball = jax.device_get(jc.enclosing_ball(points, mask=mask))
         assert ball.ok, row["name"]
         np.testing.assert_allclose(ball.radius**2, float(row["expected_value"]), rtol=1e-7)
         check_ball(ball, points, np.zeros(len(points)), mask, 1e-8)
@@ -75,7 +75,7 @@ def test_awkward_clouds_are_solved_with_proof(dtype, tol):
 
 def test_more_dimensions_than_points():
     rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(300, 40)))[0]
-    ball = jc.enclosing_ball(rotation.T, history=4)
+    ball = jax.device_get(jc.enclosing_ball(rotation.T, history=4))
     assert ball.ok
     np.testing.assert_allclose(ball.radius**2, 1 - 1 / 40, rtol=1e-12)
     np.testing.assert_allclose(ball.weights, 1 / 40, rtol=1e-10)

@@ -1,7 +1,6 @@
 """Batches of tiny balls, and hulls in many dimensions. NumPy checks both bounds of each answer."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -47,13 +46,13 @@ def test_hulls_in_many_dimensions():
     X[3, ::7], mask[3, ::7] = np.nan, False
     mask[4] = (y[4] > 0) | (np.cumsum(y[4] < 0) <= 3)
     y[5] = rng.choice([-1, 1], 1200)
-    result = jax.device_get(jax.vmap(lambda X, y, mask: jc.svm(X, y, mask=mask))(jnp.asarray(X), y, mask))
+    result = jax.device_get(jax.jit(jax.vmap(lambda X, y, mask: jc.svm(X, y, mask=mask)))(X, y, mask))
     assert result.ok[:5].all() and result.status[5] == jc.Status.INFEASIBLE and result.steps[0] <= 4
     for k in range(5):
-        own, signs, weights = X[k, mask[k]] - X[k, mask[k]][0], y[k, mask[k]], result.weights[k, mask[k]]
-        heights = own @ result.w[k] / np.linalg.norm(result.w[k])
+        offsets, signs, weights = X[k, mask[k]] - X[k, mask[k]][0], y[k, mask[k]], result.weights[k, mask[k]]
+        heights = offsets @ result.w[k] / np.linalg.norm(result.w[k])
         bounds = (
             (heights[signs > 0].min() - heights[signs < 0].max()) / 2,
-            np.linalg.norm((weights * signs) @ own) / weights.sum(),
+            np.linalg.norm((weights * signs) @ offsets) / weights.sum(),
         )
         np.testing.assert_allclose(bounds, result.margin[k], rtol=1e-7)

@@ -38,7 +38,7 @@ def oracle(sign, weights, alpha):
 @pytest.fixture(scope="module")
 def optimum():
     negated = jax.tree.map(np.negative, ((A, EASY_A), (C, EASY_C)))
-    solution = jc.solve(jc.Program(B, *negated, (CONE, jc.SecondOrder())))
+    solution = jax.jit(jc.solve)(jc.Program(B, *negated, (CONE, jc.SecondOrder())))
     assert solution.ok
     return float(solution.value)
 
@@ -71,7 +71,7 @@ def test_the_feasibility_test_keeps_its_theorem(optimum, sign):
         count = np.ceil(4 * WIDTH**2 * np.log(cones.rank(CONE, C)) / (epsilon * alpha) ** 2)
         steps, rate = primal_dual.schedule(7, WIDTH, 1, alpha, epsilon)
         np.testing.assert_allclose([steps, rate], [count, np.sqrt(np.log(7) / count)])
-        result = test(WIDTH, sign * alpha, epsilon)
+        result = jax.device_get(test(WIDTH, sign * alpha, epsilon))
         assert result.ok
         if result.separated:
             check_primal(sign, result)
@@ -90,7 +90,8 @@ def test_the_search_brackets_the_optimum(optimum, sign, schedule):
     method = MultiplicativeWeights(schedule=schedule, early_stopping=False)
     ends, tol = sorted([sign * 0.5, sign * 2.0]), 0.03 if schedule == "paper" else 0.005
     play = functools.partial(oracle, sign)
-    result = primal_dual.search(split(sign), play, WIDTH, *ends, method=method, tol=tol, max_steps=10**6)
+    search = functools.partial(primal_dual.search, split(sign), play, method=method, tol=tol, max_steps=10**6)
+    result = jax.device_get(jax.jit(search)(WIDTH, *ends))
     assert result.ok
     check_primal(sign, result)
     check_dual(sign, result)

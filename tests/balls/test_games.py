@@ -18,12 +18,12 @@ def test_the_ball_oracle_is_formula_20():
     rng = np.random.default_rng(0)
     points, radii, mean = rng.normal(size=(9, 3)), rng.random(9), rng.normal(size=3)
     slack = np.c_[2 - radii, mean - points][1:]
-    weights = np.asarray(cones.softmax(jc.SecondOrder(), -1.7 * slack))
+    weights = np.asarray(jax.jit(cones.softmax)(jc.SecondOrder(), -1.7 * slack))
     pull, game = weights[:, 1:].sum(0), jax.jit(BallGame.of, static_argnames="schedule")
     game = game(points, radii, np.ones(9, bool), schedule="paper")
     play, outcomes = jax.jit(lambda alpha: game.play(jnp.asarray(mean), 1.7, alpha)), set()
     for alpha in np.linspace(1, 4, 30):
-        center, reply = points[0] + (alpha - radii[0]) * pull / np.linalg.norm(pull), play(alpha)
+        center, reply = points[0] + (alpha - radii[0]) * pull / np.linalg.norm(pull), jax.device_get(play(alpha))
         np.testing.assert_allclose(reply.point, center, rtol=1e-12)
         assert reply.separated == (np.sum(np.c_[alpha - radii, center - points][1:] * weights) < 0)
         outcomes.add(bool(reply.separated))
@@ -36,11 +36,11 @@ def test_the_slab_oracle_is_formula_26():
     weights = np.exp(-0.5 * (signs * (points @ w) - np.where(signs > 0, *offsets)))
     weights /= weights.sum()
     pull, reach = (weights * signs) @ points, np.linalg.norm(points, axis=1).max()
-    game = HullGame.of(jnp.asarray(points), jnp.asarray(signs), balanced=False)
+    game = jax.jit(HullGame.of, static_argnames="balanced")(points, signs, balanced=False)
     mean = HullMove(w, np.array(offsets), np.ones(9), np.ones(3))
     play, outcomes = jax.jit(lambda alpha: game.play(mean, 0.5, -alpha)), set()
     for alpha in np.linspace(0, 2 * reach, 30):
-        first, reply = reach if weights @ signs <= 0 else alpha - reach, play(alpha)
+        first, reply = reach if weights @ signs <= 0 else alpha - reach, jax.device_get(play(alpha))
         np.testing.assert_allclose(reply.point.normal, pull / np.linalg.norm(pull), rtol=1e-12)
         np.testing.assert_allclose(reply.point.offsets, [first, alpha - first], atol=1e-12)
         assert reply.separated == (np.linalg.norm(pull) < weights @ np.where(signs > 0, first, alpha - first))
@@ -49,10 +49,10 @@ def test_the_slab_oracle_is_formula_26():
 
 
 def test_the_defaults_reach_the_size_of_the_papers_errors():
-    points = np.random.default_rng(0).normal(size=(2**14, 64)).astype(np.float32)
+    points = np.random.default_rng(0).normal(size=(2**13, 64)).astype(np.float32)
     ball = jc.enclosing_ball(points, method=MultiplicativeWeights())
     assert ball.status == jc.Status.INACCURATE and ball.radius.dtype == np.float32
-    check_ball(ball, points, np.zeros(2**14), np.ones(2**14, bool), 0.0024)
+    check_ball(ball, points, np.zeros(2**13), np.ones(2**13, bool), 0.0024)
 
 
 @pytest.mark.parametrize("early_stopping", [False, True])

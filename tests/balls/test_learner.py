@@ -8,6 +8,7 @@ from scipy.linalg import expm
 import jaxcone as jc
 from jaxcone import cones, primal_dual
 from jaxcone.interop.optax import multiplicative_weights
+from tests.cones.reference import as_in_a_solve
 
 ROUNDS = 400
 CONES = {
@@ -44,7 +45,7 @@ def test_the_regret_bound_of_theorem_1(name):
     draws = jax.tree.map(noise, zero)
     best = np.sqrt(np.log(rank) / ROUNDS)
     rates, spites = np.array([best, best, 1, 1, 0.01, 1e-9]), np.array([0, 100, 0, 100, 0, 0.0])
-    regrets = jax.jit(jax.vmap(regret))(rates, spites)
+    regrets = np.asarray(as_in_a_solve(jax.vmap(regret))(rates, spites))
     assert np.all(regrets <= rates * ROUNDS + np.log(rank) / rates)
     np.testing.assert_allclose(primal_dual.regret_bound(rank, ROUNDS, best), 2 * np.sqrt(ROUNDS * np.log(rank)))
     # The bound has teeth: a player who does not learn breaks it.
@@ -64,9 +65,9 @@ def test_large_cumulative_losses_lose_nothing_in_float32():
 
 def test_the_optax_transformation_is_the_matrix_exponential():
     cone, rng = {"p": jc.Nonnegative(), "X": jc.PSD()}, np.random.default_rng(0)
-    params = {"p": jnp.full(2, 0.2), "X": 0.2 * jnp.eye(3)}
+    params = {"p": np.full(2, 0.2), "X": 0.2 * np.eye(3)}
     optimizer = optax.chain(optax.scale(2.0), multiplicative_weights(cone, lambda count: 0.5 / (count + 1)))
-    state, update, total = optimizer.init(params), jax.jit(optimizer.update), {"p": 0, "X": 0}
+    state, update, total = jax.jit(optimizer.init)(params), jax.jit(optimizer.update), {"p": 0, "X": 0}
     for step in range(1, 5):
         gradient = {"p": rng.normal(size=2), "X": rng.normal(size=(3, 3))}
         updates, state = update(gradient, state, params)

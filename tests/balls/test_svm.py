@@ -14,7 +14,7 @@ TRIANGLE = [[0, 0], [2, 0], [0, 2]]
 
 
 def fit(X, labels, C=np.inf):
-    return single(*pad(X, labels, shape=(569, 30)), np.float64(C))
+    return jax.device_get(single(*pad(X, labels, shape=(569, 30)), np.float64(C)))
 
 
 def check_overlap(result, X, y, tol):
@@ -130,7 +130,7 @@ def test_polytope_distance():
     masks = np.ones((7, 4), bool)
     masks[6, 1:] = False
     call = jax.vmap(lambda shift, mask: jc.polytope_distance(square + shift[None], square, mask=(mask, None)))
-    results = call(shifts, masks)
+    results = jax.device_get(jax.jit(call)(shifts, masks))
     assert list(results.status) == [jc.Status.SOLVED] * 5 + [jc.Status.INVALID_INPUT, jc.Status.SOLVED]
     expected = [2, 5, 0, 0, (1 + 1e-11) - 1, np.nan, 5]
     np.testing.assert_allclose(results.distance, expected, rtol=1e-8)
@@ -161,4 +161,5 @@ def test_a_soft_margin_refines_as_often_as_it_is_told():
         jc.svm(X, X[:, 0] > 0, 1.0, method=method).w for method in (unrefined, jc.methods.WorkingSet(unrefined), None)
     )
     assert np.array_equal(plain, wrapped) and not np.array_equal(plain, default)
-    np.testing.assert_allclose(jc.svm(np.eye(2), [0, 1], 2.0, method=unrefined).w, [-1, 1], atol=1e-6)
+    X, labels, mask = pad(np.eye(2), [0, 1], shape=X.shape)
+    np.testing.assert_allclose(jc.svm(X, labels > 0, 2.0, mask=mask, method=unrefined).w, [-1, 1, 0], atol=1e-6)

@@ -31,7 +31,7 @@ def test_tall_linear_programs_of_every_outcome():
             jc.Program(c, (A, equality), (b, np.zeros(1)), (jc.Nonnegative(), jc.Zero())), method=WorkingSet(size=24)
         )
 
-    solutions = each(jax.vmap(call)(*map(np.stack, zip(*cases, strict=True))))
+    solutions = each(jax.jit(jax.vmap(call))(*map(np.stack, zip(*cases, strict=True))))
     for solution, (c, A, b) in zip(solutions, cases, strict=True):
         peer = linprog(c, A[b < np.inf], b[b < np.inf], equality, [0], bounds=(None, None))
         assert solution.status == {0: jc.Status.SOLVED, 2: jc.Status.INFEASIBLE, 3: jc.Status.UNBOUNDED}[peer.status]
@@ -61,7 +61,7 @@ def test_the_interior_point_method_on_slabs():
 
 def test_leaders_hold_the_best_score():
     scores = np.random.default_rng(0).normal(size=(50, 103))
-    chosen = np.asarray(jax.vmap(lambda row: leaders(row, 10))(scores))
+    chosen = np.asarray(jax.jit(jax.vmap(lambda row: leaders(row, 10)))(scores))
     for row, picks in zip(scores, chosen, strict=True):
         np.testing.assert_array_equal(row[picks], [row[start::10].max() for start in range(10)])
 

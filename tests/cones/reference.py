@@ -1,10 +1,19 @@
-"""Elements with chosen eigenvalues, and spectral functions in plain NumPy."""
+"""Elements with chosen eigenvalues, spectral functions in plain NumPy, and a quick way to compile a large check."""
 
+import functools
+
+import jax
 import numpy as np
 
 import jaxcone as jc
+from jaxcone.backend.batching import per_instance
 
 ROOT2 = np.sqrt(2)
+
+
+def as_in_a_solve(function):
+    """`jit(function)` by the back end that runs the cones inside a solve, which compiles real code sooner than XLA."""
+    return jax.jit(functools.partial(per_instance, function))
 
 
 def adjoint(x):

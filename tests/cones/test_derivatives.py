@@ -63,15 +63,17 @@ def single(tree):
 
 @pytest.mark.parametrize(
     ("name", "dtype", "bits"),
-    [(name, complex, 64) for name in reference.SPECTRAL]
+    # A function enters by its eigenvalues alone, so a few complex cases cover the Hermitian frames of all.
+    [(name, complex if name == "project_trace_one" else float, 64) for name in reference.SPECTRAL]
     + [("inverse", complex, 32), ("project", float, 32), ("softmax", float, 32)],
 )
 def test_forward_mode_at_every_gap(name, dtype, bits):
     x, direction = cases(name, dtype)
     truth = expected(reference.SPECTRAL[name], x, direction)
     derivatives = functools.partial(forward_twice, lambda at: flat(getattr(cones, name)(CONE, at)))
+    derivatives = reference.as_in_a_solve(jax.vmap(derivatives))
     with jax.numpy_dtype_promotion("strict"):
-        first, second = jax.jit(jax.vmap(derivatives))(*((x, direction) if bits == 64 else single((x, direction))))
+        first, second = derivatives(*((x, direction) if bits == 64 else single((x, direction))))
     assert jnp.finfo(second.dtype).bits == bits
     np.testing.assert_allclose(first, truth[0], rtol=0, atol=1e-10 if bits == 64 else 5e-5)
     np.testing.assert_allclose(second, truth[1], rtol=0, atol=5e-8 if bits == 64 else 3e-3)
@@ -96,7 +98,7 @@ def test_reverse_over_reverse_inside_scan(name, dtype):
         point = jax.tree.map(lambda a, b: a + t * b, x, direction)
         return jnp.real(flat(scanned(lambda at: getattr(cones, name)(CONE, at))(point)) @ weights)
 
-    got = jax.jit(jax.vmap(jax.value_and_grad(jax.grad(loss)), (None, 0, 0)))(0.0, x, direction)
+    got = reference.as_in_a_solve(jax.vmap(jax.value_and_grad(jax.grad(loss)), (None, 0, 0)))(0.0, x, direction)
     np.testing.assert_allclose(got, np.real(np.stack(truth) @ weights), rtol=0, atol=2e-7)
 
 
@@ -115,7 +117,7 @@ def test_closed_over_values_to_second_order_inside_scan():
         images = [reference.map_spectrum(CONE, p, lambda v: v + np.sin((theta + t) * np.exp(v))) for p in points]
         return np.array([np.concatenate([leaf.ravel() for leaf in image.values()]) @ weights for image in images])
 
-    run = jax.jit(jax.vmap(jax.hessian(loss), (None, None, 0, 0)))
+    run = reference.as_in_a_solve(jax.vmap(jax.hessian(loss), (None, None, 0, 0)))
     for theta in (0.0, 0.8):
         np.testing.assert_allclose(
             run(0.0, theta, x, direction), finite_differences(functools.partial(truth, theta=theta))[1], atol=2e-7

@@ -31,7 +31,7 @@ def test_divided_differences_need_no_scale():
         def at(values):
             return jax.jvp(function, (jnp.diag(values),), (jnp.ones((len(values),) * 2),))[1]
 
-        return jax.jit(jax.vmap(at))(spectra)
+        return reference.as_in_a_solve(jax.vmap(at))(spectra)
 
     spectra = np.array([1e-9, 1, 1 + 1e-11, 1.001, 50]) * 10.0 ** np.arange(-60, 61, 20)[:, None]
     roots = np.sqrt(spectra)
@@ -52,7 +52,7 @@ def test_the_apex(cone):
     """exp(x) = e + x + x∘x/2 + …, and the projection, which has a kink, takes the mean of its two slopes."""
     direction = reference.hermitian(np.random.default_rng(0), (3, 3))
 
-    @jax.jit
+    @reference.as_in_a_solve
     def run(x):
         def curve(t):
             return cones.exp(cone, x + t * direction), cones.project(cone, x + t * direction)

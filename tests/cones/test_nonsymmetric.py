@@ -9,10 +9,12 @@ import pytest
 import jaxcone as jc
 from jaxcone import cones
 from jaxcone.interop.optax import keep_in_cone
+from tests.cones.reference import as_in_a_solve
 
 COUNT = 20000
 ALPHA = np.random.default_rng(0).choice([1e-3, 0.05, 0.3, 0.5, 0.51, 0.8, 0.999], COUNT)
 BOTH = pytest.mark.parametrize("kind", ["exponential", "power"])
+contains, contains_dual = jax.jit(cones.contains), jax.jit(cones.contains_dual)
 
 
 def cone_of(kind, count=COUNT):
@@ -44,13 +46,13 @@ def test_a_point_is_its_two_projections_to_rounding_at_any_scale(kind, dtype):
     s, y, v = (np.asarray(part, float) / size[:, None] for part in (s, y, v))
     assert np.abs(s - y - v).max() < 40 * info.eps and np.abs(np.sum(s * y, 1)).max() < 40 * info.eps
     assert inside(kind, s, 40 * info.eps).all() and inside(kind, y, 40 * info.eps, dual=True).all()
-    assert cones.contains(cone, s, 100 * info.eps) and cones.contains_dual(cone, y, 100 * info.eps)
+    assert contains(cone, s, 100 * info.eps) and contains_dual(cone, y, 100 * info.eps)
 
 
 @BOTH
 def test_membership_is_that_of_the_definition(kind):
     x, cone = np.random.default_rng(2).normal(size=(COUNT, 3)), cone_of(kind)
-    for test, dual in (cones.contains, False), (cones.contains_dual, True):
+    for test, dual in (contains, False), (contains_dual, True):
         np.testing.assert_array_equal(jax.vmap(test)(cone, x), inside(kind, x, 1e-300, dual))
 
 
@@ -67,16 +69,16 @@ def test_projections_have_two_derivatives_also_in_alpha_and_under_scan(kind):
     def first(t):
         return jax.jvp(path, (t,), (1.0,))
 
-    both, h = jax.jit(lambda t: jax.jvp(first, (t,), (1.0,))), 1e-6
+    both, h = as_in_a_solve(lambda t: jax.jvp(first, (t,), (1.0,))), 1e-6
     ((_, slope), (_, curvature)), (above, _), (below, _) = both(0.0), both(h), both(-h)
     np.testing.assert_allclose(slope, (above[0] - below[0]) / (2 * h), atol=1e-7)
     np.testing.assert_allclose(curvature, (above[1] - below[1]) / (2 * h), atol=1e-5, rtol=1e-5)
-    np.testing.assert_allclose(jax.jit(jax.grad(lambda t: path(t).sum()))(0.0), slope.sum())
+    np.testing.assert_allclose(as_in_a_solve(jax.grad(lambda t: path(t).sum()))(0.0), slope.sum())
 
 
 def test_the_derivative_beside_an_edge_of_the_power_cone():
     """At α = ½ it is a rotated second-order cone, and the slope in z at (x, y, 0) with y < 0 is x/(x − 2y)."""
-    slope = jax.jit(jax.jacrev(lambda v: cones.project(jc.Power(0.5), v)))(jnp.array([3.0, -1.0, 0.0]))
+    slope = as_in_a_solve(jax.jacrev(lambda v: cones.project(jc.Power(0.5), v)))(jnp.array([3.0, -1.0, 0.0]))
     np.testing.assert_allclose(slope, np.diag([1, 0, 0.6]), atol=1e-12)
 
 
@@ -84,7 +86,7 @@ def test_the_derivative_beside_an_edge_of_the_power_cone():
 def test_the_scaling_and_the_corrector_are_those_of_the_barrier(kind):
     rng, cone = np.random.default_rng(4), cone_of(kind, 50).fitted("cone", (50,), float)
 
-    @jax.jit
+    @as_in_a_solve
     def check(first, second, ds, dy):
         def shadow(x):
             return -jax.grad(lambda x: cone.barrier(x).sum())(x)
@@ -94,7 +96,8 @@ def test_the_scaling_and_the_corrector_are_those_of_the_barrier(kind):
         y = shadow(other)
         W = cone.scaling(s, y)
         hessian = -jax.vmap(lambda e: jax.jvp(shadow, (s,), (jnp.broadcast_to(e, s.shape),))[1], 0, 2)(jnp.eye(3))
-        g, h = cone.unscale(s, y, W, ds), jnp.linalg.solve(hessian, W.transpose(dy)[..., None])[..., 0]
+        g = cone.unscale(s, y, W, ds)
+        h = jax.scipy.linalg.solve(hessian, W.transpose(dy)[..., None], assume_a="pos")[..., 0]
         third = jax.jvp(lambda x: jax.jvp(shadow, (x,), (g,))[1], (s,), (h,))[1]
         length = 0.999 / jnp.maximum(cone.reach(W, ds, dy), 0.1)[..., None]
         moved = cone.violation(s + length[0] * g), cone.dual_violation(y + length[1] * W.transpose(dy))
@@ -124,10 +127,16 @@ def test_mistakes_name_the_leaf():
 
 
 def test_parameters_are_kept_in_them():
-    cone, params = {"e": jc.Exponential(), "p": jc.Power(0.3)}, {"e": jnp.array([0.0, 1, 2]), "p": jnp.ones(3)}
-    steps, keep = {"e": jnp.array([3.0, 0, 0]), "p": jnp.array([0.0, -2, 1])}, keep_in_cone(cone)
-    moved = optax.apply_updates(params, keep.update(steps, keep.init(params), params)[0])
-    for key, nearest in cones.project(cone, optax.apply_updates(params, steps)).items():
-        np.testing.assert_allclose(moved[key], nearest, atol=1e-12)
+    cone, params = {"e": jc.Exponential(), "p": jc.Power(0.3)}, {"e": np.array([0.0, 1, 2]), "p": np.ones(3)}
+    steps, keep = {"e": np.array([3.0, 0, 0]), "p": np.array([0.0, -2, 1])}, keep_in_cone(cone)
+
+    @as_in_a_solve
+    def both(params, steps):
+        moved = optax.apply_updates(params, keep.update(steps, keep.init(params), params)[0])
+        return moved, cones.project(cone, optax.apply_updates(params, steps))
+
+    moved, nearest = both(params, steps)
+    for key in cone:
+        np.testing.assert_allclose(moved[key], nearest[key], atol=1e-12)
     with pytest.raises(TypeError, match=r"min_eigenvalue.*Exponential"):
         keep_in_cone(cone, min_eigenvalue=0.1)

@@ -113,6 +113,7 @@ def test_the_constant_schedule_has_the_printed_error():
     """Table 1 has 0.0019 at this size."""
     X = np.random.default_rng(0).random((6, 1024, 64))
     method = jc.methods.MultiplicativeWeights(schedule="constant")
-    ball, exact = jax.vmap(lambda X: (jc.enclosing_ball(X, method=method), jc.enclosing_ball(X).radius))(X)
+    both = jax.jit(jax.vmap(lambda X: (jc.enclosing_ball(X, method=method), jc.enclosing_ball(X).radius)))
+    ball, exact = jax.device_get(both(X))
     errors = [np.mean(np.linalg.norm(X - c[:, None], axis=-1).max(1) / exact - 1) for c in (ball.center, X.mean(1))]
     assert 0 < errors[0] < 2 * 0.0019 and errors[1] > 10 * errors[0] and (ball.lower_bound <= exact).all()
