@@ -88,9 +88,8 @@ class Barrier(NamedTuple):
 
 def invert(matrices: Array) -> Array:
     """The inverses of 3×3 matrices by Cramer's rule, to which the scales of rows and columns make no difference."""
-    first, second, third = jnp.unstack(matrices, axis=-2)
-    columns = [jnp.cross(second, third), jnp.cross(third, first), jnp.cross(first, second)]
-    return jnp.stack(columns, -1) / dot(first, columns[0])[..., None]
+    cofactors = jnp.cross(jnp.roll(matrices, -1, -2), jnp.roll(matrices, -2, -2))
+    return cofactors.mT / dot(matrices[..., :1, :], cofactors[..., :1, :])
 
 
 def secant_update(s: Array, y: Array, conjugate: Array) -> tuple[Array, Array]:
