@@ -1,7 +1,6 @@
 """The α-feasibility test and the search over α, with a caller's own oracle."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -11,7 +10,7 @@ from jax import Array
 
 from jaxcone.backend.batching import per_instance
 from jaxcone.core.bounds import relative_gap, scale_history
-from jaxcone.core.driver import iterate
+from jaxcone.core.driver import Run, iterate
 from jaxcone.core.history import History, as_history
 from jaxcone.core.inputs import as_scalar, as_step_limit, as_tolerance, expect_method, working_dtype
 from jaxcone.core.numerics import finite_or_zero
@@ -157,15 +156,20 @@ def _solved_if(proven: Array, bracket: Bracket) -> Bracket:
     return dataclasses.replace(bracket, status=first_status((proven, Status.SOLVED), default=bracket.status))
 
 
-def _play(method: Any, game: OracleGame, tol: Array, max_steps: Array, history: Any) -> tuple[Bracket, Any]:
-    """Play the game. Returns the verified solutions, with the status of a failed proof, and the last state."""
-    program, sign = game.program, sense(game.program)
-    valid = is_sound(program) & all_finite((game.width, game.low, game.high))
+def _play(method: Any, game: OracleGame, tol: Array, max_steps: Array, history: Any) -> tuple[Run, Array, Array]:
+    """The run, whether the input is valid, and whether the best point meets the easy constraints."""
+    valid = is_sound(game.program) & all_finite((game.width, game.low, game.high))
     valid &= (game.width > 0) & (game.low < game.high)
     run = iterate(method, Contest(game, tol), max_steps=jnp.where(valid, max_steps, 0), history=history)
-    best = run.state.best
-    feasible = valid & all_finite(best.point) & is_easy(program, best.point)
-    x, easy_x, primal_value = recover_primal(program, best.weights)
+    return run, valid, valid & all_finite(run.state.best.point) & is_easy(game.program, run.state.best.point)
+
+
+@jax.jit
+def _run(method: Any, game: OracleGame, tol: Array, max_steps: Array, history: Any) -> tuple[Bracket, Any]:
+    """Play the game. Returns the verified solutions, with the status of a failed proof, and the last state."""
+    run, valid, feasible = per_instance(_play, method, game, tol, max_steps, history)
+    best, sign = run.state.best, sense(game.program)
+    x, easy_x, primal_value = recover_primal(game.program, best.weights)
     x, easy_x = jax.tree.map(lambda leaf: finite_or_zero(leaf, valid), (x, easy_x))
     bracket = Bracket(
         earned_status(valid, run.status),
@@ -178,6 +182,3 @@ def _play(method: Any, game: OracleGame, tol: Array, max_steps: Array, history: 
         primal_value=jnp.where(valid, primal_value, jnp.nan),
     )
     return bracket, run.state
-
-
-_run = jax.jit(functools.partial(per_instance, _play))

@@ -44,7 +44,7 @@ class PointRounds(Rounds):
     def init(self, problem: tuple[Geometry, Array]) -> RoundState:
         estimate, violations, valid, factors = problem[0].first()
         # One round takes all the rows of a small problem, so it keeps no factors.
-        factors = self._intake(problem[0], estimate.support.rows.size) and factors
+        factors = factors if self._intake(problem[0], estimate.support.rows.size) else None
         return RoundState.of(Round(estimate, Scan(violations, valid, factors), estimate.error, estimate.dual))
 
     def play(self, problem: tuple[Geometry, Array], latest: Any, scan: Scan) -> Round:
