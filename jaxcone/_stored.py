@@ -8,7 +8,6 @@ from jaxcone import extend, instances, kernels, methods, oracles, primal_dual
 from jaxcone.cones.interface import along, by_cone
 from jaxcone.cones.symmetric import Scaling, SymmetricCone
 from jaxcone.conic.equilibration import Equilibrated
-from jaxcone.conic.exchange.flat import PrimalDual
 from jaxcone.conic.interior_point.iterate import Iterate
 from jaxcone.conic.interior_point.method import InteriorState
 from jaxcone.conic.interior_point.termination import Progress
@@ -18,6 +17,7 @@ from jaxcone.conic.program import Program
 from jaxcone.conic.solution import Solution
 from jaxcone.conic.working_set.programs import Choice
 from jaxcone.conic.working_set.rounds import Best, RoundState
+from jaxcone.exchange.flat import PrimalDual
 from jaxcone.feasibility.separation.search import PhaseConstants
 from jaxcone.linalg.dense import Columns, Dense
 from jaxcone.linalg.function import LinearMap
@@ -57,6 +57,7 @@ _MOVED = {
     "conic.method": "methods.interface",
     "conic.working_set": "methods.working_set",
     "core.bounds": "methods.bounds",
+    "exchange": "conic.exchange",
     "feasibility.instances": "instances",
     "feasibility.kernels": "kernels",
     "feasibility.methods": "methods.feasibility",

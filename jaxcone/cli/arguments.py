@@ -89,9 +89,7 @@ def _add_points(command: argparse.ArgumentParser) -> Any:
     reading.add_argument("--delimiter", type=_delimiter, help="one character, tab or space (default: detected)")
     reading.add_argument("--decimal", choices=".,", metavar="MARK", help=". or , (default: detected)")
     reading.add_argument("--header", action=argparse.BooleanOptionalAction, help="(default: detected)")
-    marked = (
-        "whether lines that begin with #, %% or // are left out (default: yes, with a warning if one is like a row)"
-    )
+    marked = "whether lines that begin with #, %% or // are left out (default: yes, and one like a row warns)"
     reading.add_argument("--comments", action=argparse.BooleanOptionalAction, help=marked)
     reading.add_argument("--columns", type=_columns, metavar="COLUMN,...", help="the coordinates (default: all others)")
     return reading
@@ -133,7 +131,7 @@ def _columns(text: str) -> list[int | str]:
 
 
 def _method(text: str) -> Any:
-    """`working-set:size=128` is `WorkingSet(size=128)`. The class's own name serves too."""
+    """Parse `working-set:size=128` as `WorkingSet(size=128)`. The name of the class serves too."""
     name, _, settings = text.partition(":")
     kinds = {kind.__name__.lower(): kind for kind in _METHODS.values()}
     kind = kinds.get(re.sub("[-_]", "", name.lower())) or _refuse(name, f"one of {', '.join(_METHODS)}")

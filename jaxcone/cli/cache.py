@@ -33,7 +33,7 @@ def persistent_cache(wanted: bool) -> Iterator[None]:
 
 @contextlib.contextmanager
 def mending() -> Iterator[None]:
-    """A context to compile in. JAX warns of an entry that it cannot read or write, and never replaces a damaged one."""
+    """A context that hides JAX's warnings about its cache, and empties a damaged one, which JAX would never mend."""
     with warnings.catch_warnings(record=True) as notes:
         warnings.filterwarnings("always", ".*persistent compilation cache")
         yield

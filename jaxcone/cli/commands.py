@@ -1,7 +1,6 @@
 """`solve`, `ball` and `svm`, each on one file."""
 
 import contextlib
-import dataclasses
 import functools
 import math
 from argparse import Namespace
@@ -14,65 +13,62 @@ import numpy as np
 import jaxcone as jc
 from jaxcone.backend import choice
 from jaxcone.cli.report import Report, named
-from jaxcone.cli.terminal import StatusLine
-from jaxcone.cli.timing import Timed, timed
-from jaxcone.conic.exchange.densely import solve_once
-from jaxcone.conic.exchange.padding import padded, rounded
+from jaxcone.cli.timing import Stopwatch
 from jaxcone.core.status import Status
+from jaxcone.exchange.padding import pad_to, padded_points
+from jaxcone.exchange.solving import solve_once
 from jaxcone.io.source import parse_number
 
-_LARGE = 2**19
+_LARGE, _MOST_PADDED = 2**19, 2**16
 _WITH_POINT = (Status.SOLVED, Status.INACCURATE, Status.MAX_STEPS)
 _ADVICE = {
     Status.INACCURATE: "progress stopped short of the tolerance; this is the best point found. Try a larger --tol",
     Status.MAX_STEPS: "the step limit came first; this is the best point found. Try a larger --max-steps or --tol",
+    Status.INVALID_INPUT: "the coordinates are too large to square",
 }
 
 
-def solve(path: str, options: Namespace, line: StatusLine) -> Report:
-    """Solve a program."""
+def solve(path: str, options: Namespace, watch: Stopwatch) -> Report:
+    """Solve the program in a file."""
     program, names = jc.io.read_named(path, dual=options.dual, sparse=True, **_reading(options))
-    run = solve_once(
-        program, lambda form: _solved(form, options, line), lambda run: run.result.status, options.max_bytes
-    )
-    figures = _figures(run, "value", "primal_residual", "dual_residual", "gap")
+
+    def run(form: jc.Program, **keywords: Any) -> Any:
+        return _run(jc.solve, options, watch, form, **keywords)
+
+    result = solve_once(program, run, method=options.method, max_bytes=options.max_bytes)
+    figures = _figures(result, "value", "primal_residual", "dual_residual", "gap")
     sides = ("the dual", "the file's primal") if options.dual else ("the program", "its dual")
     advice = {
         Status.INFEASIBLE: f"a certificate shows that no point meets the constraints of {sides[0]}",
         Status.UNBOUNDED: f"the objective of {sides[0]} improves without limit, so {sides[1]} is infeasible",
         Status.INVALID_INPUT: "the objective is not convex (concave, to maximise), or the data are not finite",
     }
-    return _report(path, run, figures, "x", named(names, run.result.x), advice)
+    return _report(path, result, watch, figures, "x", named(names, result.x), advice)
 
 
-def ball(path: str, options: Namespace, line: StatusLine) -> Report:
-    """Enclose points or balls."""
+def ball(path: str, options: Namespace, watch: Stopwatch) -> Report:
+    """Enclose the points or balls of a file."""
     has_radii = options.radii is not None
     X, column, names = _read_points(path, options, options.radii if has_radii else options.label)
     if has_radii and (column.dtype.kind != "f" or (column < 0).any()):
         raise ValueError(f"{path}: the column of --radii has to hold numbers that are not negative")
-    run = _on_points(jc.enclosing_ball, X, column if has_radii else None, options, line)
-    figures = {"points": len(X), **_figures(run, "radius", "lower_bound")}
-    advice = {Status.INVALID_INPUT: "the coordinates are too large to square"}
-    return _report(path, run, figures, "center", named(names, run.result.center[: X.shape[1]]), advice)
+    result = _on_points(jc.enclosing_ball, X, column if has_radii else None, options, watch)
+    figures = {"points": len(X), **_figures(result, "radius", "lower_bound")}
+    return _report(path, result, watch, figures, "center", named(names, result.center[: X.shape[1]]), {})
 
 
-def svm(path: str, options: Namespace, line: StatusLine) -> Report:
-    """Separate two classes."""
+def svm(path: str, options: Namespace, watch: Stopwatch) -> Report:
+    """Separate the two classes of a file."""
     X, labels, names = _read_points(path, options, options.label)
     positive, is_positive = _positive_class(path, labels, options.positive)
-    run = _on_points(jc.svm, X, is_positive, options, line, C=options.C)
-    result = dataclasses.replace(run.result, w=run.result.w[: X.shape[1]])
-    figures = {"points": len(X), "positive_label": positive}
+    result = _on_points(jc.svm, X, is_positive, options, watch, C=options.C)
+    w, figures = result.w[: X.shape[1]], {"points": len(X), "positive_label": positive}
     if result.status in _WITH_POINT:
-        errors = np.sum((X @ result.w + result.b > 0) != is_positive)
+        errors = np.sum((X @ w + result.b > 0) != is_positive)
         bound = "margin_bound" if math.isinf(options.C) else "lower_bound"
-        figures |= {**_figures(run, "margin", "value", bound), "training_errors": errors, "b": result.b}
-    advice = {
-        Status.INFEASIBLE: "the convex hulls of the two classes meet, so no slab separates them. Try -C 1",
-        Status.INVALID_INPUT: "the coordinates are too large to square",
-    }
-    return _report(path, run, figures, "w", named(names, result.w), advice)
+        figures |= {**_figures(result, "margin", "value", bound), "training_errors": errors, "b": result.b}
+    advice = {Status.INFEASIBLE: "the convex hulls of the two classes meet, so no slab separates them. Try -C 1"}
+    return _report(path, result, watch, figures, "w", named(names, w), advice)
 
 
 def _reading(options: Namespace) -> dict[str, Any]:
@@ -104,46 +100,33 @@ def _positive_class(path: str, labels: np.ndarray, chosen: str | None) -> tuple[
     return classes[classes.index(wanted)], labels == wanted
 
 
-def _solved(program: jc.Program, options: Namespace, line: StatusLine) -> Timed:
-    """A small program is rounded up to a common shape, unless it then stalls."""
-    if options.method is None and (larger := padded(program)):
-        run = _run(jc.solve, (larger.program,), options, line, method=jc.methods.InteriorPoint())
-        if run.result.status != Status.INACCURATE:
-            return run._replace(result=larger.cut(run.result))
-    return _run(jc.solve, (program,), options, line)
+def _on_points(call: Any, X: np.ndarray, column: Any, options: Namespace, watch: Stopwatch, **keywords: Any) -> Any:
+    """Run `call` on a table. With the default method, a small one is padded to a common shape."""
+    if options.method is not None or X.size > _MOST_PADDED or X.shape[1] > 64:
+        return _run(call, options, watch, X, column, method=options.method, **keywords)
+    X, mask = padded_points(X)
+    return _run(call, options, watch, X, None if column is None else pad_to(column, len(X)), mask=mask, **keywords)
 
 
-def _on_points(call: Any, X: np.ndarray, column: Any, options: Namespace, line: StatusLine, **more: Any) -> Timed:
-    """A small table gains masked rows and coordinates of 0, up to a common shape."""
-    shape = rounded(len(X), 256, 4), rounded(X.shape[1], 4, 4)
-    if options.method is not None or math.prod(shape) > 2**18 or shape[1] > 64:
-        return _run(call, (X, column), options, line, **more)
-    rows, columns = ((0, large - own) for large, own in zip(shape, X.shape, strict=True))
-    data = np.pad(X, (rows, columns)), None if column is None else np.pad(column, rows), np.arange(shape[0]) < len(X)
-    return _run(call, data, options, line, **more)
-
-
-def _run(call: Any, data: tuple[Any, ...], options: Namespace, line: StatusLine, **more: Any) -> Timed:
-    """Only XLA reports its steps, and it takes far longer to compile. So they are shown only for large data."""
-    function = _jitted(call, **{"method": options.method, "tol": options.tol, "max_steps": options.max_steps} | more)
+def _run(call: Any, options: Namespace, watch: Stopwatch, *data: Any, mask: Any = None, **keywords: Any) -> Any:
+    """Run `call`, and show its steps if the data are large. Only XLA reports steps, and it compiles far longer."""
+    function = _jitted(call, tol=options.tol, max_steps=options.max_steps, **keywords)
     is_long = sum(map(np.size, jax.tree.leaves(data))) > _LARGE or choice.chosen.value == "xla"
-    with line.steps() if is_long and choice.chosen.value != "native" else contextlib.nullcontext():
-        return timed(function, *data, line=line)
+    with watch.line.steps() if is_long and choice.chosen.value != "native" else contextlib.nullcontext():
+        return watch.run(function, *data, **({} if mask is None else {"mask": mask}))
 
 
 @functools.lru_cache(maxsize=4)
 def _jitted(call: Callable[..., Any], **keywords: Any) -> Callable[..., Any]:
-    """One function for a whole run, so that files of one shape are compiled once. A third argument is a mask."""
-    return jax.jit(lambda *data: call(*data[:2], **dict(zip(["mask"], data[2:], strict=False)), **keywords))
+    """`call` with these keywords as one function for a whole run, so that files of one shape are compiled once."""
+    return jax.jit(functools.partial(call, **keywords))
 
 
-def _figures(run: Timed, *fields: str) -> dict[str, Any]:
-    return {field: getattr(run.result, field) for field in fields}
+def _figures(result: Any, *fields: str) -> dict[str, Any]:
+    return {field: getattr(result, field) for field in fields}
 
 
-def _report(
-    path: str, run: Timed, figures: dict[str, Any], title: str, point: dict[str, float], advice: dict[Status, str]
-) -> Report:
-    status = Status(int(run.result.status))
+def _report(path: str, result: Any, watch: Stopwatch, figures: Any, title: str, point: Any, advice: Any) -> Report:
+    status = Status(int(result.status))
     solution = point if status in _WITH_POINT else {}
-    return Report(path, status, figures, solution, title, (_ADVICE | advice).get(status, ""), run)
+    return Report(path, status, figures, solution, title, (_ADVICE | advice).get(status, ""), int(result.steps), watch)

@@ -10,7 +10,7 @@ from jax import Array
 import jaxcone as jc
 from jaxcone.cli.report import duration, to_json
 from jaxcone.cli.terminal import StatusLine
-from jaxcone.cli.timing import timed
+from jaxcone.cli.timing import Stopwatch
 
 _ASSETS, _ROWS, _BAR = 20, 9, 36
 
@@ -42,9 +42,9 @@ def demo(options: Namespace) -> bool:
     count = options.portfolios
     limits = np.linspace(0.07, 0.31, count)
     with StatusLine("demo", wanted=not options.no_progress) as line:
-        frontier = jax.jit(jax.vmap(portfolio, (None, None, 0)))
-        result, seconds, compile_seconds = timed(frontier, *market(), limits, line=line, repeats=3)
-    solved = int(result.ok.sum())
+        watch = Stopwatch(line)
+        result = watch.run(jax.jit(jax.vmap(portfolio, (None, None, 0))), *market(), limits, repeats=3)
+    solved, seconds, compile_seconds = int(result.ok.sum()), watch.seconds, watch.compile_seconds
     if options.json:
         costs = {"seconds": seconds, "compile_seconds": compile_seconds, "per_second": count / seconds}
         print(to_json({"portfolios": count, "solved": solved, **costs, "risk": limits, "return": result.value}))

@@ -49,7 +49,7 @@ def _stem(file: str) -> str:
 
 
 def _identity(path: Path) -> object:
-    """Equal for two names of one file."""
+    """A key that is equal for two names of one file."""
     try:
         status = path.stat()
     except OSError:

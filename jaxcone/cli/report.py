@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcone.cli.terminal import printable
-from jaxcone.cli.timing import Timed
+from jaxcone.cli.timing import Stopwatch
 from jaxcone.core.status import Status
 
 _ERRORS = ("primal_residual", "dual_residual", "gap")
@@ -16,7 +16,7 @@ _LISTED = 8
 
 
 class Report(NamedTuple):
-    """An outcome. `solution` gives each unknown by name, and is empty where the status leaves none."""
+    """The outcome for one file. `solution` gives each unknown by name, and is empty where the status leaves none."""
 
     file: str
     status: Status
@@ -24,30 +24,29 @@ class Report(NamedTuple):
     solution: dict[str, float]
     title: str
     advice: str
-    run: Timed
+    steps: int
+    watch: Stopwatch
 
     def text(self) -> str:
-        """A few lines for a person."""
-        run = self.run
+        """The report as a few lines for a person."""
         rows = {key.replace("_", " "): _show(key, value) for key, value in self.figures.items()}
         if self.solution:
             pairs = [f"{name} = {value:.8g}" for name, value in list(self.solution.items())[:_LISTED]]
             rows[self.title] = ", ".join(pairs) if len(self.solution) <= _LISTED else f"{len(self.solution)} entries"
-        rows["steps"] = str(int(run.result.steps))
-        rows["time"] = f"{duration(run.seconds)}, after {duration(run.compile_seconds)} to compile"
+        rows["steps"] = str(self.steps)
+        rows["time"] = f"{duration(self.watch.seconds)}, after {duration(self.watch.compile_seconds)} to compile"
         if self.advice:
             rows["note"] = self.advice
         lines = [f"{self.file}: {self.status.name}", *(f"  {key:<17}{value}" for key, value in rows.items())]
         return "\n".join(map(printable, lines))
 
     def record(self) -> dict[str, Any]:
-        """Everything, for `to_json`."""
-        run = self.run
-        costs = {"steps": run.result.steps, "seconds": run.seconds, "compile_seconds": run.compile_seconds}
+        """The whole report as a dict, for `to_json`."""
+        costs = {"steps": self.steps, "seconds": self.watch.seconds, "compile_seconds": self.watch.compile_seconds}
         return {"file": self.file, "status": self.status.name, **self.figures, **costs, self.title: self.solution}
 
     def solution_file(self) -> str:
-        """Comments with the status and the figures, then a name and a value on each line, with every digit."""
+        """The text of a solution file: comments with the figures, then each name and its value, with every digit."""
         comments = {"status": self.status.name, **self.figures}
         lines = [f"# {key} {_one_line(str(_plain(value)))}" for key, value in comments.items()]
         lines += [f"{_one_line(name)} {value!r}" for name, value in self.solution.items()]

@@ -22,6 +22,7 @@ from jaxcone.cli.demo import demo
 from jaxcone.cli.destinations import destinations, write
 from jaxcone.cli.report import to_json
 from jaxcone.cli.terminal import StatusLine, printable
+from jaxcone.cli.timing import Stopwatch
 from jaxcone.core.status import Status
 
 SOLVED, NOT_SOLVED, ERROR = 0, 1, 2
@@ -81,7 +82,7 @@ def _run_file(file: str, subject: str, target: Path | None, options: Namespace) 
         with warnings.catch_warnings(record=True) as notes, StatusLine(subject, wanted=not options.no_progress) as line:
             warnings.simplefilter("always", UserWarning)
             line.show("reading")
-            report = _COMMANDS[options.command](file, options, line)
+            report = _COMMANDS[options.command](file, options, Stopwatch(line))
     except Exception as error:
         cause = _cause(error)
         cause = cause if cause.startswith((f"{file}:", f"{file},")) else f"{file}: {cause}"

@@ -1,11 +1,9 @@
 """Compile a call and run it, with the two times apart."""
 
-import contextlib
 import gc
 import os
 import time
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 
@@ -13,45 +11,37 @@ from jaxcone.cli.cache import mending
 from jaxcone.cli.terminal import StatusLine
 
 
-class Timed(NamedTuple):
-    """A result, as NumPy arrays, with what it cost."""
+class Stopwatch:
+    """Runs jitted functions, says so on `line`, and adds up the seconds of compiling and of running."""
 
-    result: Any
-    seconds: float
-    compile_seconds: float
+    def __init__(self, line: StatusLine) -> None:
+        self.line, self.seconds, self.compile_seconds = line, 0.0, 0.0
 
-
-def timed(function: Callable[..., Any], *arguments: Any, line: StatusLine, repeats: int = 1) -> Timed:
-    """The jitted `function(*arguments)`, with the best time of `repeats` runs."""
-    line.show("compiling")
-    started = time.perf_counter()
-    with mending(), _without_collecting():
-        compiled = function.lower(*arguments).compile()  # type: ignore[attr-defined]
-    compile_seconds = time.perf_counter() - started
-    _expect_room(compiled)
-    line.show("solving")
-    arguments, times = jax.device_put(arguments), []
-    for _ in range(repeats):
-        started = time.perf_counter()
-        result = jax.block_until_ready(compiled(*arguments))
-        times.append(time.perf_counter() - started)
-    return Timed(jax.device_get(result), min(times), compile_seconds)
-
-
-@contextlib.contextmanager
-def _without_collecting() -> Iterator[None]:
-    """Tracing makes millions of small objects, which Python's collector would keep walking over."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()
+    def run(self, function: Any, *arguments: Any, repeats: int = 1, **keywords: Any) -> Any:
+        """The result of `function` as NumPy arrays. Of several `repeats`, the fastest counts."""
+        self.line.show("compiling")
+        started, was_collecting = time.perf_counter(), gc.isenabled()
+        gc.disable()  # Tracing makes millions of small objects, which the collector would keep walking over.
+        try:
+            with mending():
+                compiled = function.lower(*arguments, **keywords).compile()
+        finally:
+            if was_collecting:
+                gc.enable()
+        self.compile_seconds += time.perf_counter() - started
+        _expect_room(compiled)
+        self.line.show("solving")
+        (arguments, keywords), times = jax.device_put((arguments, keywords)), []
+        for _ in range(repeats):
+            started = time.perf_counter()
+            result = jax.block_until_ready(compiled(*arguments, **keywords))
+            times.append(time.perf_counter() - started)
+        self.seconds += min(times)
+        return jax.device_get(result)
 
 
 def _expect_room(compiled: Any) -> None:
-    """The system would end a process that outgrows the memory, with no message and with files left to do."""
+    """Raise if a call would outgrow the memory. The system would end the process, with no message and files left."""
     usage = compiled.memory_analysis()
     if usage is None or jax.default_backend() != "cpu" or "SC_PHYS_PAGES" not in getattr(os, "sysconf_names", ()):
         return

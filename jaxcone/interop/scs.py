@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxcone.conic.exchange.flat import PrimalDual, flatten, pack_point, row_map_of, unflatten, unpack_point
-from jaxcone.conic.exchange.rows import ConeRows, RowMap
 from jaxcone.conic.program import Program
+from jaxcone.exchange.flat import PrimalDual, flatten, pack_point, row_map_of, unflatten, unpack_point
+from jaxcone.exchange.rows import ConeRows, RowMap
 
 __all__ = ["from_scs", "solution_from_scs", "solution_to_scs", "to_scs"]
 

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from jaxcone.conic.exchange.rows import ROOT_HALF, ConeRows, RowMap
 from jaxcone.conic.program import Program
+from jaxcone.exchange.rows import ROOT_HALF, ConeRows, RowMap
 from jaxcone.io.source import Source
 from jaxcone.linalg.sparse import Sparse
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse
 
-from jaxcone.conic.exchange.rows import ConeRows, triangle_index
+from jaxcone.exchange.rows import ConeRows, triangle_index
 from jaxcone.io.assemble import Entries, NamedProgram, assemble, reserve, triangle_names
 from jaxcone.io.cbf_cones import matrix_order, rewritten
 from jaxcone.io.source import Source, quote

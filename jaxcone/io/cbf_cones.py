@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from jaxcone.conic.exchange.rows import ROOT_HALF, ConeRows
+from jaxcone.exchange.rows import ROOT_HALF, ConeRows
 
 Combination = list[tuple[int, float]]
 """A new row, as old rows and their factors."""

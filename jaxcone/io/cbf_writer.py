@@ -9,9 +9,9 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
-from jaxcone.conic.exchange.flat import flatten
-from jaxcone.conic.exchange.rows import ConeRows
 from jaxcone.conic.program import Program
+from jaxcone.exchange.flat import flatten
+from jaxcone.exchange.rows import ConeRows
 from jaxcone.io.cbf import KINDS
 from jaxcone.io.source import COMPRESSORS
 from jaxcone.linalg.maps import is_sparse

@@ -6,7 +6,7 @@ import math
 import numpy as np
 import scipy.sparse
 
-from jaxcone.conic.exchange.rows import ConeRows
+from jaxcone.exchange.rows import ConeRows
 from jaxcone.io.assemble import Entries, NamedProgram, assemble, reserve
 from jaxcone.io.source import Source, quote
 from jaxcone.linalg.sparse import Sparse

@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from jaxcone.conic.exchange.rows import ConeRows, triangle_index
+from jaxcone.exchange.rows import ConeRows, triangle_index
 from jaxcone.io.assemble import Entries, NamedProgram, assemble, reserve, reserve_blocks
 from jaxcone.io.source import Source, parse_number, quote
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from jaxcone.conic.exchange.rows import ConeRows, triangle_index
+from jaxcone.exchange.rows import ConeRows, triangle_index
 from jaxcone.io.assemble import NamedProgram, assemble, reserve, reserve_blocks, triangle_names
 from jaxcone.io.matlab import read_matlab
 from jaxcone.io.source import Source, quote

@@ -20,8 +20,8 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC
 from sklearn.utils.estimator_checks import check_dataframe_column_names_consistency, check_estimator
 
+from jaxcone.exchange.padding import padded_count
 from jaxcone.interop.sklearn import EnclosingBall, KernelPerceptron, LinearSVM
-from jaxcone.interop.sklearn.base import row_bucket
 
 XOR = np.array([[1.0, 1], [-1, -1], [1, -1], [-1, 1]]), np.array(["even", "even", "odd", "odd"])
 
@@ -76,7 +76,7 @@ def test_a_grid_search_compiles_nothing_after_its_first_fit(estimator, grid, cap
 
 def test_buckets_are_few_and_waste_little():
     counts = np.arange(1, 20_000)
-    sizes = np.array([row_bucket(int(count)) for count in counts])
+    sizes = np.array([padded_count(int(count)) for count in counts])
     assert (sizes >= counts).all() and (sizes <= 1.25 * counts)[counts > 1024].all() and len(set(sizes)) < 25
 
 

@@ -11,7 +11,7 @@ from scipy import sparse
 
 import jaxcone as jc
 from jaxcone.cli import main
-from jaxcone.conic.exchange.densely import solve_once
+from jaxcone.exchange.solving import solve_once
 from jaxcone.interop.clarabel import from_clarabel, to_clarabel
 from jaxcone.interop.cvxpy import JaxconeSolver, layer
 from jaxcone.interop.scs import from_scs, to_scs

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcone.conic.exchange.rows import ConeRows, RowMap
 from jaxcone.conic.program import Program
 from jaxcone.core.numerics import dot, rounding
 from jaxcone.core.pytrees import all_finite, zero_unless
+from jaxcone.exchange.rows import ConeRows, RowMap
 from jaxcone.interop.cvxpy.affine import CONSTANT, Affine
 from jaxcone.interop.cvxpy.whitening import whitening
 from jaxcone.linalg.sparse import Pattern, Sparse, suits_sparse

@@ -1,6 +1,5 @@
 """jaxcone as one of CVXPY's conic solvers."""
 
-import functools
 import time
 from typing import Any, NamedTuple
 
@@ -17,13 +16,11 @@ from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_valu
 from cvxpy.utilities.psd_utils import TriangleKind
 
 from jaxcone.backend.progress import progress
-from jaxcone.conic.exchange.densely import solve_once
-from jaxcone.conic.exchange.padding import padded
-from jaxcone.conic.interior_point import InteriorPoint
 from jaxcone.conic.program import Program
 from jaxcone.conic.solve import solve
 from jaxcone.core.inputs import as_tolerance
 from jaxcone.core.status import Status
+from jaxcone.exchange.solving import solve_once
 from jaxcone.interop.cvxpy.affine import Affine
 from jaxcone.interop.cvxpy.canonical import Canonical, is_settled, product
 from jaxcone.linalg.sparse import Sparse
@@ -52,7 +49,7 @@ class _Answer(NamedTuple):
 
 
 class JaxconeSolver(ConicSolver):
-    """For `problem.solve(solver=JaxconeSolver())`: any continuous problem, in float64 whatever JAX's own setting.
+    """A solver for `problem.solve(solver=JaxconeSolver())`, which works in float64 whatever JAX's setting.
 
     All options but `method`, a name that CVXPY keeps for itself, may also be given to `problem.solve`.
 
@@ -91,7 +88,7 @@ class JaxconeSolver(ConicSolver):
         return "JAXCONE"
 
     def import_solver(self) -> None:
-        """Whoever has this class has the solver."""
+        """Import nothing, since this class is part of the solver."""
 
     def cite(self, data: Any) -> str:
         return "@misc{jaxcone,\n  title = {jaxcone: conic optimization as an ordinary {JAX} function}\n}"
@@ -100,7 +97,7 @@ class JaxconeSolver(ConicSolver):
         return True
 
     def can_solve(self, problem_form: Any) -> bool:
-        """True, or a `SolverError` that names the cause, which CVXPY's own message for False would not."""
+        """Return True, or raise a `SolverError` that names the cause, as CVXPY's message for False would not."""
         if super().can_solve(problem_form):
             return True
         if problem_form.is_mixed_integer():
@@ -131,14 +128,12 @@ class JaxconeSolver(ConicSolver):
         cache = {} if solver_cache is None else solver_cache
         with jax.enable_x64(True), progress(bool(verbose)):
             answer = _answer(canonical, cache.get(self.name()) if warm_start else None, options, limit, started)
-            if answer.status == Status.INACCURATE and canonical.substitutes:
-                written = _canonical(data, False)
-                second = _answer(written, None, options, limit, started) if written.bytes <= limit else answer
-                answer = (
-                    second
-                    if second.status in (Status.SOLVED, answer.status) and second.error < answer.error
-                    else answer
-                )
+            # FᵀF may have lost the digits that are missing, so try again with the squares as CVXPY wrote them.
+            may_improve = answer.status == Status.INACCURATE and canonical.substitutes
+            if may_improve and (written := _canonical(data, False)).bytes <= limit:
+                second = _answer(written, None, options, limit, started)
+                if second.status in (Status.SOLVED, Status.INACCURATE) and second.error < answer.error:
+                    answer = second
         if answer.status == Status.INVALID_INPUT:
             raise SolverError("jaxcone got an objective that is not convex, or an infinity that is no upper limit")
         cache[self.name()] = answer.result if answer.status == Status.SOLVED else None
@@ -175,7 +170,11 @@ def _canonical(data: dict[str, Any], substitute: bool) -> Canonical:
 def _answer(canonical: Canonical, start: Any, options: dict[str, Any], limit: float, started: float) -> _Answer:
     program, squares = canonical.program(_NO_PARAMETERS, canonical.is_sparse)
     ready = time.perf_counter()
-    result = solve_once(program, lambda form: _solve(form, start, options), lambda found: found.status, limit)
+
+    def run(form: Program, **keywords: Any) -> Any:
+        return jax.device_get(solve(form, **options | keywords))
+
+    result = solve_once(program, run, method=options["method"], max_bytes=limit, start=start)
     status, value = Status(int(result.status)), canonical.objective(_NO_PARAMETERS, squares, result.x)
     tol = float(as_tolerance(options["tol"], np.dtype(float)))
     if status == Status.SOLVED and canonical.substitutes and not is_settled(result, value, tol):
@@ -196,24 +195,3 @@ def _error(program: Program, result: Any, value: float) -> float:
         doubt += abs(s @ y) + np.abs(y) @ np.abs(missed)
     doubt += np.abs(slope) @ np.abs(x)
     return max(doubt / (1 + abs(value)), result.primal_residual, result.dual_residual, result.gap)
-
-
-def _solve(program: Program, start: Any, options: dict[str, Any]) -> Any:
-    """The result as NumPy arrays. A small program is rounded up to a common shape, unless it then stalls."""
-    shapes = functools.partial(jax.tree.map, np.shape)
-    if start is not None and shapes((start.x, start.s)) != shapes((program.c, program.b)):
-        start = None
-    if options["method"] is None and (larger := padded(program)):
-        result = _from(start and larger.grow(start), larger.program, options | {"method": InteriorPoint()})
-        if result.status != Status.INACCURATE:
-            return larger.cut(result)
-    return _from(start, program, options)
-
-
-def _from(start: Any, program: Program, options: dict[str, Any]) -> Any:
-    """CVXPY warm-starts unless told not to, so that must never cost an answer."""
-    if start is not None:
-        result = jax.device_get(solve(program, start=start, **options))
-        if result.status not in (Status.INACCURATE, Status.MAX_STEPS):
-            return result
-    return jax.device_get(solve(program, **options))

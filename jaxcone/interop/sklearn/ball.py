@@ -7,7 +7,8 @@ import numpy as np
 from sklearn.base import OutlierMixin
 from sklearn.utils.validation import validate_data
 
-from jaxcone.interop.sklearn.base import Estimator, dense, expect_number, padded, padded_points
+from jaxcone.exchange.padding import pad_to, padded_points
+from jaxcone.interop.sklearn.base import Estimator, dense, expect_number
 from jaxcone.point_sets.enclosing_ball import enclosing_ball
 
 _MOST_ROUNDS = 100
@@ -42,7 +43,7 @@ class EnclosingBall(OutlierMixin, Estimator):
         """Fit to the rows of `X`. `y` is ignored."""
         share = expect_number("contamination", self.contamination, "a number from 0 to 0.5", lambda c: 0 <= c <= 0.5)
         X = dense(validate_data(self, X, accept_sparse="csr", dtype=np.float64))
-        count, points = len(X) - math.floor(share * len(X) + 1e-9), padded_points(X)
+        count, points = len(X) - math.floor(share * len(X) + 1e-9), padded_points(X)[0]
 
         def around(center: np.ndarray) -> tuple[float, np.ndarray]:
             distances = _distances(X, center)
@@ -53,11 +54,11 @@ class EnclosingBall(OutlierMixin, Estimator):
         inliers = around(center)[1]
         while rounds < _MOST_ROUNDS:
             rounds += 1
-            trial = self._call(enclosing_ball, points, mask=padded(inliers, len(points))).center[: X.shape[1]]
-            reach, nearest = around(trial)
-            if not reach < radius:
+            trial = self._call(enclosing_ball, points, mask=pad_to(inliers, len(points))).center[: X.shape[1]]
+            needed, nearest = around(trial)
+            if not needed < radius:
                 break
-            center, radius, settled, inliers = trial, reach, np.array_equal(nearest, inliers), nearest
+            center, radius, settled, inliers = trial, needed, np.array_equal(nearest, inliers), nearest
             if settled:
                 break
         self.center_, self.radius_, self.offset_, self.n_iter_ = center.copy(), radius, -radius, rounds
@@ -77,5 +78,5 @@ class EnclosingBall(OutlierMixin, Estimator):
 
 
 def _distances(X: np.ndarray, center: np.ndarray) -> np.ndarray:
-    """Summed in one order whatever the layout of `X`, so that a point on the sphere stays on it."""
+    """Distances, summed in one order whatever the layout of `X`, so that a point on the sphere stays on it."""
     return np.linalg.norm(np.subtract(X, center, order="C"), axis=1)

@@ -1,4 +1,4 @@
-"""What the estimators share: checks, padding to a few shapes, and one class against the rest."""
+"""What the estimators share: checks of their input and their results, and one class against the rest."""
 
 import math
 import numbers
@@ -15,9 +15,6 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxcone.core.status import Status
-
-_FEW_ROWS, _LEAST_COLUMNS = 64, 8
-_COARSE_ROWS, _COARSE_COLUMNS = 1024, 64
 
 
 class Estimator(BaseEstimator):
@@ -37,7 +34,7 @@ class Estimator(BaseEstimator):
         return dense(validate_data(self, X, reset=False, accept_sparse="csr", dtype=np.float64))
 
     def _call(self, call: Callable[..., Any], *arguments: Any, if_infeasible: str = "", **keywords: Any) -> Any:
-        """The result as NumPy arrays. Raises if it holds no answer, and warns if that is short of `tol`."""
+        """Run `call`, and return its result in NumPy. Raise if it holds no answer, and warn if it misses `tol`."""
         with jax.enable_x64(True):
             options = {"method": self.method, "tol": self.tol, "max_steps": self.max_steps}
             result = jax.device_get(call(*arguments, **options, **keywords))
@@ -76,25 +73,6 @@ class OneAgainstRest(ClassifierMixin, Estimator):
 def dense(X: Any) -> np.ndarray:
     """`X` as a NumPy array."""
     return X.toarray() if scipy.sparse.issparse(X) else X
-
-
-def row_bucket(count: int) -> int:
-    """The padded number of points: 64, 256, 512, 1024, and then one of four sizes in each doubling."""
-    power = _FEW_ROWS if count <= _FEW_ROWS else max(1 << (count - 1).bit_length(), 4 * _FEW_ROWS)
-    stride = power if power <= _COARSE_ROWS else power // 8
-    return -(-count // stride) * stride
-
-
-def padded(array: np.ndarray, *shape: int) -> np.ndarray:
-    """`array` with zeros after it, in `shape`."""
-    return np.pad(array, [(0, size - own) for size, own in zip(shape, array.shape, strict=True)])
-
-
-def padded_points(X: np.ndarray) -> np.ndarray:
-    """`X` in one of a few shapes, so that folds share their compiled code. A column of zeros changes no distance."""
-    count, width = X.shape
-    width = max(1 << (width - 1).bit_length(), _LEAST_COLUMNS) if width <= _COARSE_COLUMNS else width
-    return padded(X, row_bucket(count), width)
 
 
 def expect_number(name: str, value: Any, expected: str, allowed: Callable[[float], bool]) -> float:

@@ -9,9 +9,10 @@ from sklearn.metrics.pairwise import kernel_metrics, pairwise_kernels
 from sklearn.utils import gen_batches
 
 from jaxcone.core.inputs import expect_count
+from jaxcone.exchange.padding import pad_to, padded_count
 from jaxcone.feasibility.kernels import Kernel, Precomputed
 from jaxcone.feasibility.separate import separate
-from jaxcone.interop.sklearn.base import OneAgainstRest, expect_number, padded, row_bucket
+from jaxcone.interop.sklearn.base import OneAgainstRest, expect_number
 
 _ROWS_AT_ONCE = 1024
 
@@ -84,8 +85,8 @@ class KernelPerceptron(OneAgainstRest):
             raise ValueError(f"X: got shape {X.shape}, expected a square Gram matrix for a precomputed kernel")
         self._kernel_options = self._checked_kernel(X)
 
-        count, size = len(X), row_bucket(len(X))
-        gram = padded(X if self._is_precomputed() else self._gram(X, X), size, size)
+        count, size = len(X), padded_count(len(X))
+        gram = pad_to(X if self._is_precomputed() else self._gram(X, X), size, size)
         unit = np.trace(gram) / count or 1.0
         constant = unit * self.fit_intercept
         gram += constant
@@ -94,7 +95,7 @@ class KernelPerceptron(OneAgainstRest):
         results = []
         for name, positive in problems.items():
             overlap = f"this kernel cannot separate {name}. Use a larger alpha or a richer kernel"
-            labels = padded(positive, size)
+            labels = pad_to(positive, size)
             results.append(self._call(separate, gram, labels, Precomputed(), if_infeasible=overlap, **options))
 
         coefficients = np.array([result.coefficients[:count] for result in results])
@@ -128,15 +129,14 @@ class KernelPerceptron(OneAgainstRest):
         if self.gamma in ("scale", "auto"):
             gamma = 1 / (X.shape[1] * ((self.gamma == "scale" and X.var()) or 1.0))
         else:
-            gamma = expect_number(
-                "gamma", self.gamma, "'scale', 'auto' or a positive number", lambda g: 0 < g < math.inf
-            )
+            expected = "'scale', 'auto' or a positive number"
+            gamma = expect_number("gamma", self.gamma, expected, lambda g: 0 < g < math.inf)
         coef0 = expect_number("coef0", self.coef0, "a finite number", math.isfinite)
         return {"gamma": gamma, "degree": self.degree, "coef0": coef0, "filter_params": True}
 
     def _gram(self, X: np.ndarray, Z: np.ndarray) -> np.ndarray:
         if self.kernel == "rbf":
-            # It expands the squares, which loses every digit for points far from the origin.
+            # scikit-learn expands the squares, which loses every digit for points far from the origin.
             X, Z = X - Z[0], Z - Z[0]
         with jax.enable_x64(True):
             if isinstance(self.kernel, Kernel):

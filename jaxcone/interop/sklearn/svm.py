@@ -4,7 +4,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxcone.interop.sklearn.base import OneAgainstRest, expect_number, padded, padded_points
+from jaxcone.exchange.padding import pad_to, padded_points
+from jaxcone.interop.sklearn.base import OneAgainstRest, expect_number
 from jaxcone.point_sets.svm import svm
 
 
@@ -34,12 +35,11 @@ class LinearSVM(OneAgainstRest):
         """Fit to the rows of `X` and their labels."""
         C = expect_number("C", self.C, "a positive number, or inf", lambda C: C > 0)
         X, classes, problems = self._training_set(X, y)
-        points = padded_points(X)
-        mask = np.arange(len(points)) < len(X)
+        points, mask = padded_points(X)
         results = []
         for name, positive in problems.items():
             overlap = f"no slab separates {name}. Use a finite C"
-            results.append(self._call(svm, points, padded(positive, len(mask)), C, mask=mask, if_infeasible=overlap))
+            results.append(self._call(svm, points, pad_to(positive, len(mask)), C, mask=mask, if_infeasible=overlap))
         self.classes_ = classes
         self.coef_ = np.array([result.w[: X.shape[1]] for result in results])
         self.intercept_ = np.array([result.b for result in results])

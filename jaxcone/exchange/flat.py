@@ -8,10 +8,10 @@ import numpy as np
 import scipy.sparse
 
 from jaxcone.cones.structure import Layout
-from jaxcone.conic.exchange.rows import ROOT_HALF, RowMap, Triangle
 from jaxcone.conic.program import Program
 from jaxcone.core.inputs import expect_flag
 from jaxcone.core.pytrees import PyTree
+from jaxcone.exchange.rows import ROOT_HALF, RowMap, Triangle
 from jaxcone.linalg.maps import is_sparse
 from jaxcone.linalg.sparse import Sparse, assembled, entries_of
 

@@ -1,0 +1,61 @@
+"""The one path from a file or from CVXPY to a result: which form of the program to solve, and when to try again."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxcone.conic.interior_point import InteriorPoint
+from jaxcone.conic.program import Program
+from jaxcone.core.status import Status
+from jaxcone.exchange.padding import padded_program
+from jaxcone.linalg.sparse import Sparse
+
+_SMALL = 5e8
+"""A sparse program with (m + n)·n² below this is made dense, so that its compiled code does not depend on a pattern."""
+
+_UNFINISHED = (Status.INACCURATE, Status.MAX_STEPS)
+
+
+def solve_once(program: Program, solve: Callable[..., Any], *, method: Any, max_bytes: float, start: Any = None) -> Any:
+    """Solve a program of NumPy data, with the leaves of `RowMap.of_blocks`, where compiling counts towards the time.
+
+    Args:
+        solve: runs `jaxcone.solve(program, method=, start=)`, and returns the result as NumPy arrays.
+        method: the user's choice. With the default, None, a small program is first tried in a common shape.
+        max_bytes: the limit on dense matrices that replace sparse ones.
+        start: an earlier result. It is ignored if its shapes differ, and a cold start follows if it falls short.
+    """
+    shapes = {key: b.shape for key, b in program.b.items()}
+    if start and (start.x.shape != program.c.shape or {key: s.shape for key, s in start.s.items()} != shapes):
+        start = None
+
+    def attempt(form: Program, method: Any, start: Any) -> Any:
+        result = solve(form, method=method, start=start)
+        return solve(form, method=method, start=None) if start and result.status in _UNFINISHED else result
+
+    m, n = sum(b.size for b in program.b.values()), len(program.c)
+    fits = 8 * (m + n) * n <= max_bytes
+    is_sparse = any(isinstance(leaf, Sparse) for leaf in (program.P, *program.A.values()))
+    if is_sparse and not (fits and (m + n) * n * n < _SMALL):
+        first = attempt(program, method, start)
+        if first.status != Status.INACCURATE or not fits:
+            return first
+        # The dense solver's QR keeps more digits than the sparse factorisation does.
+        second = attempt(_dense(program), method, start)
+        return first if second.status in _UNFINISHED else second
+    program = _dense(program)
+    if method is None and (padded := padded_program(program)):
+        result = attempt(padded.program, InteriorPoint(), start and padded.pad(start))
+        if result.status != Status.INACCURATE:
+            return padded.unpad(result)
+    return attempt(program, method, start)
+
+
+def _dense(program: Program) -> Program:
+    def array(leaf: Any) -> Any:
+        return leaf.to_scipy().toarray() if isinstance(leaf, Sparse) else leaf
+
+    A = {key: np.reshape(array(leaf), (*program.b[key].shape, len(program.c))) for key, leaf in program.A.items()}
+    return dataclasses.replace(program, A=A, P=array(program.P))
