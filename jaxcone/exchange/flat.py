@@ -35,7 +35,7 @@ class PrimalDual(NamedTuple):
 
 
 def flatten(program: Program, triangle: Triangle, off_diagonal: float = ROOT_HALF) -> Flat:
-    """One instance in float64, as a minimisation and without its offset."""
+    """Flatten one instance, in float64, as a minimisation and without its offset."""
     if not isinstance(program, Program):
         raise TypeError(f"program: got {type(program).__name__}, expected a Program")
     c = np.asarray(as_floats("c", program.c), np.float64)
@@ -53,7 +53,7 @@ def flatten(program: Program, triangle: Triangle, off_diagonal: float = ROOT_HAL
 
 
 def row_map_of(program: Program, triangle: Triangle, off_diagonal: float = ROOT_HALF) -> RowMap:
-    """The rows that `flatten` gives to `program`."""
+    """The map of the rows that `flatten` gives to `program`."""
     layout = Layout.of(program.cone)
     leaves = []
     for cone, path, A, b in zip(
@@ -87,7 +87,7 @@ def unflatten(P: Any, c: Any, A: Any, b: Any, row_map: RowMap, sparse: bool) -> 
 
 
 def _as_matrix(name: str, value: Any, sparse: bool) -> Any:
-    """A `Sparse` if `sparse`, whose pattern is full for a JAX array. Otherwise a SciPy matrix or an array."""
+    """`value` as a `Sparse` if `sparse`, with a full pattern for a JAX array, or else as a SciPy matrix or an array."""
     if not is_sparse(value) or scipy.sparse.issparse(value):
         value = as_floats(name, value)
     if not sparse or len(value.shape) != 2:
@@ -108,7 +108,7 @@ def _mirrored(P: Sparse) -> Sparse:
 
 
 def unpack_point(x: Any, s: Any, y: Any, row_map: RowMap) -> PrimalDual:
-    """The point with these flat vectors."""
+    """The point, in the shapes of a result, that has these flat vectors."""
     s, y = as_vector("s", s, row_map.rows), as_vector("y", y, row_map.rows)
     return PrimalDual(as_vector("x", x), row_map.unpack(s), row_map.dual.unpack(y))
 
@@ -119,7 +119,7 @@ def pack_point(point: Any, row_map: RowMap) -> tuple[np.ndarray, np.ndarray, np.
 
 
 def as_floats(name: str, value: Any) -> Any:
-    """A real floating-point array of the kind that came: sparse, JAX or NumPy."""
+    """`value` as a real floating-point array of the kind that came: sparse, JAX or NumPy."""
     if not (scipy.sparse.issparse(value) or isinstance(value, jax.Array)):
         value = np.asarray(value)
     if value.dtype.kind not in "biuf":
@@ -128,7 +128,7 @@ def as_floats(name: str, value: Any) -> Any:
 
 
 def as_vector(name: str, value: Any, rows: int | None = None) -> Any:
-    """A dense vector, which may have come as a row or a column."""
+    """`value` as a dense vector. It may have come as a row or a column."""
     value = as_floats(name, value.toarray() if scipy.sparse.issparse(value) else value)
     if value.ndim == 2 and 1 in value.shape:
         value = value.reshape(-1)

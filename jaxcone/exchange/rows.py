@@ -1,13 +1,13 @@
-"""Between the flat rows that other solvers and file formats use and the leaves of a product of cones."""
+"""The linear map between the flat rows of other solvers and file formats, and the leaves of a product of cones."""
 
 import math
 from collections.abc import Iterable
 from typing import Any, Literal, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from scipy.sparse import csr_array
 
 from jaxcone.cones import PSD, Exponential, Nonnegative, Power, SecondOrder, Zero
 from jaxcone.cones.interface import Cone
@@ -36,6 +36,9 @@ CONES: dict[str, type[Cone]] = {
 
 ROOT_HALF = math.sqrt(0.5)
 
+FROM_DUAL_EXPONENTIAL = np.array([[1.0, -1, 0], [-1, 0, 0], [0, 0, 1]])
+"""The map that takes the dual exponential cone to the primal."""
+
 
 class ConeRows(NamedTuple):
     """Consecutive rows in one cone. The `size` of a matrix cone is its order, and a power cone has an `alpha`."""
@@ -46,30 +49,27 @@ class ConeRows(NamedTuple):
 
     @property
     def rows(self) -> int:
-        """How many flat rows it takes."""
+        """The number of flat rows that the cone takes."""
         return self.size * (self.size + 1) // 2 if self.kind == "psd" else self.entries
 
     @property
     def entries(self) -> int:
-        """How many entries it takes in a leaf."""
+        """The number of entries that the cone takes in a leaf."""
         return self.size**2 if self.kind in ("psd", "hermitian") else self.size
 
 
-class Term(NamedTuple):
-    """A leaf is the sum of `weight * flat[rows]` over its terms. Both arrays have the leaf's shape."""
-
-    rows: np.ndarray
-    weight: np.ndarray
-
-
 class RowMap(NamedTuple):
-    """A linear map from flat rows to the leaves of `cone`."""
+    """A linear map from flat rows to the leaves of `cone`.
+
+    Each leaf has a shape, and a matrix with a row for each of its entries. The `dual_matrices` are the inverse
+    transposes of these, and differ from them only for a dual cone.
+    """
 
     blocks: list[ConeRows]
     cone: PyTree
-    leaves: list[list[Term]]
-    inverses: dict[int, list[Term]]
-    """For each leaf whose map is not orthogonal, the terms of its inverse transpose."""
+    shapes: list[tuple[int, ...]]
+    matrices: list[csr_array]
+    dual_matrices: list[csr_array]
 
     @classmethod
     def of_blocks(cls, blocks: Iterable[ConeRows], triangle: Triangle, off_diagonal: float = ROOT_HALF) -> "RowMap":
@@ -77,35 +77,31 @@ class RowMap(NamedTuple):
 
         A matrix entry off the diagonal is `off_diagonal` times its row.
         """
-        blocks = list(blocks)
-        members: dict[ConeRows, list[tuple[range, Any]]] = {}
-        start = 0
-        for block in blocks:
-            if block.kind == "zero":
-                group = ConeRows("zero", 0)
-            elif block.kind == "nonnegative" or block.size == 1:
-                group = ConeRows("nonnegative", 0)
-            else:
-                group = ConeRows(block.kind, block.size)
-            if block.size:
-                members.setdefault(group, []).append((range(start, start + block.rows), block.alpha))
-            start += block.rows
+        blocks, total = list(blocks), 0
+        members: dict[str, list[tuple[ConeRows, np.ndarray]]] = {}
+        for block in (block for block in blocks if block.size):
+            kind = "nonnegative" if block.size == 1 and block.kind != "zero" else block.kind
+            key = f"{kind}_{block.size}" if CONES[kind] in (SecondOrder, PSD) else kind
+            members.setdefault(key, []).append((block._replace(kind=kind), np.arange(total, total + block.rows)))
+            total += block.rows
 
-        cone, leaves, inverses = {}, {}, {}
-        for group, own in members.items():
-            (spans, alphas), kind = zip(*own, strict=True), CONES[group.kind]
-            starts, alpha = np.array([span.start for span in spans]), np.array(alphas)
-            key = f"{group.kind}_{group.size}" if kind in (SecondOrder, PSD) else group.kind
+        cone, shapes, matrices, duals = {}, [], [], []
+        for key in sorted(members):
+            group, spans = zip(*members[key], strict=True)
+            first, rows, kind = group[0], np.concatenate(spans), CONES[group[0].kind]
+            alpha = np.array([block.alpha for block in group])
             cone[key] = Power(alpha) if kind is Power else kind()
-            if group.kind.startswith("dual"):
-                leaves[key], inverses[key] = _from_dual(starts, alpha if kind is Power else None)
-            elif group.size:
-                leaves[key] = _stack(starts, _pattern(group, triangle, off_diagonal))
-            else:
-                index = np.concatenate([np.arange(span.start, span.stop) for span in spans])
-                leaves[key] = [Term(index, np.ones(index.shape))]
-        keys = sorted(leaves)
-        return cls(blocks, cone, [leaves[key] for key in keys], {keys.index(key): inverses[key] for key in inverses})
+            shapes.append((len(group), *[first.size] * kind.axes) if kind.axes else rows.shape)
+            matrix = dual = _stacked(_one_cone(first, triangle, off_diagonal), rows, total)
+            if key == "dual_exponential":
+                maps = FROM_DUAL_EXPONENTIAL, np.linalg.inv(FROM_DUAL_EXPONENTIAL).T
+                matrix, dual = (_stacked(one, rows, total) for one in maps)
+            elif key == "dual_power":
+                sizes = np.stack([alpha, 1 - alpha, np.ones_like(alpha)], -1)
+                matrix, dual = _picking(rows, 1 / sizes, total), _picking(rows, sizes, total)
+            matrices.append(matrix)
+            duals.append(dual)
+        return cls(blocks, cone, shapes, matrices, duals)
 
     @classmethod
     def of_element(cls, cone: PyTree, b: PyTree, triangle: Triangle, off_diagonal: float = ROOT_HALF) -> "RowMap":
@@ -116,37 +112,32 @@ class RowMap(NamedTuple):
         """
         layout = Layout.of(cone)
         kinds = [_kind(leaf, path) for leaf, path in zip(layout.cones, layout.paths, strict=True)]
-        arrays = layout.split("b", b)
-        blocks: list[ConeRows] = []
-        leaves = {}
-        start = 0
+        arrays, blocks, leaves, total = layout.split("b", b), [], {}, 0
         for place in sorted(range(len(kinds)), key=lambda place: list(CONES).index(kinds[place])):
             kind, array = kinds[place], arrays[place]
             if kind in ("zero", "nonnegative") or array.size == 0:
-                kept = (array != np.inf) | (kind == "zero")
+                kept = np.ravel((array != np.inf) | (kind == "zero"))
                 added = [ConeRows(kind, int(kept.sum()))] if kept.any() else []
-                index = np.where(kept, start + np.cumsum(kept).reshape(array.shape) - 1, 0)
-                leaves[place] = [Term(index, np.asarray(kept, float))]
+                leaves[place] = np.eye(1), np.where(kept, total + np.cumsum(kept) - 1, -1)
             else:
-                embedded = np.iscomplexobj(array)
+                embedded, stack = np.iscomplexobj(array), array.shape[: -CONES[kind].axes]
                 block = ConeRows(kind, array.shape[-1] * (2 if embedded else 1))
-                stack = array.shape[: -CONES[kind].axes]
                 added = [block] * math.prod(stack)
                 if isinstance(leaf := layout.cones[place], Power):
                     leaf.fitted("cone" + layout.paths[place], stack, working_dtype([]))
                     alphas = np.broadcast_to(np.asarray(leaf.alpha, float), stack).ravel().tolist()
                     added = [block._replace(alpha=alpha) for alpha in alphas]
-                pattern = _pattern(block, triangle, off_diagonal)
-                starts = (start + block.rows * np.arange(len(added))).reshape(stack)
-                leaves[place] = _stack(starts, _from_real_embedding(*pattern) if embedded else pattern)
+                one, rows = _one_cone(block, triangle, off_diagonal), total + np.arange(block.rows * len(added))
+                leaves[place] = _from_real_embedding(one, array.shape[-1]) if embedded else one, rows
             blocks += added
-            start += sum(block.rows for block in added)
-        return cls(blocks, cone, [leaves[place] for place in sorted(leaves)], {})
+            total += sum(block.rows for block in added)
+        matrices = [_stacked(*leaves[place], total) for place in sorted(leaves)]
+        return cls(blocks, cone, [array.shape for array in arrays], matrices, matrices)
 
     @property
     def dual(self) -> "RowMap":
         """The map of the dual vectors. Its `pack` takes a slack back to its rows."""
-        return self._replace(leaves=[self.inverses.get(place, terms) for place, terms in enumerate(self.leaves)])
+        return self._replace(matrices=self.dual_matrices, dual_matrices=self.matrices)
 
     @property
     def rows(self) -> int:
@@ -155,51 +146,23 @@ class RowMap(NamedTuple):
 
     def unpack(self, flat: Any) -> PyTree:
         """The element or linear map with these rows: dense NumPy arrays, unless `flat` is a JAX array or `Sparse`."""
-        if isinstance(flat, Sparse):
-            leaves: list[Any] = [self._sparse_leaf(terms, flat) for terms in self.leaves]
-        elif scipy.sparse.issparse(flat):
-            leaves = [
-                (self._matrix(terms) @ flat).toarray().reshape(*terms[0].rows.shape, flat.shape[1])
-                for terms in self.leaves
-            ]
-        else:
-            leaves = [sum(_gather(flat, term) for term in terms) for terms in self.leaves]
-        return Layout.of(self.cone).join(leaves)
-
-    def _sparse_leaf(self, terms: list[Term], flat: Sparse) -> Sparse:
-        change = self._matrix(terms).tocoo()
-        term, entry = runs(flat.pattern.starts, change.col)
-        dtype = np.result_type(flat.values.dtype, np.complex64) if np.iscomplexobj(change.data) else flat.values.dtype
-        shape, factors = (change.shape[0], flat.shape[1]), ((flat.values, entry), (change.data.astype(dtype), term))
-        return assembled(shape, change.row[term], flat.pattern.columns[entry], *factors)
+        return Layout.of(self.cone).join(_leaf(*pair, flat) for pair in zip(self.shapes, self.matrices, strict=True))
 
     def pack(self, name: str, element: PyTree) -> np.ndarray:
         """The rows of an element, by the adjoint of `unpack`. That is its inverse for the default `off_diagonal`."""
-        return self._pack(name, element, ()).toarray()[:, 0]
+        return self.pack_map(name, element).toarray()[:, 0]
 
-    def pack_map(self, name: str, linear_map: PyTree, unknowns: int) -> scipy.sparse.csr_array:
-        """As `pack`, for a linear map."""
-        return self._pack(name, linear_map, (unknowns,))
-
-    def _pack(self, name: str, tree: PyTree, last: tuple[int, ...]) -> scipy.sparse.csr_array:
-        layout, width = Layout.of(self.cone), math.prod(last)
-        parts = [scipy.sparse.coo_array((self.rows, width))]
-        for path, leaf, terms in zip(layout.paths, layout.split(name, tree), self.leaves, strict=True):
-            array, index = Sparse(leaf).to_scipy() if is_sparse(leaf) else np.asarray(leaf), terms[0].rows
-            expected = (index.size, *last) if is_sparse(leaf) else index.shape + last
-            if array.shape != expected:
+    def pack_map(self, name: str, tree: PyTree, *unknowns: int) -> csr_array:
+        """The rows of a linear map of this many unknowns, or with no such number of an element, as a sparse matrix."""
+        layout, width = Layout.of(self.cone), math.prod(unknowns)
+        parts = [csr_array((0, width))]
+        for path, leaf, shape in zip(layout.paths, layout.split(name, tree), self.shapes, strict=True):
+            array, size = Sparse(leaf).to_scipy() if is_sparse(leaf) else np.asarray(leaf), math.prod(shape)
+            if array.shape != (expected := (size, *unknowns) if is_sparse(leaf) else shape + unknowns):
                 raise ValueError(f"{name}{path}: got shape {array.shape}, expected {expected}")
-            columns = scipy.sparse.csr_array(array.reshape(index.size, width))
-            parts.append((self._matrix(terms).conj().T @ columns).real.tocoo())
-        values, rows, cols = (np.concatenate([getattr(part, key) for part in parts]) for key in ("data", "row", "col"))
-        return scipy.sparse.csr_array((values, (rows, cols)), shape=(self.rows, width))
-
-    def _matrix(self, terms: list[Term]) -> scipy.sparse.csr_array:
-        size = terms[0].rows.size
-        weights = np.concatenate([term.weight.ravel() for term in terms])
-        entries, rows = np.tile(np.arange(size), len(terms)), np.concatenate([term.rows.ravel() for term in terms])
-        used = weights != 0
-        return scipy.sparse.csr_array((weights[used], (entries[used], rows[used])), shape=(size, self.rows))
+            parts.append(csr_array(array.reshape(size, width)))
+        adjoint = scipy.sparse.vstack([csr_array((0, self.rows)), *self.matrices]).conj().T
+        return csr_array(adjoint @ scipy.sparse.vstack(parts)).real
 
 
 def _kind(cone: Any, path: str) -> str:
@@ -209,51 +172,57 @@ def _kind(cone: Any, path: str) -> str:
     raise TypeError(f"cone{path}: got {cone}, which other solvers do not have")
 
 
-def _gather(flat: Any, term: Term) -> Any:
-    if not len(flat):
-        return np.zeros(term.rows.shape + flat.shape[1:], flat.dtype)
-    dtype = np.result_type(flat.dtype, np.complex64) if np.iscomplexobj(term.weight) else flat.dtype
-    weight = term.weight.reshape(term.weight.shape + (1,) * (flat.ndim - 1)).astype(dtype)
-    return (jnp if isinstance(flat, jax.Array) else np).asarray(flat[term.rows], dtype) * weight
+def _leaf(shape: tuple[int, ...], matrix: csr_array, flat: Any) -> Any:
+    """The leaf `matrix @ flat`. It keeps the precision of any `flat` but a SciPy matrix."""
+    if scipy.sparse.issparse(flat):
+        return (matrix @ flat).toarray().reshape(*shape, flat.shape[1])
+    dtype = (flat.values if isinstance(flat, Sparse) else flat).dtype
+    dtype = np.result_type(dtype, np.complex64) if np.iscomplexobj(matrix.data) else dtype
+    if isinstance(flat, Sparse):
+        term, entry = runs(flat.pattern.starts, matrix.indices)
+        rows, factors = matrix.tocoo().row[term], ((flat.values, entry), (matrix.data.astype(dtype), term))
+        return assembled((matrix.shape[0], flat.shape[1]), rows, flat.pattern.columns[entry], *factors)
+    left = Sparse(matrix, matrix.data.astype(dtype)) if isinstance(flat, jax.Array) else matrix
+    return (left @ flat.astype(dtype)).astype(dtype).reshape(shape + flat.shape[1:])
 
 
-def _stack(starts: np.ndarray, pattern: list[Term]) -> list[Term]:
-    """The terms of cones whose rows begin at `starts`, from those of one cone that begins at 0."""
-    indices = [np.add.outer(starts, term.rows) for term in pattern]
-    return [Term(i, np.broadcast_to(term.weight, i.shape)) for i, term in zip(indices, pattern, strict=True)]
+def _picking(rows: np.ndarray, weights: np.ndarray, total: int) -> csr_array:
+    """The matrix that takes a vector of length `total` to `weights * vector[rows]`, flattened."""
+    return csr_array((weights.ravel(), (np.arange(rows.size), rows.ravel())), (rows.size, total))
 
 
-def _pattern(block: ConeRows, triangle: Triangle, off_diagonal: float) -> list[Term]:
-    k = block.size
-    if CONES[block.kind].axes == 1:
-        return [Term(np.arange(k), np.ones(k))]
+def _stacked(one: Any, rows: np.ndarray, total: int) -> csr_array:
+    """The matrix of a stack of cones that read these `rows` in turn, given that of `one`. Row −1 reads 0."""
+    stack = scipy.sparse.kron(scipy.sparse.eye_array(len(rows) // one.shape[1]), one, "coo")
+    used = (rows[stack.col] >= 0) & (stack.data != 0)
+    return csr_array((stack.data[used], (stack.row[used], rows[stack.col[used]])), (stack.shape[0], total))
+
+
+def _one_cone(block: ConeRows, triangle: Triangle, off_diagonal: float) -> Any:
+    """The matrix from the rows of one cone to its entries. Each entry of a linear kind is a cone."""
+    k, axes = block.size, CONES[block.kind].axes
+    if axes < 2:
+        return scipy.sparse.eye_array(k if axes else 1)
     i, j = np.indices((k, k))
-    high, low = np.maximum(i, j), np.minimum(i, j)
     weight = np.where(i == j, 1.0, off_diagonal)
     if block.kind == "hermitian":
         # SCS's order: down each column, the real diagonal entry and then (real, imaginary) pairs.
-        imaginary = low * (2 * k - low) + 2 * (high - low)
-        return [Term(imaginary - (i != j), weight + 0j), Term(imaginary, 1j * np.sign(i - j) * weight)]
-    if triangle == "upper":
-        return [Term(triangle_index(i, j), weight)]
-    return [Term(low * (2 * k - low + 1) // 2 + high - low, weight)]
+        place = 2 * lower_index(i, j, k) - np.minimum(i, j)
+        return _picking(place - (i != j), weight, k * k) + _picking(place, 1j * np.sign(i - j) * weight, k * k)
+    return _picking(triangle_index(i, j) if triangle == "upper" else lower_index(i, j, k), weight, block.rows)
 
 
-def _from_dual(starts: np.ndarray, alpha: np.ndarray | None) -> tuple[list[Term], list[Term]]:
-    """The map from dual power cones, or else dual exponential ones, to the primal cones, and its inverse transpose."""
-    if alpha is not None:
-        rows, sizes = np.add.outer(starts, np.arange(3)), np.stack([alpha, 1 - alpha, np.ones_like(alpha)], -1)
-        return [Term(rows, 1 / sizes)], [Term(rows, sizes)]
-    own, swapped = np.arange(3), Term(np.array([1, 0, 2]), np.array([-1.0, -1, 0]))
-    there, back = ([Term(own, np.array(weights)), swapped] for weights in ([1.0, 0, 1], [0.0, -1, 1]))
-    return _stack(starts, there), _stack(starts, back)
+def _from_real_embedding(real: csr_array, k: int) -> csr_array:
+    """The matrix of a complex cone of order k, from that of the real one of twice the order."""
+    quarters = np.arange(4 * k * k).reshape(2, k, 2, k).swapaxes(1, 2).reshape(4, -1)
+    top_left, top_right, bottom_left, bottom_right = (real[quarter] for quarter in quarters)
+    return ROOT_HALF * (top_left + bottom_right + 1j * (bottom_left - top_right))
 
 
-def _from_real_embedding(real: Term) -> list[Term]:
-    k = len(real.rows) // 2
-    top, bottom = slice(k), slice(k, None)
-    quarters = [((top, top), 1), ((bottom, bottom), 1), ((bottom, top), 1j), ((top, bottom), -1j)]
-    return [Term(real.rows[at], complex(unit) * ROOT_HALF * real.weight[at]) for at, unit in quarters]
+def lower_index(i: np.ndarray, j: np.ndarray, order: int) -> np.ndarray:
+    """Where entry (i, j) of a symmetric matrix stands in its lower triangle, listed by columns."""
+    low = np.minimum(i, j)
+    return low * (2 * order - low + 1) // 2 + abs(i - j)
 
 
 def triangle_index(i: Any, j: Any) -> Any:

@@ -8,7 +8,8 @@ import numpy as np
 import scipy.sparse
 
 from jaxcone.conic.program import Program
-from jaxcone.exchange.rows import ROOT_HALF, ConeRows, RowMap
+from jaxcone.exchange.rows import CONES, ConeRows, RowMap
+from jaxcone.io.file_cones import standardized
 from jaxcone.io.source import Source
 from jaxcone.linalg.sparse import Sparse
 
@@ -56,44 +57,25 @@ def reserve(source: Source, unknowns: int, entries: int) -> None:
         source.reserve(8 * (entries + 1) * (unknowns + 1) + _BYTES_PER_NAME * unknowns)
 
 
-def reserve_blocks(source: Source, unknowns: int, blocks: Sequence[ConeRows]) -> None:
-    """`reserve` for these blocks."""
-    reserve(source, unknowns, sum(block.entries for block in blocks))
-
-
 def assemble(source: Source, c: np.ndarray, G: Any, h: np.ndarray, blocks: Sequence[ConeRows], **rest: Any) -> Program:
     """The program whose constraint is that Gx + h lies in `blocks`, with the other fields of a `Program` in `rest`.
 
-    A matrix block lists its upper triangle by columns, unscaled. Beside the kinds of `RowMap`, a block may be
-    "free", "nonpositive" or "rotated" (2·s[0]·s[1] ≥ ‖s[2:]‖²).
+    A matrix block lists its upper triangle by columns, unscaled. A block may also be of a kind in `file_cones`, and any
+    unknowns that its rewriting adds come last.
     """
-    if any(block.kind in ("free", "nonpositive", "rotated") for block in blocks):
-        change, blocks = _to_standard_cones(blocks)
-        G, h = change @ G, change @ h
+    if any(block.kind not in CONES for block in blocks):
+        change, blocks = standardized(blocks)
+        added = change.shape[1] - len(h)
+        reserve(source, len(c) + added, sum(block.entries for block in blocks))
+        G = change @ scipy.sparse.block_diag([G, scipy.sparse.eye_array(added)], "csr")
+        c, h = np.pad(c, (0, added)), change @ np.pad(h, (0, added))
     G = scipy.sparse.csr_array(G)
     G.eliminate_zeros()
     if not all(np.isfinite(values).all() for values in (c, G.data, h)):
         raise source.error("a coefficient is too large for float64", 0)
     row_map = RowMap.of_blocks(blocks, "upper", off_diagonal=1.0)
-    return Program(
-        c=c, A=row_map.unpack(Sparse(-G) if source.sparse else -G), b=row_map.unpack(h), cone=row_map.cone, **rest
-    )
-
-
-def _to_standard_cones(blocks: Sequence[ConeRows]) -> tuple[scipy.sparse.csr_array, list[ConeRows]]:
-    """An orthogonal change of rows that also drops the free ones, and the blocks after it."""
-    sizes = np.array([block.rows for block in blocks])
-    kinds = np.array([block.kind for block in blocks])
-    total = int(sizes.sum())
-    heads = (np.cumsum(sizes) - sizes)[kinds == "rotated"]
-    diagonal = np.repeat(np.where(kinds == "nonpositive", -1.0, 1.0), sizes)
-    diagonal[heads], diagonal[heads + 1] = ROOT_HALF, -ROOT_HALF
-    rows, columns = np.r_[:total, heads, heads + 1], np.r_[:total, heads + 1, heads]
-    values = np.r_[diagonal, np.full(2 * len(heads), ROOT_HALF)]
-    change = scipy.sparse.csr_array((values, (rows, columns)), shape=(total, total))
-    renamed = {"nonpositive": "nonnegative", "rotated": "second_order"}
-    standard = [ConeRows(renamed.get(kind, kind), *rest) for kind, *rest in blocks if kind != "free"]
-    return change[np.flatnonzero(np.repeat(kinds != "free", sizes))], standard
+    A = row_map.unpack(Sparse(-G) if source.sparse else -G)
+    return Program(c=c, A=A, b=row_map.unpack(h), cone=row_map.cone, **rest)
 
 
 def triangle_names(matrix: str, order: int, base: int) -> list[str]:

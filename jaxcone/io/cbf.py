@@ -9,7 +9,7 @@ import scipy.sparse
 
 from jaxcone.exchange.rows import ConeRows, triangle_index
 from jaxcone.io.assemble import Entries, NamedProgram, assemble, reserve, triangle_names
-from jaxcone.io.cbf_cones import matrix_order, rewritten
+from jaxcone.io.file_cones import matrix_order
 from jaxcone.io.source import Source, quote
 
 KINDS = {"F": "free", "L+": "nonnegative", "L-": "nonpositive", "L=": "zero", "Q": "second_order", "QR": "rotated"}
@@ -26,11 +26,12 @@ _DATA = {
     "HCOORD": "Ijrc",
     "DCOORD": "Irc",
 }
+_COEFFICIENTS = {"CON": ("ACOORD", "FCOORD"), "PSDCON": ("HCOORD",)}
 _INDEX_NAMES = {"i": "the constraint", "j": "the variable", "I": "the PSD constraint", "J": "the PSD variable"}
 
 
 def read_cbf(source: Source) -> NamedProgram:
-    """The unknowns are the scalar variables, then the lower triangle of each matrix variable by rows, then any t."""
+    """Read CBF. The unknowns are the scalars, each matrix's lower triangle by rows, and any that power cones add."""
     return _CbfParser(source).parse()
 
 
@@ -54,12 +55,9 @@ class _CbfParser:
             if keyword == "CHANGE":
                 raise error("CHANGE begins another instance, which is not supported; put each in a file of its own")
             if keyword not in _STRUCTURE and keyword not in _DATA:
-                surplus = self.section and not keyword[0].isalpha()
-                raise error(
-                    f"{self.section} has more lines than it declares"
-                    if surplus
-                    else f"unknown section {quote(words[0])}"
-                )
+                if self.section and not keyword[0].isalpha():
+                    raise error(f"{self.section} has more lines than it declares")
+                raise error(f"unknown section {quote(words[0])}")
             if len(words) > 1:
                 raise error(f"got {quote(words[1])} after {keyword}, expected it on the next line")
             if not self.seen and keyword != "VER":
@@ -75,9 +73,7 @@ class _CbfParser:
             raise error("the file ends without OBJSENSE, so it is empty or cut off")
         if not self.unknowns:
             raise error("the file ends without a variable, so it may be cut off")
-        if (self.blocks["CON"] and self.seen.isdisjoint(("ACOORD", "FCOORD"))) or (
-            self.blocks["PSDCON"] and "HCOORD" not in self.seen
-        ):
+        if any(self.blocks[key] and self.seen.isdisjoint(sections) for key, sections in _COEFFICIENTS.items()):
             raise error("the file ends without the coefficients of its constraints, so it may be cut off")
         return self.program()
 
@@ -184,13 +180,10 @@ class _CbfParser:
         objective = matrix[[m]].toarray()[0]
         G = scipy.sparse.vstack([matrix[:m, :n], scipy.sparse.eye_array(n)], format="csr")
         h = np.concatenate([matrix[:m, [n]].toarray()[:, 0], np.zeros(n)])
-        change, cones, added = rewritten(blocks["CON"] + blocks["PSDCON"] + blocks["VAR"] + blocks["PSDVAR"])
-        reserve(self.source, n + added, self.dense_entries + 3 * added)
-        G = change @ scipy.sparse.block_diag([G, scipy.sparse.eye_array(added)], format="csr")
-        c, h = np.pad(objective[:n], (0, added)), change @ np.pad(h, (0, added))
+        cones = blocks["CON"] + blocks["PSDCON"] + blocks["VAR"] + blocks["PSDVAR"]
         offset = np.array(objective[n]) if objective[n] else None
-        program = assemble(self.source, c, G, h, cones, offset=offset, maximize=self.maximize)
+        program = assemble(self.source, objective[:n], G, h, cones, offset=offset, maximize=self.maximize)
         names = [f"x{j}" for j in range(self.starts("VAR", "PSDVAR")[0])]
         for j, block in enumerate(blocks["PSDVAR"]):
             names += triangle_names(f"X{j}", block.size, 0)
-        return NamedProgram(program, (*names, *(f"t{j}" for j in range(added))))
+        return NamedProgram(program, (*names, *(f"t{j}" for j in range(len(program.c) - n))))

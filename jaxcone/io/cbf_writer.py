@@ -48,13 +48,10 @@ def _lines(program: Program) -> Iterator[str]:
     cones = [block for block in row_map.blocks if block.kind != "psd"]
     orders = [block.size for block in row_map.blocks if block.kind == "psd"]
     # The scalar rows go first, and an exponential cone's in reverse.
-    starts = np.cumsum([0, *(block.rows for block in row_map.blocks)])
-    spans = [
-        np.arange(block.rows)[:: -1 if block.kind == "exponential" else 1] + start
-        for block, start in zip(row_map.blocks, starts, strict=False)
-    ]
-    matrices_last = sorted(range(len(spans)), key=lambda place: row_map.blocks[place].kind == "psd")
-    rows = np.concatenate([np.zeros(0, int), *(spans[place] for place in matrices_last)])
+    kinds = np.array([block.kind for block in row_map.blocks for _ in range(block.rows)], object)
+    rows, exponential = np.arange(len(b)), np.flatnonzero(kinds == "exponential")
+    rows[exponential] = exponential.reshape(-1, 3)[:, ::-1].ravel()
+    rows = rows[np.argsort(kinds == "psd", kind="stable")]
     G, b, split = -scipy.sparse.csr_array(A)[rows], b[rows], sum(block.size for block in cones)
     scalars, constants = G[:split], b[:split]
     if P.nnz:
@@ -83,9 +80,8 @@ def _lines(program: Program) -> Iterator[str]:
     places = [(block, f"{i} {j}") for block, order in enumerate(orders) for i in range(order) for j in range(i + 1)]
     coefficients = (f"{places[row][0]} {j} {places[row][1]} {value!r}" for row, j, value in _entries(G[split:]))
     yield from _section("HCOORD", coefficients, keep=bool(orders))
-    yield from _section(
-        "DCOORD", (f"{places[row][0]} {places[row][1]} {value!r}" for row, _, value in _entries(b[split:]))
-    )
+    limits = (f"{places[row][0]} {places[row][1]} {value!r}" for row, _, value in _entries(b[split:]))
+    yield from _section("DCOORD", limits)
 
 
 def _section(keyword: str, lines: Iterable[str], total: str = "", *, keep: bool = False) -> list[str]:
@@ -113,7 +109,7 @@ def _square_root(upper: np.ndarray) -> np.ndarray:
 
 
 def _sparse_root(upper: Any) -> scipy.sparse.csr_array:
-    """The same by a sparse Cholesky factorisation. A singular P gets as little more diagonal as allows one."""
+    """F with FᵀF = P, by a sparse Cholesky factorisation. A singular P gets as little more diagonal as allows one."""
     P = scipy.sparse.csr_array(upper + scipy.sparse.triu(upper, 1).T)
     used = np.flatnonzero(abs(P).sum(1))
     P = P[used][:, used]

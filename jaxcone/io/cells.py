@@ -30,11 +30,11 @@ class Row(NamedTuple):
     text: str
 
     def fits(self, width: int) -> bool:
-        """Whether it can be a row of a table that wide."""
+        """Whether this can be a row of a table that wide."""
         return len(self.cells) <= width <= self.padded
 
     def filled(self, width: int) -> list[str]:
-        """Its cells, and empty ones up to `width`."""
+        """The row's cells, and empty ones up to `width`."""
         return self.cells + [""] * (width - len(self.cells))
 
 
@@ -58,9 +58,9 @@ class Wanted(NamedTuple):
         """Whether a coordinate is a number, and words are no more than numbers there. Gaps alone count as data too."""
         cells = row.filled(row.padded)
         width = row.padded if self.columns else len(row.cells)
-        own = [cells[k] for k in self.places(width)] if width else []
-        numbers = sum(map(is_number, own))
-        return sum(map(is_word, own)) <= numbers if numbers else not any(map(is_word, cells))
+        coordinates = [cells[k] for k in self.places(width)] if width else []
+        numbers = sum(map(is_number, coordinates))
+        return sum(map(is_word, coordinates)) <= numbers if numbers else not any(map(is_word, cells))
 
 
 def lines(source: Source, comments: bool, start: int = 0) -> Iterator[TextLine]:
@@ -99,7 +99,7 @@ def split(source: Source, line: TextLine, delimiter: str) -> Row:
 
 
 def is_number(cell: str) -> bool:
-    """With either decimal mark."""
+    """Whether a cell is a number, with either decimal mark."""
     return parse_number(cell.replace(",", ".")) is not None
 
 
@@ -109,5 +109,5 @@ def is_missing(cell: str) -> bool:
 
 
 def is_word(cell: str) -> bool:
-    """Whether a cell is neither."""
+    """Whether a cell is neither a number nor missing."""
     return not is_number(cell) and not is_missing(cell)

@@ -39,8 +39,8 @@ class Top(NamedTuple):
     count_from: Callable[[int], int]
 
     def heading(self) -> Heading:
-        """The one reading, or an error that names the option that settles it."""
-        if self.header is not False and (named := self._by_names()):
+        """Find the heading. If it can be read in two ways, raise an error that names the option that settles it."""
+        if self.header is not False and self.choice.names and (named := self._by_names()):
             return named
         rows, start = self.rows, self._first_data()
         first, rest = rows[start], rows[start + 1 :]
@@ -64,12 +64,10 @@ class Top(NamedTuple):
         return Heading(first)
 
     def _by_names(self) -> Heading | None:
-        """From the first line that has every name asked for. It may be a comment, as NumPy writes a header."""
+        """Take the first line with every name asked for as the header. It may be a comment, as NumPy writes one."""
         wanted = self.choice.names
         # A row of numbers may hold a numeric name by chance, so it comes last.
-        for row in (
-            sorted((*self.rows, *self.comments), key=lambda row: all(map(is_number, row.cells))) if wanted else ()
-        ):
+        for row in sorted((*self.rows, *self.comments), key=lambda row: all(map(is_number, row.cells))):
             below, readings = [other for other in self.rows if other.line > row.line], [row.cells]
             if row in self.comments:
                 bare = [COMMENT.sub("", row.cells[0], count=1), *row.cells[1:]]
@@ -91,18 +89,15 @@ class Top(NamedTuple):
         data = [k for k, row in enumerate(rows) if self.choice.is_data(row)]
         if not data:
             cause = f"got {quote(self.delimiter.join(rows[-1].cells))}, expected a row of numbers"
-            fix = (
-                "pass comments=False if lines that begin with # are rows"
-                if self.comments
-                else "choose them with columns"
-            )
+            fix = "choose them with columns"
+            if self.comments:
+                fix = "pass comments=False if lines that begin with # are rows"
             raise self.source.error(f"{cause}; {fix}", rows[-1].line)
-        return next(
-            (k for k, below in pairwise(data) if not self._is_title(rows[k], rows[below], below > k + 1)), data[-1]
-        )
+        starts = (k for k, below in pairwise(data) if not self._is_title(rows[k], rows[below], below > k + 1))
+        return next(starts, data[-1])
 
     def _is_title(self, row: Row, data: Row, apart: bool) -> bool:
-        """A title may hold a number, as in `Survey 2024`, but it does not match the data below it."""
+        """Whether a row with a number in it is a title such as `Survey 2024`, which does not match the data below."""
         if 2 * sum(cell[:1].isalpha() and not is_number(cell) for cell in row.cells) < len(row.cells):
             return False
         chosen = [row.filled(row.padded)[k] for k in self.choice.places(row.padded)]
@@ -112,25 +107,21 @@ class Top(NamedTuple):
 
     def _names(self, row: Row, first: Row, width: int) -> tuple[str, ...] | None:
         """The names in `row`, if it has the shape of a header for data that begin with `first`."""
-        if (
-            len(row.cells) == width - 1
-            and first.text.startswith('"')
-            and row.text.startswith('"')
-            and not row.fits(width)
-        ):
+        are_quoted = first.text.startswith('"') and row.text.startswith('"')
+        if are_quoted and len(row.cells) == width - 1 and not row.fits(width):
             return ("", *row.cells)  # R leaves the column of row names out of the header.
         width = len(row.cells) if first.fits(len(row.cells)) else width
         covers = len(row.cells) > max(self.choice.places(width), default=0) or len(row.cells) > 1
         return tuple(row.filled(width)) if row.fits(width) and covers else None
 
     def _below_header(self, start: int, width: int) -> Heading | None:
-        """The data begin at `start`, or with a row under the header that is nearer to data than to names."""
+        """Find a header above the row `start`. The data begin there, or at an earlier row that is more like data."""
         first, places = self.rows[start], self.choice.places(width)
         names, held = None, None
         for row in self.rows[:start]:
-            own = [row.filled(width)[k] for k in places]
-            numeric = any(_LIKE_A_NUMBER.match(cell) for cell in own)
-            gaps = all(map(is_missing, own))
+            coordinates = [row.filled(width)[k] for k in places]
+            numeric = any(_LIKE_A_NUMBER.match(cell) for cell in coordinates)
+            gaps = all(map(is_missing, coordinates))
             blank = gaps and sum(map(bool, row.cells)) > 1
             if held and row.fits(width) and (numeric or blank):
                 first = row
@@ -150,7 +141,7 @@ class Top(NamedTuple):
         self.source.note("above", f"{quote(row.text)} is neither the header nor a point, and is left out", row.line)
 
     def _doubt(self, first: Row, rest: list[Row], width: int) -> None:
-        """Say so if the first row may be a header whose names are numbers."""
+        """Warn or raise if the first row may be a header whose names are numbers."""
         cells, others = first.filled(width), [row.filled(width) for row in rest]
         places = [k for k in range(width) if is_number(cells[k])]
         if not (others and places):

@@ -10,7 +10,7 @@ from jaxcone.io.source import Source, quote
 
 
 def read_libsvm(source: Source) -> tuple[np.ndarray, np.ndarray | None]:
-    """The points and their labels. Indices count from 1, or from 0 if that index occurs."""
+    """Read the points and their labels. Indices count from 1, or from 0 if that index occurs."""
     entries = Entries()
     labels: list[float] = []
     count = width = 0

@@ -90,7 +90,7 @@ class _MpsParser:
         return self.model
 
     def is_header(self, line: str, words: list[str]) -> bool:
-        """In free format, data may begin in the first column and a name may be a keyword, as in `RHS row 1`."""
+        """Whether a line begins a section. Free-format data may look as if they do, as in `RHS row 1`."""
         keyword = words[0].upper()
         if keyword not in self.keywords:
             return False
@@ -171,7 +171,7 @@ class _MpsParser:
         return self.model.rows[name]
 
     def variable(self, name: str) -> int:
-        """HiGHS leaves a variable with no linear term out of COLUMNS. Without a square either, it is a misspelling."""
+        """A variable's column. HiGHS leaves one with only a square out of COLUMNS, so a new name may be no error."""
         if name not in self.model.columns:
             self.undeclared[name] = self.source.line
         return self.model.columns.setdefault(name, len(self.model.columns))
@@ -181,12 +181,11 @@ class _MpsParser:
         return value if abs(value) < INFINITY else math.copysign(math.inf, value)
 
     def in_first_set(self, name: str) -> bool:
-        """A file may hold several named right-hand sides, ranges or bounds. The first of each is the problem's."""
+        """Whether `name` is the section's first set of right-hand sides, ranges or bounds, which is the problem's."""
         first = self.first_sets.setdefault(self.section, name)
         if name and first and name != first:
-            self.source.note(
-                self.section, f"only the first {self.section} set {quote(first)} is read, not {quote(name)}"
-            )
+            message = f"only the first {self.section} set {quote(first)} is read, not {quote(name)}"
+            self.source.note(self.section, message)
             return False
         return True
 

@@ -17,7 +17,7 @@ INFINITY = 1e20
 
 @dataclasses.dataclass
 class Model:
-    """Rows and columns are numbered in their order of appearance."""
+    """The content of an MPS file, with rows and columns numbered in their order of appearance."""
 
     rows: dict[str, int] = dataclasses.field(default_factory=dict)
     row_types: list[str] = dataclasses.field(default_factory=list)
@@ -34,7 +34,7 @@ class Model:
     maximize: bool = False
 
     def program(self, source: Source) -> NamedProgram:
-        """Equalities and fixed variables, then finite upper limits, then finite lower limits; rows before columns."""
+        """The program. Its rows are the equalities, the upper limits and the lower ones, each with the bounds last."""
         m, n = len(self.rows), len(self.columns)
         lower, upper = np.array([*map(self._row_limits, range(m)), *self._column_limits(source)]).T
         equal = np.flatnonzero(lower == upper)

@@ -41,7 +41,7 @@ def read(
         ValueError: with the file, the line and the cause, if the file is malformed, cut off, over the limit, or has
             integer variables or an unknown cone.
     """
-    return _read(path, format, max_bytes, encoding, dual, sparse).program
+    return read_named(path, format=format, max_bytes=max_bytes, encoding=encoding, dual=dual, sparse=sparse).program
 
 
 def read_named(
@@ -53,13 +53,7 @@ def read_named(
     dual: bool = False,
     sparse: bool = False,
 ) -> NamedProgram:
-    """As `read`, but the pair `(program, names)`, with the file's name for each entry of `x`."""
-    return _read(path, format, max_bytes, encoding, dual, sparse)
-
-
-def _read(
-    path: str | os.PathLike[str], format: str | None, max_bytes: float, encoding: str | None, dual: bool, sparse: bool
-) -> NamedProgram:
+    """Read a file as `read` does, and return `(program, names)`, with the file's name for each entry of `x`."""
     if format is not None and format not in _READERS:
         raise ValueError(f"format: got {format!r}, expected one of {', '.join(_READERS)}")
     expect_flag("sparse", sparse)

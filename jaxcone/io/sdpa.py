@@ -2,28 +2,28 @@
 
 import itertools
 from collections.abc import Callable, Iterator
-from typing import TypeVar
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from jaxcone.exchange.rows import ConeRows, triangle_index
-from jaxcone.io.assemble import Entries, NamedProgram, assemble, reserve, reserve_blocks
+from jaxcone.io.assemble import Entries, NamedProgram, assemble, reserve
 from jaxcone.io.source import Source, parse_number, quote
 
-T = TypeVar("T")
 _PUNCTUATION = str.maketrans("{}(),", "     ")
 
 
 def read_sdpa(source: Source) -> NamedProgram:
-    """The SDPA primal, whose variables are named x1, x2, ..."""
-    lines = _fields(source)
-    (n,) = _header(source, lines, 1, "the number of variables", lambda text, what: source.integer(text, what, 1))
+    """Read the SDPA primal, whose variables are named x1, x2, ..."""
+    lines, positive = _fields(source), partial(source.integer, low=1)
+    (n,) = _header(source, lines, 1, "the number of variables", positive)
     reserve(source, n, 1)
-    (count,) = _header(source, lines, 1, "the number of blocks", lambda text, what: source.integer(text, what, 1))
+    (count,) = _header(source, lines, 1, "the number of blocks", positive)
     reserve(source, n, count)
-    sizes = _header(source, lines, count, "the block sizes", lambda text, what: source.integer(text, what, -np.inf))
+    sizes = _header(source, lines, count, "the block sizes", partial(source.integer, low=-np.inf))
     blocks = [ConeRows("psd", size) if size > 0 else ConeRows("nonnegative", -size) for size in sizes]
-    reserve_blocks(source, n, blocks)
+    reserve(source, n, sum(block.entries for block in blocks))
     c = np.array(_header(source, lines, n, "the objective", lambda text, _: source.number(text)))
 
     starts = [0, *itertools.accumulate(block.rows for block in blocks)]
@@ -54,25 +54,21 @@ def _fields(source: Source) -> Iterator[list[str]]:
     for line in source.lines():
         line = line.lstrip()
         if line.upper().replace(" ", "") in ("*INTEGER", "*INTEGER*", "*RANK1"):
-            raise source.error(
-                f"{quote(line)} declares integer or rank constraints; jaxcone solves convex problems only"
-            )
-        if not line.startswith(('"', "*", "#", "“")) and (
-            words := line.translate(_PUNCTUATION).replace("=", " =").split()
-        ):
+            cause = f"{quote(line)} declares integer or rank constraints"
+            raise source.error(f"{cause}; jaxcone solves convex problems only")
+        words = line.translate(_PUNCTUATION).replace("=", " =").split()
+        if words and not line.startswith(('"', "*", "#", "“")):
             yield words
 
 
 def _without_remark(words: list[str], count: int) -> list[str]:
-    """Text may follow the last number of a line, as in `3 = mDIM`."""
+    """Drop any text that follows the last number of a line, as in `3 = mDIM`."""
     return words[:count] if len(words) > count and parse_number(words[count]) is None else words
 
 
-def _header(
-    source: Source, lines: Iterator[list[str]], count: int, what: str, read: Callable[[str, str], T]
-) -> list[T]:
+def _header(source: Source, lines: Iterator[list[str]], count: int, what: str, read: Callable[..., Any]) -> list[Any]:
     """The next `count` numbers, which may take several lines but end with one."""
-    values: list[T] = []
+    values: list[Any] = []
     while len(values) < count:
         words = next(lines, None)
         if words is None:

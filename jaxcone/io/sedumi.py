@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxcone.exchange.rows import ConeRows, triangle_index
-from jaxcone.io.assemble import NamedProgram, assemble, reserve, reserve_blocks, triangle_names
+from jaxcone.io.assemble import NamedProgram, assemble, reserve, triangle_names
 from jaxcone.io.matlab import read_matlab
 from jaxcone.io.source import Source, quote
 
@@ -14,7 +14,7 @@ _KINDS = {"f": "free", "l": "nonnegative", "q": "second_order", "r": "rotated", 
 
 
 def read_sedumi(source: Source, *, dual: bool = False) -> NamedProgram:
-    """The primal, with one triangle of each matrix as unknowns, or the dual: maximise bᵀy with c − Aᵀy in K's dual."""
+    """Read the primal, in one triangle of each matrix, or the dual: maximise bᵀy with c − Aᵀy in K's dual."""
     variables = read_matlab(source, ("A", "At", "b", "c", "C", "K"))
     b, c = (_matrix(source, variables, *names) for names in (["b"], ["c", "C"]))
     if min(b.shape) > 1 or min(c.shape) > 1:
@@ -35,7 +35,7 @@ def read_sedumi(source: Source, *, dual: bool = False) -> NamedProgram:
 
     if dual:
         blocks = [ConeRows("zero", block.size) if block.kind == "free" else block for block in blocks]
-        reserve_blocks(source, n, blocks)
+        reserve(source, n, sum(block.entries for block in blocks))
         fold = _fold(blocks)
         mean = scipy.sparse.diags_array(1 / fold.sum(axis=0)) @ fold.T
         program = assemble(source, b, -mean @ A.T, mean @ c, blocks, maximize=True)
@@ -84,10 +84,8 @@ def _fold(blocks: list[ConeRows]) -> scipy.sparse.csr_array:
     """The map from the rows of `blocks` to SeDuMi's x, which holds each matrix in full."""
     places, start = [], 0
     for block in blocks:
-        square = (block.size, block.size)
-        places.append(
-            start + (triangle_index(*np.indices(square)).ravel() if block.kind == "psd" else np.arange(block.size))
-        )
+        entries = np.arange(block.entries)
+        places.append(start + (triangle_index(*np.divmod(entries, block.size)) if block.kind == "psd" else entries))
         start += block.rows
     columns = np.concatenate(places)
     return scipy.sparse.csr_array((np.ones(len(columns)), (np.arange(len(columns)), columns)))

@@ -3,10 +3,12 @@
 import bz2
 import codecs
 import gzip
+import inspect
 import io
 import lzma
 import math
 import os
+import traceback
 import warnings
 import zlib
 from collections.abc import Callable, Iterator
@@ -87,14 +89,17 @@ class Source:
         self.notes.setdefault(kind, self._locate(message, line or self.line))
 
     def warn(self) -> None:
-        """Issue the notes as warnings, once the whole file has been read."""
+        """Issue the notes as warnings, once the whole file has been read, at the first caller outside the readers."""
+        files = (Path(frame.f_code.co_filename) for frame, _ in traceback.walk_stack(inspect.currentframe()))
+        level = next(level for level, file in enumerate(files, 1) if file.parent != Path(__file__).parent)
         for message in self.notes.values():
-            warnings.warn(message, stacklevel=4)
+            warnings.warn(message, stacklevel=level)
 
     def reserve(self, size: int, what: str = "its dense arrays") -> None:
         """Raise if `size` bytes are more than the limit."""
         if size > self.max_bytes:
-            raise self._too_large(f"{what} would take {_amount(size)} or more")
+            cause = f"{what} would take {_amount(size)} or more, over the size limit of {_amount(self.max_bytes)}"
+            raise self.error(f"{cause}; raise max_bytes to read it")
 
     def lines(self, keep: str = "") -> Iterator[str]:
         """The lines that are not blank, without their trailing space but for a delimiter to `keep`."""
@@ -141,9 +146,6 @@ class Source:
 
     def _locate(self, message: str, line: int) -> str:
         return f"{self.path}, line {line}: {message}" if line else f"{self.path}: {message}"
-
-    def _too_large(self, cause: str) -> FileError:
-        return self.error(f"{cause}, over the size limit of {_amount(self.max_bytes)}; raise max_bytes to read it")
 
     def _unpack(self, file: io.BufferedReader) -> bytes:
         self.reserve(os.fstat(file.fileno()).st_size, "the file")

@@ -60,9 +60,8 @@ class Table:
             if line.is_comment:
                 self._doubt_comment(row)
             elif not row.cells:
-                empty = empty or (
-                    row.line if row.padded >= self.width and (count or self.names or line.text == '""') else 0
-                )
+                if row.padded >= self.width and (count or self.names or line.text == '""'):
+                    empty = empty or row.line
             elif row.line < self.first.line:
                 empty = 0
             elif not row.fits(self.width):
@@ -107,7 +106,7 @@ class Table:
                 yield row
 
     def _doubt_comment(self, row: Row) -> None:
-        """A comment that has no word in a coordinate's place may be a row whose first cell begins with the mark."""
+        """Warn of a comment with no word in a coordinate's place. It may be a row that begins with the mark."""
         if self._comments is None and row.padded >= self.width:
             cells = row.filled(self.width)
             if not any(is_word(cells[k]) for k in self.columns):
@@ -122,13 +121,12 @@ class Table:
                 raise self.source.error(f"{column!r} does not name one column: {known}", 0)
             return names.index(column)
         if not -width <= column < width:
-            raise self.source.error(
-                f"column {column} is not among the table's {width}, counted from 0", self.first.line
-            )
+            cause = f"column {column} is not among the table's {width}, counted from 0"
+            raise self.source.error(cause, self.first.line)
         return column % width
 
     def _find_decimal(self) -> str:
-        """The mark in the first number that shows which it is. `1,234` does not, nor does `1.234` among semicolons."""
+        """The decimal mark of the first number that shows it. `1,234` does not, nor does `1.234` among semicolons."""
         doubtful, needed = None, self.columns + ([] if self.label is None else [self.label])
         for row in self._rows(self.first.line):
             for cell in (row.cells[k] for k in needed if k < len(row.cells)):
@@ -160,13 +158,8 @@ def _find_delimiter(source: Source, sample: list[TextLine], choice: Wanted, deci
         return next((mark for mark in marks if sample and mark in sample[-1].text.rstrip()), ";")
     # Tabs may align the columns as well as part them.
     has_gaps = choice.columns is not None and len({line.text.count("\t") for line in sample}) == 1
-    if (
-        best == "\t"
-        and not has_gaps
-        and all(line.text.split() == [c for c in line.text.split("\t") if c] for line in sample)
-    ):
-        aligned = len({len(line.text.split()) for line in sample}) == 1
-        return " " if aligned else best
+    if best == "\t" and not has_gaps and len({len(line.text.split()) for line in sample}) == 1:
+        return " " if all(line.text.split() == [c for c in line.text.split("\t") if c] for line in sample) else best
     return best
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxcone.linalg.sparse import Pattern, Sparse
+from jaxcone.linalg.terms import runs
 
 CONSTANT = -1
 """The source of a term that no parameter multiplies."""
@@ -24,39 +25,35 @@ class Affine(NamedTuple):
 
     @classmethod
     def constant(cls, matrix: Any) -> "Affine":
-        """A dense or sparse matrix with no parameter."""
+        """Convert a dense or sparse matrix that has no parameter."""
         terms = scipy.sparse.coo_array(matrix)
         return cls._tidy(terms.shape, terms.row, terms.col, np.full(terms.nnz, CONSTANT), terms.data)
 
     @classmethod
     def of_tensor(cls, tensor: Any, shape: tuple[int, int]) -> "Affine":
-        """From CVXPY's form: a row for each entry, by columns, and a column for each parameter and then for 1."""
+        """Convert CVXPY's form: a row for each entry, by columns, and a column for each parameter and then for 1."""
         terms = scipy.sparse.coo_array((0, 1) if tensor is None else tensor)
         columns, rows = np.divmod(terms.row.astype(np.int64), max(shape[0], 1))
-        return cls._tidy(
-            shape, rows, columns, np.where(terms.col == terms.shape[1] - 1, CONSTANT, terms.col), terms.data
-        )
+        sources = np.where(terms.col == terms.shape[1] - 1, CONSTANT, terms.col)
+        return cls._tidy(shape, rows, columns, sources, terms.data)
 
     @classmethod
     def _tidy(cls, shape: Any, rows: Any, columns: Any, sources: Any, weights: Any) -> "Affine":
-        """With the terms sorted by row and column, and none of weight 0."""
+        """The matrix of these terms, sorted by row and column, without those of weight 0."""
         order = np.lexsort((columns, rows))
         order = order[weights[order] != 0]
         return cls(shape, rows[order].astype(np.int64), columns[order], sources[order], weights[order].astype(float))
 
     def take(self, rows: np.ndarray, columns: np.ndarray) -> "Affine":
         """The submatrix of these rows, which may repeat, and these columns, which may not."""
-        first = np.searchsorted(self.rows, rows)
-        counts = np.searchsorted(self.rows, rows, side="right") - first
-        i = np.repeat(np.arange(len(rows)), counts)
-        terms = np.arange(len(i)) + (first - np.cumsum(counts) + counts)[i]
+        i, terms = runs(np.searchsorted(self.rows, np.arange(self.shape[0] + 1)), rows)
         places = np.full(self.shape[1], -1)
         places[columns] = np.arange(len(columns))
         j = places[self.columns[terms]]
         return self._tidy((len(rows), len(columns)), i, j, self.sources[terms], np.where(j < 0, 0, self.weights[terms]))
 
     def reading(self, places: np.ndarray, weights: np.ndarray) -> "Affine":
-        """The same matrix as a function of another vector, of which the parameters are `weights * vector[places]`."""
+        """This matrix as a function of another vector, of which the parameters are `weights * vector[places]`."""
         sources, factors = np.append(places, CONSTANT)[self.sources], np.append(weights, 1)[self.sources]
         return self._tidy(self.shape, self.rows, self.columns, sources, factors * self.weights)
 
@@ -66,7 +63,7 @@ class Affine(NamedTuple):
         return self._tidy((self.shape[0], 1), self.rows, 0 * self.columns, self.sources, weights)
 
     def times_rows(self, factors: np.ndarray) -> "Affine":
-        """Each row times its factor."""
+        """This matrix with each row multiplied by its factor."""
         return self._replace(weights=self.weights * factors[self.rows])
 
     def sparse(self, parameters: Any) -> Sparse:

@@ -83,15 +83,12 @@ class Canonical:
         blocks += [ConeRows("exponential", 3)] * dims.exp + [ConeRows("power", 3, alpha) for alpha in dims.p3d]
         self.row_map = RowMap.of_blocks(blocks, "upper")
         # The rows of each leaf are put in order here, once, and not at every call.
-        self._leaves: list[Any] = [
-            (
-                index.shape,
-                *(Ab.take(kept_rows[index.ravel()], part).times_rows(weight.ravel()) for part in (kept, last)),
-            )
-            for ((index, weight),) in self.row_map.leaves
+        self._leaves = [
+            [Ab.take(kept_rows[matrix.indices], part).times_rows(matrix.data) for part in (kept, last)]
+            for matrix in self.row_map.matrices
         ]
         self.shape = (sum(block.entries for block in blocks), len(kept))
-        self._terms = sum(len(leaf.rows) for _, leaf, _ in self._leaves) + len(P.rows) + _pairs(G, Q)
+        self._terms = sum(len(leaf.rows) for leaf, _ in self._leaves) + len(P.rows) + _pairs(G, Q)
         self.is_sparse = suits_sparse(*self.shape, self._terms)
 
     @property
@@ -125,7 +122,7 @@ class Canonical:
             P = _with_squares(P, squares) if by_rows else P + product(G.T, squares.curved(G))
             c, offset = c - product((Qh + q).T, G).T, offset + product(h.T, Qh / 2 + q)
         A, b = {}, {}
-        for key, (shape, rows, right) in zip(sorted(self.row_map.cone), self._leaves, strict=True):
+        for key, shape, (rows, right) in zip(self.row_map.cone, self.row_map.shapes, self._leaves, strict=True):
             leaf = rows.sparse(parameters) if sparse else rows(parameters)
             A[key] = leaf if sparse else (leaf if T is None else product(leaf, T)).reshape(*shape, len(c))
             b[key] = right(parameters).reshape(shape)
@@ -159,7 +156,7 @@ def is_settled(result: Any, value: Any, tol: Any) -> Any:
 
 
 def _has_one_per_row(G: Affine) -> bool:
-    """Then GᵀG is diagonal."""
+    """Whether each row of G has at most one entry, so that GᵀG is diagonal."""
     return not np.any((np.diff(G.rows) == 0) & (np.diff(G.columns) != 0))
 
 
@@ -189,9 +186,8 @@ def _fills_in(P: Affine, Ab: Affine, rows: np.ndarray, columns: np.ndarray) -> b
     kept = np.setdiff1d(np.arange(P.shape[0]), columns)
     if len(kept) <= 500:
         return False
-    return min(_pairs(Ab.take(rows, kept), P.take(columns, columns)), len(kept) ** 2) > 20 * (
-        len(Ab.rows) + len(P.rows)
-    )
+    entries = min(_pairs(Ab.take(rows, kept), P.take(columns, columns)), len(kept) ** 2)
+    return entries > 20 * (len(Ab.rows) + len(P.rows))
 
 
 def _with_squares(P: Sparse, squares: Squares) -> Sparse:
@@ -199,10 +195,10 @@ def _with_squares(P: Sparse, squares: Squares) -> Sparse:
     G, values = squares.G.pattern, squares.G.values
     first, second = runs(G.starts, G.rows)
     rows, columns = np.append(P.pattern.rows, G.columns[first]), np.append(P.pattern.columns, G.columns[second])
-    (pattern, places), own = Pattern.of(P.shape, rows, columns), np.arange(len(P.pattern))
+    (pattern, places), of_P = Pattern.of(P.shape, rows, columns), np.arange(len(P.pattern))
     factors = (values, first), (squares.Q[:, 0], G.rows[first]), (values, second)
-    total = sums_of_products(len(pattern), places[len(own) :], *factors)
-    return Sparse(pattern, total + sums_of_products(len(pattern), places[own], (P.values, own)))
+    total = sums_of_products(len(pattern), places[len(of_P) :], *factors)
+    return Sparse(pattern, total + sums_of_products(len(pattern), places[of_P], (P.values, of_P)))
 
 
 def _substitutions(P: Affine, Ab: Affine, equalities: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

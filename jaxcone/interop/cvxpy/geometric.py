@@ -1,8 +1,6 @@
 """A geometric problem as the convex one in the logarithms of its variables and parameters."""
 
 import operator
-from collections.abc import Sequence
-from typing import NamedTuple
 
 import cvxpy as cp
 import jax.numpy as jnp
@@ -12,26 +10,17 @@ from jax import Array, lax
 
 from jaxcone.interop.cvxpy.rules import first_fault
 
+Sources = list[tuple[int, bool]]
+"""For each parameter of the convex problem, the place of the user's parameter, and whether it is its logarithm.
 
-class Logarithms(NamedTuple):
-    """For each parameter of the convex problem, the place of the user's own, and whether it is its logarithm.
-
-    A parameter that is an exponent stays as it is, so one may appear in both ways.
-    """
-
-    sources: list[tuple[int, bool]]
-
-    def __call__(self, values: Sequence[Array]) -> list[Array]:
-        def logarithm(value: Array) -> Array:
-            return jnp.where(value > 0, jnp.log(jnp.where(value > 0, value, 1)), jnp.nan)
-
-        return [logarithm(values[place]) if is_log else values[place] for place, is_log in self.sources]
+A parameter that is an exponent stays as it is, so one may appear in both ways.
+"""
 
 
 def in_logarithms(
     problem: cp.Problem, parameters: list[cp.Parameter], variables: list[cp.Variable], constraints: list[cp.Constraint]
-) -> tuple[cp.Problem, list[cp.Parameter], list[cp.Variable], list[cp.Constraint], Logarithms]:
-    """The convex problem, its counterparts of these lists, and the map to its parameters."""
+) -> tuple[cp.Problem, list[cp.Parameter], list[cp.Variable], list[cp.Constraint], Sources]:
+    """The convex problem, its counterparts of these lists, and the sources of its parameters."""
     if not problem.is_dgp():
         raise DGPError(f"the problem is not DGP, because of: {first_fault(problem, lambda part: part.is_dgp())}")
     if not problem.is_dgp(dpp=True):  # type: ignore[call-arg]
@@ -47,8 +36,13 @@ def in_logarithms(
         convex.parameters(),
         [known[reduction.var_id_map[variable.id][0]] for variable in variables],
         [known[inverse.cons_id_map[constraint.id]] for constraint in constraints],
-        Logarithms([sources[parameter.id] for parameter in convex.parameters()]),
+        [sources[parameter.id] for parameter in convex.parameters()],
     )
+
+
+def logarithm(value: Array) -> Array:
+    """`log`, with a NaN and a finite derivative where `value` is not positive."""
+    return jnp.where(value > 0, jnp.log(jnp.where(value > 0, value, 1)), jnp.nan)
 
 
 def exponential(value: Array) -> Array:

@@ -19,17 +19,11 @@ from jaxcone.core.inputs import as_scalar, as_step_limit, as_tolerance, expect_f
 from jaxcone.core.pytrees import record, where, zero_unless
 from jaxcone.core.result import Result
 from jaxcone.core.status import Status, first_status, has_derivative, has_status
+from jaxcone.interop.cvxpy import leaves
 from jaxcone.interop.cvxpy.affine import Affine
 from jaxcone.interop.cvxpy.canonical import Canonical, Squares, is_settled
-from jaxcone.interop.cvxpy.epigraphs import Sizes, fold_epigraphs
-from jaxcone.interop.cvxpy.geometric import exponential, in_logarithms
-from jaxcone.interop.cvxpy.leaves import (
-    checked_values,
-    dual_selections,
-    flat_parameters,
-    parameter_selection,
-    variable_selections,
-)
+from jaxcone.interop.cvxpy.epigraphs import fold_epigraphs
+from jaxcone.interop.cvxpy.geometric import exponential, in_logarithms, logarithm
 from jaxcone.interop.cvxpy.rules import admitted
 from jaxcone.interop.cvxpy.solver import JaxconeSolver
 
@@ -83,33 +77,30 @@ class Layer:
         variables = _members("variables", variables, problem.variables())
         constraints = _members("constraints", constraints, problem.constraints)
         listed = [parameter.id for parameter in self._parameters]
-        for parameter in problem.parameters():
-            if (count := listed.count(parameter.id)) != 1:
-                raise ValueError(
-                    f"parameters: got {parameter.name()} {count} times, expected each of the problem's once"
-                )
+        for each in problem.parameters():
+            if (count := listed.count(each.id)) != 1:
+                raise ValueError(f"parameters: got {each.name()} {count} times, expected each of the problem's once")
 
-        self._inner, self._logarithms = self._parameters, None
+        self._inner, self._sources = self._parameters, None
         if gp:
             lists = self._parameters, variables, constraints
-            problem, self._inner, variables, constraints, self._logarithms = in_logarithms(problem, *lists)
+            problem, self._inner, variables, constraints, self._sources = in_logarithms(problem, *lists)
         data, chain, inverse_data = admitted(problem).get_problem_data(_Symbolic(), enforce_dpp=True)
         stuffed = data[keys.PARAM_PROB]
         self._sign = -1 if isinstance(problem.objective, cp.Maximize) else 1
-        outputs = variable_selections(variables, chain, stuffed)
-        (lowering,) = parameter_selection(self._inner, chain, stuffed).parts
+        outputs = leaves.variable_selections(variables, chain, stuffed)
+        (lowering,) = leaves.parameter_selection(self._inner, chain, stuffed).parts
         P, cost, Ab = (matrix.reading(*lowering) for matrix in _matrices(stuffed))
 
-        n, dims = stuffed.x.size, stuffed.cone_dims
+        n = stuffed.x.size
         returned = [places.ravel() for output in outputs for places, _ in output.parts]
         needed = np.concatenate([P.rows, P.columns, cost.rows, *returned])
-        folded = fold_epigraphs(Ab, Sizes(dims.zero, dims.nonneg, dims.soc, dims.psd, dims.exp, dims.p3d), needed)
+        folded = fold_epigraphs(Ab, stuffed.cone_dims, needed)
         P, cost = P.take(folded.columns, folded.columns), cost.take(np.append(folded.columns, n), np.arange(1))
-        self._canonical = Canonical(P, cost, folded.Ab, folded.sizes, substitute=substitute)
-        self._variables = [
-            output.reading(np.searchsorted(folded.columns, np.arange(n)), np.ones(n)) for output in outputs
-        ]
-        duals = dual_selections(constraints, chain, inverse_data, stuffed)
+        self._canonical = Canonical(P, cost, folded.Ab, folded.dims, substitute=substitute)
+        new_places = np.searchsorted(folded.columns, np.arange(n))
+        self._variables = [output.reading(new_places, np.ones(n)) for output in outputs]
+        duals = leaves.dual_selections(constraints, chain, inverse_data, stuffed)
         self._duals = [dual.reading(folded.duals, folded.factors) for dual in duals]
 
     @functools.cached_property
@@ -151,12 +142,13 @@ class Layer:
 
     def _arrays(self, values: Sequence[Any]) -> tuple[list[Array], np.dtype]:
         dtype = working_dtype(values)
-        return checked_values(self._parameters, values, dtype), dtype
+        return leaves.checked_values(self._parameters, values, dtype), dtype
 
     def _program(self, values: Sequence[Array], dtype: Any, sparse: bool) -> tuple[Program, Squares, Array]:
-        vector, valid = flat_parameters(self._parameters, values, dtype)
-        if self._logarithms is not None:
-            vector = flat_parameters(self._inner, self._logarithms(values), dtype)[0]
+        vector, valid = leaves.flat_parameters(self._parameters, values, dtype)
+        if self._sources is not None:
+            inner = [logarithm(values[place]) if is_log else values[place] for place, is_log in self._sources]
+            vector = leaves.flat_parameters(self._inner, inner, dtype)[0]
         program, squares = self._canonical.program(vector, sparse)
         return dataclasses.replace(program, offset=jnp.where(valid, program.offset, jnp.nan)), squares, vector
 
@@ -172,14 +164,14 @@ class Layer:
         x, y = self._canonical.expand(squares, found.x, y, has_point)
         variables = tuple(select(x) for select in self._variables)
 
-        # The same value with fewer digits lost. Its derivative stays that of `solve`, which needs no linear system.
+        # This form of the value loses fewer digits. Its derivative stays that of `solve`, which needs no linear system.
         direct = self._canonical.objective(*lax.stop_gradient((vector, squares, found.x)))
         value = self._sign * jnp.where(has_point, direct + (found.value - lax.stop_gradient(found.value)), found.value)
         status = found.status
         if self._canonical.substitutes and options["smoothing"] is None:
             loose = found.ok & ~is_settled(lax.stop_gradient(found), direct, options["tol"])
             status = first_status((loose, Status.INACCURATE), default=status)
-        if self._logarithms is not None:
+        if self._sources is not None:
             value, variables = jax.tree.map(exponential, (value, variables))
         return LayerResult(
             status,

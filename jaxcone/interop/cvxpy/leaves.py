@@ -1,4 +1,4 @@
-"""Between the parameters, variables and constraints that a user wrote and the flat vectors of CVXPY's cone program.
+"""Maps between the parameters, variables and constraints that a user wrote and the vectors of CVXPY's cone program.
 
 CVXPY's reductions split complex leaves, keep one triangle of a symmetric one, and so on. They do it in NumPy, and each
 entry that comes out is a multiple of one that went in. So two trial vectors tell the whole map, for every attribute.
@@ -29,9 +29,9 @@ class Selection(NamedTuple):
         return parts[0] if len(parts) == 1 else lax.complex(*parts)
 
     def reading(self, places: np.ndarray, weights: np.ndarray) -> "Selection":
-        """The same map as a function of another vector, of which this one's is `weights * vector[places]`."""
+        """This map as a function of another vector, of which this one's is `weights * vector[places]`."""
         places, weights = np.append(places, -1), np.append(weights, 0)
-        return Selection([(places[own], factors * weights[own]) for own, factors in self.parts])
+        return Selection([(places[index], factors * weights[index]) for index, factors in self.parts])
 
 
 def selections(function: Callable[[np.ndarray], list[Any]], size: int, names: Sequence[str]) -> list[Selection]:
@@ -122,7 +122,7 @@ def flat_parameters(parameters: Sequence[cp.Parameter], values: Sequence[Array],
 
 
 def _is_allowed(parameter: cp.Parameter, value: Array) -> Array:
-    """CVXPY proved convexity from these attributes. Without them its cone program is another problem."""
+    """Whether `value` has the attributes of its parameter, from which CVXPY proved the problem convex."""
     attributes: dict[str, Any] = parameter.attributes
     allowed = jnp.asarray(True)
     if attributes["diag"]:

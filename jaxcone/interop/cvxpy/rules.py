@@ -1,5 +1,6 @@
 """Which problems can be a layer, and what to say of those that cannot."""
 
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -25,9 +26,8 @@ def admitted(problem: cp.Problem) -> cp.Problem:
     constraints = list(problem.constraints)
     for constraint in constraints:
         if isinstance(constraint, cp.PowCone3D | cp.PowConeND) and constraint.alpha.parameters():
-            raise DPPError(
-                f"the problem is not DPP, because of the exponent of {_short(constraint)}. Use jaxcone.Power"
-            )
+            fault = f"the exponent of {_short(constraint)}"
+            raise DPPError(f"the problem is not DPP, because of {fault}. Use jaxcone.Power")
     objective = _with_plain_forms(problem.objective.expr, constraints, reaches_p=True)
     problem = cp.Problem(type(problem.objective)(objective), constraints)
     if not _is_dpp(problem):
@@ -55,9 +55,7 @@ def _with_plain_forms(expression: Any, constraints: list[Any], *, reaches_p: boo
             vector = cp.Variable(args[0].shape, complex=args[0].is_complex())
             constraints.append(vector == args[0])
             args[0] = vector
-    return (
-        expression if all(new is old for new, old in zip(args, expression.args, strict=True)) else expression.copy(args)
-    )
+    return expression if all(map(operator.is_, args, expression.args)) else expression.copy(args)
 
 
 def _is_dpp(problem: Any) -> bool:

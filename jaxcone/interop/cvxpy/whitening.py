@@ -17,7 +17,7 @@ from jaxcone.core.numerics import cholesky, dot, rounding
 
 
 def whitening(G: Any) -> Any:
-    """T. It is the identity where none is needed, or None if G is a NumPy array and so that is known now."""
+    """The change of unknowns T. Where none is needed it is the identity, or None if G is a NumPy array."""
     if isinstance(G, np.ndarray):
         used = np.flatnonzero(G.any(0))
         if len(used) < 2 or not np.isfinite(G).all():
