@@ -23,8 +23,7 @@ from jaxcone.feasibility.separate import SeparationResult, separate
 from jaxcone.linalg.function import LinearMap
 from jaxcone.linalg.sparse import Sparse
 from jaxcone.modelling.constraints import Constraint, at_least, at_most, equal, norm_at_most, within
-from jaxcone.modelling.formulate import formulate
-from jaxcone.modelling.optimize import maximize, minimize
+from jaxcone.modelling.formulate import formulate, maximize, minimize
 from jaxcone.point_sets.classifier import Classifier
 from jaxcone.point_sets.enclosing_ball import Ball, enclosing_ball
 from jaxcone.point_sets.polytope_distance import Distance, polytope_distance

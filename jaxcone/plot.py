@@ -29,7 +29,7 @@ _GRID = 150
 def convergence(
     results: Result | Mapping[str, Result], *, columns: str | Sequence[str] | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Columns of a `history` against the step. The scale is logarithmic unless a value is negative, or all are 0.
+    """Draw columns of a `history` against the step, on a log scale unless a value is negative or all are 0.
 
     Args:
         results: the result of a call with `history=`, or several by their labels. A batch gives a line for each
@@ -60,10 +60,10 @@ def convergence(
 
 
 def ball(result: Ball, points: Any, radii: Any = None, *, mask: Any = None, ax: Axes | None = None) -> Axes:
-    """An enclosing ball in the plane, with its points, or discs, and a ring about those that support it.
+    """Draw an enclosing ball in the plane, with its points or discs, and a ring about those that support it.
 
     Args:
-        result: of one call of `enclosing_ball`.
+        result: the result of one call of `enclosing_ball`.
         points: shape `(m, 2)`, as given to that call.
         radii: as given to that call.
         mask: as given to that call. What it switches off is not drawn.
@@ -89,12 +89,12 @@ def ball(result: Ball, points: Any, radii: Any = None, *, mask: Any = None, ax: 
 def decision_boundary(
     result: Classifier | SeparationResult, X: Any, labels: Any, *, mask: Any = None, ax: Axes | None = None
 ) -> Axes:
-    """Two classes in the plane, and the curve where `result.decision` is 0. An SVM also shows its margin and support.
+    """Draw two classes in the plane and the curve where `result.decision` is 0, with an SVM's margin and support.
 
     A result with no classifier, such as an `INFEASIBLE` one, shows the points alone.
 
     Args:
-        result: of one call of `svm` or `separate`, with any kernel but `Precomputed`.
+        result: the result of one call of `svm` or `separate`, with any kernel but `Precomputed`.
         X: shape `(m, 2)`, as given to that call.
         labels: shape `(m,)`.
         mask: as given to that call. What it switches off is not drawn.
@@ -111,8 +111,8 @@ def decision_boundary(
     scores = np.asarray(result.decision(np.stack(grid, -1).reshape(-1, 2))).reshape(_GRID, _GRID)
     ax = _axes(ax)
     for place, label in enumerate(np.unique(labels)):
-        own = X[labels == label]
-        ax.scatter(own[:, 0], own[:, 1], s=14, color=f"C{place}", marker="o^"[place % 2], label=f"label {label}")
+        x1, x2 = X[labels == label].T
+        ax.scatter(x1, x2, s=14, color=f"C{place}", marker="o^"[place % 2], label=f"label {label}")
     if int(result.status) not in (Status.INFEASIBLE, Status.INVALID_INPUT) and scores.any():
         ax.contourf(*grid, scores, [-np.inf, 0, np.inf], colors=["C0", "C1"], alpha=0.12, zorder=0)
         _level_curves(ax, grid, scores, [0], "-", "boundary")
@@ -187,7 +187,7 @@ def _ring_support(ax: Axes, points: np.ndarray, weights: np.ndarray) -> None:
 
 
 def _finish(ax: Axes, result: Result) -> Axes:
-    """Equal scales, and a legend beside the picture that names any status but `SOLVED`."""
+    """Give the axes equal scales, and a legend beside the picture that names any status but `SOLVED`."""
     ax.set(xlabel="$x_1$", ylabel="$x_2$", aspect="equal")
     ax.autoscale_view()
     status = Status(int(result.status))

@@ -80,9 +80,9 @@ class RowMap(NamedTuple):
         blocks, total = list(blocks), 0
         members: dict[str, list[tuple[ConeRows, np.ndarray]]] = {}
         for block in (block for block in blocks if block.size):
-            kind = "nonnegative" if block.size == 1 and block.kind != "zero" else block.kind
-            key = f"{kind}_{block.size}" if CONES[kind] in (SecondOrder, PSD) else kind
-            members.setdefault(key, []).append((block._replace(kind=kind), np.arange(total, total + block.rows)))
+            name = "nonnegative" if block.size == 1 and block.kind != "zero" else block.kind
+            key = f"{name}_{block.size}" if CONES[name] in (SecondOrder, PSD) else name
+            members.setdefault(key, []).append((block._replace(kind=name), np.arange(total, total + block.rows)))
             total += block.rows
 
         cone, shapes, matrices, duals = {}, [], [], []

@@ -58,7 +58,8 @@ def _parts(block: ConeRows, start: int, fresh: Iterator[int]) -> Iterator[Part]:
         yield ConeRows("psd", order), places, start + lower_index(i, j, order), np.where(i == j, 1, ROOT_HALF)
     else:
         for cone, terms in _power_cones(block, start, fresh):
-            yield cone, np.arange(cone.size), *np.array(terms).T
+            rows, factors = np.array(terms).T
+            yield cone, np.arange(cone.size), rows, factors
 
 
 def _power_cones(block: ConeRows, start: int, fresh: Iterator[int]) -> Iterator[tuple[ConeRows, list[Any]]]:

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxcone.io.assemble import Entries
 from jaxcone.io.cells import Wanted, is_missing
-from jaxcone.io.libsvm import read_libsvm
 from jaxcone.io.source import MAX_BYTES, Source, parse_number, quote
 from jaxcone.io.table import Table
 
@@ -70,7 +70,7 @@ def read_points(
     if format == "libsvm" or (format is None and _looks_like_libsvm(source)):
         if columns is not None:
             raise source.error("columns is for tables, and this is a LIBSVM file", 0)
-        return Points(*read_libsvm(source), None)
+        return _read_libsvm(source)
     choice = Wanted(label, None if columns is None else [columns] if isinstance(columns, str) else list(columns))
     points = _read_table(Table(source, choice, delimiter, decimal, header, comments))
     source.warn()
@@ -83,6 +83,40 @@ def _looks_like_libsvm(source: Source) -> bool:
         if _PAIR.search(line) and all(":" in word for word in line.split()[1:]):
             return parse_number(line.split()[0].partition(":")[0].replace(",", ".")) is not None
     return False
+
+
+def _read_libsvm(source: Source) -> Points:
+    """Read lines of `label index:value ...`. Indices count from 1, or from 0 if that index occurs.
+
+    scikit-learn's reader does not serve: it is an extra, and its errors name no line.
+    """
+    entries = Entries()
+    labels: list[float] = []
+    count = width = 0
+    for line in source.lines():
+        words = line.partition("#")[0].split()
+        if not words:
+            continue
+        labelled = ":" not in words[0]
+        if count and labelled != bool(labels):
+            raise source.error("some lines have a label and others have none")
+        if labelled:
+            labels.append(source.number(words[0]))
+        for word in words[labelled:]:
+            index, colon, value = word.partition(":")
+            if not colon:
+                raise source.error(f"got {quote(word)}, expected index:value")
+            if index.lower() != "qid":
+                column = source.integer(index, "the index")
+                width = max(width, column + 1)
+                source.reserve(8 * (count + 1) * width)
+                entries.add(count, column, source.number(value), source.line)
+        count += 1
+    if not width:
+        raise source.error("the file has no index:value pair", 0)
+    source.reserve(8 * count * width)
+    matrix = entries.matrix(source, (count, width))
+    return Points(matrix[:, min(1, min(entries.columns)) :].toarray(), np.array(labels) if labels else None, None)
 
 
 def _read_table(table: Table) -> Points:

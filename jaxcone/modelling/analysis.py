@@ -1,6 +1,5 @@
 """Follow a jaxpr from the unknown to its results, through calls, branches and scans."""
 
-import dataclasses
 import functools
 import operator
 from collections.abc import Sequence
@@ -39,8 +38,7 @@ def _call(name: str, body: Body, operands: Sequence[Dependence]) -> list[Depende
     results = follow(body, operands)
     if name.startswith("custom"):
         # The coefficients come from derivatives, and a rule of the function's own may give others than its values do.
-        own = [dataclasses.replace(one, fault=one.fault or "a custom derivative rule") for one in results]
-        return [faulty if result.degree else result for result, faulty in zip(results, own, strict=True)]
+        return [one._replace(fault=one.fault or "a custom derivative rule") if one.degree else one for one in results]
     return results
 
 
@@ -70,11 +68,11 @@ def _cond(equation: Any, operands: Sequence[Dependence]) -> list[Dependence]:
         return [Dependence(var.aval.shape, fault=index.fault) for var in equation.outvars]
     if index.value is not None:
         return follow(bodies[int(index.value)], rest)
-    return [_either(own, index.sources) for own in zip(*(follow(branch, rest) for branch in bodies), strict=True)]
+    return [_either(options, index.sources) for options in zip(*(follow(body, rest) for body in bodies), strict=True)]
 
 
 def _scan(equation: Any, operands: Sequence[Dependence]) -> list[Dependence]:
-    """All steps at once: the body is followed under `vmap`, with new unknowns for what it gets from outside."""
+    """Follow all steps of a scan at once, under `vmap`, with new unknowns for what its body gets from outside."""
     body, length, reverse, fixed, count = ScanLoop.of(equation)
     if not any(operand.degree for operand in operands):
         return results_of(equation, operands)
@@ -86,7 +84,7 @@ def _scan(equation: Any, operands: Sequence[Dependence]) -> list[Dependence]:
     axes = [None] * fixed + [0] * (len(operands) - fixed)
     types = [jax.ShapeDtypeStruct(one.shape, var.aval.dtype) for one, var in zip(inputs, equation.invars, strict=True)]
     step = Body(rewritten(body.jaxpr, _without_cond), body.constants)
-    outputs = follow(trace(jax.vmap(lambda *own: step(*own), axes, axis_size=length), *types)[0], inputs)
+    outputs = follow(trace(jax.vmap(lambda *arrays: step(*arrays), axes, axis_size=length), *types)[0], inputs)
 
     # A new unknown stands for a row of `outer`, or, after the first step, for a row of `inner` among the new ones.
     width, total = next((one.slopes.shape[1] for one in operands if one.slopes is not None), 0), names[-1]
@@ -94,12 +92,12 @@ def _scan(equation: Any, operands: Sequence[Dependence]) -> list[Dependence]:
     for place, (operand, new) in enumerate(zip(operands, inputs, strict=True)):
         if new.slopes is None:
             continue
-        own, back = operand.rows(width), csr_array((new.size, total), dtype=bool)
+        given, back = operand.rows(width), csr_array((new.size, total), dtype=bool)
         if fixed <= place < fixed + count:
             steps = np.arange(new.size).reshape(length, -1)[:: -1 if reverse else 1]
-            own = relation(steps[0], np.arange(operand.size), (new.size, operand.size)) @ own
+            given = relation(steps[0], np.arange(operand.size), (new.size, operand.size)) @ given
             back = relation(steps[1:], steps[:-1], (new.size, new.size)) @ outputs[place - fixed].rows(total)
-        outer.append(own)
+        outer.append(given)
         inner.append(back)
 
     def resolved(rows: csr_array) -> csr_array:
@@ -114,15 +112,13 @@ def _scan(equation: Any, operands: Sequence[Dependence]) -> list[Dependence]:
     results = []
     for place, (output, var) in enumerate(zip(outputs, equation.outvars, strict=True)):
         kind = kinds[place] if place < count else output
-        result = Dependence(var.aval.shape, fault=output.fault or kind.fault)
-        result = dataclasses.replace(
-            result, sources=kind.sources | output.sources, factors=kind.factors | output.factors
-        )
+        sources, factors = kind.sources | output.sources, kind.factors | output.factors
+        result = Dependence(var.aval.shape, fault=output.fault or kind.fault, sources=sources, factors=factors)
         if output.degree == 1:
             last = np.arange(output.size).reshape(length, -1)[0 if reverse else -1]
             result = result.with_slopes(resolved(output.rows(total)[last] if place < count else output.rows(total)))
         if output.degree == 2:
-            result = dataclasses.replace(result, products=products, fault=result.fault if products else "scan")
+            result = result._replace(products=products, fault=result.fault if products else "scan")
         results.append(result)
     return results
 
@@ -134,29 +130,28 @@ def _without_cond(equation: Any) -> Any:
 
     def selected(index: Any, *operands: Any) -> list[Any]:
         options = zip(*(branch(*operands) for branch in branches(equation)), strict=True)
-        return [jax.lax.select_n(jnp.broadcast_to(index, jnp.shape(own[0])), *own) for own in options]
+        return [jax.lax.select_n(jnp.broadcast_to(index, jnp.shape(cases[0])), *cases) for cases in options]
 
     return as_call(equation, selected)
 
 
 _SOME = Bilinear(csr_array((0, 0), dtype=bool), csr_array((0, 0), dtype=bool))
-"""It marks a carry as quadratic, before the products of all steps are known."""
+"""The mark of a quadratic carry, before the products of all steps are known."""
 
 
 def _vague(shape: tuple[int, ...], kind: Dependence) -> Dependence:
     """An array of this shape with the degree and sources of `kind`, and every entry dependent on one unknown."""
-    vague = Dependence(
-        shape, None, frozenset([_SOME] * bool(kind.products)), kind.fault, None, None, kind.sources, kind.factors
-    )
+    products = frozenset([_SOME] if kind.products else [])
+    vague = Dependence(shape, products=products, fault=kind.fault, sources=kind.sources, factors=kind.factors)
     return vague.with_slopes(relation(np.arange(vague.size), 0, (vague.size, 1))) if kind.degree == 1 else vague
 
 
 def _carried(body: Body, operands: Sequence[Dependence], fixed: int, count: int) -> list[Dependence]:
-    """The degree and the sources that each carry has at any step. One that keeps a `value` can be known at all."""
+    """The degree and the sources that each carry has at any step."""
 
     def vague(operand: Dependence, var: Any) -> Dependence:
         # Source −1 marks all that is not known, so that what lacks it follows from known values alone.
-        marked = dataclasses.replace(operand, sources=operand.sources | ({-1} if operand.value is None else set()))
+        marked = operand._replace(sources=operand.sources | ({-1} if operand.value is None else set()))
         return _vague(var.aval.shape, marked)
 
     def summary(kinds: Sequence[Dependence]) -> list[Any]:
@@ -167,7 +162,7 @@ def _carried(body: Body, operands: Sequence[Dependence], fixed: int, count: int)
         old = inputs[fixed : fixed + count]
         new = [_vague(pair[0].shape, _either(pair)) for pair in zip(old, follow(body, inputs), strict=False)]
         # A carry's degree may differ from step to step, and the terms of each are then the highest at some step.
-        new = [dataclasses.replace(one, factors=one.factors | was.factors) for one, was in zip(new, old, strict=True)]
+        new = [one._replace(factors=one.factors | was.factors) for one, was in zip(new, old, strict=True)]
         if summary(new) == summary(old):
             return new
         inputs[fixed : fixed + count] = new
@@ -185,8 +180,8 @@ def _histories(equation: Any, operands: Sequence[Dependence], kinds: Sequence[De
             for one, v in pairs
         ]
 
-        def step(carry: list[Any], own: list[Any]) -> tuple[list[Any], list[Any]]:
-            return body(*values[:fixed], *carry, *own)[:count], [carry[place] for place in known]
+        def step(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+            return body(*values[:fixed], *carry, *row)[:count], [carry[place] for place in known]
 
         _, found = jax.lax.scan(step, values[fixed : fixed + count], values[fixed + count :], length, reverse)
         for place, value in zip(known, found, strict=True):
@@ -195,7 +190,7 @@ def _histories(equation: Any, operands: Sequence[Dependence], kinds: Sequence[De
 
 
 def _renamed(inputs: Sequence[Dependence]) -> tuple[list[Dependence], np.ndarray]:
-    """With a new unknown for each entry of the affine ones, and where those of each begin."""
+    """The inputs with a new unknown for each entry of the affine ones, and where each input's unknowns begin."""
     starts = np.cumsum([0, *(one.size * (one.degree == 1) for one in inputs)])
     renamed = list(inputs)
     for place, one in enumerate(inputs):

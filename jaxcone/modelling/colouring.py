@@ -14,7 +14,6 @@ import numpy as np
 from jax import Array
 from scipy.sparse import csr_array
 
-from jaxcone.backend.hints import opaque
 from jaxcone.linalg.sparse import CACHED_PATTERNS, Pattern
 from jaxcone.linalg.terms import take
 from jaxcone.modelling.dependence import relation
@@ -30,14 +29,14 @@ class Colouring(NamedTuple):
 
 def _greedy(members: csr_array) -> np.ndarray:
     """A colour for each row that has entries, so that rows of one colour share no column."""
-    taken, colours = [0] * members.shape[1], np.full(members.shape[0], -1, np.int32)
+    taken, colours = [0] * members.shape[1], np.full(members.shape[0], -1, np.int64)
     starts, columns = members.indptr.tolist(), members.indices.tolist()
     for row in np.flatnonzero(np.diff(members.indptr)).tolist():
-        own, used = columns[starts[row] : starts[row + 1]], 0
-        for column in own:
+        entries, used = columns[starts[row] : starts[row + 1]], 0
+        for column in entries:
             used |= taken[column]
         free = ~used & (used + 1)
-        for column in own:
+        for column in entries:
             taken[column] |= free
         colours[row] = free.bit_length() - 1
     return colours
@@ -45,7 +44,7 @@ def _greedy(members: csr_array) -> np.ndarray:
 
 @functools.lru_cache(CACHED_PATTERNS)
 def colouring(pattern: Pattern, reverse: bool) -> Colouring:
-    """With `reverse` passes for the rows above whichever length promises the fewest passes in all."""
+    """Colour a pattern. If `reverse` passes are allowed, they take the rows above the length that saves most."""
     (m, n), rows, columns = pattern.shape, pattern.rows, pattern.columns
     lengths = np.diff(pattern.starts)[rows]
 
@@ -57,24 +56,19 @@ def colouring(pattern: Pattern, reverse: bool) -> Colouring:
     forward = _greedy(relation(columns[~long], rows[~long], (n, m)))
     backward = _greedy(relation(rows[long], columns[long], (m, n)))
     after = (int(forward.max(initial=-1)) + 1) * m
-    places = np.where(
-        long, after + backward[rows].astype(np.int64) * n + columns, forward[columns].astype(np.int64) * m + rows
-    )
+    places = np.where(long, after + backward[rows] * n + columns, forward[columns] * m + rows)
     if places.max(initial=0) >= 2**31:
-        raise ValueError(
-            f"the coefficients of {pattern} need too many derivative passes; split its long rows and columns"
-        )
+        cause = f"the coefficients of {pattern} need too many derivative passes"
+        raise ValueError(f"{cause}; split its long rows and columns")
     return Colouring(forward, backward, places.astype(np.int32))
 
 
 def jacobian_entries(function: Callable[[Array], Array], at: Array, pattern: Pattern, dtype: np.dtype) -> Array:
-    """Those of a function of vectors whose values have this `dtype`, in the pattern's order."""
+    """The Jacobian's entries in the pattern's order, for a function of a vector whose values have this `dtype`."""
     columns, rows, places = colouring(pattern, not jnp.issubdtype(dtype, jnp.complexfloating))
 
     def seeds(colours: np.ndarray, dtype: np.dtype) -> Array:
-        # The compiler would fold constant seeds through the whole function, very slowly.
-        own = opaque(jnp.asarray(colours, dtype))
-        return (own[None] == jnp.arange(colours.max() + 1, dtype=dtype)[:, None]).astype(dtype)
+        return jax.nn.one_hot(colours, colours.max() + 1, dtype=dtype, axis=0)
 
     results = [jnp.zeros(0, dtype)]
     if columns.max(initial=-1) >= 0:

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -18,7 +18,7 @@ def relation(rows: Any, columns: Any, shape: tuple[int, int]) -> csr_array:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Bilinear:
-    """Each unknown in a row of `left` is multiplied by each in the same row of `right`."""
+    """Products in which each unknown in a row of `left` is multiplied by each in the same row of `right`."""
 
     left: csr_array
     right: csr_array
@@ -28,8 +28,7 @@ Deferred = Callable[[csr_array], csr_array]
 """A boolean matrix that is too large to form, as the function that multiplies it from the left by another."""
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Dependence:
+class Dependence(NamedTuple):
     """An array that is constant, affine or quadratic in the unknown, or else has a `fault`.
 
     Attributes:
@@ -73,12 +72,12 @@ class Dependence:
 
     @property
     def degree(self) -> int:
-        """0, 1 or 2, or 3 for any fault."""
+        """The degree in the unknown: 0, 1 or 2, or 3 for any fault."""
         return 3 if self.fault else 2 if self.products else int(self.slopes is not None)
 
     @property
     def nonzero(self) -> np.ndarray:
-        """Which entries of a constant can be."""
+        """Which entries of a constant can be nonzero."""
         return np.ones(self.shape, bool) if self.support is None else self.support
 
     def rows(self, width: int) -> csr_array:
@@ -88,11 +87,11 @@ class Dependence:
         return sum((matrix(left) for left, matrix in self.deferred), self.slopes)
 
     def with_slopes(self, slopes: csr_array, deferred: Iterable[tuple[csr_array, Deferred]] = ()) -> "Dependence":
-        """If they are empty it is a constant, though not a known one."""
+        """This array with other slopes. If they are empty it is a constant, though not a known one."""
         deferred = tuple(pair for pair in deferred if pair[0].nnz)
-        return dataclasses.replace(self, slopes=slopes if slopes.nnz or deferred else None, deferred=deferred)
+        return self._replace(slopes=slopes if slopes.nnz or deferred else None, deferred=deferred)
 
 
 def union(sets: Iterable[frozenset[Any]]) -> frozenset[Any]:
-    """Of any number of sets."""
+    """The union of any number of sets."""
     return frozenset().union(*sets)

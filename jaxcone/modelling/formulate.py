@@ -1,7 +1,9 @@
-"""`formulate`: the `Program` of an objective and constraints that are JAX functions."""
+"""`minimize`, `maximize` and `formulate`: programs whose objective and constraints are JAX functions."""
 
+import dataclasses
 import math
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
 import jax
@@ -10,12 +12,16 @@ import numpy as np
 from jax import Array
 
 from jaxcone.conic.program import Program
+from jaxcone.conic.solve import Solution, solve
 from jaxcone.core.inputs import as_array, describe, expect_flag, working_dtype
 from jaxcone.core.pytrees import PyTree
 from jaxcone.linalg.sparse import Sparse, suits_sparse
-from jaxcone.linalg.terms import Lookup
+from jaxcone.linalg.terms import take
 from jaxcone.modelling.constraints import Constraint
 from jaxcone.modelling.traced import Traced
+
+Objective = Callable[[PyTree], Any]
+Constraints = Callable[[PyTree], PyTree] | None
 
 
 class Unknown:
@@ -23,12 +29,7 @@ class Unknown:
 
     def __init__(self, like: PyTree) -> None:
         found, self._structure = jax.tree.flatten_with_path(like)
-        self._shapes = [
-            leaf.shape
-            if isinstance(leaf, jax.ShapeDtypeStruct)
-            else as_array(f"like{jax.tree_util.keystr(path)}", leaf).shape
-            for path, leaf in found
-        ]
+        self._shapes = [_shape(f"like{jax.tree_util.keystr(path)}", leaf) for path, leaf in found]
         self._ends = np.cumsum([0, *map(math.prod, self._shapes)])
         if not self._ends[-1]:
             raise ValueError("like: got no entries, expected arrays in the shapes of the unknown")
@@ -40,7 +41,7 @@ class Unknown:
         return jax.tree.unflatten(self._structure, [x[first:last].reshape(shape) for first, last, shape in spans])
 
     def flat(self, name: str, tree: PyTree) -> Array:
-        """The way back."""
+        """The vector of a pytree that is shaped as `like`."""
         leaves, structure = jax.tree.flatten(tree)
         if structure != self._structure or list(map(np.shape, leaves)) != self._shapes:  # type: ignore[operator]
             got, expected = (jax.tree.map(np.shape, one) for one in (tree, self.shaped(self.zero)))
@@ -48,9 +49,41 @@ class Unknown:
         return jnp.concatenate([jnp.ravel(leaf) for leaf in leaves])
 
 
+def minimize(objective: Objective, constraints: Constraints = None, *, like: PyTree, **options: Any) -> Solution:
+    """Minimise `objective(z)` subject to `constraints(z)`, over pytrees z shaped as `like`.
+
+    Both functions may close over anything, and the result is differentiable in it. Its `x` is shaped as `like`, and its
+    `y` and `s` have the structure of the constraints.
+
+    Args:
+        objective: gives a scalar that is at most quadratic in z. One that is not convex ends as `INVALID_INPUT`.
+        constraints: gives any pytree of `equal`, `at_most`, `at_least`, `norm_at_most` and `within`, each affine in z.
+        like: real arrays, of which only the shapes and the precision count.
+        options: the keywords of `solve`. A `start` is an earlier result of this call.
+
+    Raises:
+        ValueError: while tracing, with the constraint and the operation that is not affine or quadratic.
+    """
+    return _optimize(objective, constraints, like, False, options)
+
+
+def maximize(objective: Objective, constraints: Constraints = None, *, like: PyTree, **options: Any) -> Solution:
+    """Maximise a concave `objective(z)` subject to `constraints(z)`. The arguments are those of `minimize`."""
+    return _optimize(objective, constraints, like, True, options)
+
+
+def _optimize(objective: Objective, constraints: Constraints, like: PyTree, maximize: bool, options: Any) -> Solution:
+    program, unknown = formulate(objective, constraints, like=like, maximize=maximize), Unknown(like)
+    start = options.get("start")
+    if all(hasattr(start, field) for field in "xsy"):
+        options["start"] = SimpleNamespace(x=unknown.flat("start.x", start.x), s=start.s, y=start.y)
+    found = solve(program, **options)
+    return dataclasses.replace(found, x=unknown.shaped(found.x))
+
+
 def formulate(
-    objective: Callable[[PyTree], Any],
-    constraints: Callable[[PyTree], PyTree] | None = None,
+    objective: Objective,
+    constraints: Constraints = None,
     *,
     like: PyTree,
     maximize: bool = False,
@@ -94,10 +127,15 @@ def formulate(
     return Program(c, leaves, b, cone, P if sparse or P is None else _dense(P), cost.at_zero, maximize)
 
 
+def _shape(name: str, leaf: Any) -> tuple[int, ...]:
+    return (leaf if isinstance(leaf, jax.ShapeDtypeStruct) else as_array(name, leaf)).shape
+
+
 def _dense(matrix: Sparse) -> Array:
-    places = np.full(matrix.shape, -1)
+    """The matrix as an array, by a gather, which is faster in a batch than the scatter of `todense`."""
+    places = np.full(matrix.shape, len(matrix.pattern), np.int32)
     places[matrix.pattern.rows, matrix.pattern.columns] = np.arange(len(matrix.pattern))
-    return Lookup.of(places)(matrix.values)
+    return take(jnp.pad(matrix.values, (0, 1)), places)
 
 
 def _checked_objective(value: Any, dtype: Any) -> Array:

@@ -33,17 +33,17 @@ class Use(NamedTuple):
 
     @property
     def entries(self) -> np.ndarray:
-        """Those of the first result."""
+        """The numbers of the first result's entries, in its shape."""
         return np.arange(math.prod(self.shape)).reshape(self.shape)
 
     def numbers(self, place: int) -> np.ndarray:
-        """Of one operand's entries."""
-        first, own = sum(operand.size for operand in self.operands[:place]), self.operands[place]
-        return np.arange(first, first + own.size, dtype=np.int32).reshape(own.shape)
+        """The numbers of one operand's entries, in its shape."""
+        first, wanted = sum(operand.size for operand in self.operands[:place]), self.operands[place]
+        return np.arange(first, first + wanted.size, dtype=np.int32).reshape(wanted.shape)
 
     @property
     def is_known(self) -> bool:
-        """Whether all the other operands, such as indices and masks, are."""
+        """Whether all the other operands, such as indices and masks, have known values."""
         return all(operand.value is not None for k, operand in enumerate(self.operands) if k not in self.data)
 
 
@@ -62,7 +62,7 @@ def _moved(use: Use) -> list[Links] | None:
 
 
 def _scaled(use: Use) -> list[Links]:
-    """A scalar factor is a coefficient whatever its value. The zeros of an array are structure."""
+    """The links of a product with a constant, in which the zeros of an array count and a scalar's value does not."""
     ((entries, sources),), other = _entrywise(use), use.operands[1 - use.data[0]]
     masks = use.equation.primitive is lax.mul_p and other.shape
     return [(entries, np.where(other.nonzero, sources, -1) if masks else sources)]
@@ -120,7 +120,7 @@ def _by_bcoo(use: Use) -> list[Links] | None:
 
 
 def _convolved(use: Use) -> list[Links] | None:
-    """With a single 1 in the kernel, a convolution only moves entries."""
+    """The links of a convolution, tap by tap: with a single 1 in its kernel it only moves entries."""
     (side,) = use.data
     kernel = use.operands[1 - side]
     if kernel.size > _LARGEST_KERNEL:
@@ -136,29 +136,52 @@ def _convolved(use: Use) -> list[Links] | None:
 
 
 class Rule(NamedTuple):
-    """`data` gives the operands in which an operation is linear together. None is either one of the first two."""
+    """How one linear primitive is followed.
+
+    Attributes:
+        links: finds them for each result, or gives None if any entry may reach any other.
+        parameters: the names of those that `links` understands. An equation that sets another is refused.
+        data: the operands in which the primitive is linear together. None is either one of the first two.
+    """
 
     links: Callable[[Use], list[Links] | None]
+    parameters: str = ""
     data: slice | None = slice(None)
 
 
-_ALL_MOVE = "reshape transpose slice squeeze broadcast_in_dim concatenate rev pad split stack unstack tile"
-_ENTRYWISE = (
-    "add add_any sub neg convert_element_type copy copy_p real imag conj complex sharding_constraint name pvary"
-)
+_PLAIN = ("add", "add_any", "sub", "neg", "copy", "copy_p", "real", "imag", "complex", "jaxcone_stored")
+_INDEXING = "dimension_numbers indices_are_sorted unique_indices mode"
+_PRODUCT = "dimension_numbers precision preferred_element_type"
+_WINDOW = "window_strides padding lhs_dilation rhs_dilation feature_group_count batch_group_count"
 
 RULES: dict[str, Rule] = {
-    **dict.fromkeys(_ALL_MOVE.split(), Rule(_moved)),
-    **dict.fromkeys([*_ENTRYWISE.split(), "jaxcone_stored"], Rule(_entrywise)),
-    **dict.fromkeys(("scatter", "scatter-add", "scatter-sub"), Rule(_scattered, slice(0, None, 2))),
-    **dict.fromkeys(("gather", "dynamic_slice"), Rule(_moved, slice(1))),
-    "reduce_sum": Rule(_summed),
-    "dynamic_update_slice": Rule(_moved, slice(2)),
-    "select_n": Rule(_moved, slice(1, None)),
-    "cumsum": Rule(lambda _: None),  # Its links are too many to list. `slopes.py` follows it.
-    "div": Rule(_scaled, slice(1)),
-    "mul": Rule(_scaled, None),
-    "dot_general": Rule(_contracted, None),
-    "conv_general_dilated": Rule(_convolved, None),
-    "bcoo_dot_general": Rule(_by_bcoo, slice(2, None)),
+    **dict.fromkeys(_PLAIN, Rule(_entrywise)),
+    "conj": Rule(_entrywise, "input_dtype"),
+    "convert_element_type": Rule(_entrywise, "new_dtype weak_type"),
+    "name": Rule(_entrywise, "name"),
+    "pvary": Rule(_entrywise, "axes"),
+    "sharding_constraint": Rule(_entrywise, "layout context_mesh unconstrained_dims"),
+    "broadcast_in_dim": Rule(_moved, "shape broadcast_dimensions"),
+    "concatenate": Rule(_moved, "dimension"),
+    "pad": Rule(_moved, "padding_config"),
+    "reshape": Rule(_moved, "new_sizes dimensions"),
+    "slice": Rule(_moved, "start_indices limit_indices strides"),
+    "split": Rule(_moved, "sizes axis"),
+    "tile": Rule(_moved, "reps"),
+    "transpose": Rule(_moved, "permutation"),
+    **dict.fromkeys(("rev", "squeeze"), Rule(_moved, "dimensions")),
+    **dict.fromkeys(("stack", "unstack"), Rule(_moved, "axis")),
+    "dynamic_slice": Rule(_moved, "slice_sizes", slice(1)),
+    "dynamic_update_slice": Rule(_moved, data=slice(2)),
+    "gather": Rule(_moved, f"{_INDEXING} slice_sizes fill_value", slice(1)),
+    "select_n": Rule(_moved, data=slice(1, None)),
+    "scatter": Rule(_scattered, _INDEXING, slice(0, None, 2)),
+    **dict.fromkeys(("scatter-add", "scatter-sub"), Rule(_scattered, f"{_INDEXING} update_jaxpr", slice(0, None, 2))),
+    "reduce_sum": Rule(_summed, "axes"),
+    "cumsum": Rule(lambda _: None, "axis reverse"),  # Its links are too many to list. `slopes.py` follows it.
+    "div": Rule(_scaled, data=slice(1)),
+    "mul": Rule(_scaled, "out_dtype", None),
+    "dot_general": Rule(_contracted, _PRODUCT, None),
+    "conv_general_dilated": Rule(_convolved, f"{_PRODUCT} {_WINDOW}", None),
+    "bcoo_dot_general": Rule(_by_bcoo, f"{_PRODUCT} lhs_spinfo", slice(2, None)),
 }

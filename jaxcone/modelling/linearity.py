@@ -9,39 +9,8 @@ import jax.numpy as jnp
 from jaxcone.backend.jaxprs import bind, called, equations_within
 from jaxcone.modelling.linear_rules import RULES
 
-_INDEXING = "dimension_numbers indices_are_sorted unique_indices mode"
-_PRODUCT = "dimension_numbers precision preferred_element_type"
-_PARAMETERS = {
-    "bcoo_dot_general": f"{_PRODUCT} lhs_spinfo",
-    "broadcast_in_dim": "shape broadcast_dimensions",
-    "concatenate": "dimension",
-    "conj": "input_dtype",
-    "conv_general_dilated": f"{_PRODUCT} window_strides padding lhs_dilation rhs_dilation feature_group_count "
-    "batch_group_count",
-    "convert_element_type": "new_dtype weak_type",
-    "cumsum": "axis reverse",
-    "dot_general": _PRODUCT,
-    "dynamic_slice": "slice_sizes",
-    "gather": f"{_INDEXING} slice_sizes fill_value",
-    "integer_pow": "y",
-    "mul": "out_dtype",
-    "name": "name",
-    "pad": "padding_config",
-    "pvary": "axes",
-    "reduce_sum": "axes",
-    "reshape": "new_sizes dimensions",
-    "scatter": _INDEXING,
-    "scatter-add": f"{_INDEXING} update_jaxpr",
-    "scatter-sub": f"{_INDEXING} update_jaxpr",
-    "sharding_constraint": "layout context_mesh unconstrained_dims",
-    "slice": "start_indices limit_indices strides",
-    "split": "sizes axis",
-    "tile": "reps",
-    "transpose": "permutation",
-    **dict.fromkeys(("rev", "squeeze"), "dimensions"),
-    **dict.fromkeys(("stack", "unstack"), "axis"),
-}
-"""The parameters that each rule understands. Any other must be unset, unless it only says where the result lies."""
+POWERS = {"integer_pow": "y", "square": "", "pow": ""}
+"""The primitives that raise to a power, with the parameters that are understood."""
 
 _TRANSPOSABLE = frozenset(
     """all_gather all_gather_invariant all_to_all bcoo_dot_general bcoo_dot_general_sampled bcoo_extract bcoo_todense
@@ -50,7 +19,7 @@ _TRANSPOSABLE = frozenset(
     psum_invariant ragged_dot_general reduce_scatter reduce_window_sum reshard scatter-mul spsolve stage todense
     triangular_solve tridiagonal_solve""".split()  # noqa: SIM905
 )
-"""These have no rule for their pattern, and are linear in the operands in which JAX can transpose them."""
+"""Primitives that have no rule for their pattern, and are linear in the operands in which JAX can transpose them."""
 
 
 def objection(equation: Any) -> str | None:
@@ -59,9 +28,9 @@ def objection(equation: Any) -> str | None:
     for dtype in (var.aval.dtype for var in equation.outvars):
         if jnp.issubdtype(dtype, jnp.floating) and jnp.finfo(dtype).bits < 32:
             return f"rounding to {dtype}"
-    if name not in RULES and name not in ("integer_pow", "square", "pow"):
+    if name not in RULES and name not in POWERS:
         return None
-    understood = ("sharding", "out_sharding", *_PARAMETERS.get(name, "").split())
+    understood = ("sharding", "out_sharding", *(RULES[name].parameters if name in RULES else POWERS[name]).split())
     for key, value in equation.params.items():
         if key not in understood and not (value is None or value is False or value == ()):
             return ".at[].apply of a function" if key == "update_jaxpr" else f"{name} with the parameter {key}"
@@ -80,12 +49,12 @@ def is_linear(equation: Any, places: Sequence[int]) -> bool:
             return False
 
     def transposed(*operands: Any) -> Any:
-        def apply(*own: Any) -> Any:
-            given = dict(zip(places, own, strict=True))
+        def apply(*linear: Any) -> Any:
+            given = dict(zip(places, linear, strict=True))
             return bind(equation, *(given.get(k, v) for k, v in enumerate(operands)))
 
-        own = [operands[k] for k in places]
-        return jax.linear_transpose(apply, *own)(apply(*own))
+        chosen = [operands[k] for k in places]
+        return jax.linear_transpose(apply, *chosen)(apply(*chosen))
 
     try:
         jax.eval_shape(transposed, *(jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars))

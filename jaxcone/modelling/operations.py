@@ -1,6 +1,5 @@
 """What one operation, other than a call or a loop, makes of what is known about its operands."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,15 +9,15 @@ import numpy as np
 from jaxcone.backend.jaxprs import bind
 from jaxcone.modelling.dependence import Bilinear, Dependence, relation, union
 from jaxcone.modelling.linear_rules import RULES, Use, by_contraction
-from jaxcone.modelling.linearity import is_linear, objection
+from jaxcone.modelling.linearity import POWERS, is_linear, objection
 from jaxcone.modelling.slopes import accumulation, mixed, mixing
 
 _FILLS_IN = ("dot_general", "conv_general_dilated", "bcoo_dot_general", "cumsum")
-"""Following the zeros of a traced constant through these would cost more than it could save."""
+"""The operations through which following a traced constant's zeros would cost more than it could save."""
 
 
 def results_of(equation: Any, operands: Sequence[Dependence]) -> list[Dependence]:
-    """One for each result."""
+    """What is known of each of an equation's results."""
     name, sources = equation.primitive.name, union(operand.sources for operand in operands)
     blanks = [Dependence(var.aval.shape, sources=sources) for var in equation.outvars]
     varying = [k for k, operand in enumerate(operands) if operand.degree]
@@ -26,7 +25,7 @@ def results_of(equation: Any, operands: Sequence[Dependence]) -> list[Dependence
         return _constants(equation, operands, blanks)
 
     def faulty(fault: str) -> list[Dependence]:
-        return [dataclasses.replace(blank, fault=fault) for blank in blanks]
+        return [blank._replace(fault=fault) for blank in blanks]
 
     if fault := next((operand.fault for operand in operands if operand.fault), None):
         return faulty(fault)
@@ -34,7 +33,7 @@ def results_of(equation: Any, operands: Sequence[Dependence]) -> list[Dependence
         return faulty(name)
     if fault := objection(equation):
         return faulty(fault)
-    if name in ("integer_pow", "square", "pow") and varying == [0]:
+    if name in POWERS and varying == [0]:
         power = _power(equation, operands)
         if power not in (1, 2) or power * operands[0].degree > 2:
             return faulty("a power" if power is None else f"a power of {power * operands[0].degree:g}")
@@ -52,12 +51,10 @@ def results_of(equation: Any, operands: Sequence[Dependence]) -> list[Dependence
             return faulty(name)
     degree = max(operand.degree for operand in operands)
     highest = [operand for operand in operands if operand.degree == degree]
-    factors = union(
-        [*(one.factors for one in highest), *(one.sources for k, one in enumerate(operands) if k not in data)]
-    )
-    blanks = [dataclasses.replace(blank, factors=factors) for blank in blanks]
+    factors = [*(one.factors for one in highest), *(one.sources for k, one in enumerate(operands) if k not in data)]
+    blanks = [blank._replace(factors=union(factors)) for blank in blanks]
     if degree == 2:
-        return [dataclasses.replace(blank, products=union(one.products for one in highest)) for blank in blanks]
+        return [blank._replace(products=union(one.products for one in highest)) for blank in blanks]
     if name == "cumsum":
         return [accumulation(equation, operands[0], blanks[0])]
     if rule is None or (links := rule.links(Use(equation, operands, data))) is None:
@@ -65,8 +62,7 @@ def results_of(equation: Any, operands: Sequence[Dependence]) -> list[Dependence
         width, used = highest[0].width, np.unique(np.concatenate([one.rows(0).indices for one in highest]))
         every = Dependence((1,)).with_slopes(relation(0, used, (1, width)))
         return [mixed(relation(np.arange(blank.size), 0, (blank.size, 1)), [every], blank) for blank in blanks]
-    count = sum(operand.size for operand in operands)
-    return [mixed(mixing(own, blank.size, count), operands, blank) for blank, own in zip(blanks, links, strict=True)]
+    return [mixed(mixing(some, blank, operands), operands, blank) for blank, some in zip(blanks, links, strict=True)]
 
 
 def _power(equation: Any, operands: Sequence[Dependence]) -> float | None:
@@ -77,31 +73,31 @@ def _power(equation: Any, operands: Sequence[Dependence]) -> float | None:
 
 
 def _product(equation: Any, first: Dependence, second: Dependence, blank: Dependence) -> Dependence:
-    """Of two affine arrays. Where no unknown meets another, the constant entries of each are factors of the other."""
+    """The product of two affine arrays. It is affine itself if no unknown meets another."""
     pair, entries = (first, second), np.arange(blank.size).reshape(blank.shape)
     numbers = [np.arange(one.size).reshape(one.shape) for one in pair]
     terms: np.ndarray
     if equation.primitive.name == "dot_general":
-        numbers = [by_contraction(own, equation.params["dimension_numbers"], side) for side, own in enumerate(numbers)]
+        numbers = [
+            by_contraction(index, equation.params["dimension_numbers"], side) for side, index in enumerate(numbers)
+        ]
         batch, _, inner = numbers[0].shape
         terms, count = np.arange(batch * inner).reshape(batch, 1, inner), batch * inner
     else:
         terms, count = entries, blank.size
     left, right = (
-        relation(terms, own, (count, one.size)) @ one.rows(0) for own, one in zip(numbers, pair, strict=True)
+        relation(terms, index, (count, one.size)) @ one.rows(0) for index, one in zip(numbers, pair, strict=True)
     )
     if np.any((np.diff(left.indptr) > 0) & (np.diff(right.indptr) > 0)):
-        return dataclasses.replace(
-            blank, products=frozenset([Bilinear(left, right)]), factors=first.factors | second.factors
-        )
+        return blank._replace(products=frozenset([Bilinear(left, right)]), factors=first.factors | second.factors)
     slopes = left + right
     if equation.primitive.name == "dot_general":
         slopes = relation(entries.reshape(batch, -1, 1), terms, (blank.size, count)) @ slopes
-    return dataclasses.replace(blank, factors=blank.sources).with_slopes(slopes)
+    return blank._replace(factors=blank.sources).with_slopes(slopes)
 
 
 def _constants(equation: Any, operands: Sequence[Dependence], blanks: list[Dependence]) -> list[Dependence]:
-    """Their values if these are known, and which of their entries the operations leave at 0."""
+    """The results of an operation on constants: their values if these are known, and which entries stay 0."""
     name = equation.primitive.name
     if not equation.effects and all(operand.value is not None for operand in operands):
         given = [jnp.asarray(one.value, var.aval.dtype) for one, var in zip(operands, equation.invars, strict=True)]
@@ -119,5 +115,5 @@ def _constants(equation: Any, operands: Sequence[Dependence], blanks: list[Depen
     nonzero = np.concatenate([operand.nonzero.ravel() for operand in operands])
     if name == "gather" and np.any(links[0][1] < 0):  # Indices out of bounds bring in a fill value.
         return blanks
-    supports = [mixing(own, blank.size, len(nonzero)) @ nonzero for blank, own in zip(blanks, links, strict=True)]
-    return [dataclasses.replace(b, support=own.reshape(b.shape)) for b, own in zip(blanks, supports, strict=True)]
+    supports = [mixing(some, blank, operands) @ nonzero for blank, some in zip(blanks, links, strict=True)]
+    return [b._replace(support=support.reshape(b.shape)) for b, support in zip(blanks, supports, strict=True)]

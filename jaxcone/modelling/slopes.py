@@ -16,10 +16,10 @@ _GROWTH, _FEW = 8, 100_000
 """A product is deferred if it may have that many times the entries of its factors, and more than a few."""
 
 
-def mixing(links: Links, size: int, count: int) -> csr_array:
-    """The links as a matrix, with a row for each of `size` results and a column for each of `count` operands."""
+def mixing(links: Links, result: Dependence, operands: Sequence[Dependence]) -> csr_array:
+    """The links as a matrix, with a row for each entry of the result and a column for each entry of the operands."""
     entries, numbers = np.broadcast_arrays(*links)
-    return relation(entries[numbers >= 0], numbers[numbers >= 0], (size, count))
+    return relation(entries[numbers >= 0], numbers[numbers >= 0], (result.size, sum(one.size for one in operands)))
 
 
 def mixed(matrix: csr_array, operands: Sequence[Dependence], blank: Dependence) -> Dependence:
@@ -40,10 +40,8 @@ def mixed(matrix: csr_array, operands: Sequence[Dependence], blank: Dependence) 
 
 def accumulation(equation: Any, operand: Dependence, blank: Dependence) -> Dependence:
     """`blank` with the slopes of a cumulative sum of `operand`."""
-    axis, size = equation.params["axis"], operand.size
-    lines = np.moveaxis(np.arange(size).reshape(operand.shape), axis, -1)[
-        ..., :: -1 if equation.params["reverse"] else 1
-    ]
+    axis, step, size = equation.params["axis"], -1 if equation.params["reverse"] else 1, operand.size
+    lines = np.moveaxis(np.arange(size).reshape(operand.shape), axis, -1)[..., ::step]
     order, length = lines.ravel(), operand.shape[axis]
     count, position = math.prod(lines.shape[:-1]), np.argsort(order)
 
@@ -52,10 +50,10 @@ def accumulation(equation: Any, operand: Dependence, blank: Dependence) -> Depen
         rows, columns = left.nonzero()
         line, depth = np.divmod(position[columns], length)
         keys, which = np.unique(rows.astype(np.int64) * count + line, return_inverse=True)
-        reach = np.zeros(len(keys), int)
-        np.maximum.at(reach, which, depth + 1)
-        rows, line = np.divmod(np.repeat(keys, reach), count)
-        reached = relation(rows, order[line * length + ranges(reach)], (left.shape[0], size))
+        depths = np.zeros(len(keys), int)
+        np.maximum.at(depths, which, depth + 1)
+        rows, line = np.divmod(np.repeat(keys, depths), count)
+        reached = relation(rows, order[line * length + ranges(depths)], (left.shape[0], size))
         return mixed(reached, [operand], Dependence(left.shape[:1])).rows(operand.width)
 
     every = relation(np.arange(size), np.arange(size), (size, size))

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, eye_array
 
 from jaxcone.backend.jaxprs import Body, rewritten, run, trace
 from jaxcone.core.pytrees import PyTree
 from jaxcone.linalg.sparse import Pattern, Sparse
 from jaxcone.modelling.analysis import follow
 from jaxcone.modelling.colouring import jacobian_entries
-from jaxcone.modelling.dependence import Dependence, relation
+from jaxcone.modelling.dependence import Dependence
 from jaxcone.modelling.faithful import faithful
 
 _EXPONENTIAL = "exp(u) <= t is jc.within(jc.Exponential(), jnp.stack([u, 1, t], -1)), and log(t) >= u is the same"
@@ -37,11 +37,11 @@ _FORMS = {
 
 
 class Traced:
-    """`function` of a vector like `zero`.
+    """A traced `function` of a vector like `zero`.
 
     Attributes:
-        at_zero: its value there.
-        leaves: what the trace proves of each leaf of that.
+        at_zero: the function's value at `zero`.
+        leaves: what the trace proves of each leaf of that value.
     """
 
     def __init__(self, function: Callable[[Array], PyTree], zero: Array) -> None:
@@ -56,11 +56,9 @@ class Traced:
             else Dependence.known(constant, lasting=is_compiled or not isinstance(constant, Array))
             for place, constant in enumerate(self._constants)
         ]
-        n = len(zero)
+        unknown = Dependence(zero.shape, slopes=eye_array(len(zero), dtype=bool, format="csr"))
         with jax.ensure_compile_time_eval(), jax.debug_nans(False):
-            self.leaves = follow(
-                Body(jaxpr, []), [*inputs, Dependence((n,)).with_slopes(relation(np.arange(n), np.arange(n), (n, n)))]
-            )
+            self.leaves = follow(Body(jaxpr, []), [*inputs, unknown])
         self.at_zero = jax.tree.unflatten(jax.tree.structure(shapes), self(zero))
 
     def __call__(self, x: Array, constants: list[Any] | None = None) -> list[Array]:
@@ -73,19 +71,16 @@ class Traced:
         leaf, kind = self.leaves[place], ("constant", "affine", "at most quadratic")[most]
         if leaf.degree > most:
             fault = leaf.fault or ("a product of unknowns" if leaf.products else "the unknown")
-            form = _FORMS.get(fault.partition(" of")[0] if fault.startswith("a power") else fault)
-            got = fault if " " in fault else f"{fault} of the unknown"
-            raise ValueError(
-                f"{name}: got {got}, expected what is {kind} in it" + (f"; {form}" if form and most else "")
-            )
+            form = _FORMS.get("a power" if fault.startswith("a power") else fault)
+            got, advice = fault if " " in fault else f"{fault} of the unknown", f"; {form}" if form and most else ""
+            raise ValueError(f"{name}: got {got}, expected what is {kind} in it{advice}")
 
     def jacobian(self, place: int) -> Sparse:
-        """Of an affine leaf, with a row for each entry."""
-        leaf = self.leaves[place]
-        return self._matrix(self._by_factors(place), leaf.rows(len(self._zero)))
+        """The Jacobian of an affine leaf, with a row for each entry."""
+        return self._matrix(self._by_factors(place), self.leaves[place].rows(len(self._zero)))
 
     def hessian(self, place: int) -> Sparse | None:
-        """Of a scalar leaf, or None if it is affine."""
+        """The Hessian of a scalar leaf, or None if it is affine."""
         halves, function = [one.left.T @ one.right for one in self.leaves[place].products], self._by_factors(place)
         if not halves:
             return None
@@ -94,18 +89,13 @@ class Traced:
 
     def _by_factors(self, place: int) -> Callable[[Array], Array]:
         """A leaf with the same highest terms, and stand-ins for all else that is traced. A batch then shares more."""
-        constants = [
-            np.ones(constant.shape, constant.dtype)
-            if isinstance(constant, jax.core.Tracer)
-            and k not in self.leaves[place].factors
-            and jnp.issubdtype(constant.dtype, jnp.inexact)
-            else constant
-            for k, constant in enumerate(self._constants)
-        ]
+        constants = list(self._constants)
+        for k in set(range(len(constants))) - self.leaves[place].factors:
+            if isinstance(constants[k], jax.core.Tracer) and jnp.issubdtype(constants[k].dtype, jnp.inexact):
+                constants[k] = np.ones(constants[k].shape, constants[k].dtype)
         return lambda x: jnp.ravel(self(x, constants)[place])
 
     def _matrix(self, function: Callable[[Array], Array], entries: csr_array) -> Sparse:
         pattern, _ = Pattern.of(entries.shape, *entries.nonzero())
-        return Sparse(
-            pattern, jacobian_entries(function, self._zero, pattern, jax.eval_shape(function, self._zero).dtype)
-        )
+        dtype = jax.eval_shape(function, self._zero).dtype
+        return Sparse(pattern, jacobian_entries(function, self._zero, pattern, dtype))

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import jaxcone as jc
-from jaxcone.cli import commands, main
+from jaxcone.cli import main
 from jaxcone.cli.demo import market
 from jaxcone.cli.report import named
 from tests.common import Terminal
@@ -79,7 +79,7 @@ def test_a_failure_while_solving_is_one_line_too(run, monkeypatch, error, words)
     def fail(*_, **__):
         raise error
 
-    monkeypatch.setattr(commands, "timed", fail)
+    monkeypatch.setattr(jc, "solve", fail)
     code, _, err = run("solve diet.mps starved.mps")
     assert code == 2 and [line.endswith(words) for line in err.splitlines()] == [True, True]
 
@@ -195,7 +195,7 @@ def test_progress_is_on_a_terminal_only_and_is_wiped(run, monkeypatch):
     assert run("solve diet.mps --no-progress")[0] == 0 and not terminal.getvalue()
     assert run("solve diet.mps")[0] == 0 and "diet.mps: solving" in terminal.getvalue()
     with jc.backend("xla"):
-        assert run("solve diet.mps starved.mps --no-cache")[0] == 1
+        assert run("solve diet.mps starved.mps --no-cache --method interior-point:finish=false")[0] == 1
     shown = terminal.getvalue()
     assert "[1/2] diet.mps: compiling" in shown and "[2/2] starved.mps: InteriorPoint step" in shown
     assert "\n" not in shown and not shown.split("\r")[-2].strip()
@@ -221,17 +221,17 @@ def test_the_module_runs_as_a_process(tmp_path):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="XDG_CACHE_HOME names the user's cache folder only on Linux")
 def test_compiled_code_is_kept_and_a_bad_folder_costs_nothing(run, tmp_path, monkeypatch):
-    def entries(line="ball three.csv --columns x,y --json"):
+    def entries(options=""):
         jax.clear_caches()
         with jc.backend("xla"):  # `tests/backend` has the files of native code, which a process compiles only once.
-            code, out, errors = run(line)
+            code, out, errors = run(f"ball three.csv --columns x,y --json {options}")
         assert (code, errors) == (0, "") and records(out)[0]["radius"] == pytest.approx(2**0.5)
         return {path: path.read_bytes() for path in (tmp_path / "kept").rglob("*-cache")}
 
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "diet.mps"))  # No folder can be made below a file.
     assert not entries()
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "kept"))
-    assert not entries("ball three.csv --columns x,y --json --no-cache")
+    assert not entries("--no-cache")
     kept = entries()
     assert kept and entries() == kept
     for path in kept:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+from types import SimpleNamespace
 
 import cvxpy as cp
 import jax
@@ -23,8 +24,8 @@ FAMILY = Family(0, CONES)
 
 def made_dense(program):
     assert all(isinstance(leaf, jc.Sparse) for leaf in program.A.values())
-    A = {key: np.reshape(leaf.todense(), (*np.shape(program.b[key]), -1)) for key, leaf in program.A.items()}
-    return dataclasses.replace(program, A=A, P=program.P and program.P.todense())
+    A = {key: leaf.to_scipy().toarray().reshape((*np.shape(program.b[key]), -1)) for key, leaf in program.A.items()}
+    return dataclasses.replace(program, A=A, P=program.P and program.P.to_scipy().toarray())
 
 
 def box(n):
@@ -57,8 +58,8 @@ def test_converters_differentiate_stored_values():
     def value(A, **options):
         return jc.solve(from_scs(data | {"A": A}, cone, **options), method=jc.methods.InteriorPoint()).value
 
-    found, dense = jax.grad(value)(A, sparse=True), jax.grad(value)(A.todense())
-    np.testing.assert_allclose(found.values, dense[A.pattern.rows, A.pattern.columns], atol=1e-6)
+    found, dense = jax.jit(lambda A: (jax.grad(value)(A, sparse=True), jax.grad(value)(A.todense())))(A)
+    np.testing.assert_allclose(found.values, np.asarray(dense)[A.pattern.rows, A.pattern.columns], atol=1e-6)
 
 
 @pytest.mark.parametrize("singular", [False, True])
@@ -91,12 +92,24 @@ def test_the_command_solves_a_file_that_is_too_large_to_be_dense(tmp_path, capsy
 def test_small_programs_are_made_dense_and_so_are_those_that_stall(n, limit, forms):
     program, seen = from_scs(*to_scs(box(n)[0]), sparse=True), []
 
-    def run(form):
+    def solve(form, method, start):
         seen.append("s" if isinstance(form.P, jc.Sparse) else "d")
-        return jc.Status.INACCURATE if seen[-1] == "s" else jc.Status.SOLVED
+        return SimpleNamespace(status=jc.Status.INACCURATE if seen[-1] == "s" else jc.Status.SOLVED)
 
-    assert (solve_once(program, run, lambda status: status, limit) == jc.Status.SOLVED) == ("d" in forms)
-    assert "".join(seen) == forms
+    result = solve_once(program, solve, method=jc.methods.InteriorPoint(), max_bytes=limit)
+    assert (result.status == jc.Status.SOLVED) == ("d" in forms) and "".join(seen) == forms
+
+
+def test_a_warm_start_and_a_common_shape_never_cost_an_answer():
+    program, seen = from_scs(*to_scs(box(10)[0])), []
+    start = jc.Solution(jc.Status.SOLVED, 0, None, 0.0, program.c, program.b, program.b, 0.0, 0.0, 0.0)
+
+    def solve(form, method, start):
+        seen.append((len(form.c), start is not None))
+        return SimpleNamespace(status=jc.Status.SOLVED if seen[-1] == (10, False) else jc.Status.INACCURATE)
+
+    assert solve_once(program, solve, method=None, max_bytes=1e9, start=start).status == jc.Status.SOLVED
+    assert seen == [(32, True), (32, False), (10, True), (10, False)]
 
 
 def test_cvxpy_solves_a_long_trend_filter():
@@ -118,6 +131,6 @@ def test_a_layer_keeps_a_parametrised_pattern():
     def total(weights):
         return jax.vmap(lambda target: fit(weights, target).variables[0])(targets).sum()
 
-    value, gradient = jax.value_and_grad(total)(weights)
+    value, gradient = jax.jit(jax.value_and_grad(total))(weights)
     np.testing.assert_allclose(value, np.sum(np.maximum(targets, 0) / weights), rtol=1e-6)
     np.testing.assert_allclose(gradient, -np.maximum(targets, 0).sum(0) / weights**2, atol=1e-5)

@@ -123,7 +123,7 @@ class Canonical:
             c, offset = c - product((Qh + q).T, G).T, offset + product(h.T, Qh / 2 + q)
         A, b = {}, {}
         for key, shape, (rows, right) in zip(self.row_map.cone, self.row_map.shapes, self._leaves, strict=True):
-            leaf = rows.sparse(parameters) if sparse else rows(parameters)
+            leaf: Any = rows.sparse(parameters) if sparse else rows(parameters)
             A[key] = leaf if sparse else (leaf if T is None else product(leaf, T)).reshape(*shape, len(c))
             b[key] = right(parameters).reshape(shape)
         return Program(c[:, 0], A, b, self.row_map.cone, P, offset[0, 0]), squares

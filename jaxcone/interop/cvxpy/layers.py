@@ -23,8 +23,7 @@ from jaxcone.interop.cvxpy import leaves
 from jaxcone.interop.cvxpy.affine import Affine
 from jaxcone.interop.cvxpy.canonical import Canonical, Squares, is_settled
 from jaxcone.interop.cvxpy.epigraphs import fold_epigraphs
-from jaxcone.interop.cvxpy.geometric import exponential, in_logarithms, logarithm
-from jaxcone.interop.cvxpy.rules import admitted
+from jaxcone.interop.cvxpy.rules import admitted, exponential, in_logarithms, logarithm
 from jaxcone.interop.cvxpy.solver import JaxconeSolver
 
 

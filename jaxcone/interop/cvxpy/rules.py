@@ -1,15 +1,24 @@
-"""Which problems can be a layer, and what to say of those that cannot."""
+"""Rewrite a problem, convex or geometric, as one that can be a layer, or say which of CVXPY's rules it breaks."""
 
 import operator
 from collections.abc import Callable
 from typing import Any
 
 import cvxpy as cp
+import jax.numpy as jnp
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.quad_form import QuadForm
-from cvxpy.error import DCPError, DPPError, SolverError
+from cvxpy.error import DCPError, DGPError, DPPError, SolverError
+from cvxpy.reductions import Dgp2Dcp
+from jax import Array, lax
 
 _REMEDY = "Compute a product or a function of parameters in JAX, and pass it as one parameter"
+
+Sources = list[tuple[int, bool]]
+"""For each parameter of the convex problem, the place of the user's parameter, and whether it is its logarithm.
+
+A parameter that is an exponent stays as it is, so one may appear in both ways.
+"""
 
 
 def admitted(problem: cp.Problem) -> cp.Problem:
@@ -22,7 +31,7 @@ def admitted(problem: cp.Problem) -> cp.Problem:
     if whole := [v.name() for v in problem.variables() if v.attributes["integer"] or v.attributes["boolean"]]:
         raise SolverError(f"jaxcone cannot solve for the integer or boolean variable {whole[0]}")
     if not problem.is_dcp():
-        raise DCPError(f"the problem is not DCP, because of: {first_fault(problem, lambda part: part.is_dcp())}")
+        raise DCPError(f"the problem is not DCP, because of: {_first_fault(problem, lambda part: part.is_dcp())}")
     constraints = list(problem.constraints)
     for constraint in constraints:
         if isinstance(constraint, cp.PowCone3D | cp.PowConeND) and constraint.alpha.parameters():
@@ -31,7 +40,7 @@ def admitted(problem: cp.Problem) -> cp.Problem:
     objective = _with_plain_forms(problem.objective.expr, constraints, reaches_p=True)
     problem = cp.Problem(type(problem.objective)(objective), constraints)
     if not _is_dpp(problem):
-        raise DPPError(f"the problem is not DPP, because of: {first_fault(problem, _is_dpp)}. {_REMEDY}")
+        raise DPPError(f"the problem is not DPP, because of: {_first_fault(problem, _is_dpp)}. {_REMEDY}")
     return problem
 
 
@@ -62,7 +71,41 @@ def _is_dpp(problem: Any) -> bool:
     return problem.is_dpp(quad_form_dpp="qp")
 
 
-def first_fault(problem: cp.Problem, holds: Callable[[cp.Problem], bool]) -> str:
+def in_logarithms(
+    problem: cp.Problem, parameters: list[cp.Parameter], variables: list[cp.Variable], constraints: list[cp.Constraint]
+) -> tuple[cp.Problem, list[cp.Parameter], list[cp.Variable], list[cp.Constraint], Sources]:
+    """A geometric problem as the convex one in logarithms, with its own such lists and its parameters' sources."""
+    if not problem.is_dgp():
+        raise DGPError(f"the problem is not DGP, because of: {_first_fault(problem, lambda part: part.is_dgp())}")
+    if not problem.is_dgp(dpp=True):  # type: ignore[call-arg]
+        fault = _first_fault(problem, operator.methodcaller("is_dgp", True))
+        raise DPPError(f"the problem is not DPP, because of: {fault}")
+    reduction = Dgp2Dcp()
+    convex, inverse = reduction.apply(problem)
+    known = {member.id: member for member in (*convex.variables(), *convex.constraints)}
+    sources = {parameter.id: (place, False) for place, parameter in enumerate(parameters)}
+    sources |= {new: (sources[old][0], True) for old, (new,) in reduction.param_id_map.items()}
+    return (
+        convex,
+        convex.parameters(),
+        [known[reduction.var_id_map[variable.id][0]] for variable in variables],
+        [known[inverse.cons_id_map[constraint.id]] for constraint in constraints],
+        [sources[parameter.id] for parameter in convex.parameters()],
+    )
+
+
+def logarithm(value: Array) -> Array:
+    """`log`, with a NaN and a finite derivative where `value` is not positive."""
+    return jnp.where(value > 0, jnp.log(jnp.where(value > 0, value, 1)), jnp.nan)
+
+
+def exponential(value: Array) -> Array:
+    """`exp`, whose derivative stays finite where a failure has made `value` infinite."""
+    finite = jnp.isfinite(value)
+    return jnp.where(finite, jnp.exp(jnp.where(finite, value, 0)), jnp.exp(lax.stop_gradient(value)))
+
+
+def _first_fault(problem: cp.Problem, holds: Callable[[cp.Problem], bool]) -> str:
     """The first of the objective and the constraints that breaks a rule, for a message."""
     parts: list[Any] = [(problem.objective, cp.Problem(problem.objective))]
     parts += [(constraint, cp.Problem(cp.Minimize(0), [constraint])) for constraint in problem.constraints]
