@@ -1,5 +1,7 @@
 """Least squares whose normal equations have lost every digit."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -61,4 +63,5 @@ def test_a_sparse_layer_substitutes_only_what_is_safe():
         problem = cp.Problem(
             cp.Minimize(cp.sum_squares(scipy.sparse.block_diag([scipy.sparse.coo_array(block)] * 150) @ x - g))
         )
-        assert layer(problem).program(np.zeros(3150), sparse=True).c.shape == (unknowns,)
+        program = functools.partial(layer(problem).program, sparse=True)
+        assert jax.eval_shape(program, np.zeros(3150)).c.shape == (unknowns,)

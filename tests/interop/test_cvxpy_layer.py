@@ -94,10 +94,11 @@ def test_squares_reach_solve_as_p_and_equal_cones_as_one_leaf():
     x, F, g = cp.Variable(3), cp.Parameter((50, 3)), cp.Parameter(50)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(F @ x - g)), [cp.SOC(1, x[:2]), cp.norm(x[1:]) <= 1])
     matrix, target = np.split(np.random.default_rng(0).normal(size=(50, 4)), [3], 1)
-    program = layer(problem, [F, g], [x]).program(matrix, target[:, 0])
+    program = jax.jit(layer(problem, [F, g], [x]).program)(matrix, target[:, 0])
     chex.assert_trees_all_close((program.P, program.c), (2 * matrix.T @ matrix, -2 * matrix.T @ target[:, 0]))
     assert jax.tree.map(np.shape, program.b) == {"second_order_3": (2, 3)}
-    assert layer(problem, [F, g], [x], substitute=False).program(matrix, target[:, 0]).P.shape == (53, 53)
+    written = layer(problem, [F, g], [x], substitute=False)
+    assert jax.eval_shape(written.program, matrix, target[:, 0]).P.shape == (53, 53)
 
 
 def test_an_infinite_limit_switches_a_norm_off():
@@ -111,7 +112,7 @@ def test_a_quadratic_form_may_have_parameters_in_its_vector_and_its_matrix():
     x, target, Q = cp.Variable(2), cp.Parameter(2), cp.Parameter((2, 2), PSD=True)
     matrix, point = np.array([[2.0, 1], [1, 3]]), np.array([1.0, -2])
     problem = cp.Problem(cp.Minimize(cp.quad_form(x - target, Q) + cp.quad_form(x - 2 * target, matrix)))
-    program = layer(problem, [target, Q], [x]).program(point, matrix)
+    program = jax.jit(layer(problem, [target, Q], [x]).program)(point, matrix)
     expected = (4 * matrix, -6 * matrix @ point, 5 * point @ matrix @ point)
     chex.assert_trees_all_close((program.P, program.c, program.offset), expected)
     Q.value = matrix
@@ -212,7 +213,7 @@ def test_a_geometric_problem_with_a_power_cone_s_answer_survives_pickling():
     function = layer(
         cp.Problem(cp.Maximize(x[0] ** a * x[1]), [budget]), [a, prices], [x], constraints=[budget], gp=True
     )
-    assert function.program(3.0, np.ones(2)).cone["exponential"] == jc.Exponential()
+    assert jax.eval_shape(function.program, 3.0, np.ones(2)).cone["exponential"] == jc.Exponential()
     function = pickle.loads(pickle.dumps(function))
 
     def found(a, prices):

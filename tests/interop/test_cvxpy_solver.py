@@ -3,6 +3,7 @@
 import importlib
 import sys
 
+import jax
 import numpy as np
 import pytest
 
@@ -54,6 +55,38 @@ def test_a_power_cone_of_many_dimensions_gives_shares_of_a_budget():
     np.testing.assert_allclose(x.value, alpha, atol=1e-8)
 
 
+def compiles(problem, caplog):
+    """Solve the problem, and return whether that compiled anything."""
+    caplog.clear()
+    with jax.log_compiles():
+        problem.solve(solver=JaxconeSolver())
+    return "Compiling" in caplog.text
+
+
+@pytest.mark.parametrize("scale", [1, 1e-9])
+def test_second_order_programs_of_many_sizes_compile_once(caplog, scale):
+    """The least c·x on a ball within a hyperplane, in closed form. Tiny data must keep their own units."""
+    for n in range(3, 14, 2):
+        c, x = np.random.default_rng(n).normal(size=n), cp.Variable(n)
+        constraints = [cp.norm(x) <= scale, cp.sum(x) == 0, x <= 2 * scale]
+        problem = cp.Problem(cp.Minimize(c @ x), constraints)
+        assert not compiles(problem, caplog) or n == 3
+        length = np.linalg.norm(c - c.mean())
+        np.testing.assert_allclose(x.value / scale, (c.mean() - c) / length, rtol=0, atol=1e-11)
+        np.testing.assert_allclose([row.dual_value for row in constraints[:2]], [length, -c.mean()], atol=1e-7)
+
+
+def test_certificates_hold_without_the_padding(caplog):
+    x = cp.Variable(3)
+    closed = cp.Problem(cp.Minimize(cp.sum(x)), [x >= 1, cp.sum(x) <= 2])
+    closed.solve(solver=JaxconeSolver())
+    lower, total = (row.dual_value for row in closed.constraints)
+    assert closed.status == "infeasible" and total > 0
+    np.testing.assert_allclose(lower, total, rtol=1e-8)
+    open_ = cp.Problem(cp.Minimize(x[0]), [x[1:] >= x[0], x[1] == 1])
+    assert not compiles(open_, caplog) and open_.status == "unbounded"
+
+
 def nearest(target=(2.0, 2.0), limit=(1.0, np.inf)):
     x, point, upper = cp.Variable(2), cp.Parameter(2, value=np.array(target)), cp.Parameter(2, value=np.array(limit))
     return cp.Problem(cp.Maximize(7 - cp.quad_form(x, np.eye(2)) + 2 * point @ x), [x <= upper]), x, point
@@ -87,7 +120,7 @@ def test_options(capsys):
         problem.solve(solver=solver, **options)
         return problem.status, problem.solver_stats.num_iters
 
-    loose = JaxconeSolver(method=jc.methods.InteriorPoint(), tol=1e-2)
+    loose = JaxconeSolver(method=jc.methods.InteriorPoint(finish=False), tol=1e-2)
     assert solved(loose)[1] < solved(loose, tol=1e-10)[1]
     with pytest.warns(UserWarning, match="inaccurate"):
         assert solved(loose, tol=1e-8, max_steps=1) == ("user_limit", 1)

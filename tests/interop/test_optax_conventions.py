@@ -10,7 +10,6 @@ import jaxcone as jc
 from jaxcone.interop.optax import keep_in_cone, multiplicative_weights
 
 
-@pytest.mark.parametrize("size", [1e-3, 1, 1e3])
 @pytest.mark.parametrize(
     ("cone", "inside"),
     [
@@ -19,15 +18,16 @@ from jaxcone.interop.optax import keep_in_cone, multiplicative_weights
         (jc.PSD(), lambda p: jnp.isfinite(jnp.linalg.cholesky(p))),
     ],
 )
-def test_a_tiny_floor_survives_apply_updates_in_float32(cone, inside, size):
+def test_a_tiny_floor_survives_apply_updates_in_float32(cone, inside):
     transform = keep_in_cone(cone, min_eigenvalue=1e-8)
 
     def step(params, push):
         params = optax.apply_updates(params, transform.update(push, (), params)[0])
         return params, inside(params)
 
-    pushes = np.random.default_rng(0).normal(size=(100, 5, 5)).astype(np.float32) * size
-    assert jax.lax.scan(step, size * jnp.eye(5, dtype=jnp.float32), pushes)[1].all()
+    pushes = np.random.default_rng(0).normal(size=(100, 5, 5)).astype(np.float32)
+    for size in (1e-3, 1, 1e3):
+        assert np.all(jax.lax.scan(step, size * np.eye(5, dtype=np.float32), size * pushes)[1])
 
 
 @pytest.mark.parametrize(

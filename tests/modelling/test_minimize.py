@@ -11,6 +11,7 @@ from jax import lax
 import jaxcone as jc
 from experiments.benchmarks import modelled
 from experiments.benchmarks.application_workloads import APPLICATIONS
+from tests.io.samples import clarabel_solve
 
 
 @pytest.mark.parametrize(("call", "sign"), [(jc.minimize, 1), (jc.maximize, -1)])
@@ -49,16 +50,24 @@ def test_a_fit_with_no_constraints_in_orthonormal_unknowns_keeps_its_digits():
     assert result.ok and result.y is None and np.linalg.solve(R, result.x)[0] == pytest.approx(0.5, rel=1e-6)
 
 
-def test_a_product_of_cones_with_a_traced_exponent_and_a_complex_matrix():
+def test_a_product_of_cones_with_a_traced_exponent():
     def best(alpha):
         def constraints(z):
-            matrix = jnp.array([[1, z[3] * (0.6 + 0.8j)], [z[3] * (0.6 - 0.8j), 4]])
-            return jc.within([jc.Power(alpha), jc.PSD()], [z[:3], matrix]), jc.equal(z[0] + z[1], 1)
+            return jc.within([jc.Power(alpha), jc.Nonnegative()], [z[:3], 2 - z[3]]), jc.equal(z[0] + z[1], 1)
 
         return jc.maximize(lambda z: z[2] + z[3], constraints, like=np.zeros(4)).x
 
-    x, slope = jax.jit(lambda alpha: jax.jvp(best, (alpha,), (1.0,)))(0.25)
+    x, slope = jax.device_get(jax.jit(lambda alpha: jax.jvp(best, (alpha,), (1.0,)))(0.25))
     np.testing.assert_allclose([x[0], x[3], slope[0]], [0.25, 2, 1], atol=1e-6)
+
+
+def test_a_complex_matrix_keeps_its_imaginary_coefficients():
+    def constraints(z):
+        return jc.within(jc.PSD(), jnp.array([[1, z[0] * (0.6 + 0.8j)], [z[0] * (0.6 - 0.8j), 4]]))
+
+    program = jax.jit(lambda: jc.formulate(jnp.sum, constraints, like=np.zeros(1), maximize=True))()
+    np.testing.assert_allclose(program.A, [[[0], [-0.6 - 0.8j]], [[-0.6 + 0.8j], [0]]])
+    assert clarabel_solve(program)[0] == pytest.approx(2, abs=1e-6)
 
 
 @pytest.mark.parametrize("name", modelled.NAMES)
@@ -84,16 +93,18 @@ def test_a_workload_gives_the_program_that_was_built_by_hand(name, monkeypatch):
     np.testing.assert_allclose(costs, batch.objective(x))
 
 
-def test_the_gradients_of_a_control_problem_are_those_of_its_matrices():
+def test_the_gradients_of_a_control_problem_match_differences():
     batch = APPLICATIONS["mpc_small"](np.random.default_rng(0), size=1, horizon=3)
-    (call, data), (program, _) = modelled.modelled("mpc_small", batch), batch.program(dense=True)
-    program = dataclasses.replace(jax.tree.map(lambda leaf: leaf[0], program), P=program.P)
-    _, by_F, by_G = jax.jit(jax.grad(lambda *own: call(*own).x[0].sum(), (0, 1, 2)))(*(own[0] for own in data))
-    by_hand = jax.jit(jax.grad(lambda program: jc.solve(program).x[:12].sum()))(program)
-    rows, start = by_hand.A["equalities"].reshape(3, 4, 18), data[0][0]
-    np.testing.assert_allclose(by_G, -sum(rows[k, :, 12 + 2 * k : 14 + 2 * k] for k in range(3)), atol=1e-8)
-    wanted = np.outer(by_hand.b["equalities"][:4], start) - rows[1, :, :4] - rows[2, :, 4:8]
-    np.testing.assert_allclose(by_F, wanted, atol=1e-8)
+    call, data = modelled.modelled("mpc_small", batch)
+    arrays = [np.asarray(array)[0] for array in data]
+    evaluate = jax.jit(jax.value_and_grad(lambda *arrays: call(*arrays).x[0].sum(), (0, 1, 2)))
+    for place, gradient in enumerate(jax.device_get(evaluate(*arrays)[1])):
+        steps = 1e-5 * np.eye(gradient.size).reshape(-1, *gradient.shape)
+        ahead, behind = (
+            np.array([evaluate(*arrays[:place], moved, *arrays[place + 1 :])[0] for moved in arrays[place] + side])
+            for side in (steps, -steps)
+        )
+        np.testing.assert_allclose(gradient.ravel(), (ahead - behind) / 2e-5, atol=1e-8)
 
 
 def test_a_sequential_convex_program_steers_a_unicycle_round_an_obstacle():

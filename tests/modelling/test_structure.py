@@ -1,4 +1,4 @@
-"""The matrices that `formulate` finds, against JAX's dense derivatives."""
+"""The matrices that `formulate` finds, against the functions' own values and JAX's dense derivatives."""
 
 import tracemalloc
 
@@ -92,14 +92,17 @@ def matrices(function, w, objective=lambda z, w: 0.0):
 
 def check(function, *, exact=False):
     """With w traced and batched, where its first value is all zeros."""
-    ws = np.stack([np.zeros(SHAPE), *RNG.normal(size=(2, *SHAPE))])
-    (A, b, _), wanted = jax.jit(
-        jax.vmap(lambda w: (matrices(function, w), (jax.jacfwd(function)(0 * w, w), function(0 * w, w))))
-    )(ws)
-    jacobians = wanted[0].reshape(3, 12, 12)
-    np.testing.assert_allclose(-A.todense(), jacobians, atol=1e-11)
-    np.testing.assert_allclose(b, wanted[1], atol=1e-11)
-    assert not exact or np.array_equal(A.pattern.matrix().toarray(), jacobians[1] != 0)
+    ws, z = np.stack([np.zeros(SHAPE), *RNG.normal(size=(2, *SHAPE))]), RNG.normal(size=SHAPE)
+    points = np.concatenate([np.zeros((1, 12)), np.eye(12), z.reshape(1, 12)])
+
+    def both(w, points):
+        return matrices(function, w), jax.vmap(lambda z: function(z.reshape(SHAPE), w).ravel())(points)
+
+    (A, b, _), values = jax.device_get(jax.jit(jax.vmap(both, (0, None)))(ws, points))
+    for entries, constants, wanted in zip(A.values, b, values, strict=True):
+        slopes = -A.pattern.matrix(entries).toarray()
+        np.testing.assert_allclose(points @ slopes.T + constants.ravel(), wanted, atol=1e-11)
+    assert not exact or np.array_equal(A.pattern.matrix().toarray(), (values[1, 1:13] != values[1, 0]).T)
 
 
 @pytest.mark.parametrize("name", OPERATIONS | LOOSE)
@@ -145,7 +148,7 @@ def test_a_coefficient_that_is_zero_at_the_first_call_keeps_its_place(kind):
         return jc.formulate(jnp.sum, lambda z: jc.at_most(z + a * z[::-1], 1), like=np.zeros(SHAPE), sparse=True).A
 
     first, second = at(kind(0.0)), at(kind(2.0))
-    assert first.pattern == second.pattern and (first.values.sum(), second.values.sum()) == (12, 36)
+    assert first.pattern == second.pattern and (np.sum(first.to_scipy()), np.sum(second.to_scipy())) == (12, 36)
 
 
 def test_a_function_applied_to_a_coefficient_counts():
@@ -203,7 +206,7 @@ def test_a_full_matrix_on_the_way_to_one_row_is_never_formed(expression, row):
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert peak < 30e6
-    np.testing.assert_allclose(program.A.todense()[0], row(n), rtol=1e-10)
+    np.testing.assert_allclose(program.A.to_scipy().toarray()[0], row(n), rtol=1e-10)
 
 
 def test_solving_leaks_no_tracer():

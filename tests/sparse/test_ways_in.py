@@ -15,7 +15,7 @@ from jaxcone.cli import main
 from jaxcone.exchange.solving import solve_once
 from jaxcone.interop.clarabel import from_clarabel, to_clarabel
 from jaxcone.interop.cvxpy import JaxconeSolver, layer
-from jaxcone.interop.scs import from_scs, to_scs
+from jaxcone.interop.scs import from_scs, solution_to_scs, to_scs
 from tests.io.samples import PROGRAMS, assert_same, clarabel_solve, mat_bytes, sedumi
 from tests.sparse.programs import CONES, Family
 
@@ -55,11 +55,13 @@ def test_converters_differentiate_stored_values():
     data, cone = to_scs(Family(0, ["lin", "pair"]).planted(0)[0])
     A = jc.Sparse(data["A"])
 
-    def value(A, **options):
-        return jc.solve(from_scs(data | {"A": A}, cone, **options), method=jc.methods.InteriorPoint()).value
+    def value(A):
+        result = jc.solve(from_scs(data | {"A": A}, cone, sparse=True), method=jc.methods.InteriorPoint())
+        return result.value, result
 
-    found, dense = jax.jit(lambda A: (jax.grad(value)(A, sparse=True), jax.grad(value)(A.todense())))(A)
-    np.testing.assert_allclose(found.values, np.asarray(dense)[A.pattern.rows, A.pattern.columns], atol=1e-6)
+    found, result = jax.jit(jax.grad(value, has_aux=True))(A)
+    flat = solution_to_scs(result, cone)  # By the envelope theorem, the gradient is y xᵀ.
+    np.testing.assert_allclose(found.values, flat["y"][A.pattern.rows] * flat["x"][A.pattern.columns], atol=1e-6)
 
 
 @pytest.mark.parametrize("singular", [False, True])
