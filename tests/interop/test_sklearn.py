@@ -19,7 +19,6 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC
 from sklearn.utils.estimator_checks import check_dataframe_column_names_consistency, check_estimator
-from threadpoolctl import threadpool_limits
 
 from jaxcone.exchange.padding import padded_count
 from jaxcone.interop.sklearn import EnclosingBall, KernelPerceptron, LinearSVM
@@ -27,13 +26,6 @@ from jaxcone.interop.sklearn import EnclosingBall, KernelPerceptron, LinearSVM
 XOR = np.array([[1.0, 1], [-1, -1], [1, -1], [-1, 1]]), np.array(["even", "even", "odd", "odd"])
 
 pytestmark = pytest.mark.usefixtures("jax_as_users_have_it")
-
-
-@pytest.fixture(autouse=True, scope="module")
-def _one_blas_thread():
-    """The threads of OpenBLAS spin while they wait for one another, which takes minutes if the cores are busy."""
-    with threadpool_limits(1):
-        yield
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
