@@ -16,7 +16,7 @@ from jaxcone.core.inputs import working_dtype
 from jaxcone.core.pytrees import PyTree
 from jaxcone.linalg.maps import is_sparse
 from jaxcone.linalg.sparse import Sparse, assembled
-from jaxcone.linalg.terms import runs
+from jaxcone.linalg.terms import ranges, runs
 
 Triangle = Literal["lower", "upper"]
 """Which triangle of a symmetric matrix is listed, column by column."""
@@ -78,17 +78,19 @@ class RowMap(NamedTuple):
         A matrix entry off the diagonal is `off_diagonal` times its row.
         """
         blocks, total = list(blocks), 0
-        members: dict[str, list[tuple[ConeRows, np.ndarray]]] = {}
+        members: dict[str, list[tuple[ConeRows, int]]] = {}
         for block in (block for block in blocks if block.size):
-            name = "nonnegative" if block.size == 1 and block.kind != "zero" else block.kind
-            key = f"{name}_{block.size}" if CONES[name] in (SecondOrder, PSD) else name
-            members.setdefault(key, []).append((block._replace(kind=name), np.arange(total, total + block.rows)))
+            if block.size == 1 and CONES[block.kind].axes:
+                block = ConeRows("nonnegative", 1)
+            key = f"{block.kind}_{block.size}" if CONES[block.kind] in (SecondOrder, PSD) else block.kind
+            members.setdefault(key, []).append((block, total))
             total += block.rows
 
         cone, shapes, matrices, duals = {}, [], [], []
         for key in sorted(members):
-            group, spans = zip(*members[key], strict=True)
-            first, rows, kind = group[0], np.concatenate(spans), CONES[group[0].kind]
+            group, starts = zip(*members[key], strict=True)
+            first, kind, counts = group[0], CONES[group[0].kind], np.array([block.rows for block in group])
+            rows = np.repeat(starts, counts) + ranges(counts)
             alpha = np.array([block.alpha for block in group])
             cone[key] = Power(alpha) if kind is Power else kind()
             shapes.append((len(group), *[first.size] * kind.axes) if kind.axes else rows.shape)

@@ -25,13 +25,13 @@ def matrix_order(rows: int) -> int:
 def standardized(blocks: Sequence[ConeRows]) -> tuple[scipy.sparse.csr_array, list[ConeRows]]:
     """A change of rows, and the standard cones after it. Columns beyond the old rows stand for new unknowns."""
     starts = np.cumsum([0, *(block.rows for block in blocks)]).tolist()
-    fresh, count, cones, terms = itertools.count(starts[-1]), 0, [], [np.zeros((3, 0), int)]
+    fresh, count, cones, terms = itertools.count(starts[-1]), 0, [], [(np.zeros(0),) * 3]
     for block, start in zip(blocks, starts, strict=False):
         for cone, places, rows, factors in _parts(block, start, fresh) if block.kind != "free" else ():
-            terms.append(np.array([count + places, rows, np.full(len(rows), factors)]))
+            terms.append((count + places, rows, np.full(len(rows), factors)))
             cones.append(cone)
             count += cone.rows
-    i, j, factors = np.concatenate(terms, 1)
+    i, j, factors = map(np.concatenate, zip(*terms, strict=True))
     return scipy.sparse.csr_array((factors, (i.astype(int), j.astype(int))), (count, next(fresh))), cones
 
 
