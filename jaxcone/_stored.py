@@ -11,7 +11,6 @@ from jaxcone import extend, instances, kernels, methods, oracles, primal_dual
 from jaxcone.cones.interface import along, by_cone
 from jaxcone.cones.symmetric import Scaling, SymmetricCone
 from jaxcone.conic.equilibration import Equilibrated
-from jaxcone.conic.exchange.flat import PrimalDual
 from jaxcone.conic.interior_point.iterate import Iterate
 from jaxcone.conic.interior_point.method import InteriorPointState
 from jaxcone.conic.interior_point.polishing import Polishing
@@ -24,6 +23,7 @@ from jaxcone.conic.solution import Solution
 from jaxcone.conic.splitting.face import ReducedPoint
 from jaxcone.conic.working_set.programs import Choice
 from jaxcone.conic.working_set.rounds import Best, RoundState
+from jaxcone.exchange.flat import PrimalDual
 from jaxcone.feasibility.separation.search import PhaseConstants
 from jaxcone.linalg.dense import Columns, Dense
 from jaxcone.linalg.function import LinearMap
@@ -84,6 +84,7 @@ _MOVED = {
     "conic.method": "methods.interface",
     "conic.working_set": "methods.working_set",
     "core.bounds": "methods.bounds",
+    "exchange": "conic.exchange",
     "feasibility.instances": "instances",
     "feasibility.kernels": "kernels",
     "feasibility.methods": "methods.feasibility",
