@@ -5,6 +5,9 @@ import logging
 import os
 from pathlib import Path
 
+# The threads of OpenBLAS spin while they wait for one another, which takes minutes when every core runs a test.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import jax
 import pytest
 

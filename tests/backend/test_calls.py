@@ -256,3 +256,12 @@ def test_the_ffi_is_read_from_its_header_and_an_unknown_one_is_declined():
         ffi.Header(text.replace("API_MAJOR 0", "API_MAJOR 1"))
     with pytest.raises(Declined, match="has no field data"):
         ffi.Header(text.replace("void* data;", "void* content;")).offset("Buffer", "data")
+
+
+def test_a_solve_inside_another_runs_natively_under_shard_map():
+    def outer(x):
+        return per_instance(lambda y: per_instance(lambda a, b: a + 2 * b, x, y), np.ones(3))
+
+    with jax.set_mesh(jax.make_mesh((2,), ("i",), (jax.sharding.AxisType.Explicit,))), jc.backend("native"):
+        x = jax.device_put(np.arange(12.0).reshape(4, 3), jax.P("i"))
+        np.testing.assert_array_equal(jax.jit(jax.shard_map(jax.vmap(outer), out_specs=jax.P("i")))(x), x + 2)

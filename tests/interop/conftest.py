@@ -1,6 +1,5 @@
 import jax
 import pytest
-from threadpoolctl import threadpool_limits
 
 
 @pytest.fixture
@@ -9,10 +8,3 @@ def jax_as_users_have_it():
     with jax.enable_x64(False):
         yield
         assert not jax.config.jax_enable_x64
-
-
-@pytest.fixture(autouse=True, scope="module")
-def _one_blas_thread():
-    """The threads of OpenBLAS spin while they wait for one another, which takes minutes if the cores are busy."""
-    with threadpool_limits(1):
-        yield

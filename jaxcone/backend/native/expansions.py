@@ -29,6 +29,8 @@ def expansion(equation: JaxprEqn) -> Body | None:
         return jaxprs.lowered(equation)
     if name.startswith("random_"):
         kinds = [jax.ShapeDtypeStruct((*kind.shape, 2), np.uint32) if is_key(kind) else kind for kind in kinds]
+    if name == "jaxcone_solve":  # Its jaxpr was traced for operands that vary over no axis of a `shard_map`.
+        kinds = [kind.update(manual_axis_type=jax.sharding.ManualAxisType()) for kind in kinds]
     is_plain = all(isinstance(value, int | None) for value in equation.params.values())
     function = (_with_params if is_plain else _with_params.__wrapped__)(name, **equation.params)
     with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):

@@ -55,8 +55,9 @@ def refined(
         u, v = factors.back_substitute(old.residual[:n], old.residual[n:], stably=stably)
         top, bottom = factors.products(u, v)
         correction, image = jnp.append(u, v), jnp.append(top, bottom - (v if system.D is None else system.D * v))
-        overlaps = old.images @ (weights**2 * image)
-        correction, image = correction - overlaps @ old.corrections, image - overlaps @ old.images
+        overlaps = jnp.sum(old.images * (weights**2 * image)[None], 1, keepdims=True)
+        correction -= jnp.sum(overlaps * old.corrections, 0)
+        image -= jnp.sum(overlaps * old.images, 0)
         length = or_one(jnp.linalg.norm(weights * image))
         # The first correction is taken whole and not kept: if the system has no solution, it is the answer.
         step = jnp.where(is_first, 1, (weights * image) @ (weights * old.residual) / length / length)
