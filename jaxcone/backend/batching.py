@@ -78,7 +78,7 @@ class _WithTables:
 
     @classmethod
     def of(cls, body: jaxprs.Body) -> tuple["_WithTables", list[Any]]:
-        """With the constants that are left to be operands."""
+        """The jaxpr of `body`, and the constants that are left to be operands."""
         tables = tuple(constant if isinstance(constant, np.ndarray) else None for constant in body.constants)
         return cls(body.jaxpr, tables), [c for c, table in zip(body.constants, tables, strict=True) if table is None]
 
@@ -115,7 +115,7 @@ class _Solve(NamedTuple):
     placement: Placement
     levels: Levels
     size: int = 1
-    """That of the innermost batch, or 0 if it is symbolic."""
+    """The size of the innermost batch, or 0 if it is symbolic."""
 
     def _one(self, traced: _WithTables, first: int) -> Flat:
         return lambda *operands: traced(operands[first:], operands[len(operands) - self.leaf_count :])

@@ -74,8 +74,8 @@ class Batch(NamedTuple):
         if start + size > self.size:
             rows = np.minimum(np.arange(start, start + size), self.size - 1)
         pairs = zip(self.leaves, self.axes, strict=True)
-        own = jax.device_put([None if axis is None else leaf[rows] for leaf, axis in pairs], device)
-        return [common if part is None else part for part, common in zip(own, shared, strict=True)]
+        parts = jax.device_put([None if axis is None else leaf[rows] for leaf, axis in pairs], device)
+        return [common if part is None else part for part, common in zip(parts, shared, strict=True)]
 
 
 def _axis_first(leaf: Any, axis: int) -> Any:

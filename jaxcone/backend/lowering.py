@@ -77,15 +77,15 @@ def _natively(function: Flat, levels: Levels, leaves: tuple[Any, ...], insist: b
     call = compiled(body, differs, math.prod(shape), insist=insist)
 
     def as_batch(place: int, leaf: Any) -> Any:
-        own = [size if flags[place] else 1 for size, flags in zip(shape, inner, strict=True)]
-        whole = jnp.broadcast_to(leaf.reshape((*own, *kinds[place].shape)), (*shape, *kinds[place].shape))
+        lengths = [size if flags[place] else 1 for size, flags in zip(shape, inner, strict=True)]
+        whole = jnp.broadcast_to(leaf.reshape((*lengths, *kinds[place].shape)), (*shape, *kinds[place].shape))
         return whole.reshape(math.prod(shape), *kinds[place].shape)
 
-    def solve(depth: int, *own: Any) -> list[Any]:
+    def solve(depth: int, *operands: Any) -> list[Any]:
         if depth == outer:
-            found = call(*(as_batch(place, leaf) if differs[place] else leaf for place, leaf in enumerate(own)))
+            found = call(*(as_batch(place, leaf) if differs[place] else leaf for place, leaf in enumerate(operands)))
             return [array.reshape((*shape, *array.shape[1:])) for array in found]
-        mapped = {place: leaf for place, leaf in enumerate(own) if levels[depth][place]}
-        return lax.map(lambda row: solve(depth + 1, *(row.get(*pair) for pair in enumerate(own))), mapped)
+        mapped = {place: leaf for place, leaf in enumerate(operands) if levels[depth][place]}
+        return lax.map(lambda row: solve(depth + 1, *(row.get(*pair) for pair in enumerate(operands))), mapped)
 
     return solve(0, *leaves)

@@ -29,8 +29,8 @@ def in_turn(function: Flat, levels: Levels, *, count_aloud: bool = False) -> Fla
     def loop(*leaves: Any) -> list[Any]:
         single = _hoisted(function, flags, leaves) if len(levels) == 1 and not all(flags) else inner
 
-        def one(index: Any, own: list[Any]) -> tuple[Any, list[Any]]:
-            out = single(*(leaf if entry is None else entry for leaf, entry in zip(leaves, own, strict=True)))
+        def one(index: Any, entries: list[Any]) -> tuple[Any, list[Any]]:
+            out = single(*(leaf if entry is None else entry for leaf, entry in zip(leaves, entries, strict=True)))
             if not count_aloud:
                 return None, out
             report_instance(index, len(leaves[flags.index(True)]))
@@ -48,10 +48,12 @@ def _hoisted(function: Flat, flags: Sequence[bool], leaves: Sequence[Any]) -> Fl
     `leaves` are the batch's, and those with a flag have its axis first. What follows from constants and scalars alone
     stays in the loop too, where the compiler fuses it away.
     """
-    kinds = [jax.ShapeDtypeStruct(leaf.shape[own:], leaf.dtype) for leaf, own in zip(leaves, flags, strict=True)]
+    kinds = [jax.ShapeDtypeStruct(leaf.shape[flag:], leaf.dtype) for leaf, flag in zip(leaves, flags, strict=True)]
     body, _ = trace(function, *kinds)
     jaxpr, inputs = body.jaxpr, list(zip(body.arguments, leaves, flags, strict=True))
-    known = dict(zip(jaxpr.invars, body.constants, strict=False)) | {var: leaf for var, leaf, own in inputs if not own}
+    known = dict(zip(jaxpr.invars, body.constants, strict=False)) | {
+        var: leaf for var, leaf, flag in inputs if not flag
+    }
     worth, left = {var for var, value in known.items() if value.size > 1}, []
 
     def run(equation: Any, values: dict[Any, Any]) -> None:
@@ -66,8 +68,8 @@ def _hoisted(function: Flat, flags: Sequence[bool], leaves: Sequence[Any]) -> Fl
                 continue
         left.append(equation)
 
-    def rest(*own: Any) -> list[Any]:
-        values = known | {var: leaf for var, leaf, flag in zip(body.arguments, own, flags, strict=True) if flag}
+    def rest(*arguments: Any) -> list[Any]:
+        values = known | {var: leaf for var, leaf, flag in zip(body.arguments, arguments, flags, strict=True) if flag}
         for equation in left:
             run(equation, values)
         return read(jaxpr.outvars, values)

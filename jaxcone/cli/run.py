@@ -15,6 +15,7 @@ from pathlib import Path
 
 import jax
 
+from jaxcone.backend.precision import in_float64
 from jaxcone.cli import commands
 from jaxcone.cli.arguments import parser
 from jaxcone.cli.cache import persistent_cache
@@ -53,7 +54,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except SystemExit as stop:
         return int(stop.code or 0)
     try:
-        with jax.enable_x64(True), _interruptible(), persistent_cache(not options.no_cache):
+        with in_float64("The command"), _interruptible(), persistent_cache(not options.no_cache):
             code = (SOLVED if demo(options) else NOT_SOLVED) if options.command == "demo" else _run_files(options)
         sys.stdout.flush()
     except BrokenPipeError:

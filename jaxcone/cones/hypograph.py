@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcone.backend.graft import Push, with_rule
 from jaxcone.cones.interface import Cone, Split, along, by_cone, inner_products, matvec
 from jaxcone.cones.roots import balance
 from jaxcone.cones.secant import Barrier, Triple, invert, secant_update
-from jaxcone.core.graft import Push, with_rule
 from jaxcone.core.numerics import dot, or_one
 from jaxcone.core.pytrees import record
 

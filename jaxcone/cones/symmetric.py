@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jaxcone.backend.graft import graft
 from jaxcone.cones.differences import hoist
 from jaxcone.cones.interface import Cone, Split
-from jaxcone.core.graft import graft
 from jaxcone.core.numerics import or_one
 from jaxcone.core.pytrees import times
 

@@ -10,10 +10,10 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 
+from jaxcone.backend.graft import graft
 from jaxcone.backend.loops import while_loop
 from jaxcone.cones.algebra import read
 from jaxcone.cones.symmetric import SymmetricCone
-from jaxcone.core.graft import graft
 from jaxcone.core.pytrees import PyTree, times
 
 

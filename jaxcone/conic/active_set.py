@@ -143,7 +143,7 @@ def _highest(scores: Array) -> tuple[Array, Array]:
 
 
 def _with_next_row(problem: ConicProblem, state: ActiveState, free: Array) -> ActiveState:
-    """If the state is `free` of its row: on to the most violated, or first to a negative dual that a start has left."""
+    """If the state is `free` of its row, choose a negative dual that a start has left, or the most violated row."""
     values, active, equalities = state.values, state.active, problem.blocks.equalities
     excess = jnp.where(equalities, jnp.abs(values), -values) - state.allowance
     negative = jnp.where(equalities | (excess <= 0) | (problem.start is None), -1, jnp.inf)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcone.backend.batching import per_instance
+from jaxcone.backend.graft import graft
 from jaxcone.backend.loops import only_if
 from jaxcone.cones.structure import Layout
 from jaxcone.conic.choice import first_method, shapes_of
@@ -23,7 +24,6 @@ from jaxcone.conic.splitting import Splitting
 from jaxcone.conic.standard_form import StandardForm, checked_point
 from jaxcone.conic.verification import is_convex, is_valid, verify
 from jaxcone.core.driver import iterate
-from jaxcone.core.graft import graft
 from jaxcone.core.history import History
 from jaxcone.core.inputs import method_error
 from jaxcone.core.pytrees import where

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcone.backend.batching import per_instance
+from jaxcone.backend.graft import Push, graft, with_rule
 from jaxcone.cones.pair import Pair
 from jaxcone.conic.equilibration import Scales, equilibrate, scales_of
 from jaxcone.conic.kkt.choice import has_two_shapes
@@ -17,7 +18,6 @@ from jaxcone.conic.polish import on_boundary, polished
 from jaxcone.conic.problem import ConicProblem, Point
 from jaxcone.conic.program import Program
 from jaxcone.conic.standard_form import StandardForm, checked, checked_point
-from jaxcone.core.graft import Push, graft, with_rule
 from jaxcone.core.implicit import Solver, implicit
 from jaxcone.core.numerics import dot, finite_or_zero, rounding
 from jaxcone.core.pytrees import PyTree, where, zero_unless

@@ -78,7 +78,7 @@ class Closure:
         """`function`, for arguments with the shapes and dtypes of `kinds`."""
         arguments = jax.tree.map(lambda kind: vary_everywhere(jnp.zeros(kind.shape, kind.dtype)), kinds)
         with jax.default_matmul_precision("highest"):
-            traced, shapes = jaxprs.trace(lambda *own: function(*own), *arguments)
+            traced, shapes = jaxprs.trace(lambda *given: function(*given), *arguments)
         jaxpr, constants, names = traced.jaxpr, traced.constants, traced.jaxpr.invars[: len(traced.constants)]
         variables = traced.arguments
 

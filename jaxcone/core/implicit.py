@@ -7,7 +7,7 @@ import jax
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
-from jaxcone.core.graft import Push, with_rule
+from jaxcone.backend.graft import Push, with_rule
 from jaxcone.core.pytrees import PyTree
 
 T = TypeVar("T")
@@ -30,14 +30,14 @@ def implicit(
         (parameters,) = push.arguments
         solve, solve_transposed = factorize(*lax.stop_gradient((parameters, root)))
         # One vector, since `custom_linear_solve` cannot transpose a right-hand side of which one leaf is constant.
-        side, unravel = ravel_pytree(push(lambda parameters: residual(parameters, root)))
+        rhs, unravel = ravel_pytree(push(lambda parameters: residual(parameters, root)))
 
         def flat(function: Solver) -> Solver:
             return lambda vector: ravel_pytree(function(unravel(vector)))[0]
 
         tangent = lax.custom_linear_solve(
             flat(lambda dz: jax.jvp(lambda z: residual(parameters, z), (root,), (dz,))[1]),
-            -side,
+            -rhs,
             lambda _, vector: flat(solve)(vector),
             lambda _, vector: flat(solve_transposed)(vector),
         )

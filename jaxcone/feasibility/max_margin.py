@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcone.backend.batching import per_instance
+from jaxcone.backend.graft import graft
 from jaxcone.cones import Nonnegative, SecondOrder
 from jaxcone.cones.interface import by_cone
 from jaxcone.conic.program import Program
 from jaxcone.conic.sensitivity import attach_derivatives
-from jaxcone.core.graft import graft
 from jaxcone.core.history import History
 from jaxcone.core.inputs import expect_method
 from jaxcone.core.numerics import dot

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcone.backend.batching import per_instance
+from jaxcone.backend.graft import graft
 from jaxcone.cones import Nonnegative, Zero
 from jaxcone.conic.program import Program
 from jaxcone.conic.sensitivity import attach_derivatives
-from jaxcone.core.graft import graft
 from jaxcone.core.numerics import dot, or_one, rounding
 from jaxcone.core.pytrees import record, static, where
 from jaxcone.core.status import Status, earned_status, has_derivative, has_status

@@ -105,7 +105,7 @@ class Columns:
 
 
 def semidefinite_root(P: Array, floor: Array) -> tuple[Array, Array]:
-    """As little more than `floor` as P's diagonal needs for Cholesky's method to succeed, and the factor."""
+    """A shift of P's diagonal, as little above `floor` as lets Cholesky's method succeed, and the factor."""
     sizes, diagonal = jnp.sum(jnp.abs(P), 1), jnp.eye(len(P), dtype=bool)
 
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -68,10 +68,10 @@ class _Minres(NamedTuple):
     steps: Array
 
 
-def least_residual(operator: Operator, side: Array, tol: Any, limit: int) -> Array:
+def least_residual(operator: Operator, rhs: Array, tol: Any, limit: int) -> Array:
     """The solution by Paige and Saunders's MINRES, which keeps five vectors however many steps it takes.
 
-    It stops when the residual is `tol` of the side, or lies in the null space to that accuracy. In the second case
+    It stops when the residual is `tol` of `rhs`, or lies in the null space to that accuracy. In the second case
     the solution has grown along the residual, and that part is taken out.
     """
 
@@ -90,7 +90,7 @@ def least_residual(operator: Operator, side: Array, tol: Any, limit: int) -> Arr
             basis, solution, directions, (cosine, sine), pending, sine * old.residual, norm, is_least, old.steps + 1
         )
 
-    basis, zeros = _Lanczos.of(side), jnp.zeros_like(side)
+    basis, zeros = _Lanczos.of(rhs), jnp.zeros_like(rhs)
     zero = jnp.zeros_like(basis.length)
     first = _Minres(
         basis, zeros, (zeros, zeros), (zero - 1, zero), (zero, zero), basis.length, zero, zero > 0, jnp.int32(0)
@@ -98,6 +98,6 @@ def least_residual(operator: Operator, side: Array, tol: Any, limit: int) -> Arr
     last = while_loop(
         lambda now: (now.residual > tol * basis.length) & ~now.is_least & (now.steps < limit), step, first
     )
-    unmet = side - operator(last.solution)
+    unmet = rhs - operator(last.solution)
     along = jnp.where(last.is_least, jnp.sum(unmet * last.solution) / or_one(jnp.sum(unmet * unmet)), 0)
     return last.solution - along * unmet

@@ -15,7 +15,7 @@ from jaxcone.linalg.krylov import probe
 
 _PROBES = 32
 _MEAN_SQUARE = 7 / 12
-"""Of the entries of a probe."""
+"""The mean square of the entries of a probe."""
 
 
 class Magnitudes(NamedTuple):
@@ -55,7 +55,7 @@ class Probed:
 
     @classmethod
     def of(cls, function: LinearMap) -> "Probed":
-        """From a few products with random vectors."""
+        """`function`, with sizes that are estimated from a few products with random vectors."""
         return cls(function, _measured(lax.stop_gradient(function)))
 
     def apply(self, x: Array) -> Array:
@@ -86,7 +86,7 @@ def _measured(function: LinearMap) -> Magnitudes:
         return seed + 1, jax.tree.map(lambda old, new: jnp.hypot(old, jnp.abs(new)), sums, Magnitudes(*images))
 
     def evened(sums: Array) -> Array:
-        """Those near the mean become the mean, since there the differences are mostly noise."""
+        """Norms near the mean become the mean, since there the differences are mostly noise."""
         mean = _typical(sums, (sums > 0).astype(dtype))
         return jnp.where((sums < 2 * mean) & (2 * sums > mean), mean, sums) / (_PROBES * _MEAN_SQUARE) ** 0.5
 

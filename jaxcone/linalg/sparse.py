@@ -88,8 +88,8 @@ class Sparse:
 
     def __init__(self, pattern: Any, values: Any = None) -> None:
         if not isinstance(pattern, Pattern):
-            pattern, own = entries_of("pattern", pattern)
-            values = own if values is None else values
+            pattern, stored = entries_of("pattern", pattern)
+            values = stored if values is None else values
         elif values is None:
             values = np.ones(len(pattern))
         self.__dict__.update(
@@ -159,7 +159,7 @@ class Assembly:
     ) -> None:
         self.pattern, places = Pattern.of(shape, rows, columns)
         self._weights, kinds = np.unique(weights, return_inverse=True)
-        self._copies = all(np.array_equal(own, np.arange(len(places))) for own in (places, sources)) and np.all(
+        self._copies = all(np.array_equal(index, np.arange(len(places))) for index in (places, sources)) and np.all(
             weights == 1
         )
         self._terms = Terms(len(self.pattern), places, sources, kinds)

@@ -82,9 +82,9 @@ def _group(s: np.ndarray, r: np.ndarray, overhead: float) -> list[np.ndarray]:
     best: list[tuple[float, list[np.ndarray]]] = [(0, [])]
     for last in ends[1:]:
         options = [(cost, stacks, order[first:last]) for first, (cost, stacks) in zip(ends, best, strict=False)]
-        costs = [cost + overhead + _stack_cost(s[own], r[own]) for cost, _, own in options]
-        _, stacks, own = options[int(np.argmin(costs))]
-        best.append((min(costs), [*stacks, own]))
+        costs = [cost + overhead + _stack_cost(s[group], r[group]) for cost, _, group in options]
+        _, stacks, group = options[int(np.argmin(costs))]
+        best.append((min(costs), [*stacks, group]))
     return best[-1][1]
 
 
@@ -109,17 +109,17 @@ def _eliminate(old: Schedule, choice: np.ndarray, signs: np.ndarray, budget: flo
     rest, nodes = (members @ graph)[:, ~chosen], old.nodes[~chosen]
     r, overhead = np.diff(rest.indptr), _STEP_COST + graph.nnz / 8 + 3 * len(nodes)
     groups = _group(s, r, overhead + _STEP_COST * (len(old.stacks) / _FEW_STEPS) ** 3)
-    costs = [_stack_cost(s[own], r[own]) for own in groups]
+    costs = [_stack_cost(s[group], r[group]) for group in groups]
     compiling = sum((number / _FEW_STEPS) ** 3 for number in range(len(old.stacks), len(old.stacks) + len(groups)))
     cost = old.cost + sum(cost + overhead for cost in costs) + _STEP_COST * compiling
-    size = old.bytes + sum(_stack_bytes(s[own], r[own]) + 10 * graph.nnz for own in groups)
+    size = old.bytes + sum(_stack_bytes(s[group], r[group]) + 10 * graph.nnz for group in groups)
     if cost >= budget or max(size, _ANALYSIS_BYTES * (graph.nnz + np.sum(r**2.0)) * (len(nodes) > 0)) > MAX_BYTES:
         return None
 
     def renamed(rows: scipy.sparse.csr_array, names: np.ndarray) -> scipy.sparse.csr_array:
         return scipy.sparse.csr_array((rows.data, names[rows.indices], rows.indptr), (rows.shape[0], len(signs)))
 
-    stacks = tuple(Stack(renamed(members[own], old.nodes), renamed(rest[own], nodes)) for own in groups)
+    stacks = tuple(Stack(renamed(members[group], old.nodes), renamed(rest[group], nodes)) for group in groups)
     filled = scipy.sparse.csr_array(graph[~chosen][:, ~chosen] + rest.T @ rest)
     return Schedule(old.stacks + stacks, cost, size, filled, nodes)
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcone.backend.batching import per_instance
+from jaxcone.backend.graft import graft
 from jaxcone.conic.method import ConicMethod
-from jaxcone.core.graft import graft
 from jaxcone.core.history import History
 from jaxcone.core.inputs import working_dtype
 from jaxcone.core.numerics import dot, finite_or_zero

@@ -12,13 +12,13 @@ import numpy as np
 from jax import Array
 
 from jaxcone.backend.batching import per_instance
+from jaxcone.backend.graft import graft
 from jaxcone.backend.loops import only_if
 from jaxcone.conic.interior_point import InteriorPoint
 from jaxcone.conic.method import ConicMethod
 from jaxcone.conic.working_set import WorkingSet
 from jaxcone.core.bounds import relative_gap, scale_history
 from jaxcone.core.driver import iterate
-from jaxcone.core.graft import graft
 from jaxcone.core.history import History
 from jaxcone.core.inputs import as_scalar, working_dtype
 from jaxcone.core.numerics import finite_or_zero, or_one

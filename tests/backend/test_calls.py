@@ -18,6 +18,7 @@ import jaxcone as jc
 from jaxcone.backend.batching import per_instance
 from jaxcone.backend.native import ffi
 from jaxcone.backend.native.graph import Declined
+from jaxcone.backend.precision import in_float64
 from jaxcone.core.pytrees import settings
 from tests.devices.calls import CASES, classes
 
@@ -265,3 +266,16 @@ def test_a_solve_inside_another_runs_natively_under_shard_map():
     with jax.set_mesh(jax.make_mesh((2,), ("i",), (jax.sharding.AxisType.Explicit,))), jc.backend("native"):
         x = jax.device_put(np.arange(12.0).reshape(4, 3), jax.P("i"))
         np.testing.assert_array_equal(jax.jit(jax.shard_map(jax.vmap(outer), out_specs=jax.P("i")))(x), x + 2)
+
+
+def test_a_device_without_float64_is_named(monkeypatch):
+    def refuse(*_):
+        raise jax.errors.JaxRuntimeError("UNIMPLEMENTED: f64 is not supported")
+
+    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
+    monkeypatch.setattr(jax.stages.Lowered, "compile", refuse)
+    with (
+        pytest.raises(RuntimeError, match=r"The command works in float64.*tpu.*JAX_PLATFORMS=cpu"),
+        in_float64("The command"),
+    ):
+        pass

@@ -18,7 +18,7 @@ _FEWEST = 3
 """Fewer instances are solved one at a time."""
 
 _LARGEST_ARRAY, _LARGEST_MATRIX = 2**17, 2**14
-"""With more entries in an array of its own, or in a matrix to multiply or factor, an instance is solved alone."""
+"""An instance is solved alone if an array of its own, or a matrix to multiply or factor, has more entries."""
 
 _HUGE = 2**19
 """XLA, which shares one instance's work among threads, is as fast or faster on a dense matrix of more entries."""

@@ -32,7 +32,7 @@ def type_name(dtype: np.dtype, width: int = 1) -> str:
 
 
 def suffix(dtype: np.dtype, width: int) -> str:
-    """The same type as it ends the name of an intrinsic."""
+    """A type as it is spelled at the end of an intrinsic's name."""
     return (f"v{width}" if width > 1 else "") + (f"f{8 * dtype.itemsize}" if dtype.kind == "f" else type_name(dtype))
 
 

@@ -59,14 +59,14 @@ def split_shared(program: Region) -> tuple[Region, Region]:
             later.update(op.results)
         elif op.name not in _VIEWS and not _is_trivial(op):
             shared.update(op.results)
-    own = needed(program.results, shared)
-    crossing = [node for node in own if node in shared]
+    wanted = needed(program.results, shared)
+    crossing = [node for node in wanted if node in shared]
     once = needed(crossing)
 
     def operations(live: dict[Node, None]) -> list[Operation]:
         return [op for op in program.operations if any(node in live for node in op.results)]
 
-    rest = [op for op in operations(own) if op.results[0] not in shared]
+    rest = [op for op in operations(wanted) if op.results[0] not in shared]
     first = [_copy(op) for op in operations(once)]
     return Region(program.arguments, first, crossing), Region([*program.arguments, *crossing], rest, program.results)
 

@@ -45,7 +45,7 @@ class Header:
         return fields, end + -end % 8
 
     def offset(self, name: str, *path: str) -> int:
-        """That of a field of `XLA_FFI_<name>`, or of a field within that."""
+        """The offset of a field of `XLA_FFI_<name>`, or of a field within that."""
         name, total = f"XLA_FFI_{name}", 0
         for field in path:
             if field not in (fields := self._layout(name)[0]):
@@ -184,7 +184,7 @@ def handler(kernel: KernelText, arguments: int, results: int) -> str:
         %tables = load ptr, ptr @tables
         %ticket = atomicrmw add ptr %tickets.at, i64 1 monotonic
         %offset = mul i64 %ticket, {space_stride(kernel)}
-        {_at("own", "spaces", "%offset")}{_aligned("space", "own.at")}
+        {_at("room", "spaces", "%offset")}{_aligned("space", "room.at")}
         br label %take
     take:
         %first = atomicrmw add ptr %next.at, i64 {kernel.lanes} monotonic

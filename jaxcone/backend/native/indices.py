@@ -46,7 +46,7 @@ class AffineIndex:
     def __mul__(self, factor: int) -> "Index":
         if factor in (0, 1):
             return self if factor else 0
-        terms = tuple([(register, own * factor) for register, own in self.terms])
+        terms = tuple([(register, weight * factor) for register, weight in self.terms])
         return AffineIndex(terms, self.constant * factor, self.slope * factor, self.width)
 
     def __sub__(self, other: "Index") -> "AffineIndex":
@@ -90,7 +90,7 @@ def register_of(code: Code, index: Index) -> Register:
 
 
 def strides_of(shape: Sequence[int]) -> tuple[int, ...]:
-    """Those of row-major order. An axis of length 1 has none."""
+    """The strides of row-major order. An axis of length 1 has none."""
     return tuple([math.prod(shape[axis + 1 :]) * (length != 1) for axis, length in enumerate(shape)])
 
 

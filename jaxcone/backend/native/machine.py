@@ -60,7 +60,7 @@ def host() -> Processor:
 
 
 def version() -> str:
-    """That of LLVM."""
+    """The version of LLVM."""
     return repr(_llvm().llvm_version_info)
 
 

@@ -43,7 +43,7 @@ class Buffer:
         return self._used.end if isinstance(self._used, Scope) else self._used
 
     def address(self, index: Index) -> Register:
-        """That of an entry, or of the first of consecutive ones, or a vector of them if they are scattered."""
+        """The address of an entry, or of the first of consecutive ones, or a vector of them if they are scattered."""
         code, element = self.code, type_name(self.stored)
         self._used = code.scopes[self.depth + 1] if code.depth > self.depth else code.tick()
         pointer = Register(code, self.base, POINTER) if self.base[0] == "%" else code.outermost(self.base)

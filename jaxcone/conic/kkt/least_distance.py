@@ -53,7 +53,7 @@ class LeastDistance:
 
 
 def least_distance(problem: ConicProblem) -> LeastDistance:
-    """It reads neither `c` nor `b`, and is NaN unless P is positive definite by more than rounding."""
+    """The factors, for which neither `c` nor `b` is read. They are NaN unless P is clearly positive definite."""
     P: Any = problem.P
     root = cholesky(P.to_array())
     cancellation = largest_entry(P.diagonal() / jnp.diagonal(root) ** 2)

@@ -179,9 +179,9 @@ class SparseSolver(LinearSolver):
 
     def __init__(self, pattern: NewtonPattern, schedule: symbolic.Schedule | Fill) -> None:
         self.pattern, self.schedule, n, nodes = pattern, schedule, pattern.unknowns, pattern.nodes
-        sides = [np.arange(n), np.where(pattern.explicit, nodes, -1)]
+        rhs_nodes = [np.arange(n), np.where(pattern.explicit, nodes, -1)]
         shape: Any = ByColumns if isinstance(schedule, Fill) else ByLevels
-        self.factorization = shape(schedule, pattern.signs, pattern.entries, sides)
+        self.factorization = shape(schedule, pattern.signs, pattern.entries, rhs_nodes)
         position, (rows, columns) = self.factorization.position, pattern.all_entries()
         is_early = np.bincount(rows[(columns < n) & (position[rows] < position[columns])], minlength=len(position)) > 0
         self._early = is_early[nodes] & (nodes >= 0)

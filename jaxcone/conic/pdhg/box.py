@@ -27,7 +27,7 @@ class Box(NamedTuple):
 
     @classmethod
     def of(cls, problem: ConicProblem) -> "Box":
-        """Found from products alone, so a `LinearMap` has bounds too. Two that cross stay rows, for a certificate."""
+        """Find the bounds by products, so a `LinearMap` has them too. Two that cross stay rows, for a certificate."""
         A, (m, n), dtype = problem.A, problem.A.shape, problem.c.dtype
         entry = A.apply(jnp.ones(n, dtype))
         column = jnp.clip(jnp.nan_to_num(jnp.round(A.apply(jnp.arange(n, dtype=dtype)) / entry)), 0, n - 1).astype(

@@ -48,7 +48,7 @@ class _Standing(NamedTuple):
 
 
 class PDHGState(NamedTuple):
-    """All in the caller's units, since the metric does the scaling."""
+    """The state is in the caller's units, since the metric does the scaling."""
 
     box: Box
     metric: Metric

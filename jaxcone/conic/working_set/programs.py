@@ -50,7 +50,7 @@ class ProgramRounds(Rounds):
     def play(self, problem: ConicProblem, latest: Point, guide: Choice) -> Round:
         blocks = problem.blocks
         places = blocks.coordinates(jnp.arange(blocks.size, dtype=jnp.int32))
-        rows = jnp.concatenate([place[own].ravel() for place, own in zip(places, guide.chosen, strict=True)])
+        rows = jnp.concatenate([place[index].ravel() for place, index in zip(places, guide.chosen, strict=True)])
         cut = blocks.take(guide.chosen)
         part = dataclasses.replace(problem, blocks=cut, A=problem.A.take_rows(rows), b=problem.b[rows], start=None)
         (x, s, y), claim = self._solve(part)

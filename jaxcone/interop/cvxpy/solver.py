@@ -15,6 +15,7 @@ from cvxpy.reductions.solvers.solver import expand_cones
 from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
 from cvxpy.utilities.psd_utils import TriangleKind
 
+from jaxcone.backend.precision import in_float64
 from jaxcone.backend.progress import progress
 from jaxcone.conic.program import Program
 from jaxcone.conic.solve import solve
@@ -126,7 +127,7 @@ class JaxconeSolver(ConicSolver):
             (m, n), size = canonical.shape, canonical.bytes / 2**30
             raise SolverError(f"the matrices of {m} rows by {n} unknowns take {size:.3g} GiB; raise max_bytes")
         cache = {} if solver_cache is None else solver_cache
-        with jax.enable_x64(True), progress(bool(verbose)):
+        with in_float64("JaxconeSolver"), progress(bool(verbose)):
             answer = _answer(canonical, cache.get(self.name()) if warm_start else None, options, limit, started)
             # FᵀF may have lost the digits that are missing, so try again with the squares as CVXPY wrote them.
             may_improve = answer.status == Status.INACCURATE and canonical.substitutes

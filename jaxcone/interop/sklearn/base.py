@@ -14,6 +14,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from jaxcone.backend.precision import in_float64
 from jaxcone.core.status import Status
 
 
@@ -35,7 +36,7 @@ class Estimator(BaseEstimator):
 
     def _call(self, call: Callable[..., Any], *arguments: Any, if_infeasible: str = "", **keywords: Any) -> Any:
         """Run `call`, and return its result in NumPy. Raise if it holds no answer, and warn if it misses `tol`."""
-        with jax.enable_x64(True):
+        with in_float64(type(self).__name__):
             options = {"method": self.method, "tol": self.tol, "max_steps": self.max_steps}
             result = jax.device_get(call(*arguments, **options, **keywords))
         status = Status(int(result.status))

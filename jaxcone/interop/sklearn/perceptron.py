@@ -3,11 +3,11 @@
 import math
 from typing import Any, Self
 
-import jax
 import numpy as np
 from sklearn.metrics.pairwise import kernel_metrics, pairwise_kernels
 from sklearn.utils import gen_batches
 
+from jaxcone.backend.precision import in_float64
 from jaxcone.core.inputs import expect_count
 from jaxcone.exchange.padding import pad_to, padded_count
 from jaxcone.feasibility.kernels import Kernel, Precomputed
@@ -138,7 +138,7 @@ class KernelPerceptron(OneAgainstRest):
         if self.kernel == "rbf":
             # scikit-learn expands the squares, which loses every digit for points far from the origin.
             X, Z = X - Z[0], Z - Z[0]
-        with jax.enable_x64(True):
+        with in_float64(type(self).__name__):
             if isinstance(self.kernel, Kernel):
                 return np.asarray(self.kernel.gram(X, Z))
             return pairwise_kernels(X, Z, metric=self.kernel, **self._kernel_options)

@@ -140,8 +140,8 @@ def _normalized(code: Code, W: Array, entry: Callable[[Index, Index], Register])
     """Fill W with entries below 4 in size, and return their unit, which is NaN unless they are all finite."""
     most = [_number(W, 0)]
     for place in nest(code, W.shape, most, hoists=False):
-        W.set(place, own := entry(*place))
-        most[0] = most[0].maximum(abs(own))
+        W.set(place, value := entry(*place))
+        most[0] = most[0].maximum(abs(value))
     unit = (most[0] < math.inf).select(_safe_size(most[0]), math.nan)
     shrink = unit.like(1) / unit
     rewrite(W, lambda i, j: W.get(i, j) * shrink)
@@ -166,10 +166,10 @@ class _Rotation:
         for i in loop(M.buffer.code, 0, M.shape[0]):
             x, y = M.get(i, p), M.get(i, q)
             new = (x * self.cosine).plus_product(y, -self.sine), (y * self.cosine).plus_product(x, self.sine)
-            for column, own, old in zip((p, q), new, (x, y), strict=True):
-                M.set((i, column), own := self.needed.select(own, old))
+            for column, rotated, old in zip((p, q), new, (x, y), strict=True):
+                M.set((i, column), rotated := self.needed.select(rotated, old))
                 if mirrored:
-                    M.set((column, i), own)
+                    M.set((column, i), rotated)
 
 
 def _sweeps(e: Emitter, n: int, lanes: int, visit: Callable[[Index, Index], Register]) -> None:

@@ -99,10 +99,10 @@ def _round(x: Register, *, rounding_method: Any) -> Register:
 
 def _shift(x: Register, count: Register, *, kind: str, left: bool = False) -> Register:
     """A shift by the width or more, which LLVM leaves undefined, moves every bit out."""
-    bits, own = 8 * x.dtype.itemsize, x.astype(f"{kind}{x.dtype.itemsize}")
+    bits, word = 8 * x.dtype.itemsize, x.astype(f"{kind}{x.dtype.itemsize}")
     count = count.astype(f"u{x.dtype.itemsize}")
-    safe = count.minimum(bits - 1).astype(own.dtype)
-    moved = own << safe if left else own >> safe
+    safe = count.minimum(bits - 1).astype(word.dtype)
+    moved = word << safe if left else word >> safe
     return (moved if kind == "i" else (count < bits).select(moved, 0)).astype(x.dtype)
 
 

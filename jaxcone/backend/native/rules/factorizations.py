@@ -31,7 +31,7 @@ def _each(e: Emitter, is_small: bool, stack: Sequence[int], *arrays: Array | Non
         if is_small:
             yield dense, parts
         else:
-            yield from ((lapack, own) for own in lapack.each_instance(e, parts))
+            yield from ((lapack, arrays) for arrays in lapack.each_instance(e, parts))
 
 
 @rule("cholesky")

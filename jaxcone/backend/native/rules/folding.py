@@ -94,9 +94,9 @@ def _tiled(code: Code, shape: Sequence[int], most: Sequence[int], by_vectors: bo
     count = -(-units // -(-units // (most[-1 - behind] if behind < len(most) else 1)))
     size = min(count * unit, length)
     for start in tiles(code, length, size):
-        own = [start + min(k * unit, size - unit) + consecutive(unit) for k in range(count)]
+        starts = [start + min(k * unit, size - unit) + consecutive(unit) for k in range(count)]
         for rest in _tiled(code, shape[1:], most, by_vectors):
-            yield [(index, *place) for index in own for place in rest]
+            yield [(index, *place) for index in starts for place in rest]
 
 
 def _states(code: Code, fold: Fold, places: list[Place], width: int, across_terms: bool) -> list[State]:
@@ -110,7 +110,7 @@ def _states(code: Code, fold: Fold, places: list[Place], width: int, across_term
         return [state[start : start + size] for start in range(0, len(state), size)]
 
     def stepped(term: Place, state: State) -> State:
-        new = [one for place, own in zip(places, each(state), strict=True) for one in fold.step(place, term, own)]
+        new = [one for place, part in zip(places, each(state), strict=True) for one in fold.step(place, term, part)]
         return [one.widened(old.width) for one, old in zip(new, state, strict=True)]
 
     def merged(state: State, part: State) -> State:

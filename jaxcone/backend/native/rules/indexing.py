@@ -89,10 +89,10 @@ def _located(
     outer = [index for axis, index in enumerate(place) if axis not in window_axes]
     found: list[Index] = [0] * len(whole)
     kept = [axis for axis in range(len(whole)) if axis not in dropped and axis not in operand_batch]
-    for axis, own in zip(kept, window_axes, strict=True):
-        found[axis] = place[own]
-    for axis, own in zip(operand_batch, index_batch, strict=True):
-        found[axis] = outer[own]
+    for axis, source in zip(kept, window_axes, strict=True):
+        found[axis] = place[source]
+    for axis, source in zip(operand_batch, index_batch, strict=True):
+        found[axis] = outer[source]
     for column, axis in enumerate(indexed):
         found[axis] = found[axis] + _clamped(indices, (*outer, column), whole[axis] - sizes[axis], inside)
     return found

@@ -78,16 +78,16 @@ def product(e: Emitter, a: Tensor, b: Tensor) -> Tensor:
     (*stack, m, k), n = a.shape, b.shape[-1]
     arrays = e.array(a), e.array(b), e.space.new((*stack, m, n), a.dtype, max(a.lanes, b.lanes))
     for place in nest(e.code, stack, hoists=False):
-        for own in each_instance(e, [array.part(place) for array in arrays]):
+        for views in each_instance(e, [array.part(place) for array in arrays]):
             A, B, C = (
-                x if whole.lanes == 1 else e.space.new(x.shape, a.dtype) for x, whole in zip(own, arrays, strict=True)
+                x if whole.lanes == 1 else e.space.new(x.shape, a.dtype) for x, whole in zip(views, arrays, strict=True)
             )
-            for copy, source in ((A, own[0]), (B, own[1])):
+            for copy, source in ((A, views[0]), (B, views[1])):
                 if copy is not source:
                     rewrite(copy, source.get)
             _call(e, "gemm", a.dtype, "N", "N", n, m, k, 1.0, B, n, A, k, 0.0, C, n)
-            if C is not own[2]:
-                rewrite(own[2], C.get)
+            if C is not views[2]:
+                rewrite(views[2], C.get)
     return e.over(arrays[2])
 
 
@@ -109,31 +109,31 @@ def triangular_solve(e: Emitter, L: Array, B: Array, X: Array, *, lower: bool, u
 
 
 def householder(e: Emitter, A: Array, R: Array, factors: Array) -> None:
-    (m, n), W, own = A.shape, _by_columns(e, A.shape, A, A.get), _by_columns(e, factors.shape, A)
-    ok = _checked(e, "geqrf", W, m, n, W, m, own, _by_columns(e, [_BLOCK * n], A), _BLOCK * n)
-    _deliver(ok, (R, W), (factors, own))
+    (m, n), W, taus = A.shape, _by_columns(e, A.shape, A, A.get), _by_columns(e, factors.shape, A)
+    ok = _checked(e, "geqrf", W, m, n, W, m, taus, _by_columns(e, [_BLOCK * n], A), _BLOCK * n)
+    _deliver(ok, (R, W), (factors, taus))
 
 
 def householder_product(e: Emitter, V: Array, factors: Array, Q: Array) -> None:
-    (m, n), W, own = V.shape, _by_columns(e, V.shape, V, V.get), _by_columns(e, factors.shape, V, factors.get)
-    ok = _checked(e, "orgqr", W, m, n, factors.shape[0], W, m, own, _by_columns(e, [_BLOCK * n], V), _BLOCK * n)
+    (m, n), W, taus = V.shape, _by_columns(e, V.shape, V, V.get), _by_columns(e, factors.shape, V, factors.get)
+    ok = _checked(e, "orgqr", W, m, n, factors.shape[0], W, m, taus, _by_columns(e, [_BLOCK * n], V), _BLOCK * n)
     _deliver(ok, (Q, W))
 
 
 def eigh(e: Emitter, A: Array, V: Array | None, values: Array) -> None:
     code, n = e.code, A.shape[0]
     W = _by_columns(e, A.shape, A, lambda i, j: (register_of(code, i - j) >= 0).select(A.get(i, j), 0))
-    own, room, count = _by_columns(e, [n], A), 1 + (6 + _BLOCK) * n + 2 * n * n, 3 + 5 * n
+    spectrum, room, count = _by_columns(e, [n], A), 1 + (6 + _BLOCK) * n + 2 * n * n, 3 + 5 * n
     work = _by_columns(e, [room], A), room, e.space.new([count], INDEX), count
-    ok = _checked(e, "syevd", W, "N" if V is None else "V", "L", n, W, n, own, *work, finite_only=True)
-    _deliver(ok, (V, W), (values, own))
+    ok = _checked(e, "syevd", W, "N" if V is None else "V", "L", n, W, n, spectrum, *work, finite_only=True)
+    _deliver(ok, (V, W), (values, spectrum))
 
 
 def svd(e: Emitter, A: Array, values: Array, U: Array | None, V: Array | None) -> None:
-    (m, n), W, own = A.shape, _by_columns(e, A.shape, A, A.get), _by_columns(e, values.shape, A)
+    (m, n), W, spectrum = A.shape, _by_columns(e, A.shape, A, A.get), _by_columns(e, values.shape, A)
     job = "N" if U is None and V is None else "A" if U is not None and U.shape[1] > n else "S"
     left, right = _by_columns(e, (m, m if job == "A" else n), A), _by_columns(e, (n, n), A)
     room = 5 * n * n + (7 + 2 * _BLOCK) * n + _BLOCK * m
     work = _by_columns(e, [room], A), room, e.space.new([8 * n], INDEX)
-    ok = _checked(e, "gesdd", W, job, m, n, W, m, own, left, m, right, n, *work, finite_only=True)
-    _deliver(ok, (values, own), (U, left), (V, right.T))
+    ok = _checked(e, "gesdd", W, job, m, n, W, m, spectrum, left, m, right, n, *work, finite_only=True)
+    _deliver(ok, (values, spectrum), (U, left), (V, right.T))

@@ -40,7 +40,7 @@ def _dot(
     if result.dtype.kind != a.dtype.kind or result.dtype.itemsize < max(a.dtype.itemsize, b.dtype.itemsize):
         raise Declined(f"it does not multiply {a.dtype} into {result.dtype}")
     free = [[k for k in range(len(x.shape)) if k not in (*summed[i], *stacked[i])] for i, x in enumerate((a, b))]
-    rows, columns = (math.prod(x.shape[axis] for axis in own) for x, own in zip((a, b), free, strict=True))
+    rows, columns = (math.prod(x.shape[axis] for axis in axes) for x, axes in zip((a, b), free, strict=True))
     span, count, split = tuple(a.shape[axis] for axis in summed[0]), len(stacked[0]), len(stacked[0]) + len(free[0])
     if not all(span):
         return [e.zeros(result)]

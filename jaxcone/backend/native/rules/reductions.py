@@ -42,7 +42,7 @@ def _along(x: Tensor, axes: Sequence[int]) -> tuple[tuple[int, ...], Callable[[P
 
     def source(place: Place, term: Place) -> Place:
         both = place + term
-        return tuple([both[own] for own in order])
+        return tuple([both[axis] for axis in order])
 
     return tuple(x.shape[axis] for axis in axes), source
 

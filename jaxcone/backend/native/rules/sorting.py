@@ -31,7 +31,7 @@ def _permutation(e: Emitter, keys: Sequence[Tensor], axis: int) -> Tensor:
             bit, wanted, distance = (passes.at((number, column)) for column in range(3))
             for index in loop(code, 0, shape[axis] - index_of(distance)):
                 with code.when((register_of(code, index) & bit).equals(wanted)):
-                    low, high = ((*outer[:axis], own, *outer[axis:]) for own in (index, index + index_of(distance)))
+                    low, high = ((*outer[:axis], at, *outer[axis:]) for at in (index, index + index_of(distance)))
                     pairs = [(array.get(*low), array.get(*high)) for array in arrays]
                     swap = pairs[-1][0] > pairs[-1][1]
                     for a, b in reversed(pairs[:-1]):

@@ -15,12 +15,11 @@ from jax.interpreters import ad, batching, mlir
 from jaxcone.backend.lowering import Flat
 from jaxcone.backend.meshes import automatic
 from jaxcone.backend.native.expansions import EXPANSIONS
-from jaxcone.core.pytrees import PyTree
 
 T = TypeVar("T")
 
 
-def graft(value: T, surrogate: Callable[..., T], *arguments: PyTree, orders: int | None = None) -> T:
+def graft(value: T, surrogate: Callable[..., T], *arguments: Any, orders: int | None = None) -> T:
     """`value`, with the derivatives of `surrogate(*arguments)`, which has the same shapes and dtypes.
 
     `surrogate` must not close over traced values. If only its first `orders` derivatives are right, asking for more
@@ -29,7 +28,7 @@ def graft(value: T, surrogate: Callable[..., T], *arguments: PyTree, orders: int
     return with_rule(value, lambda _, push: push(surrogate), *arguments, orders=orders)
 
 
-def with_rule(value: T, rule: Callable[..., T], *arguments: PyTree, orders: int | None = None) -> T:
+def with_rule(value: T, rule: Callable[..., T], *arguments: Any, orders: int | None = None) -> T:
     """`value`, whose tangent is `rule(value, push)`, where `push(f)` is the tangent of `f(*arguments)`.
 
     `push.arguments` are the arguments. Both they and the `value` that `rule` receives are differentiable in their
@@ -56,7 +55,7 @@ class Push(NamedTuple):
     tangents: list[Any]
 
     @property
-    def arguments(self) -> tuple[PyTree, ...]:
+    def arguments(self) -> tuple[Any, ...]:
         """The arguments themselves."""
         return jax.tree.unflatten(self.structure, self.leaves)
 
