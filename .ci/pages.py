@@ -1,7 +1,6 @@
 """Execute the notebooks, and the Python blocks of the README and the manual.
 
-Each file runs from top to bottom in its own process and temporary folder, and is left as it is. As in the
-tests, XLA's optimisations are off unless JAXCONE_OPTIMIZE is set.
+Each file runs from top to bottom in its own process and temporary folder, and is left as it is.
 
     python .ci/pages.py [file ...]
 """
@@ -14,7 +13,6 @@ import sys
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
-from importlib.metadata import version
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -30,14 +28,6 @@ manager = AsyncKernelManager(kernel_name="python3", kernel_spec_manager=kernelsp
 manager.transport = "tcp" if sys.platform == "win32" else "ipc"
 nbclient.NotebookClient(nbformat.read(sys.argv[1], 4), km=manager).execute(cleanup_kc=True)
 """
-
-
-def quick_compiling() -> dict[str, str]:
-    """The environment for it. XLA aborts on a flag that it does not know, hence the version."""
-    if os.environ.get("JAXCONE_OPTIMIZE") or not version("jax").startswith("0.10."):
-        return {}
-    flags = " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
-    return {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1", "XLA_FLAGS": os.environ.get("XLA_FLAGS", "") + flags}
 
 
 def python_of(page: str) -> str:
@@ -65,7 +55,6 @@ def failure(path: Path, limit: float) -> str | None:
                 input="" if notebook else python_of(path.read_text(encoding="utf-8")),
                 cwd=folder,
                 env=os.environ
-                | quick_compiling()
                 | {"MPLBACKEND": "module://matplotlib_inline.backend_inline" if notebook else "agg", "PYTHONUTF8": "1"},
                 stdout=subprocess.PIPE,
                 stderr=subprocess.STDOUT,

@@ -19,6 +19,7 @@ from jaxcone.conic.optimality import Errors, Units
 from jaxcone.conic.polish import Candidate
 from jaxcone.conic.problem import ConicProblem, Point
 from jaxcone.conic.program import Program
+from jaxcone.conic.run import CachedFactors, Request
 from jaxcone.conic.solution import Solution
 from jaxcone.conic.splitting.face import ReducedPoint
 from jaxcone.conic.working_set.programs import Choice
@@ -120,6 +121,7 @@ _OTHERS: dict[str, dict[str, Any]] = {
     "methods.separation.search": {"Constants": PhaseConstants},
     "methods.splitting.face": {"Candidate": ReducedPoint},
     "methods.working_set": {"WorkingState": _WorkingState},
+    "problems.programs.run": {"Groundwork": CachedFactors, "Request": Request},
     "problems.flat": {"Point": PrimalDual},
 }
 
