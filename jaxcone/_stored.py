@@ -25,6 +25,7 @@ from jaxcone.conic.splitting.face import ReducedPoint
 from jaxcone.conic.working_set.programs import Choice
 from jaxcone.conic.working_set.rounds import Best, RoundState
 from jaxcone.exchange.flat import PrimalDual
+from jaxcone.exchange.rows import RowMap
 from jaxcone.feasibility.separation.search import PhaseConstants
 from jaxcone.linalg.dense import Columns, Dense
 from jaxcone.linalg.function import LinearMap
@@ -59,6 +60,13 @@ class _Fields:
 
     def __new__(cls, *fields: Any) -> Any:
         return fields
+
+
+class _RowMapOfTerms:
+    """Stands in for the row map of a CVXPY layer, which up to 0.2.0 held terms in place of matrices."""
+
+    def __new__(cls, blocks: Any, *_: Any) -> Any:
+        return RowMap.of_blocks(blocks, "upper")
 
 
 class _InteriorState:
@@ -109,6 +117,8 @@ _FIRST_HOMES: dict[str, list[type]] = {
 _OTHERS: dict[str, dict[str, Any]] = {
     # No pickle names these, but a cone of a user's own subclasses and imports them.
     "cones.base": {"Cone": SymmetricCone, "Scaling": Scaling, "along": along, "by_cone": by_cone},
+    "conic.exchange.rows": {"RowMap": _RowMapOfTerms, "Term": _Fields},
+    "interop.cvxpy.geometric": {"Logarithms": _Fields},
     "methods.conic": {"ConicMethod": extend.ConicMethod, "ConicProblem": _ProblemOfArrays, "Point": Point},
     "methods.interior_point.embedding": {"Iterate": Iterate},
     "methods.interior_point.equilibration": {"Equilibrated": Equilibrated},
@@ -150,4 +160,4 @@ def register(*public: Any) -> None:
     for path, names in _OTHERS.items():
         stand_in = types.ModuleType(f"jaxcone.{path}")
         vars(stand_in).update(vars(sys.modules.get(stand_in.__name__, stand_in)), **names)
-        sys.modules[stand_in.__name__] = stand_in
+        sys.modules[f"jaxcone.{path}"] = stand_in

@@ -14,6 +14,7 @@ import pytest
 import jaxcone as jc
 from jaxcone.cli import main
 from jaxcone.interop.optax import multiplicative_weights
+from tests.io.samples import clarabel_solve
 
 STORED = Path(__file__).with_name("stored")
 SQUARE, SIDES = np.array([[1.0, 1.0], [1.0, -1.0], [-1.0, 1.0], [-1.0, -1.0]]), np.array([1, 1, 0, 0])
@@ -145,3 +146,39 @@ def test_every_method_that_0_2_0_started_goes_on(name):
             state = jax.jit(method.interlude)(problem, state)
     assert status == jc.Status.SOLVED
     np.testing.assert_allclose(method.answer(problem, state, status).x, [1, 0], atol=1e-6)
+
+
+def stored_layer(name):
+    pytest.importorskip("cvxpy")
+    return pickle.loads(pickle.dumps(pickle.loads((STORED / "layers-0.2.0.pickle").read_bytes())[name]))
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "x", "value", "duals"),
+    [
+        # Maximise cᵀx with ‖x‖ ≤ r.
+        ("plain", ([3.0, 4.0], 2.0), [1.2, 1.6], 10, [5]),
+        # Minimise ‖(x₀, x₁, x₀ + x₁) − g‖² with x₀ + x₁ = 1.
+        ("squares", ([2.0, 1.0, 0.0],), [1, 0], 3, [0]),
+        # Maximise x₀ᵃ·x₁ with prices·x ≤ 1.
+        ("geometric", (3.0, [0.5, 2.0]), [1.5, 0.125], 1.5**3 / 8, [4]),
+    ],
+)
+def test_a_cvxpy_layer_solves(name, values, x, value, duals):
+    result = stored_layer(name)(*map(np.array, values))
+    assert result.ok
+    np.testing.assert_allclose([*result.variables[0], result.value, *result.duals], [*x, value, *duals], atol=1e-6)
+
+
+def test_cvxpy_layers_with_other_cones_or_none_give_their_programs():
+    """The first is min tr CX − t with X ⪰ 0, tr X = 1 and t ≤ r^¼. The second is the least squares above, left free."""
+    program = stored_layer("matrix").program(np.array([[2.0, 1.0], [1.0, 2.0]]), np.array(16.0))
+    assert clarabel_solve(jax.device_get(program))[0] == pytest.approx(1 - 2, abs=1e-6)
+    program = jax.device_get(stored_layer("free").program(np.array([2.0, 1.0, 0.0])))
+    np.testing.assert_allclose(np.linalg.solve(program.P, -program.c), [1, 0], atol=1e-12)
+
+
+def test_a_fresh_process_loads_cvxpy_only_for_a_stored_layer():
+    pytest.importorskip("cvxpy")
+    script = "import pickle, sys, jaxcone; assert 'cvxpy' not in sys.modules; pickle.load(open(sys.argv[1], 'rb'))"
+    subprocess.run([sys.executable, "-c", script, STORED / "layers-0.2.0.pickle"], check=True)

@@ -109,6 +109,13 @@ class Layer:
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_compiled"}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_logarithms" in state:
+            # Release 0.2.0 wrapped the sources in a tuple, and kept each leaf's shape before its rows.
+            (self._sources,) = vars(self).pop("_logarithms") or (None,)
+            self._canonical._leaves = [list(leaf[1:]) for leaf in self._canonical._leaves]
+
     def __call__(
         self,
         *values: Any,
