@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxcone.cones.interface import Cone
 from jaxcone.cones.symmetric import SymmetricCone
-from jaxcone.core.numerics import unit
+from jaxcone.core.numerics import far_limit, unit
 from jaxcone.core.pytrees import record
 
 
@@ -163,7 +163,7 @@ class Blocks:
 
     def without_limits(self, b: Array) -> tuple[Array, Array]:
         """Which coordinates belong to a cone whose limit is +inf or near it, and `b` with the centre in their place."""
-        far, flags, parts = float(jnp.finfo(b.dtype).max) ** 0.9, [], []
+        far, flags, parts = far_limit(b.dtype), [], []
         for (cone, _, _, stack), array, part in zip(self.blocks, self.split(b), self.coordinates(b), strict=True):
             off = cone.unlimited(array, far)
             flags.append(jnp.zeros(stack, bool) if off is None else off)

@@ -48,7 +48,7 @@ class SecondOrder(SymmetricCone):
         return None if shape else "(..., d)"
 
     def unlimited(self, b: Array, far: float) -> Array:
-        return (b[..., 0] >= far) & jnp.all(jnp.abs(b[..., 1:]) < far**0.9, -1)
+        return (b[..., 0] >= far) & (abs(b[..., 1:]) < far**0.9).all(-1)
 
     def spectrum_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         return (*shape[:-1], 2 if shape[-1] else 0)

@@ -56,3 +56,8 @@ def unit(v: Array) -> tuple[Array, Array]:
     small = v / size.astype(v.dtype)
     length = jnp.linalg.norm(small, axis=-1, keepdims=True)
     return small / jnp.where(length > 0, length, 1).astype(v.dtype), (length * size)[..., 0]
+
+
+def far_limit(dtype: Any) -> float:
+    """The size from which a limit counts as +inf, and switches its row off."""
+    return float(jnp.finfo(dtype).max) ** 0.9

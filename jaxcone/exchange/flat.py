@@ -64,7 +64,7 @@ def row_map_of(program: Program, triangle: Triangle, off_diagonal: float = ROOT_
             raise ValueError(f"b{path}: got shape {b.shape}, expected {expected} for {cone}")
         if is_complex and not cone.allows_complex:
             raise TypeError(f"A{path} or b{path}: got complex numbers, expected real ones for {cone}")
-        leaves.append(b.astype(complex if is_complex else float))
+        leaves.append(b.astype(complex if is_complex else np.promote_types(b.dtype, np.float32)))
     return RowMap.of_element(program.cone, layout.join(leaves), triangle, off_diagonal)
 
 

@@ -13,6 +13,7 @@ from jaxcone.cones import PSD, Exponential, Nonnegative, Power, SecondOrder, Zer
 from jaxcone.cones.interface import Cone
 from jaxcone.cones.structure import Layout
 from jaxcone.core.inputs import working_dtype
+from jaxcone.core.numerics import far_limit
 from jaxcone.core.pytrees import PyTree
 from jaxcone.linalg.maps import is_sparse
 from jaxcone.linalg.sparse import Sparse, assembled
@@ -31,8 +32,13 @@ CONES: dict[str, type[Cone]] = {
     "dual_exponential": Exponential,
     "power": Power,
     "dual_power": Power,
+    "box": Nonnegative,
+    "linear_power": Nonnegative,
 }
-"""The cone that each kind of rows becomes. A dual cone's rows go through the linear map that takes it to the primal."""
+"""The cone that each kind of rows becomes. A dual cone's rows go through the linear map that takes it to the primal.
+
+The last two kinds are SCS's polyhedral cones, whose leaves become inequalities by `RowMap.through`.
+"""
 
 ROOT_HALF = math.sqrt(0.5)
 
@@ -62,7 +68,7 @@ class RowMap(NamedTuple):
     """A linear map from flat rows to the leaves of `cone`.
 
     Each leaf has a shape, and a matrix with a row for each of its entries. The `dual_matrices` are the inverse
-    transposes of these, and differ from them only for a dual cone.
+    transposes of these, and differ from them only for a dual cone or a box.
     """
 
     blocks: list[ConeRows]
@@ -109,7 +115,7 @@ class RowMap(NamedTuple):
     def of_element(cls, cone: PyTree, b: PyTree, triangle: Triangle, off_diagonal: float = ROOT_HALF) -> "RowMap":
         """List the leaves of any product, with the shapes of the NumPy element `b`, in the order of `CONES`.
 
-        A `Nonnegative` entry where `b` is +inf gets no row. A complex matrix takes the rows of the real matrix
+        A row or a cone that `b` switches off gets no row. A complex matrix takes the rows of the real matrix
         [[Re, −Im], [Im, Re]] / √2, which has the same norm and is semidefinite exactly when it is.
         """
         layout = Layout.of(cone)
@@ -117,9 +123,11 @@ class RowMap(NamedTuple):
         arrays, blocks, leaves, total = layout.split("b", b), [], {}, 0
         for place in sorted(range(len(kinds)), key=lambda place: list(CONES).index(kinds[place])):
             kind, array = kinds[place], arrays[place]
-            if kind in ("zero", "nonnegative") or array.size == 0:
-                kept = np.ravel((array != np.inf) | (kind == "zero"))
-                added = [ConeRows(kind, int(kept.sum()))] if kept.any() else []
+            if kind in ("zero", "nonnegative", "second_order") or array.size == 0:
+                kept = _switched_on(layout.cones[place], array)
+                count = int(kept.sum())
+                size = array.shape[-1] if kind == "second_order" else count
+                added = [ConeRows(kind, size)] * (count and count // size)
                 leaves[place] = np.eye(1), np.where(kept, total + np.cumsum(kept) - 1, -1)
             else:
                 embedded, stack = np.iscomplexobj(array), array.shape[: -CONES[kind].axes]
@@ -135,6 +143,15 @@ class RowMap(NamedTuple):
             total += sum(block.rows for block in added)
         matrices = [_stacked(*leaves[place], total) for place in sorted(leaves)]
         return cls(blocks, cone, [array.shape for array in arrays], matrices, matrices)
+
+    def through(self, key: str, change: Any, dual_change: Any) -> "RowMap":
+        """This map with the leaf `key`, a vector, multiplied by a matrix, and its dual by another."""
+        place = list(self.cone).index(key)
+        shapes, matrices, duals = list(self.shapes), list(self.matrices), list(self.dual_matrices)
+        shapes[place] = change.shape[:1]
+        matrices[place] = csr_array(change @ matrices[place]).sorted_indices()
+        duals[place] = csr_array(dual_change @ duals[place]).sorted_indices()
+        return self._replace(shapes=shapes, matrices=matrices, dual_matrices=duals)
 
     @property
     def dual(self) -> "RowMap":
@@ -172,6 +189,12 @@ def _kind(cone: Any, path: str) -> str:
         if type(cone) is known:
             return kind
     raise TypeError(f"cone{path}: got {cone}, which other solvers do not have")
+
+
+def _switched_on(cone: Cone, b: Any) -> np.ndarray:
+    """For each entry of a leaf of `b`, flattened, whether its cone has a limit in the leaf's precision."""
+    off = cone.unlimited(b, far_limit(b.dtype)) if b.size else None
+    return np.ones(b.size, bool) if off is None else np.repeat(~np.asarray(off), b.size // off.size)
 
 
 def _leaf(shape: tuple[int, ...], matrix: csr_array, flat: Any) -> Any:

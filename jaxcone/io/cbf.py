@@ -53,7 +53,8 @@ class _CbfParser:
         for words in self.lines:
             keyword = words[0].upper()
             if keyword == "CHANGE":
-                raise error("CHANGE begins another instance, which is not supported; put each in a file of its own")
+                self.source.note("change", "CHANGE begins another instance; only the first is read")
+                break
             if keyword not in _STRUCTURE and keyword not in _DATA:
                 if self.section and not keyword[0].isalpha():
                     raise error(f"{self.section} has more lines than it declares")

@@ -24,8 +24,8 @@ def write_cbf(path: str | os.PathLike[str], program: Program) -> None:
     """Write one instance as a CBF file, compressed if the name ends in `.gz`, `.bz2` or `.xz`.
 
     Numbers keep every digit. CBF has no quadratic objective, so a `P` adds one last variable t ≥ ½xᵀPx (with −P for
-    `maximize`) in a rotated cone. A Hermitian block becomes a real one of twice the order, and a row that is switched
-    off is left out.
+    `maximize`) in a rotated cone. A Hermitian block becomes a real one of twice the order, and a row or a cone that is
+    switched off is left out.
 
     Raises:
         ValueError: for a batch, data that are not finite or a `P` that is not convex. No file is touched then.

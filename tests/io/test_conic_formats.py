@@ -58,12 +58,17 @@ def test_cbf(save):
         ("a.cbf", "\nBCOORD\n3", "\nBCOORD\n4", "line 56: BCOORD has fewer lines"),
         ("a.cbf", "3 3 7.0", "4 3 7.0", "line 48: .*the constraint, expected 0 to 3"),
         ("a.cbf", "0 1 1 4.0\n", "", "line 62: .*cut off inside DCOORD"),
-        ("a.cbf", "DCOORD", "CHANGE", "line 60: .*another instance"),
     ],
 )
 def test_faults(save, name, old, new, message):
     with pytest.raises(ValueError, match=f"{name}, {message}"):
         read(save(name, PROGRAMS[name].replace(old, new)))
+
+
+def test_cbf_with_changes_gives_its_first_instance(save):
+    with pytest.warns(UserWarning, match=rf"line {CBF.count(chr(10)) + 1}: CHANGE .* only the first is read"):
+        program = read(save("a.cbf", CBF + "CHANGE\nOBJACOORD\n1\n0 -7\n\nCHANGE\nBCOORD\n1\n0 3\n"))
+    assert_same(program, read(save("b.cbf", CBF)))
 
 
 def test_sedumi_and_its_dual(save):

@@ -139,7 +139,11 @@ def test_mistakes_are_named():
     data, program = scs_data(), mixed_program()
     for call, message in [
         (lambda: from_scs(data, SCS_CONE | {"p": [1.5]}), "exponents"),
-        (lambda: from_scs(data, SCS_CONE | {"bl": [0], "bu": [0]}), "box"),
+        (lambda: from_scs(data, SCS_CONE | {"bl": [1], "bu": [0]}), "bl <= bu"),
+        (lambda: from_scs(data, SCS_CONE | {"bl": [0]}), "one length"),
+        (lambda: from_scs(data, SCS_CONE | {"bl": [np.nan], "bu": [0]}), "bounds of a box"),
+        (lambda: from_scs(data, SCS_CONE | {"bl": [0], "bu": [0], "bsize": 3}), "bsize.*expected 2"),
+        (lambda: from_scs(data, SCS_CONE | {"nuc_m": [2]}), "unknown key"),
         (lambda: from_scs(data, SCS_CONE | {"l": -1}), "whole numbers"),
         (lambda: from_scs(data, SCS_CONE | {"l": 3}), r"b: got shape \(30,\), expected \(31,\)"),
         (lambda: from_scs(data | {"c": [1]}, SCS_CONE), "A: got shape"),
@@ -164,3 +168,48 @@ def test_exponential_and_power_cones_and_their_duals_come_from_scs_and_go_to_bot
         np.testing.assert_allclose(ours, result.y[key], atol=1e-5)
     np.testing.assert_allclose(scs_solve(*to_scs(program))["x"], result.x, atol=1e-6)
     assert clarabel_solve(from_clarabel(*to_clarabel(program)))[0] == pytest.approx(float(result.value), rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("cone", "b"),
+    [
+        ({"l": 1, "bl": [-1, 0, -np.inf, -3, 1], "bu": [2, 1e20, 1, 0.5, 1], "q": [2]}, [1, 1, 0, 1, 0, 0, 1, 1, 0]),
+        ({"bl": [-np.inf], "bu": [np.inf], "l": 1}, [1, 1, 0]),
+        ({"p": [1.0, 0.5, -1, 0]}, [1, 1, 0] * 4),
+    ],
+)
+def test_the_polyhedral_cones_of_scs(cone, b):
+    data = flat_data(b)
+    theirs, program = scs_solve(data, cone), from_scs(data, cone)
+    point = solution_from_scs(theirs, cone)
+    assert_optimal(program, point)
+    flat = solution_to_scs(point, cone)
+    bounded = slice(2 if cone.get("bu") == [np.inf] else None)
+    np.testing.assert_allclose([*flat["y"], *flat["s"][bounded]], [*theirs["y"], *theirs["s"][bounded]], atol=1e-8)
+    np.testing.assert_allclose(clarabel_solve(program)[1].x, theirs["x"], atol=1e-3)
+    for key, leaf in from_scs(data, cone, sparse=True).A.items():
+        np.testing.assert_allclose(leaf.to_scipy().toarray(), program.A[key].reshape(-1, N))
+    assert_same(jax.jit(lambda b: from_scs(data | {"b": b}, cone).b)(data["b"]), program.b, 1e-14)
+
+
+@pytest.mark.parametrize("far", [np.inf, 1e300, np.finfo(np.float32).max])
+@pytest.mark.parametrize("every", [False, True])
+def test_what_is_switched_off_is_left_out(far, every, tmp_path):
+    """Project (3, 4) on to the unit disc, or with every row off on to the plane. The rows that are off would bind."""
+    cone, rows = {"discs": jc.SecondOrder(), "limits": jc.Nonnegative()}, np.vstack([np.zeros(2), -np.eye(2)])
+    b = {"discs": [[far, 9, 9], [far if every else 1, 0, 0]], "limits": [far, far if every else 5]}
+    b = {key: np.array(leaf, type(far)) for key, leaf in b.items()}
+    A = {"discs": np.stack([rows, rows]), "limits": np.eye(2)}
+    program = jc.Program(np.array([-3.0, -4.0]), A, b, cone, np.eye(2))
+    expected = [3, 4] if every else [0.6, 0.8]
+
+    solution = scs_solve(*to_scs(program))
+    point = solution_from_scs(solution, program)
+    assert len(to_clarabel(program)[3]) == (0 if every else 4)
+    assert not point.y["discs"][0].any() and point.y["discs"][1, 0] == pytest.approx(0 if every else 4)
+    assert_same(solution_to_scs(point, program), {key: solution[key] for key in "xsy"}, 1e-9)
+    jc.io.write_cbf(tmp_path / "a.cbf", program)
+    for found in (point, clarabel_solve(program)[1], clarabel_solve(jc.io.read(tmp_path / "a.cbf"))[1]):
+        np.testing.assert_allclose(found.x[:2], expected, atol=1e-3)
+    jc.io.write_cbf(tmp_path / "b.cbf", dataclasses.replace(program, P=None))
+    assert sum(leaf.size for leaf in jc.io.read(tmp_path / "b.cbf").b.values()) == (0 if every else 4)
