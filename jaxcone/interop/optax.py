@@ -1,11 +1,11 @@
 """Gradient transformations for optax that respect a cone."""
 
-import numbers
 import sys
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
@@ -74,9 +74,10 @@ def keep_in_cone(cone: PyTree, *, min_eigenvalue: Any = 0.0) -> optax.GradientTr
             leaves those below it free.
         min_eigenvalue: Keep every eigenvalue at least this large, so that `log` or a Cholesky factor exists. A
             positive one that adding the update would round away is raised to a few roundings of the parameter.
+            `Exponential` and `Power` have no eigenvalues: they refuse any number but 0, and ignore a traced one.
     """
     others = [leaf for leaf in Layout.of(cone).cones if not isinstance(leaf, SymmetricCone)]
-    if others and not (isinstance(min_eigenvalue, numbers.Real) and min_eigenvalue == 0):
+    if others and not isinstance(min_eigenvalue, jax.core.Tracer) and np.any(np.asarray(min_eigenvalue) != 0):
         raise TypeError(f"min_eigenvalue: got {min_eigenvalue!r}, expected 0, since {others[0]!r} has no eigenvalues")
 
     def correct(row: _Assigned, update: Any) -> Array:

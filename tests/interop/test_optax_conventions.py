@@ -52,3 +52,11 @@ def test_tree_map_params_finds_the_state_that_is_shaped_like_the_parameters():
     optimizer = optax.chain(optax.trace(0.9), multiplicative_weights(cone, 0.5), keep_in_cone(cone))
     trace, weights, _ = optax.tree_map_params(optimizer, len, optimizer.init(params))
     assert trace.trace == weights.logits == {"p": 2, "w": 3} and weights.count == 0
+
+
+@pytest.mark.parametrize(("cone", "inside"), [(jc.Exponential(), [0.0, 1, 2]), (jc.Power(0.5), [2.0, 2, 1])])
+def test_hyperparameters_can_be_injected_for_a_cone_with_no_eigenvalues(cone, inside):
+    optimizer, params, step = optax.inject_hyperparams(keep_in_cone)(cone), np.zeros(3), np.array(inside)
+    np.testing.assert_allclose(jax.jit(optimizer.update)(step, optimizer.init(params), params)[0], step, atol=1e-12)
+    with pytest.raises(TypeError, match="no eigenvalues"):
+        optax.inject_hyperparams(keep_in_cone)(cone, min_eigenvalue=0.1).init(params)
