@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcone.backend.loops import only_if
+from jaxcone.conic.active_set import ActiveSet
 from jaxcone.conic.interior_point import InteriorPoint
 from jaxcone.conic.method import ConicMethod
 from jaxcone.conic.solve import solve
@@ -37,6 +38,11 @@ class Options(NamedTuple):
         method = WorkingSet() if method is None else method
         if not isinstance(method, ConicMethod):
             expect_method(call, method, (WorkingSet, InteriorPoint, MultiplicativeWeights))
+        if isinstance(method.inner if isinstance(method, WorkingSet) else method, ActiveSet):
+            raise TypeError(
+                f"method: {call} cannot use ActiveSet, which needs a strictly convex objective. Leave the method out: "
+                "for a ball, a distance or a hard margin the default is an exact active-set method"
+            )
         limit = as_step_limit(max_steps, method.default_max_steps)
         return cls(method, as_tolerance(tol, dtype), limit, as_history(history))
 
