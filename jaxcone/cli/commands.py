@@ -16,7 +16,7 @@ from jaxcone.cli.report import Report, named
 from jaxcone.cli.timing import Stopwatch
 from jaxcone.core.status import Status
 from jaxcone.exchange.padding import pad_to, padded_points
-from jaxcone.exchange.solving import solve_once
+from jaxcone.exchange.solving import is_undecided, solve_once
 from jaxcone.io.source import parse_number
 
 _LARGE, _MOST_PADDED = 2**19, 2**16
@@ -43,6 +43,8 @@ def solve(path: str, options: Namespace, watch: Stopwatch) -> Report:
         Status.UNBOUNDED: f"the objective of {sides[0]} improves without limit, so {sides[1]} is infeasible",
         Status.INVALID_INPUT: "the objective is not convex (concave, to maximise), or the data are not finite",
     }
+    if is_undecided(result):
+        advice |= dict.fromkeys(_WITH_POINT, f"{sides[0]} is infeasible or unbounded; the solver could not tell which")
     return _report(path, result, watch, figures, "x", named(names, result.x), advice)
 
 

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxcone.conic.interior_point import InteriorPoint
@@ -21,19 +22,42 @@ _UNFINISHED = (Status.INACCURATE, Status.MAX_STEPS)
 def solve_once(program: Program, solve: Callable[..., Any], *, method: Any, max_bytes: float, start: Any = None) -> Any:
     """Solve a program of NumPy data, with the leaves of `RowMap.of_blocks`, where compiling counts towards the time.
 
+    A ray proves only that the dual is infeasible. So the status is `UNBOUNDED` only if a second solve, with no
+    objective, finds a feasible point. If that solve falls short, the result `is_undecided`.
+
     Args:
         solve: runs `jaxcone.solve(program, method=, start=)`, and returns the result as NumPy arrays.
         method: the user's choice. With the default, None, a small program is first tried in a common shape.
         max_bytes: the limit on dense matrices that replace sparse ones.
         start: an earlier result. It is ignored if its shapes differ, and a cold start follows if it falls short.
     """
+    result = _solve_in_some_form(program, solve, method, max_bytes, start)
+    if result.status != Status.UNBOUNDED:
+        return result
+    # Zeros in the objective's own shapes reuse the compiled code.
+    c, P = jax.tree.map(np.zeros_like, (program.c, program.P))
+    search = _solve_in_some_form(dataclasses.replace(program, c=c, P=P), solve, method, max_bytes, None)
+    if search.status in _UNFINISHED:
+        return dataclasses.replace(search, value=np.nan, dual_residual=np.inf, gap=np.inf)
+    return result if search.status == Status.SOLVED else search
+
+
+def is_undecided(result: Any) -> bool:
+    """Whether `solve_once` proved the program infeasible or unbounded, and could not tell which."""
+    return result.status in _UNFINISHED and bool(np.isnan(result.value))
+
+
+def _solve_in_some_form(program: Program, solve: Callable[..., Any], method: Any, max_bytes: float, start: Any) -> Any:
     shapes = {key: b.shape for key, b in program.b.items()}
     if start and (start.x.shape != program.c.shape or {key: s.shape for key, s in start.s.items()} != shapes):
         start = None
 
     def attempt(form: Program, method: Any, start: Any) -> Any:
         result = solve(form, method=method, start=start)
-        return solve(form, method=method, start=None) if start and result.status in _UNFINISHED else result
+        if not (start and result.status in _UNFINISHED):
+            return result
+        cold = solve(form, method=method, start=None)
+        return min(cold, result, key=_largest_error) if cold.status == result.status else cold
 
     m, n = sum(b.size for b in program.b.values()), len(program.c)
     fits = 8 * (m + n) * n <= max_bytes
@@ -51,6 +75,10 @@ def solve_once(program: Program, solve: Callable[..., Any], *, method: Any, max_
         if result.status != Status.INACCURATE:
             return padded.unpad(result)
     return attempt(program, method, start)
+
+
+def _largest_error(result: Any) -> float:
+    return max(result.primal_residual, result.dual_residual, result.gap)
 
 
 def _dense(program: Program) -> Program:

@@ -84,6 +84,20 @@ def test_a_failure_while_solving_is_one_line_too(run, monkeypatch, error, words)
     assert code == 2 and [line.endswith(words) for line in err.splitlines()] == [True, True]
 
 
+@pytest.mark.parametrize(("low", "status"), [(5, "INFEASIBLE"), (3, "UNBOUNDED")])
+def test_a_ray_is_unbounded_only_beside_a_feasible_point(run, tmp_path, low, status):
+    """Minimise u with low ≤ v ≤ 4."""
+    rows = "ROWS\n N cost\n L high\n G low\nCOLUMNS\n u cost 1\n v high 1 low 1\n"
+    (tmp_path / "ray.mps").write_text(f"{rows}RHS\n rhs high 4 low {low}\nBOUNDS\n FR bnd u\n FR bnd v\nENDATA\n")
+    assert records(run("solve ray.mps --json")[1])[0]["status"] == status
+
+
+@pytest.mark.parametrize("line", ["ball three.csv --method ", "svm line.csv --method working-set:inner="])
+def test_points_refuse_the_active_set_method_of_programs(run, line):
+    code, out, err = run(f"{line}active-set")
+    assert (code, out) == (2, "") and "cannot use ActiveSet" in err and "Leave the method out" in err
+
+
 def test_solution_files_have_the_problems_names(run, tmp_path):
     (tmp_path / "packed.MPS.gz").write_bytes(gzip.compress(diet(beans=2).encode()))
     assert run("solve diet.mps -o one.txt")[0] == 0

@@ -2,6 +2,7 @@
 
 import importlib
 import sys
+import types
 
 import jax
 import numpy as np
@@ -14,7 +15,7 @@ pytest.importorskip("cvxpy")
 import cvxpy as cp
 from cvxpy.tests import solver_test_helpers as helpers
 
-from jaxcone.interop.cvxpy import JaxconeSolver
+from jaxcone.interop.cvxpy import JaxconeSolver, options
 
 STANDARD = [
     getattr(group, name)
@@ -87,6 +88,45 @@ def test_certificates_hold_without_the_padding(caplog):
     assert not compiles(open_, caplog) and open_.status == "unbounded"
 
 
+@pytest.mark.parametrize(("low", "status", "sign"), [(5, "infeasible", 1), (3, "unbounded", -1)])
+def test_a_ray_is_unbounded_only_beside_a_feasible_point(low, status, sign):
+    u, v = cp.Variable(), cp.Variable()
+    for objective, value in ((cp.Minimize(u), sign * np.inf), (cp.Maximize(u - v**2), -sign * np.inf)):
+        problem = cp.Problem(objective, [v <= 4, v >= low])
+        assert (problem.solve(solver=JaxconeSolver()), problem.status) == (value, status)
+        if status == "infeasible":
+            upper, lower = (row.dual_value for row in problem.constraints)
+            assert upper == pytest.approx(lower) and lower > 0
+    u, v = cp.Variable(pos=True), cp.Variable(pos=True)
+    problem = cp.Problem(cp.Minimize(u), [v <= 4, v >= low])
+    assert (problem.solve(solver=JaxconeSolver(), gp=True), problem.status) == (np.exp(sign * np.inf), status)
+
+
+def test_a_ray_with_no_verdict_on_feasibility_says_so(monkeypatch):
+    def hurried(program, max_steps, **keywords):
+        return jc.solve(program, max_steps=max_steps if program.c.any() else 0, **keywords)
+
+    monkeypatch.setattr("jaxcone.interop.cvxpy.solver.solve", hurried)
+    u, v = cp.Variable(), cp.Variable()
+    problem = cp.Problem(cp.Minimize(u), [v <= 4, v >= 5])
+    with pytest.warns(UserWarning, match="infeasible or unbounded"):
+        problem.solve(solver=JaxconeSolver())
+    assert problem.status == "infeasible_or_unbounded" and u.value is None
+
+
+def test_a_time_limit_is_kept_and_mostly_used(monkeypatch):
+    """On this clock a solve takes 3 s to set up and 1 s a step, and never ends."""
+    clock = [0.0]
+
+    def solve(steps):
+        clock[0] += 3 + steps
+        return types.SimpleNamespace(status=jc.Status.MAX_STEPS, steps=steps)
+
+    monkeypatch.setattr(options, "time", types.SimpleNamespace(perf_counter=lambda: clock[0]))
+    assert options.TimeLimit(1000).run(solve, None).steps > 700 and clock[0] <= 3 + 1000
+    assert options.TimeLimit(1000).run(solve, 20).steps == 20
+
+
 def nearest(target=(2.0, 2.0), limit=(1.0, np.inf)):
     x, point, upper = cp.Variable(2), cp.Parameter(2, value=np.array(target)), cp.Parameter(2, value=np.array(limit))
     return cp.Problem(cp.Maximize(7 - cp.quad_form(x, np.eye(2)) + 2 * point @ x), [x <= upper]), x, point
@@ -124,8 +164,18 @@ def test_options(capsys):
     assert solved(loose)[1] < solved(loose, tol=1e-10)[1]
     with pytest.warns(UserWarning, match="inaccurate"):
         assert solved(loose, tol=1e-8, max_steps=1) == ("user_limit", 1)
-    with pytest.raises(TypeError, match=r"'eps'.*tol"):
-        solved(JaxconeSolver(), eps=1e-3)
+    with pytest.raises(TypeError, match=r"'rho'.*tol"):
+        solved(JaxconeSolver(), rho=1e-3)
+    assert solved(loose, eps=1e-10) == solved(loose, tol=1e-10) == solved(loose, tol=1e-10, time_limit=60)
+    for name in ("max_iter", "max_iters"):
+        with pytest.warns(UserWarning, match="inaccurate"):
+            assert solved(loose, eps=1e-8, **{name: 1}) == solved(JaxconeSolver(**{name: 1})) == ("user_limit", 1)
+    with pytest.warns(UserWarning, match="inaccurate"):
+        assert solved(JaxconeSolver(time_limit=1e-9)) == ("user_limit", 1)
+    with pytest.raises(TypeError, match=r"max_iter: got 2.*another name"):
+        JaxconeSolver(max_steps=1, max_iter=2)
+    with pytest.raises(ValueError, match=r"time_limit.*positive"):
+        solved(loose, time_limit=0)
     with pytest.raises(TypeError, match="method"):
         solved(JaxconeSolver(method=jc.methods.Perceptron()))
     with pytest.raises(cp.SolverError, match="max_bytes"):

@@ -21,9 +21,10 @@ from jaxcone.conic.program import Program
 from jaxcone.conic.solve import solve
 from jaxcone.core.inputs import as_tolerance
 from jaxcone.core.status import Status
-from jaxcone.exchange.solving import solve_once
+from jaxcone.exchange.solving import is_undecided, solve_once
 from jaxcone.interop.cvxpy.affine import Affine
 from jaxcone.interop.cvxpy.canonical import Canonical, is_settled, product
+from jaxcone.interop.cvxpy.options import TimeLimit, renamed
 from jaxcone.linalg.sparse import Sparse
 
 _STATUSES = {
@@ -59,6 +60,8 @@ class JaxconeSolver(ConicSolver):
         substitute: whether ‖Fx − g‖² is solved through FᵀF where that is safe. Otherwise each row of F keeps an
             unknown and an equality.
         max_bytes: the limit on the matrices, 1 GiB by default.
+        time_limit: the seconds after which to stop with `user_limit`, not counting compilation.
+        eps, max_iter, max_iters: other solvers' names for `tol` and `max_steps`.
     """
 
     SUPPORTED_CONSTRAINTS: list[Any] = [*ConicSolver.SUPPORTED_CONSTRAINTS, SOC, SvecPSD, ExpCone, PowCone3D]  # noqa: RUF012
@@ -74,9 +77,14 @@ class JaxconeSolver(ConicSolver):
         max_steps: int | None = None,
         substitute: bool = True,
         max_bytes: float = 2**30,
+        time_limit: float | None = None,
+        eps: float | None = None,
+        max_iter: int | None = None,
+        max_iters: int | None = None,
     ) -> None:
         super().__init__()
-        self._options = dict(method=method, tol=tol, max_steps=max_steps, substitute=substitute, max_bytes=max_bytes)
+        options = dict(method=method, tol=tol, max_steps=max_steps, substitute=substitute, max_bytes=max_bytes)
+        self._options = renamed(options | dict(time_limit=time_limit, eps=eps, max_iter=max_iter, max_iters=max_iters))
 
     def __eq__(self, other: object) -> bool:
         """CVXPY keeps a problem's canonical form for as long as the solver stays equal."""
@@ -118,9 +126,8 @@ class JaxconeSolver(ConicSolver):
     ) -> _Answer:
         started = time.perf_counter()
         given = {key: value for key, value in (solver_opts or {}).items() if key != "use_quad_obj"}
-        if unknown := sorted(given.keys() - self._options.keys()):
-            raise TypeError(f"JaxconeSolver got the option {unknown[0]!r}, expected one of {', '.join(self._options)}")
-        options = self._options | given
+        options = self._options | renamed(given)
+        options["time_limit"] = TimeLimit(options.get("time_limit"))
         substitute, limit = options.pop("substitute"), options.pop("max_bytes")
         canonical = _canonical(data, substitute)
         if canonical.bytes > limit:
@@ -142,6 +149,7 @@ class JaxconeSolver(ConicSolver):
 
     def invert(self, solution: _Answer, inverse_data: Any) -> Solution:
         result, status, error = solution.result, _STATUSES[solution.status], solution.error
+        status = keys.INFEASIBLE_OR_UNBOUNDED if is_undecided(result) else status
         if status == keys.OPTIMAL_INACCURATE and not error <= _NEARLY_SOLVED:
             raise SolverError(
                 f"jaxcone made no more progress at a relative error of {error:.1e}. Try data of more even scale, or "
@@ -154,7 +162,8 @@ class JaxconeSolver(ConicSolver):
             keys.EXTRA_STATS: result,
         }
         constraints = inverse_data[self.EQ_CONSTR] + inverse_data[self.NEQ_CONSTR]
-        duals = {} if status == keys.UNBOUNDED else get_dual_values(solution.y, extract_dual_value, constraints)
+        has_duals = status not in (keys.UNBOUNDED, keys.INFEASIBLE_OR_UNBOUNDED)
+        duals = get_dual_values(solution.y, extract_dual_value, constraints) if has_duals else {}
         if status not in keys.SOLUTION_PRESENT:
             return failure_solution(status, statistics, duals)
         return Solution(status, solution.value, {inverse_data[self.VAR_ID]: solution.x}, duals, statistics)
@@ -173,7 +182,10 @@ def _answer(canonical: Canonical, start: Any, options: dict[str, Any], limit: fl
     ready = time.perf_counter()
 
     def run(form: Program, **keywords: Any) -> Any:
-        return jax.device_get(solve(form, **options | keywords))
+        def within(steps: Any) -> Any:
+            return jax.device_get(solve(form, tol=options["tol"], max_steps=steps, **keywords))
+
+        return options["time_limit"].run(within, options["max_steps"])
 
     result = solve_once(program, run, method=options["method"], max_bytes=limit, start=start)
     status, value = Status(int(result.status)), canonical.objective(_NO_PARAMETERS, squares, result.x)
