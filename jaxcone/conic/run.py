@@ -13,6 +13,7 @@ from jaxcone.backend.graft import graft
 from jaxcone.backend.loops import only_if
 from jaxcone.cones.structure import Layout
 from jaxcone.conic.choice import first_method, shapes_of
+from jaxcone.conic.faults import first_fault
 from jaxcone.conic.interior_point import InteriorPoint
 from jaxcone.conic.kkt.choice import has_two_shapes, in_fastest_form
 from jaxcone.conic.method import ConicMethod
@@ -142,6 +143,5 @@ def _run(program: Program, method: Any, request: Request) -> Solution:
     run = iterate(method, problem, max_steps=jnp.where(valid, request.max_steps, 0), history=request.history)
     claim = first_status((~valid, Status.INVALID_INPUT), default=run.status)
     point, status, value, *errors = verify(problem, Point(*method.answer(problem, run.state, claim)), claim)
-    return Solution(
-        status, run.steps, run.history, -value if program.maximize else value, *form.unflatten(point), *errors
-    )
+    value, fault = -value if program.maximize else value, first_fault(program, form, request.smoothing, valid)
+    return Solution(status, run.steps, run.history, value, *form.unflatten(point), *errors, fault)  # type: ignore[call-arg]

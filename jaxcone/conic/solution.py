@@ -1,9 +1,14 @@
 """The result of a cone program."""
 
+import dataclasses
+
+import jax
 from jax import Array
 
+from jaxcone.conic.faults import describe_fault
 from jaxcone.core.pytrees import PyTree, record
-from jaxcone.core.result import Result
+from jaxcone.core.result import Result, largest_entries
+from jaxcone.core.status import Status
 
 
 @record
@@ -28,3 +33,17 @@ class Solution(Result):
     primal_residual: Array
     dual_residual: Array
     gap: Array
+    # Which of the data are invalid, for `raise_if_failed`. A result that an earlier release stored has None.
+    fault: Array | None = dataclasses.field(default=None, repr=False)
+
+    def _cause(self, kind: Status, place: tuple[int, ...]) -> str:
+        if kind == Status.INFEASIBLE and (entries := largest_entries("y", self._leaves_at(self.y, place))):
+            return (
+                f"no point meets the constraints. These conflict, by the largest entries of the certificate:{entries}"
+            )
+        if kind == Status.UNBOUNDED and (entries := largest_entries("x", self._leaves_at(self.x, place))):
+            return f"the objective improves without limit. Look for a missing constraint on what runs away:{entries}"
+        if kind == Status.INVALID_INPUT and (fault := self._leaves_at(self.fault, place)) and fault[""]:
+            paths = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(self.y)]
+            return describe_fault(int(fault[""]), paths) + "."
+        return ""

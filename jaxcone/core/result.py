@@ -1,16 +1,18 @@
 """What every result can do: say whether it is solved, print itself and explain a failure."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxcone.core.pytrees import record
+from jaxcone.core.pytrees import PyTree, record
 from jaxcone.core.status import Status, has_status
 
-_LISTED_INSTANCES = 8
+_LISTED_INSTANCES, _EXPLAINED_INSTANCES = 8, 3
+_LISTED_LEAVES, _LISTED_ENTRIES = 8, 3
 
 
 class SolveError(RuntimeError):
@@ -49,13 +51,33 @@ class Result:
         if isinstance(self.status, jax.core.Tracer):
             raise TypeError("raise_if_failed needs a concrete status: return the result from jit, vmap or grad first")
         status = np.asarray(self.status)
-        lines = [
-            f"{kind.name}{_instances(status == kind)}: {self.advice[kind]}."
-            for kind in Status
-            if kind != Status.SOLVED and (status == kind).any()
-        ]
+        lines = [self._report(kind, status == kind) for kind in Status if kind != Status.SOLVED and kind in status]
         if lines:
             raise SolveError("\n".join(lines))
+
+    def _report(self, kind: Status, failed: np.ndarray) -> str:
+        """The message for the instances of one status: the causes of the first few, or else the general advice."""
+        places = [tuple(place) for place in np.argwhere(failed)[:_EXPLAINED_INSTANCES].tolist()]
+        heading, causes = kind.name + _instances(failed), [self._cause(kind, place) for place in places]
+        if not all(causes):
+            return f"{heading}: {self.advice[kind]}."
+        if not failed.ndim:
+            return f"{heading}: {causes[0]}"
+        parts = [f"Instance {_index(place)}: {cause}" for place, cause in zip(places, causes, strict=True)]
+        return "\n".join([f"{heading}:", *parts]).replace("\n", "\n  ")
+
+    def _cause(self, kind: Status, place: tuple[int, ...]) -> str:
+        """What the fields tell of the failure of the instance at `place`, or nothing."""
+        return ""
+
+    def _leaves_at(self, field: PyTree, place: tuple[int, ...]) -> dict[str, np.ndarray]:
+        """One instance's leaves of a field by their paths, or none if the host cannot read them."""
+        found = {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(field)}
+        for leaf in found.values():
+            is_local = _is_concrete(leaf) and getattr(leaf, "is_fully_addressable", True)
+            if not is_local or leaf.shape[: len(place)] != np.shape(self.status):
+                return {}
+        return {path: np.asarray(leaf)[place] for path, leaf in found.items()}
 
     def __repr__(self) -> str:
         shown = [f"status={_describe_status(self.status)}"]
@@ -67,10 +89,32 @@ class Result:
         return f"{type(self).__name__}(\n" + "".join(f"  {line},\n" for line in shown) + ")"
 
 
+def largest_entries(name: str, leaves: dict[str, np.ndarray]) -> str:
+    """An indented line for each leaf, the largest first, with its largest entries. What is negligible is left out."""
+    sizes = {path: np.max(np.abs(leaf)) for path, leaf in leaves.items() if leaf.size}
+    largest = max(sizes.values(), default=np.float64(0))
+    floor, lines = largest * np.finfo(largest.dtype).eps ** 0.5, []
+    paths = sorted((path for path in sizes if sizes[path] > floor), key=lambda path: -sizes[path])
+    for path in paths[:_LISTED_LEAVES]:
+        leaf = leaves[path]
+        count, entries = int(np.sum(np.abs(leaf) > floor)), []
+        for flat in np.argsort(-np.abs(leaf), axis=None, kind="stable")[: min(count, _LISTED_ENTRIES)]:
+            index = [int(axis) for axis in np.unravel_index(flat, leaf.shape)]
+            entries.append(f"{name}{path}{index or ''} = {leaf.flat[flat]:.3g}")
+        lines.append(", ".join(entries) + (f" and {count - len(entries)} more" if count > len(entries) else ""))
+    if len(paths) > len(lines):
+        lines.append(f"and {len(paths) - len(lines)} more with smaller entries")
+    return "".join(f"\n  {line}" for line in lines)
+
+
+def _index(place: Sequence[int]) -> str:
+    return str(place[0]) if len(place) == 1 else str(tuple(place))
+
+
 def _instances(failed: np.ndarray) -> str:
     if failed.ndim == 0:
         return ""
-    places = [str(place[0]) if len(place) == 1 else str(tuple(place)) for place in np.argwhere(failed).tolist()]
+    places = [_index(place) for place in np.argwhere(failed).tolist()]
     more = ", ..." if len(places) > _LISTED_INSTANCES else ""
     return f" in {len(places)} of {failed.size} instances ({', '.join(places[:_LISTED_INSTANCES])}{more})"
 
