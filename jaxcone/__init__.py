@@ -8,7 +8,7 @@ from jaxcone.backend.choice import backend
 from jaxcone.backend.progress import progress
 from jaxcone.backend.spread import spread
 from jaxcone.cones import PSD, Exponential, Nonnegative, Power, SecondOrder, Zero
-from jaxcone.conic.diagnose import Diagnosis, diagnose
+from jaxcone.conic.diagnose import Diagnosis
 from jaxcone.conic.prepare import prepare
 from jaxcone.conic.program import Program
 from jaxcone.conic.setup import Setup, setup
@@ -16,6 +16,7 @@ from jaxcone.conic.solve import Solution, solve
 from jaxcone.core.history import History
 from jaxcone.core.result import Result, SolveError
 from jaxcone.core.status import Status
+from jaxcone.diagnosis import diagnose
 from jaxcone.feasibility.find_feasible import FeasibilityResult, find_feasible
 from jaxcone.feasibility.find_interior import InteriorResult, find_interior
 from jaxcone.feasibility.max_margin import MarginResult, max_margin

@@ -1,4 +1,4 @@
-"""`diagnose`: whether to trust the derivative at a solution."""
+"""Whether to trust the derivative at the solution of a cone program."""
 
 import dataclasses
 from typing import Any
@@ -19,17 +19,18 @@ from jaxcone.conic.method import ConicMethod
 from jaxcone.conic.problem import ConicProblem
 from jaxcone.conic.program import Program
 from jaxcone.conic.run import checked_method
+from jaxcone.conic.sensitivity import attach_derivatives
 from jaxcone.conic.solution import Solution
-from jaxcone.conic.standard_form import StandardForm, checked_point
+from jaxcone.conic.standard_form import StandardForm, checked, checked_point
 from jaxcone.core.inputs import as_scalar
 from jaxcone.core.numerics import largest_entry, or_one
-from jaxcone.core.pytrees import record, zero_unless
+from jaxcone.core.pytrees import PyTree, record, zero_unless
 from jaxcone.core.status import has_derivative
 
 
 @record
 class Diagnosis:
-    """The result of `diagnose`. Its figures are for the program rescaled to data of size 1, and NaN without a solution.
+    """The result of `diagnose`. Its figures are for data rescaled to size 1, and NaN without a derivative.
 
     Attributes:
         margin: how far the solution is from a kink. On inequalities it is the least of all positive slacks and duals,
@@ -46,21 +47,21 @@ class Diagnosis:
     doubtful: Array
 
 
-def diagnose(
+def diagnose_solution(
     program: Program, result: Solution, *, smoothing: Any = None, method: ConicMethod | None = None
 ) -> Diagnosis:
-    """Judge the derivative of `result`, which `solve` gave for `program` and these keywords. For a batch, use `vmap`.
-
-    It costs about as much as a gradient, and has no derivative of its own. For a result of `minimize`, pass the
-    program of `formulate`.
-    """
+    """Judge the derivative of `result`, which `solve` gave for `program` and these keywords."""
     checked_method("diagnose", method)
     program, method = admitted(program, method)
-    if not isinstance(result, Solution):
-        raise TypeError(f"result: got {type(result).__name__}, expected the Solution that solve returned")
     point = checked_point("result", program, ravel_pytree(result.x)[0], result.s, result.y)
     smoothing = None if smoothing is None else as_scalar("smoothing", smoothing, program.c.dtype)
     return _diagnose(program, point, has_derivative(result.status), smoothing)
+
+
+def diagnose_near(program: Program, x: Array, s: PyTree, y: PyTree, ok: Array) -> Diagnosis:
+    """Judge the derivative that `attach_derivatives` gives to this point."""
+    program, x, s, y = jax.lax.stop_gradient((checked(program), x, s, y))
+    return _diagnose(program, attach_derivatives(program, x, s, y, ok)[:3], ok, None)
 
 
 @jax.jit

@@ -73,12 +73,19 @@ def max_margin(
         >>> round(float(max_margin([[0.8, 0.6], [-0.8, 0.6]]).margin), 3)
         0.6
     """
+    return widest(*checked_margin(A, cone, mask, method, tol, max_steps, history))
+
+
+def checked_margin(
+    A: PyTree, cone: PyTree, mask: PyTree, method: Any, tol: Any, max_steps: Any, history: Any = None
+) -> tuple[HomogeneousSystem, Controls]:
+    """The arguments of `widest`, from those of `max_margin`. Raises for a wrong shape, structure or type."""
     system = read_system(A, cone, mask)
     if not system.is_dense:
         raise TypeError("A: max_margin needs a dense matrix; find_feasible takes a sparse one or a LinearMap")
     if method is not None:
         expect_method("max_margin", method, MARGIN_METHODS)
-    return widest(system, Controls.of(method, tol, max_steps, history, system.dtype))
+    return system, Controls.of(method, tol, max_steps, history, system.dtype)
 
 
 @jax.jit
@@ -111,15 +118,31 @@ def _widest_instance(system: HomogeneousSystem, controls: Controls) -> MarginRes
 
 
 def _differentiable(system: HomogeneousSystem, result: MarginResult) -> tuple[Array, Array, PyTree]:
-    """The fields from the program max t with Ax/ρ − te in the cone and ‖x‖ ≤ 1, for the constant ρ that makes t = 1."""
+    """The fields as functions of A, through `margin_program`."""
+    program, point, s, y, ok = margin_program(system, result)
+    point, _, y, value = attach_derivatives(program, point, s, y, ok)
+    weights = system.layout.split("weights", result.weights)
+    for place, leaf in zip(_places(system), y[1:], strict=True):
+        weights[place] = leaf
+    return point[:-1], -jnp.where(ok, result.margin, 1) * value, system.layout.join(weights)
+
+
+def _places(system: HomogeneousSystem) -> list[int]:
+    return sorted(system.places(interior=True) + system.places(interior=False))
+
+
+def margin_program(system: HomogeneousSystem, result: MarginResult) -> tuple[Program, Array, PyTree, PyTree, Array]:
+    """The program max t with Ax/ρ − te in the cone and ‖x‖ ≤ 1, for the constant ρ that makes t = 1.
+
+    With it come its x, s and y at `result`, and whether they have a derivative.
+    """
     ok = has_derivative(result.status) & (result.margin > 0)
     rho, x, one = jnp.where(ok, result.margin, 1), result.x, jnp.ones(1, system.dtype)
     point, weights = jnp.concatenate([x, one]), system.layout.split("weights", result.weights)
     ball = -jnp.eye(system.size + 1, k=-1, dtype=system.dtype)
     cones, A, b = [SecondOrder()], [ball], [jnp.concatenate([one, jnp.zeros_like(x)])]
     s, y = [jnp.concatenate([one, x])], [jnp.concatenate([one, -x])]
-    places = sorted(system.places(interior=True) + system.places(interior=False))
-    for place in places:
+    for place in _places(system):
         cone, rows = system.layout.cones[place], system.maps[place].array  # type: ignore[union-attr]
         live = by_cone(system.active[place] & ok, rows.shape[:-1])
         identity = cone.identity(jnp.zeros_like(weights[place]))
@@ -131,7 +154,4 @@ def _differentiable(system: HomogeneousSystem, result: MarginResult) -> tuple[Ar
         s.append(slack if cone.has_interior else jnp.zeros_like(slack))
         y.append(weights[place])
     cost = jnp.concatenate([jnp.zeros_like(x), -one])
-    point, _, y, value = attach_derivatives(Program(cost, A, b, cones), point, s, y, ok)
-    for place, leaf in zip(places, y[1:], strict=True):
-        weights[place] = leaf
-    return point[:-1], -rho * value, system.layout.join(weights)
+    return Program(cost, A, b, cones), point, s, y, ok

@@ -115,6 +115,23 @@ def separate(
         >>> bool(separate([[1, 1], [-1, -1], [1, -1], [-1, 1]], [0, 0, 1, 1], Polynomial(2)).ok)
         True
     """
+    arguments = X, labels, kernel, mask, best_margin, method, tol, max_steps, block_size, history
+    return _separate(*checked_separation(*arguments))
+
+
+def checked_separation(
+    X: Any,
+    labels: Any,
+    kernel: Any,
+    mask: Any,
+    best_margin: bool,
+    method: Any,
+    tol: Any,
+    max_steps: Any,
+    block_size: Any = None,
+    history: Any = None,
+) -> tuple[Labelled, Controls]:
+    """The data and options of `separate`. Raises for a wrong shape or type."""
     dtype = working_dtype([X])
     X = as_points("X", X, dtype)
     kernel = as_kernel(kernel, X.shape[1], dtype)
@@ -130,7 +147,7 @@ def separate(
     live = as_mask("mask", mask, len(X))
     signs, valid = as_signs("labels", labels, live, dtype)
     data = Labelled(X, signs, live, valid, kernel, block_size and int(block_size), bool(best_margin))
-    return _separate(data, Controls.of(method, tol, max_steps, history, dtype))
+    return data, Controls.of(method, tol, max_steps, history, dtype)
 
 
 @jax.jit

@@ -75,13 +75,18 @@ class Separator(NamedTuple):
         )
 
 
-def by_features(data: Labelled, controls: Controls) -> Separator:
-    """Separate by the linear kernel, as the system yᵢ·xᵢ·w > 0, which keeps digits that a Gram matrix would lose."""
+def signed_rows(data: Labelled) -> tuple[Array, Array]:
+    """The lengths of the points, and the unit rows yᵢ·xᵢ/‖xᵢ‖."""
     sizes = lax.stop_gradient(Dense(data.X).row_norms())
     nonzero = (sizes > 0)[:, None]
     scaled = jnp.where(nonzero, data.X / jnp.where(nonzero, sizes[:, None], 1), 1)
     norms = jnp.sqrt(jnp.sum(scaled**2, 1))
-    lengths, rows = sizes * norms, jnp.where(nonzero, scaled * (data.signs / norms)[:, None], 0)
+    return sizes * norms, jnp.where(nonzero, scaled * (data.signs / norms)[:, None], 0)
+
+
+def by_features(data: Labelled, controls: Controls) -> Separator:
+    """Separate by the linear kernel, as the system yᵢ·xᵢ·w > 0, which keeps digits that a Gram matrix would lose."""
+    lengths, rows = signed_rows(data)
     system = read_system(rows, Nonnegative(), data.live & data.valid)
     run: Any
     if data.best:
@@ -112,7 +117,7 @@ def by_features(data: Labelled, controls: Controls) -> Separator:
 
 def by_kernel(data: Labelled, controls: Controls) -> Separator:
     """Separate by any kernel but the linear one, in the inner product of the normalised, signed Gram matrix."""
-    found, weights = per_instance(_by_kernel, data, controls)
+    found, weights = per_instance(find_by_kernel, data, controls)
     if not data.best:
         return found
     ok = has_derivative(found.status) & (found.margin > 0)
@@ -127,7 +132,8 @@ def _factors(data: Labelled) -> tuple[Array, Array]:
     return diagonal, jnp.where(usable, data.signs * lax.rsqrt(jnp.where(usable, diagonal, 1)), 0)
 
 
-def _by_kernel(data: Labelled, controls: Controls) -> tuple[Separator, Array]:
+def find_by_kernel(data: Labelled, controls: Controls) -> tuple[Separator, Array]:
+    """The result for one instance, and the convex weights on its points."""
     (diagonal, factors), tol = _factors(data), controls.tol
     valid = data.valid & jnp.all(((diagonal >= 0) & (diagonal < jnp.inf)) | ~data.live)
     gram = Gram.of(data.kernel, data.X, factors, data.block)
@@ -160,11 +166,20 @@ def _by_kernel(data: Labelled, controls: Controls) -> tuple[Separator, Array]:
 
 
 def _widest_near(data: Labelled, weights: Array, margin: Array, ok: Array) -> tuple[Array, Array]:
-    """The widest margin and its coefficients as functions of the data, through min ½pᵀGp over the simplex.
+    """The widest margin and its coefficients as functions of the data, through `kernel_program`."""
+    data = where(ok, data, lax.stop_gradient(data))
+    (program, p, s, y), index, rest = kernel_program(data, weights, margin, ok)
+    p, _, _, value = attach_derivatives(program, p, s, y, ok)
+    rho = lax.stop_gradient(jnp.where(ok, margin, 1)) * jnp.sqrt(2 * jnp.where(ok, value, 0.5))
+    alpha = (rest * p[-1]).at[index].set(p[: len(index)])
+    return rho, jnp.where(ok, alpha * _factors(data)[1] / rho, 0)
+
+
+def kernel_program(data: Labelled, weights: Array, margin: Array, ok: Array) -> tuple[Any, Array, Array]:
+    """The program min ½pᵀGp over the simplex with its x, s and y, the points of its rows, and the others' shares.
 
     Past `_SUPPORT` points the lightest ones make up a single row, in fixed shares.
     """
-    data = where(ok, data, lax.stop_gradient(data))
     kernel, X, count = data.kernel, data.X, len(weights)
     factors, rho = _factors(data)[1], lax.stop_gradient(jnp.where(ok, margin, 1))
     index = lax.top_k(weights, _SUPPORT)[1] if count > _SUPPORT else jnp.arange(count)
@@ -185,7 +200,4 @@ def _widest_near(data: Labelled, weights: Array, margin: Array, ok: Array) -> tu
     # Each point either carries weight or has room to spare.
     carries = p * len(p) > excess
     p, excess = jnp.where(carries, p, 0), jnp.where(carries, 0, excess)
-    p, _, _, value = attach_derivatives(program, p, (0 * one, p), (-one, excess), ok)
-    rho *= jnp.sqrt(2 * jnp.where(ok, value, 0.5))
-    alpha = (rest * p[-1]).at[index].set(p[: len(index)])
-    return rho, jnp.where(ok, alpha * factors / rho, 0)
+    return (program, p, (0 * one, p), (-one, excess)), index, rest

@@ -71,6 +71,13 @@ def enclosing_ball(
 
     The centre, the radius and the weights have derivatives with respect to `points` and `radii`.
     """
+    return _enclosing_ball(*checked_ball(points, radii, mask, method, tol, max_steps, history))
+
+
+def checked_ball(
+    points: Any, radii: Any, mask: Any, method: Any, tol: Any, max_steps: Any, history: Any = None
+) -> tuple[Array, Array | None, Array, Options]:
+    """The points, radii, mask and options of `enclosing_ball`. Raises for a wrong shape or type."""
     dtype = working_dtype([points, radii])
     points = as_points("points", points, dtype)
     if radii is not None:
@@ -78,28 +85,35 @@ def enclosing_ball(
         radii = jnp.broadcast_to(radii, points.shape[:1]) if radii.ndim == 0 else radii
         expect_shape("radii", radii, points.shape[:1], "one for each point, or a scalar")
     options = Options.of("enclosing_ball", dtype, method, tol, max_steps, history)
-    return _enclosing_ball(points, radii, as_mask("mask", mask, len(points)), options)
+    return points, radii, as_mask("mask", mask, len(points)), options
 
 
 @jax.jit
 def _enclosing_ball(points: Array, radii: Array | None, mask: Array, options: Options) -> Ball:
-    ball, support = per_instance(_solve_one, points, radii, mask, options)
+    ball, support = per_instance(find_ball, points, radii, mask, options)
     fields = {name: getattr(ball, name) for name in ("center", "radius", "lower_bound", "weights")}
     return dataclasses.replace(ball, **graft(fields, _differentiable, points, radii, mask, ball, support))
 
 
 def _differentiable(points: Array, radii: Array | None, mask: Array, ball: Ball, support: Any) -> dict[str, Array]:
     """The fields as functions of the data, through the optimality conditions on the support."""
-    ok = has_derivative(ball.status)
-    if support is None:
-        ball, support = per_instance(_solve_one, points, radii, mask, Options.exact(points.dtype))
-    root = ball_on_support(points, radii, support.rows, Root(ball.center, ball.radius, support.weights), ok)
-    weights = Support(support.rows, root.weights).spread(len(points))
+    rows, root, ok = ball_face(points, radii, mask, ball, support)
+    root = ball_on_support(points, radii, rows, root, ok)
+    weights = Support(rows, root.weights).spread(len(points))
     fields = {"center": root.vector, "radius": root.scalar, "lower_bound": root.scalar, "weights": weights}
     return zero_unless(ok, fields)
 
 
-def _solve_one(points: Array, radii: Array | None, mask: Array, options: Options) -> tuple[Ball, Support | None]:
+def ball_face(points: Array, radii: Array | None, mask: Array, ball: Ball, support: Any) -> tuple[Array, Root, Array]:
+    """The rows and the root that the derivative is taken at, and whether there is one."""
+    ok = has_derivative(ball.status)
+    if support is None:
+        ball, support = per_instance(find_ball, points, radii, mask, Options.exact(points.dtype))
+    return support.rows, Root(ball.center, ball.radius, support.weights), ok
+
+
+def find_ball(points: Array, radii: Array | None, mask: Array, options: Options) -> tuple[Ball, Support | None]:
+    """The result for one instance, with its support if the method is the exact one."""
     estimate, valid, claim, steps, history = search(Balls.of(points, radii, mask), options)
     ball = Ball(
         earned_status(valid, claim, (estimate.error <= options.tol, Status.SOLVED)),

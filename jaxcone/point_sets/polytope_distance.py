@@ -73,6 +73,13 @@ def polytope_distance(
     Hulls that meet are `SOLVED`, with a common point and derivatives of zero. Otherwise every field has derivatives
     with respect to P and Q.
     """
+    return _polytope_distance(*checked_hulls(P, Q, mask, method, tol, max_steps, history))
+
+
+def checked_hulls(
+    P: Any, Q: Any, mask: Any, method: Any, tol: Any, max_steps: Any, history: Any = None
+) -> tuple[Array, Array, tuple[Array, Array], Options]:
+    """The points, masks and options of `polytope_distance`. Raises for a wrong shape or type."""
     dtype = working_dtype([P, Q])
     P, Q = as_points("P", P, dtype), as_points("Q", Q, dtype)
     if P.shape[1] != Q.shape[1]:
@@ -81,13 +88,17 @@ def polytope_distance(
     if not (isinstance(mask, tuple | list) and len(mask) == 2):
         raise TypeError(f"mask: got {type(mask).__name__}, expected a pair: one mask for P and one for Q")
     masks = as_mask("mask[0]", mask[0], len(P)), as_mask("mask[1]", mask[1], len(Q))
-    return _polytope_distance(P, Q, masks, Options.of("polytope_distance", dtype, method, tol, max_steps, history))
+    return P, Q, masks, Options.of("polytope_distance", dtype, method, tol, max_steps, history)
+
+
+def joined(P: Array, Q: Array, masks: tuple[Array, Array]) -> tuple[Array, Array]:
+    """All the points, and their signs: +1 in P, −1 in Q and 0 where masked."""
+    return jnp.concatenate([P, Q]), jnp.concatenate([masks[0].astype(P.dtype), -masks[1].astype(P.dtype)])
 
 
 @jax.jit
 def _polytope_distance(P: Array, Q: Array, masks: tuple[Array, Array], options: Options) -> Distance:
-    points = jnp.concatenate([P, Q])
-    signs = jnp.concatenate([masks[0].astype(P.dtype), -masks[1].astype(P.dtype)])
+    points, signs = joined(P, Q, masks)
     result, support = per_instance(_solve_one, points, signs, options)
     fields = {name: getattr(result, name) for name in ("distance", "lower_bound", "direction", "nearest", "weights")}
     fields = graft(fields, _differentiable, points, signs, result, support)

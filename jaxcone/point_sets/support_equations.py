@@ -4,6 +4,7 @@ The tight rows are affinely independent, so the equations have one solution even
 or cospherical points. A derivative costs dimension × support², whatever the number of points.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -24,6 +25,17 @@ class Root(NamedTuple):
     weights: Array
 
 
+class Equations(NamedTuple):
+    """The four arguments of `implicit`, in coordinates about `origin` in which `unit` is 1."""
+
+    start: Root
+    residual: Callable[[PyTree, Root], Root]
+    data: PyTree
+    factorize: Callable[[PyTree, Root], tuple[Solver, Solver]]
+    origin: Array
+    unit: Array
+
+
 def _local(points: Array, tight: Array, origin: Array) -> tuple[Array, Array]:
     """The tight points about `origin`, in a unit that makes them of size 1, and that unit."""
     offsets = jnp.where(tight[:, None], points - origin[None], 0)
@@ -33,11 +45,19 @@ def _local(points: Array, tight: Array, origin: Array) -> tuple[Array, Array]:
 
 def ball_on_support(points: Array, radii: Array | None, rows: Array, root: Root, ok: Array) -> Root:
     """`root` as a function of the points and radii of `rows`. It is constant unless `ok`."""
+    start, residual, data, factorize, _, unit = ball_equations(points, radii, rows, root, ok)
+    center, growth, weights = implicit(start, residual, data, factorize)
+    return Root(unit * center, unit * growth, weights)
+
+
+def ball_equations(points: Array, radii: Array | None, rows: Array, root: Root, ok: Array) -> Equations:
+    """The equations of the ball that touches `rows`. Their unknowns are the changes of `root`'s centre and radius."""
     root = lax.stop_gradient(root)
     tight = ok & (root.weights > 0)
     alone, supporting = jnp.sum(tight) == 1, points[rows]
     origin = lax.stop_gradient(jnp.where(alone, supporting[jnp.argmax(tight)], root.vector))
     local, unit = _local(supporting, tight, origin)
+    unit = jnp.where(alone, or_one(root.scalar), unit)
     gaps = jnp.where(tight, root.scalar - (0 if radii is None else radii[rows]), 0) / unit
 
     def residual(data: PyTree, root: Root) -> Root:
@@ -53,8 +73,7 @@ def ball_on_support(points: Array, radii: Array | None, rows: Array, root: Root,
         return _solvers(local, ones, jnp.where(alone, ones, gaps), tight)
 
     start = Root(jnp.zeros_like(origin), jnp.zeros_like(unit), jnp.where(tight, root.weights, 0))
-    center, growth, weights = implicit(start, residual, (local, gaps, tight, alone), factorize)
-    return Root(unit * center, unit * growth, weights)
+    return Equations(start, residual, (local, gaps, tight, alone), factorize, origin, unit)
 
 
 def slab_on_support(
@@ -64,16 +83,24 @@ def slab_on_support(
 
     `rows` lie on the margin. For a soft margin, `fixed` has the weights of all other points.
     """
+    start, residual, data, factorize, origin, unit = slab_equations(points, signs, rows, root, ok, fixed)
+    w, b, weights = implicit(start, residual, data, factorize)
+    w, weights, others = w / unit, weights / unit / unit, 0 if fixed is None else jnp.sum(jnp.where(ok, fixed, 0))
+    return Root(w, b - dot(origin, w), weights), others + jnp.sum(weights)
+
+
+def slab_equations(points: Array, signs: Array, rows: Array, root: Root, ok: Array, fixed: Array | None) -> Equations:
+    """The equations of the slab whose margin holds `rows`. The arguments are those of `slab_on_support`."""
     root = lax.stop_gradient(root)
     tight = ok & (root.weights > 0)
     supporting, labels = points[rows], jnp.where(tight, signs[rows], 0)
     origin = finite_or_zero(lax.stop_gradient(supporting[jnp.argmax(tight)]), ok)
     local, unit = _local(supporting, tight, origin)
-    pull, balance, total = jnp.zeros_like(origin), jnp.zeros_like(unit), jnp.zeros_like(unit)
+    pull, balance = jnp.zeros_like(origin), jnp.zeros_like(unit)
     if fixed is not None:
         fixed = jnp.where(ok, fixed, 0)
         pull = unit * dot(fixed * signs, jnp.where((fixed > 0)[:, None], points - origin[None], 0))
-        balance, total = unit * unit * dot(fixed, signs), jnp.sum(fixed)
+        balance = unit * unit * dot(fixed, signs)
 
     def residual(data: PyTree, root: Root) -> Root:
         (signed, labels, pull, balance, tight), (w, b, weights) = data, root
@@ -89,9 +116,7 @@ def slab_on_support(
     if fixed is not None:  # An interior point is not exact. The equations are linear, so one step makes it so.
         still = lax.stop_gradient(data)
         start = add_scaled(start, -1, zero_unless(ok, factorize(still, start)[0](residual(still, start))))
-    w, b, weights = implicit(start, residual, data, factorize)
-    w, weights = w / unit, weights / unit / unit
-    return Root(w, b - dot(origin, w), weights), total + jnp.sum(weights)
+    return Equations(start, residual, data, factorize, origin, unit)
 
 
 def _solvers(Z: Array, E: Array, F: Array, tight: Array) -> tuple[Solver, Solver]:

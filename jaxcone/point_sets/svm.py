@@ -68,6 +68,13 @@ def svm(
 
     `w`, `b`, `margin`, `value` and `weights` have derivatives with respect to `X` and `C`.
     """
+    return _svm(*checked_svm(X, labels, C, mask, method, tol, max_steps, history))
+
+
+def checked_svm(
+    X: Any, labels: Any, C: Any, mask: Any, method: Any, tol: Any, max_steps: Any, history: Any = None
+) -> tuple[Array, Array, Array, Array, Options, bool, bool]:
+    """The arguments of `find_slab`, from those of `svm`. Raises for a wrong shape or type."""
     dtype = working_dtype([X])
     X = as_points("X", X, dtype)
     signs, valid = as_signs("labels", labels, as_mask("mask", mask, len(X)), dtype)
@@ -81,13 +88,18 @@ def svm(
         _soft_method(options.method)
     if hard and soft and options.history is not None and not options.is_exact:
         raise TypeError("history: with a traced C it is kept by the default method only")
-    return _svm(X, signs, valid, penalty, options, hard, soft)
+    return X, signs, valid, penalty, options, hard, soft
+
+
+def find_slab(X: Array, signs: Array, valid: Array, C: Array, options: Options, hard: bool, soft: bool) -> Margin:
+    """The margin without its derivatives. `valid` is about the labels, and `hard` and `soft` say what C may ask for."""
+    solver = _either_margin if hard and soft else _hard_margin if hard else _soft_margin
+    return per_instance(solver, X, signs, valid, C, options)
 
 
 @functools.partial(jax.jit, static_argnums=(5, 6))
 def _svm(X: Array, signs: Array, valid: Array, C: Array, options: Options, hard: bool, soft: bool) -> Classifier:
-    solver = _either_margin if hard and soft else _hard_margin if hard else _soft_margin
-    result, support, scaling = per_instance(solver, X, signs, valid, C, options)
+    result, support, scaling = find_slab(X, signs, valid, C, options, hard, soft)
     fields = {name: getattr(result, name) for name in _DIFFERENTIABLE}
     surrogate = functools.partial(_differentiable, hard=hard)
     return dataclasses.replace(result, **graft(fields, surrogate, X, signs, C, result, support, scaling))
@@ -97,6 +109,19 @@ def _differentiable(
     X: Array, signs: Array, C: Array, result: Classifier, support: Any, scaling: Array | None, *, hard: bool
 ) -> dict[str, Array]:
     """The fields as functions of X and C, through the optimality conditions on the margin."""
+    rows, root, ok, fixed = slab_face(X, signs, C, result, support, scaling, hard)
+    root, total = slab_on_support(X, signs, rows, root, ok, fixed)
+    square = jnp.sum(root.vector**2)
+    margin, value = jax.lax.rsqrt(or_one(square)), total - square / 2
+    weights = Support(rows, root.weights).spread(len(X)) + (0 if fixed is None else fixed)
+    values = (root.vector, root.scalar, margin, margin, value, value, weights)
+    return zero_unless(ok, dict(zip(_DIFFERENTIABLE, values, strict=True)))
+
+
+def slab_face(
+    X: Array, signs: Array, C: Array, result: Classifier, support: Any, scaling: Array | None, hard: bool
+) -> tuple[Array, Root, Array, Array | None]:
+    """The rows and the root that the derivative is taken at, whether there is one, and any weights off the margin."""
     ok, fixed = has_derivative(result.status) & (result.margin > 0), None
     if hard and support is None:
         is_hard = jnp.inf == C
@@ -108,12 +133,7 @@ def _differentiable(
         on_margin, shares = per_instance(soft_face, X, signs, found, scaling, C, is_soft)
         support = on_margin if support is None else where(is_soft, on_margin, support)
         fixed = jnp.where(is_soft, C, 0) * jnp.where(is_soft, shares, 0)
-    root, total = slab_on_support(X, signs, support.rows, Root(result.w, result.b, support.weights), ok, fixed)
-    square = jnp.sum(root.vector**2)
-    margin, value = jax.lax.rsqrt(or_one(square)), total - square / 2
-    weights = Support(support.rows, root.weights).spread(len(X)) + (0 if fixed is None else fixed)
-    values = (root.vector, root.scalar, margin, margin, value, value, weights)
-    return zero_unless(ok, dict(zip(_DIFFERENTIABLE, values, strict=True)))
+    return support.rows, Root(result.w, result.b, support.weights), ok, fixed
 
 
 def _either_margin(X: Array, signs: Array, valid: Array, C: Array, options: Options) -> Margin:
