@@ -131,8 +131,7 @@ def _judge(
     start, eps = equations.start, float(jnp.finfo(size.dtype).eps)
     solve = equations.factorize(equations.data, start)[0]
     unmet, jacobian = jax.linearize(functools.partial(equations.residual, equations.data), start)
-    noise = jnp.asarray(np.random.default_rng(0).normal(size=tight.size), size.dtype)
-    probe = Root(jnp.zeros_like(start.vector), jnp.ones_like(size), jnp.where(tight, noise, 0))
+    probe = Root(jnp.zeros_like(start.vector), jnp.ones_like(size), jnp.where(tight, _noise(start.weights), 0))
     step, response = solve(unmet), solve(probe)
 
     now, slope = jax.linearize(room, start)
@@ -141,9 +140,23 @@ def _judge(
     error = change + mismatch + eps * size * (1 + sensitivity)
     missed = add_scaled(jacobian(response), -1, probe)
     sums = largest_entry(missed.vector, missed.scalar) / jnp.maximum(largest_entry(response.weights), 1)
-    residual = largest_entry(sums, missed.weights) / largest_entry(*probe)
+    residual = jnp.maximum(largest_entry(sums, missed.weights) / largest_entry(*probe), _lost_digits(equations))
 
-    loose = eps ** (1 / 3)
-    sound = (residual <= loose) & (error <= margin / 4) & (error <= loose)
+    # The residual is one sample of a rounding, which in another direction can be a hundred times as large.
+    sound = (residual <= eps**0.6) & (error <= margin / 4) & (error <= eps ** (1 / 3))
     margin, error, residual = (jnp.where(ok, figure, jnp.nan) for figure in (margin, error, residual))
     return Diagnosis(margin, error, residual, ~(ok & sound))
+
+
+def _lost_digits(equations: Equations) -> Array:
+    """The relative error of the derivative of the centre or of w along a random change of the points, by refinement."""
+    start, residual, (points, *rest), factorize, _, _ = equations
+    solve = factorize(equations.data, start)[0]
+    rhs = jax.jvp(lambda points: residual((points, *rest), start), (points,), (points * _noise(points),))[1]
+    change = solve(rhs)
+    met = jax.jvp(functools.partial(residual, equations.data), (start,), (change,))[1]
+    return largest_entry(solve(add_scaled(rhs, -1, met)).vector) / or_one(largest_entry(change.vector))
+
+
+def _noise(like: Array) -> Array:
+    return jnp.asarray(np.random.default_rng(0).normal(size=like.shape), like.dtype)

@@ -26,7 +26,7 @@ class Root(NamedTuple):
 
 
 class Equations(NamedTuple):
-    """The four arguments of `implicit`, in coordinates about `origin` in which `unit` is 1."""
+    """The four arguments of `implicit`, in coordinates about `origin` with `unit` for 1. `data[0]` has the points."""
 
     start: Root
     residual: Callable[[PyTree, Root], Root]
@@ -36,10 +36,10 @@ class Equations(NamedTuple):
     unit: Array
 
 
-def _local(points: Array, tight: Array, origin: Array) -> tuple[Array, Array]:
+def _local(points: Array, tight: Array, origin: Array, at_least: Array | float = 0.0) -> tuple[Array, Array]:
     """The tight points about `origin`, in a unit that makes them of size 1, and that unit."""
     offsets = jnp.where(tight[:, None], points - origin[None], 0)
-    unit = or_one(lax.stop_gradient(jnp.max(jnp.abs(offsets))))
+    unit = or_one(lax.stop_gradient(jnp.maximum(jnp.max(jnp.abs(offsets)), at_least)))
     return offsets / unit, unit
 
 
@@ -56,8 +56,7 @@ def ball_equations(points: Array, radii: Array | None, rows: Array, root: Root, 
     tight = ok & (root.weights > 0)
     alone, supporting = jnp.sum(tight) == 1, points[rows]
     origin = lax.stop_gradient(jnp.where(alone, supporting[jnp.argmax(tight)], root.vector))
-    local, unit = _local(supporting, tight, origin)
-    unit = jnp.where(alone, or_one(root.scalar), unit)
+    local, unit = _local(supporting, tight, origin, jnp.where(alone, root.scalar, 0))
     gaps = jnp.where(tight, root.scalar - (0 if radii is None else radii[rows]), 0) / unit
 
     def residual(data: PyTree, root: Root) -> Root:
@@ -122,18 +121,25 @@ def slab_equations(points: Array, signs: Array, rows: Array, root: Root, ok: Arr
 def _solvers(Z: Array, E: Array, F: Array, tight: Array) -> tuple[Solver, Solver]:
     """Solvers for [[I, 0, −Zᵀ], [0, 0, −Eᵀ], [−Z, −F, 0]] and its transpose. A spare slot has a row of the identity.
 
-    They work from a QR factorisation of [Z, E]ᵀ, since ZZᵀ would square the condition number of raw features.
+    They work from a QR factorisation of [Z, E]ᵀ, since ZZᵀ would square the condition number of raw features. Its
+    rounding spreads from large features to small ones, and from large weights to w, so each solve is refined.
     """
 
     def solve(E: Array, F: Array, rhs: Root) -> Root:
-        with jax.default_matmul_precision("highest"):
-            Q, R = jnp.linalg.qr(jnp.concatenate([Z.T, E[None], jnp.diag((~tight).astype(Z.dtype))]))
+        def once(rhs: Root) -> Root:
             right = jnp.where(tight, -rhs.weights - Z @ rhs.vector - E * rhs.scalar, rhs.weights)
-            free, along = solve_triangular(R, right, trans=1), solve_triangular(R, F, trans=1)
+            free = solve_triangular(R, right, trans=1)
             # With no point on the margin, nothing determines b, and it stays.
             slope = Q[Z.shape[1]] @ along
             scalar = jnp.where(jnp.any(tight), (Q[Z.shape[1]] @ free + rhs.scalar) / slope, 0)
             mix = free - scalar * along
             return Root(rhs.vector + Q[: Z.shape[1]] @ mix, scalar, solve_triangular(R, mix))
+
+        with jax.default_matmul_precision("highest"):
+            Q, R = jnp.linalg.qr(jnp.concatenate([Z.T, E[None], jnp.diag((~tight).astype(Z.dtype))]))
+            along = solve_triangular(R, F, trans=1)
+            vector, scalar, weights = first = once(rhs)
+            met = Root(vector - weights @ Z, -weights @ E, jnp.where(tight, -Z @ vector - F * scalar, weights))
+            return add_scaled(first, 1, once(add_scaled(rhs, -1, met)))
 
     return lambda rhs: solve(E, F, rhs), lambda rhs: solve(F, E, rhs)

@@ -1,6 +1,7 @@
 """`diagnose` on balls, slabs and margins, against differences of the answers in float64."""
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -56,10 +57,16 @@ def instances(call):
     return X, C, rng.normal(size=X.shape)
 
 
+@functools.cache
+def differentiated(call):
+    """A batch's answers, their slopes along a direction, and their diagnoses."""
+    return jax.jit(jax.vmap(lambda X, C, dX: jax.jvp(lambda X: call(X, C), (X,), (dX,), has_aux=True)))
+
+
 @pytest.mark.parametrize("call", [ball, distance, classifier, margin])
 def test_good_derivatives_pass_and_ties_and_failures_do_not(call):
     X, C, direction = instances(call)
-    run = jax.jit(jax.vmap(lambda X, C, dX: jax.jvp(lambda X: call(X, C), (X,), (dX,), has_aux=True)))
+    run = differentiated(call)
     behind, here, ahead = (np.asarray(run(X + t * direction, C, direction)[0]) for t in (-STEP, 0, STEP))
     central, kink = (ahead - behind) / (2 * STEP), np.abs(ahead - 2 * here + behind).max(1) / STEP > 1e-2
     assert kink[COUNT:-1].any()
@@ -70,6 +77,17 @@ def test_good_derivatives_pass_and_ties_and_failures_do_not(call):
         assert found.margin.dtype == dtype and np.isnan(found.margin[-1])
         assert not passed[COUNT:].any() and not passed[kink].any() and passed.sum() >= COUNT - 2
         np.testing.assert_allclose(slopes[passed], central[passed], atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize(("ratio", "least"), [(1e3, COUNT - 2), (1e4, 0), (1e5, 0)])
+def test_uneven_features_in_float32_have_a_right_derivative_or_are_doubted(ratio, least):
+    X, C, direction = instances(classifier)
+    run, X, direction = differentiated(classifier), X * [[[1, ratio]]], direction * [[[1, ratio]]]
+    behind, ahead = (np.asarray(run(X + t * direction, C, direction)[0]) for t in (-STEP, STEP))
+    _, slopes, found = jax.device_get(run(*map(np.float32, (X, C, direction))))
+    passed = ~found.doubtful
+    assert passed.sum() >= least
+    np.testing.assert_allclose(slopes[passed], ((ahead - behind) / (2 * STEP))[passed], atol=2e-3, rtol=2e-3)
 
 
 def test_a_ball_of_balls_and_a_result_of_other_data():
