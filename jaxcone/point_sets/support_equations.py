@@ -4,6 +4,7 @@ The tight rows are affinely independent, so the equations have one solution even
 or cospherical points. A derivative costs dimension × support², whatever the number of points.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -24,20 +25,38 @@ class Root(NamedTuple):
     weights: Array
 
 
-def _local(points: Array, tight: Array, origin: Array) -> tuple[Array, Array]:
+class Equations(NamedTuple):
+    """The four arguments of `implicit`, in coordinates about `origin` with `unit` for 1. `data[0]` has the points."""
+
+    start: Root
+    residual: Callable[[PyTree, Root], Root]
+    data: PyTree
+    factorize: Callable[[PyTree, Root], tuple[Solver, Solver]]
+    origin: Array
+    unit: Array
+
+
+def _local(points: Array, tight: Array, origin: Array, at_least: Array | float = 0.0) -> tuple[Array, Array]:
     """The tight points about `origin`, in a unit that makes them of size 1, and that unit."""
     offsets = jnp.where(tight[:, None], points - origin[None], 0)
-    unit = or_one(lax.stop_gradient(jnp.max(jnp.abs(offsets))))
+    unit = or_one(lax.stop_gradient(jnp.maximum(jnp.max(jnp.abs(offsets)), at_least)))
     return offsets / unit, unit
 
 
 def ball_on_support(points: Array, radii: Array | None, rows: Array, root: Root, ok: Array) -> Root:
     """`root` as a function of the points and radii of `rows`. It is constant unless `ok`."""
+    start, residual, data, factorize, _, unit = ball_equations(points, radii, rows, root, ok)
+    center, growth, weights = implicit(start, residual, data, factorize)
+    return Root(unit * center, unit * growth, weights)
+
+
+def ball_equations(points: Array, radii: Array | None, rows: Array, root: Root, ok: Array) -> Equations:
+    """The equations of the ball that touches `rows`. Their unknowns are the changes of `root`'s centre and radius."""
     root = lax.stop_gradient(root)
     tight = ok & (root.weights > 0)
     alone, supporting = jnp.sum(tight) == 1, points[rows]
     origin = lax.stop_gradient(jnp.where(alone, supporting[jnp.argmax(tight)], root.vector))
-    local, unit = _local(supporting, tight, origin)
+    local, unit = _local(supporting, tight, origin, jnp.where(alone, root.scalar, 0))
     gaps = jnp.where(tight, root.scalar - (0 if radii is None else radii[rows]), 0) / unit
 
     def residual(data: PyTree, root: Root) -> Root:
@@ -53,8 +72,7 @@ def ball_on_support(points: Array, radii: Array | None, rows: Array, root: Root,
         return _solvers(local, ones, jnp.where(alone, ones, gaps), tight)
 
     start = Root(jnp.zeros_like(origin), jnp.zeros_like(unit), jnp.where(tight, root.weights, 0))
-    center, growth, weights = implicit(start, residual, (local, gaps, tight, alone), factorize)
-    return Root(unit * center, unit * growth, weights)
+    return Equations(start, residual, (local, gaps, tight, alone), factorize, origin, unit)
 
 
 def slab_on_support(
@@ -64,16 +82,24 @@ def slab_on_support(
 
     `rows` lie on the margin. For a soft margin, `fixed` has the weights of all other points.
     """
+    start, residual, data, factorize, origin, unit = slab_equations(points, signs, rows, root, ok, fixed)
+    w, b, weights = implicit(start, residual, data, factorize)
+    w, weights, others = w / unit, weights / unit / unit, 0 if fixed is None else jnp.sum(jnp.where(ok, fixed, 0))
+    return Root(w, b - dot(origin, w), weights), others + jnp.sum(weights)
+
+
+def slab_equations(points: Array, signs: Array, rows: Array, root: Root, ok: Array, fixed: Array | None) -> Equations:
+    """The equations of the slab whose margin holds `rows`. The arguments are those of `slab_on_support`."""
     root = lax.stop_gradient(root)
     tight = ok & (root.weights > 0)
     supporting, labels = points[rows], jnp.where(tight, signs[rows], 0)
     origin = finite_or_zero(lax.stop_gradient(supporting[jnp.argmax(tight)]), ok)
     local, unit = _local(supporting, tight, origin)
-    pull, balance, total = jnp.zeros_like(origin), jnp.zeros_like(unit), jnp.zeros_like(unit)
+    pull, balance = jnp.zeros_like(origin), jnp.zeros_like(unit)
     if fixed is not None:
         fixed = jnp.where(ok, fixed, 0)
         pull = unit * dot(fixed * signs, jnp.where((fixed > 0)[:, None], points - origin[None], 0))
-        balance, total = unit * unit * dot(fixed, signs), jnp.sum(fixed)
+        balance = unit * unit * dot(fixed, signs)
 
     def residual(data: PyTree, root: Root) -> Root:
         (signed, labels, pull, balance, tight), (w, b, weights) = data, root
@@ -89,26 +115,31 @@ def slab_on_support(
     if fixed is not None:  # An interior point is not exact. The equations are linear, so one step makes it so.
         still = lax.stop_gradient(data)
         start = add_scaled(start, -1, zero_unless(ok, factorize(still, start)[0](residual(still, start))))
-    w, b, weights = implicit(start, residual, data, factorize)
-    w, weights = w / unit, weights / unit / unit
-    return Root(w, b - dot(origin, w), weights), total + jnp.sum(weights)
+    return Equations(start, residual, data, factorize, origin, unit)
 
 
 def _solvers(Z: Array, E: Array, F: Array, tight: Array) -> tuple[Solver, Solver]:
     """Solvers for [[I, 0, −Zᵀ], [0, 0, −Eᵀ], [−Z, −F, 0]] and its transpose. A spare slot has a row of the identity.
 
-    They work from a QR factorisation of [Z, E]ᵀ, since ZZᵀ would square the condition number of raw features.
+    They work from a QR factorisation of [Z, E]ᵀ, since ZZᵀ would square the condition number of raw features. Its
+    rounding spreads from large features to small ones, and from large weights to w, so each solve is refined.
     """
 
     def solve(E: Array, F: Array, rhs: Root) -> Root:
-        with jax.default_matmul_precision("highest"):
-            Q, R = jnp.linalg.qr(jnp.concatenate([Z.T, E[None], jnp.diag((~tight).astype(Z.dtype))]))
+        def once(rhs: Root) -> Root:
             right = jnp.where(tight, -rhs.weights - Z @ rhs.vector - E * rhs.scalar, rhs.weights)
-            free, along = solve_triangular(R, right, trans=1), solve_triangular(R, F, trans=1)
+            free = solve_triangular(R, right, trans=1)
             # With no point on the margin, nothing determines b, and it stays.
             slope = Q[Z.shape[1]] @ along
             scalar = jnp.where(jnp.any(tight), (Q[Z.shape[1]] @ free + rhs.scalar) / slope, 0)
             mix = free - scalar * along
             return Root(rhs.vector + Q[: Z.shape[1]] @ mix, scalar, solve_triangular(R, mix))
+
+        with jax.default_matmul_precision("highest"):
+            Q, R = jnp.linalg.qr(jnp.concatenate([Z.T, E[None], jnp.diag((~tight).astype(Z.dtype))]))
+            along = solve_triangular(R, F, trans=1)
+            vector, scalar, weights = first = once(rhs)
+            met = Root(vector - weights @ Z, -weights @ E, jnp.where(tight, -Z @ vector - F * scalar, weights))
+            return add_scaled(first, 1, once(add_scaled(rhs, -1, met)))
 
     return lambda rhs: solve(E, F, rhs), lambda rhs: solve(F, E, rhs)
