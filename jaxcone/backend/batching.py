@@ -152,7 +152,12 @@ class _Solve(NamedTuple):
                 return in_turn(function, self.levels)(*operands)
             return in_turn(self._one(self.quiet, self.traced.operand_count), self.levels, count_aloud=True)(*operands)
 
-        return native_or(by_xla, lambda *one: self._planned(native=True)(*one), self.levels, self.backend, reason)
+        def natively(*one: Any) -> list[Any]:
+            # A jaxpr that was traced for native code may hold float64, whatever the caller's setting is.
+            with jax.enable_x64(self.x64 or (self.later is not None and self.later.is_serial)):
+                return self._planned(native=True)(*one)
+
+        return native_or(by_xla, natively, self.levels, self.backend, reason)
 
     def inlined(self) -> Flat:
         """The function of the whole batch, as a part of another solve's instance."""

@@ -1,9 +1,16 @@
-"""What a device can compute in."""
+"""Computing in float64 for callers that need it, and for data that come in float32."""
 
 import contextlib
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 import jax
+import numpy as np
+
+from jaxcone.backend.choice import serial
+
+T = TypeVar("T")
 
 
 @contextlib.contextmanager
@@ -19,3 +26,24 @@ def in_float64(caller: str) -> Iterator[None]:
                     "Set JAX_PLATFORMS=cpu, or call jaxcone.solve and its kin with float32 arrays"
                 ) from error
         yield
+
+
+@functools.cache
+def widened(function: Callable[..., T]) -> Callable[..., T]:
+    """`function`, which in native code takes its float32 arguments as float64, and rounds its results once.
+
+    It is for `per_instance`, with `two_shapes`. XLA cannot see inside native code, so this needs no global setting.
+    """
+
+    def cast(tree: Any, old: Any, new: Any) -> Any:
+        return jax.tree.map(lambda leaf: leaf.astype(new) if leaf.dtype == old else leaf, tree)
+
+    @functools.wraps(function)
+    def run(*arguments: Any) -> T:
+        dtypes = {leaf.dtype for leaf in jax.tree.leaves(arguments)}
+        if not serial.value or np.dtype("float32") not in dtypes or any(dtype.kind == "c" for dtype in dtypes):
+            return function(*arguments)
+        with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
+            return cast(function(*cast(arguments, np.float32, np.float64)), np.float64, np.float32)
+
+    return run

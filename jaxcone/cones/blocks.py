@@ -174,6 +174,10 @@ class Blocks:
         """For each coordinate, the largest entry of `v` within its own cone."""
         return self._spread([jnp.max(part, -1) for part in self.coordinates(v)])
 
+    def total(self, v: Array) -> Array:
+        """For each coordinate, the sum of the entries of `v` within its own cone."""
+        return self._spread([jnp.sum(part, -1) for part in self.coordinates(v)])
+
     def magnitude(self, v: Array) -> Array:
         """For each coordinate, the size that rounding in its cone's `violation` goes with.
 

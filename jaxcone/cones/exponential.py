@@ -36,6 +36,12 @@ class Exponential(Hypograph):
     def primal_image(self, y: Triple) -> Triple:
         return Triple(y.t - y.u, -y.t, y.v)
 
+    def centring(self, s: Array, y: Array) -> tuple[Array, Array]:
+        """(t, u, v) goes to (t − ρu, u, v·exp(−ρ))."""
+        rho = self.tilt(s, y)
+        zeros = Triple(*[jnp.zeros_like(rho)] * 3)
+        return self.array(Triple(1, 1, jnp.exp(-rho))), self.matrix(zeros._replace(u=-rho), zeros, zeros)
+
     def rays(self, rho: Array) -> tuple[Triple, Triple]:
         small = jnp.exp(jnp.where(rho > 0, -rho, rho))
         low, high = jnp.where(rho > 0, small, 1), jnp.where(rho > 0, 1, small)

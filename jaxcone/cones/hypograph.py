@@ -144,6 +144,12 @@ class Hypograph(Cone):
         smoothed = Split(s, smoothing * self.array(barrier.shadow()), frame, 1 / total, total)
         return jax.tree.map(lambda a, b: jnp.where(by_cone(on[..., 0], a.shape), a, b), smoothed, plain)
 
+    def tilt(self, s: Array, y: Array) -> Array:
+        """The ρ of the ray that s lies on, if y is normal to that ray and ρ is far from 0. Otherwise it is 0."""
+        (_, u, v), (_, dual_u, dual_v) = self.triple(s), self.primal_image(self.triple(y))
+        rho = jnp.log(v) - jnp.log(u)
+        return jnp.where((jnp.abs(rho + jnp.log(dual_v) - jnp.log(dual_u)) < 1) & (jnp.abs(rho) > 3), rho, 0)
+
     def into_frame(self, v: Array, frame: Any) -> Array:
         return matvec(frame, v)
 

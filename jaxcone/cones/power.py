@@ -85,6 +85,11 @@ class Power(Hypograph):
         t = sign * x.t
         return x._replace(t=t + lax.stop_gradient(jnp.maximum(float(jnp.finfo(t.dtype).eps) / 4 - t, 0))), sign
 
+    def centring(self, s: Array, y: Array) -> tuple[Array, None]:
+        """u and v are scaled in a way that keeps their mean."""
+        rho = self.tilt(s, y)
+        return self.array(Triple(1, jnp.exp((1 - self._alpha(rho)) * rho), jnp.exp(-self._alpha(rho) * rho))), None
+
     def rays(self, rho: Array) -> tuple[Triple, Triple]:
         alpha, down = self._alpha(rho), jnp.where(rho > 0, -rho, rho)
         a, b = jnp.exp(alpha * down), jnp.exp((1 - alpha) * down)

@@ -9,17 +9,14 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxcone.backend.batching import per_instance
 from jaxcone.cones.pair import Pair
-from jaxcone.conic.choice import admitted, shapes_of
-from jaxcone.conic.equilibration import equilibrate
-from jaxcone.conic.kkt.choice import has_two_shapes
+from jaxcone.conic.choice import admitted
 from jaxcone.conic.kkt.linearization import solve_linearized
 from jaxcone.conic.method import ConicMethod
-from jaxcone.conic.problem import ConicProblem
+from jaxcone.conic.problem import ConicProblem, Point
 from jaxcone.conic.program import Program
 from jaxcone.conic.run import checked_method
-from jaxcone.conic.sensitivity import attach_derivatives
+from jaxcone.conic.sensitivity import attach_derivatives, linearized, run_widened
 from jaxcone.conic.solution import Solution
 from jaxcone.conic.standard_form import StandardForm, checked, checked_point
 from jaxcone.core.inputs import as_scalar
@@ -65,18 +62,19 @@ def diagnose_near(program: Program, x: Array, s: PyTree, y: PyTree, ok: Array) -
 
 
 @jax.jit
-def _diagnose(program: Program, *arguments: Any) -> Diagnosis:
-    return per_instance(_diagnose_one, program, *arguments, two_shapes=has_two_shapes(shapes_of(program)))
-
-
-def _diagnose_one(program: Program, point: Any, ok: Array, smoothing: Array | None) -> Diagnosis:
+def _diagnose(program: Program, point: Any, ok: Array, smoothing: Array | None) -> Diagnosis:
     form = StandardForm.of(program, jnp.zeros_like(program.offset))
-    scaled = equilibrate(zero_unless(ok, dataclasses.replace(form.problem, smoothing=smoothing)))
-    problem, (x, s, y) = scaled.problem, scaled.adopt(zero_unless(ok, form.flatten(*point)))
-    blocks, eps = problem.blocks, float(jnp.finfo(x.dtype).eps)
-    pair = Pair.of(blocks, s, y, problem.smoothing)
+    problem, eps = dataclasses.replace(form.problem, smoothing=smoothing), jnp.finfo(program.c.dtype).eps
+    return run_widened(_diagnose_one, problem, ok, zero_unless(ok, form.flatten(*point)), eps)
 
-    margins = [cone.margin(part).ravel() for cone, part in zip(blocks.cones, blocks.split(s - y), strict=True)]
+
+def _diagnose_one(problem: ConicProblem, ok: Array, root: Point, eps: Array) -> Diagnosis:
+    """`eps` is the rounding of the caller's data and point, which may be coarser than that of the arithmetic."""
+    smoothing, (scales, problem, pair) = problem.smoothing, linearized(problem, ok, root)
+    blocks, shear, (x, s, y) = problem.blocks, pair.shear, map(jnp.divide, root, scales.factors)
+
+    parts = blocks.split(shear.primal(s) - shear.dual(y))
+    margins = [cone.margin(part).ravel() for cone, part in zip(blocks.cones, parts, strict=True)]
     margin = jnp.min(jnp.concatenate(margins))
     margin = margin if smoothing is None else jnp.where(smoothing > 0, jnp.inf, margin)
 
@@ -87,7 +85,7 @@ def _diagnose_one(program: Program, point: Any, ok: Array, smoothing: Array | No
     )
     rhs = jnp.stack([-rx, f]), jnp.stack([-ry, jnp.where(blocks.equalities, problem.A.apply(move), g)])
     (step, response), (_, residual) = jax.lax.map(lambda one: _solved(problem, pair, ok, *one), rhs)
-    error = largest_entry(step, s - pair.s, y - pair.y) + eps * response
+    error = largest_entry(step, s - pair.s, y - pair.y) + jnp.finfo(x.dtype).eps * response
 
     # On inequalities the derivative needs only the right face. On a curved cone it turns with the point.
     loose = eps ** (1 / 3)
@@ -99,6 +97,8 @@ def _diagnose_one(program: Program, point: Any, ok: Array, smoothing: Array | No
 def _solved(problem: ConicProblem, pair: Pair, ok: Array, f: Array, g: Array) -> tuple[Array, Array]:
     """The size of the point's change for these changes of the two residuals, and the share of them that it misses."""
     dx, ds, dy = change = solve_linearized(problem, pair, f, g, ok)
-    unmet = (1 - pair.share) * pair.into_frame(ds) + pair.share * pair.into_frame(dy)
+    unmet = (1 - pair.share) * pair.into_frame(pair.shear.primal(ds)) + pair.share * pair.into_frame(
+        pair.shear.dual(dy)
+    )
     residual = largest_entry(problem.curvature(dx) + problem.A.adjoint(dy) - f, unmet)
     return largest_entry(*change), residual / or_one(largest_entry(f, g))

@@ -7,12 +7,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcone.backend.loops import while_loop
-from jaxcone.conic.optimality import Units, demand, natural_length, units_of
+from jaxcone.conic.optimality import Units, units_of
 from jaxcone.conic.problem import ConicProblem, Point
+from jaxcone.conic.sizes import sizes_of
 from jaxcone.core.numerics import or_one
 
 _EVEN = 8.0
 """Balancing stops once every row and column is within this factor of 1."""
+
+_HEADROOM = 3.0
+"""The size of the largest demand and of the steepest slope after scaling, at which steps are fewest on the whole."""
 
 _LOOSEST = 10.0
 """A row whose b is further than this is shrunk, so that a bound like 1e20 does not set the scale of the start."""
@@ -70,6 +74,7 @@ class Scales(NamedTuple):
             b=rows * problem.b / length,
             offset=self.cost * problem.offset,
             start=None,
+            sizes=None,
             smoothing=None if problem.smoothing is None else self.cost * problem.smoothing,
         )
 
@@ -95,21 +100,25 @@ def ruiz(problem: ConicProblem, rows: Array, passes: int, even: float = _EVEN) -
 
 
 def scales_of(problem: ConicProblem, passes: int = 10) -> Scales:
-    """The scales that balance the matrices, and then bring x and the slope of the objective to a size of about 1."""
-    columns, rows = ruiz(problem, jnp.ones_like(problem.b), passes)
-    row_sizes, natural = natural_length(problem)
-    # A cone whose rows of A are all zero, such as one that is switched off, says nothing of the size of x.
-    demanded = jnp.max(jnp.where(row_sizes > 0, rows * demand(problem), 0))
-    length = jnp.maximum(jnp.minimum(1, 10 * natural / jnp.min(columns)), demanded)
-    rows = rows / jnp.maximum(1, problem.blocks.largest(rows * jnp.abs(problem.b)) / (_LOOSEST * length))
-    steepness = jnp.max(columns * jnp.abs(problem.c))
-    if problem.P is not None:
-        steepness = jnp.maximum(steepness, length * jnp.mean(columns**2 * jnp.abs(problem.P.diagonal())))
-    return Scales(columns, rows, 1 / or_one(steepness), length)
+    """The scales that bring the sizes of the data to 1, even out the largest entries, and shrink loose limits."""
+    x, rows, cost = sizes_of(problem)
+    # The scales of the matrices stay near 1, so that those of sparse ones neither overflow nor vanish.
+    length = jnp.mean(x)
+    first = Scales(x / length, length / rows, length / cost, length)
+    sized = first.apply(problem)
+    columns, rows = ruiz(sized, jnp.ones_like(rows), passes)
+    rows = rows / jnp.maximum(1, problem.blocks.largest(rows * jnp.abs(sized.b)) / _LOOSEST)
+    steepness = jnp.max(columns * jnp.abs(sized.c))
+    if sized.P is not None:
+        steepness = jnp.maximum(steepness, jnp.mean(columns**2 * jnp.abs(sized.P.diagonal())))
+    return Scales(
+        first.columns * columns, first.rows * rows, _HEADROOM * first.weight / or_one(steepness), length / _HEADROOM
+    )
 
 
 def equilibrate(problem: ConicProblem, passes: int = 10) -> Equilibrated:
     """The rescaled problem, which is still judged in the caller's units."""
+    problem = dataclasses.replace(problem, sizes=sizes_of(problem))
     scales, given = scales_of(problem, passes), units_of(problem)
     factors = scales.factors
     units = Units(

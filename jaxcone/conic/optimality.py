@@ -5,8 +5,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcone.backend.loops import only_if
+from jaxcone.conic.certificates import doubtful_part
 from jaxcone.conic.problem import ConicProblem, Point
-from jaxcone.core.numerics import dot, or_one
+from jaxcone.conic.sizes import sizes_of
+from jaxcone.core.numerics import dot, largest_entry, or_one
 
 MARGIN = 0.9
 """A method stops a little inside the tolerance, so that rounding on the way to the caller's units cannot undo it."""
@@ -80,42 +83,38 @@ def _certificate_error(residual: Array, terms: Array, gain: Array) -> Array:
     return jnp.where(gain > 0, jnp.clip(strictness * residual / or_one(terms), plain / allowance, plain), jnp.inf)
 
 
-def demand(problem: ConicProblem) -> Array:
-    """The part of |b| that keeps x from being 0. A bound that x = 0 meets, however large, demands nothing."""
-    loose = problem.blocks.inequalities
-    return jnp.where(loose, jnp.maximum(-problem.b, 0), jnp.abs(problem.b))
+def _bend(problem: ConicProblem, units: Units, Px: Array, curvature: Array, cx: Array) -> Array:
+    """How far Px is from 0, in the units of cᵀx, for a ray x with the `curvature` xᵀPx.
 
-
-def natural_length(problem: ConicProblem) -> tuple[Array, Array]:
-    """The largest entry of each row or cone of rows, and the largest size that the data suggest for x, or else 1."""
-    rows = problem.blocks.largest(problem.A.row_maxima(jnp.ones_like(problem.c)))
-    length = jnp.max(jnp.where(rows > 0, jnp.abs(problem.b) / rows, 0))
-    if problem.P is not None:
-        diagonal = jnp.abs(problem.P.diagonal())
-        length = jnp.maximum(length, jnp.max(jnp.where(diagonal > 0, jnp.max(jnp.abs(problem.c)) / diagonal, 0)))
-    return rows, or_one(length)
+    An interior point reaches Px = 0 only as the root of its other errors. So it is also enough that the objective falls
+    along the ray by nearly 1/eps times what the data suggest, since P is then singular to rounding.
+    """
+    if problem.P is None:
+        return jnp.zeros_like(cx)
+    suggested = largest_entry(units.curved_size**2 * problem.P.diagonal(), units.primal_size * problem.c)
+    strictness = 1e4 if jnp.finfo(cx.dtype).bits == 64 else 1
+    return jnp.fmin(largest_entry(Px * units.curved_size), strictness * suggested * jnp.abs(curvature / cx))
 
 
 def units_of(problem: ConicProblem) -> Units:
-    """The units of an unscaled problem. Each is 1, or the size that the data suggest where that is less."""
-    (rows, length), slope = natural_length(problem), jnp.max(jnp.abs(problem.c))
-    per_row, short = jnp.where(rows > 0, 1 / rows, 0), jnp.minimum(1, length)
-    columns = or_one(problem.A.column_maxima(per_row))
-    primal_size = jnp.maximum(short, jnp.max(demand(problem) * per_row) / columns)
-    curved_size = jnp.ones_like(problem.c)
+    """The units of an unscaled problem.
+
+    An error is measured against the size that the data suggest for its terms. Where the caller's 1 is smaller it takes
+    that place, down to a share of it that `tol` and the precision allow.
+    """
+    x, rows, cost = sizes_of(problem)
+    share = jnp.sqrt(jnp.clip(32 * jnp.finfo(x.dtype).eps / problem.tol, 100 * problem.tol, 1))
+    curved = jnp.ones_like(x)
     if problem.P is not None:
-        diagonal = jnp.abs(problem.P.diagonal())
-        curved_size = jnp.maximum(short, slope / or_one(diagonal))
-        slope = jnp.fmax(slope, length * jnp.max(diagonal))
-    gentle = jnp.minimum(1, or_one(slope))
-    dual_size = jnp.maximum(gentle, jnp.max(jnp.abs(problem.c) / columns) * per_row)
-    in_rows = jnp.minimum(1, or_one(length * jnp.where(rows > 0, rows, jnp.max(rows))))
-    in_columns, cost = jnp.full_like(problem.c, gentle), jnp.minimum(1, or_one(slope * length))
-    return Units(in_rows, in_columns, cost, primal_size, dual_size, curved_size)
+        curved = jnp.maximum(x, largest_entry(x * problem.c) / or_one(x * jnp.abs(problem.P.diagonal())))
+    in_rows, in_columns, in_cost = (jnp.clip(1, share * size, size) for size in (rows, cost / x, cost))
+    return Units(in_rows, in_columns, in_cost, x, cost / rows, curved)
 
 
-def residuals(problem: ConicProblem, units: Units, point: Point, tau: Array | float = 1.0) -> Residuals:
-    """Judge `point / tau` as a solution, and `point` as a certificate. Membership of the cone is not checked.
+def residuals(
+    problem: ConicProblem, units: Units, point: Point, tau: Array | float = 1.0, *, certifying: bool = True
+) -> Residuals:
+    """Judge `point / tau` as a solution, and if `certifying`, `point` as a certificate. It must lie in the cone.
 
     Each row, or cone of rows, is measured against its unit plus the largest of its terms. Terms that cancel within
     Ax, Aᵀy or Px count only as far as they limit the precision: in full, they would let any large enough x pass.
@@ -135,12 +134,7 @@ def residuals(problem: ConicProblem, units: Units, point: Point, tau: Array | fl
     column_terms = jnp.maximum(jnp.maximum(jnp.abs(Px), tau * jnp.abs(c)), jnp.abs(Aty))
     column_size = tau * units.columns + column_terms + rounding * (in_columns + in_curvature)
 
-    # A ray needs Ax + s = 0 and Px = 0, and a proof of infeasibility needs Aᵀy = 0.
-    ray_residual = jnp.where(blocks.inequalities, jnp.maximum(Ax, 0), jnp.abs(Ax + s))
     primal, dual = jnp.max(jnp.abs(primal_residual) / row_size), jnp.max(jnp.abs(dual_residual) / column_size)
-    ray_residual, ray_terms = jnp.max(ray_residual * units.dual_size), jnp.max(in_rows * units.dual_size)
-    ray_curvature = jnp.max(jnp.abs(Px) * units.curved_size)
-    farkas_residual, farkas_terms = jnp.max(jnp.abs(Aty) * units.primal_size), jnp.max(in_columns * units.primal_size)
     by, sy, curvature, cx = dot(b, y), dot(s, y), dot(x, Px), dot(c, x)
 
     objective = (curvature / (2 * tau) + cx) / tau
@@ -153,11 +147,27 @@ def residuals(problem: ConicProblem, units: Units, point: Point, tau: Array | fl
         scale = mu + rounding * blocks.largest(jnp.abs(s)) * blocks.largest(jnp.abs(y))
         gap = jnp.where(mu > 0, jnp.max(jnp.abs(blocks.off_centre(s, y, mu)) / scale), gap)
 
-    infeasibility = _certificate_error(farkas_residual, farkas_terms, -by)
-    unboundedness = _certificate_error(jnp.maximum(ray_residual, ray_curvature), ray_terms, -cx)
-    return Residuals(dual_residual, primal_residual, objective, Errors(primal, dual, gap, infeasibility, unboundedness))
+    def as_certificates(in_Aty: Any, in_by: Any, in_s: Any) -> tuple[Array, Array]:
+        """A proof of infeasibility needs Aᵀy = 0, and a ray Ax + s = 0 and Px = 0. The arguments add to the errors."""
+        farkas = largest_entry((jnp.abs(Aty) + in_Aty) * units.primal_size)
+        ray = jnp.where(blocks.inequalities, jnp.maximum(Ax, 0), jnp.abs(Ax + s) + in_s)
+        ray = jnp.maximum(largest_entry(ray * units.dual_size), _bend(problem, units, Px, curvature, cx))
+        return (
+            _certificate_error(farkas, largest_entry(in_columns * units.primal_size), -by - in_by),
+            _certificate_error(ray, largest_entry(in_rows * units.dual_size), -cx),
+        )
+
+    def without_doubtful_entries(_: Any) -> tuple[Array, Array]:
+        in_y, in_s = doubtful_part(blocks, y, dual=True), doubtful_part(blocks, s, dual=False)
+        return as_certificates(jnp.abs(A.adjoint(in_y)), jnp.abs(dot(b, in_y)), jnp.abs(in_s))
+
+    certificates = as_certificates(0, 0, 0) if certifying else (jnp.full_like(gap, jnp.inf),) * 2
+    if certifying and not blocks.is_polyhedral:
+        is_near = jnp.minimum(*certificates) <= certificate_tolerance(problem.tol)
+        certificates = only_if(is_near, without_doubtful_entries, certificates)
+    return Residuals(dual_residual, primal_residual, objective, Errors(primal, dual, gap, *certificates))
 
 
 def figures(problem: ConicProblem, point: Point) -> dict[str, Array]:
     """What a history keeps of a point: the objective that is minimised, and the relative residuals and gap."""
-    return residuals(problem, units_of(problem), point).figures(problem.offset)
+    return residuals(problem, units_of(problem), point, certifying=False).figures(problem.offset)

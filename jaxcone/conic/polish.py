@@ -47,15 +47,23 @@ class _Newton(NamedTuple):
 
 
 def exact_error(problem: ConicProblem) -> Array:
-    """An error that rounding explains. A point so far within the tolerance must lie on the right face."""
+    """An error that rounding explains, at which Newton's method stops."""
     return jnp.minimum(problem.tol / 10, max(rounding(sum(problem.A.shape), problem.tol.dtype), 1e-12))
+
+
+def polished_error(problem: ConicProblem) -> Array:
+    """An error so far within the tolerance that a point on the boundary must lie on the right face.
+
+    It allows for data that were rounded to float32 and are solved in float64, whose redundant rows conflict a little.
+    """
+    return jnp.minimum(problem.tol / 10, jnp.maximum(exact_error(problem), problem.tol**1.5))
 
 
 def on_boundary(scaled: Equilibrated, point: Point) -> tuple[Candidate, Pair, Residuals]:
     """The complementary point with the same x and s − y as `point`, its pair, and its residuals."""
     pair = Pair.of(scaled.problem.blocks, point.s, point.y, scaled.problem.smoothing)
     point = Point(point.x, pair.s, pair.y)
-    found = residuals(scaled.problem, scaled.units, point)
+    found = residuals(scaled.problem, scaled.units, point, certifying=False)
     return Candidate(point, found.errors.worst), pair, found
 
 

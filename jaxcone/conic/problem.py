@@ -39,6 +39,7 @@ class ConicProblem:
         start: a point near the solution, or None.
         smoothing: the barrier parameter of the point to find, or None for the solution.
         factors: what the method's `factor` gave for this `P` and `A`, or None if it is still to be called.
+        sizes: what `sizes_of` gave for these data, or None if it is still to be called.
     """
 
     blocks: Blocks
@@ -51,6 +52,7 @@ class ConicProblem:
     start: Point | None = None
     smoothing: Array | None = None
     factors: Any = None
+    sizes: Any = None
 
     def curvature(self, x: Array) -> Array:
         """Px, which is zero for a linear objective."""

@@ -11,26 +11,30 @@ from jax import Array
 from jaxcone.backend.batching import per_instance
 from jaxcone.backend.graft import graft
 from jaxcone.backend.loops import only_if
-from jaxcone.cones.structure import Layout
+from jaxcone.backend.precision import widened
+from jaxcone.conic.active_set import ActiveSet
 from jaxcone.conic.choice import first_method, shapes_of
 from jaxcone.conic.faults import first_fault
 from jaxcone.conic.interior_point import InteriorPoint
-from jaxcone.conic.kkt.choice import has_two_shapes, in_fastest_form
+from jaxcone.conic.kkt.choice import can_widen, has_two_shapes, in_fastest_form
 from jaxcone.conic.method import ConicMethod
-from jaxcone.conic.problem import Point
+from jaxcone.conic.problem import ConicProblem, Point
 from jaxcone.conic.program import Program
 from jaxcone.conic.sensitivity import differentiable
+from jaxcone.conic.sizes import sizes_of
 from jaxcone.conic.solution import Solution
 from jaxcone.conic.splitting import Splitting
 from jaxcone.conic.standard_form import StandardForm, checked_point
-from jaxcone.conic.verification import is_convex, is_valid, verify
+from jaxcone.conic.verification import Verified, is_convex, is_valid, verify
 from jaxcone.core.driver import iterate
 from jaxcone.core.history import History
 from jaxcone.core.inputs import method_error
-from jaxcone.core.pytrees import where
+from jaxcone.core.pytrees import all_finite, where
 from jaxcone.core.status import Status, first_status, has_derivative, has_status
 
 DEFAULT = InteriorPoint()
+
+_EARNED = Status.SOLVED, Status.INFEASIBLE, Status.UNBOUNDED
 
 _ROUNDS = 3
 """How many rounds of splitting the default tries."""
@@ -76,7 +80,10 @@ def solved(program: Program, request: Request) -> Solution:
     shapes = shapes_of(program)
     if request.method is None and request.cached is None:
         request = request._replace(first=first_method(shapes))
-    found = per_instance(_solve_one, program, request, plan=_plan, two_shapes=has_two_shapes(shapes))
+    # Factors that were cached in float32 would spoil a solve in float64.
+    widens = can_widen(shapes) and (request.cached is None or request.cached.factors is None)
+    two_shapes = has_two_shapes(shapes) or (widens and program.c.dtype == jnp.float32)
+    found = per_instance(_solve_widened if widens else _solve_one, program, request, plan=_plan, two_shapes=two_shapes)
     point, usable = (found.x, found.s, found.y), has_derivative(found.status)
     x, s, y, value = graft((*point, found.value), differentiable, program, point, usable, request.smoothing)
     return dataclasses.replace(found, x=x, s=s, y=y, value=value)
@@ -96,43 +103,50 @@ def _plan(kinds: Any, differs: Any, size: int) -> Callable[[Program, Request], S
     first = first_method(shapes_of(program), size or None)
     if not isinstance(first, Splitting):
         return None
-    return lambda program, request: _solve_one(program, request._replace(first=first))
+    return lambda program, request: _solve_widened(program, request._replace(first=first))
+
+
+def _solve_widened(program: Program, request: Request) -> Solution:
+    """Float32 data are solved in float64 where that is free. An answer that float32 cannot hold is `INACCURATE`."""
+    found = widened(_solve_one)(program, request)
+    if program.c.dtype != jnp.float32:
+        return found
+    point = found.x, found.s, found.y
+    status = first_status((~all_finite(point), Status.INACCURATE), default=found.status)
+    x, s, y = jax.tree.map(jnp.nan_to_num, point)
+    return dataclasses.replace(found, status=status, x=x, s=s, y=y)
 
 
 def _solve_one(program: Program, request: Request) -> Solution:
     """An instance that the first method leaves open goes to the interior point, which costs nothing if none does."""
     if request.first is None:
-        return _run(program, request.method or DEFAULT, request)
+        return _run(program, request.method or DEFAULT, request)[0]
     limit = _ROUNDS if isinstance(request.first, Splitting) else 2 * sum(shapes_of(program).A.shape)
-    found = _run(program, request.first, request._replace(max_steps=jnp.minimum(request.max_steps, limit)))
+    found, is_final = _run(program, request.first, request._replace(max_steps=jnp.minimum(request.max_steps, limit)))
 
     def again(found: Solution) -> Solution:
-        second = _run(program, DEFAULT, request)
-        settled = has_status(second.status, Status.SOLVED, Status.INFEASIBLE, Status.UNBOUNDED)
-        return where(found.ok & ~settled, found, second)
+        second = _run(program, DEFAULT, request)[0]
+        earned, also = (has_status(one.status, *_EARNED) for one in (found, second))
+        return where(earned & ~also, found, second)
 
-    return only_if(~_is_settled(program, found, request.tol), again, found)
+    return only_if(~is_final, again, found)
 
 
-def _is_settled(program: Program, found: Solution, tol: Array) -> Array:
-    """Whether the interior point has nothing to add.
+def _is_final(problem: ConicProblem, found: Verified) -> Array:
+    """Whether the interior point has nothing to add to what another method found.
 
     It may solve a program that is infeasible by less than the tolerance. And where a tight row has no dual, the duals
     may not be unique. The derivative then needs a positive one wherever there is one, as the interior point finds.
     """
-    layout, small = Layout.of(program.cone), float(jnp.finfo(tol.dtype).eps) ** 0.75
-    strain, tied = jnp.zeros_like(tol), jnp.asarray(False)
-    for cone, s, y, b in zip(
-        layout.cones, *(layout.split("b", part) for part in (found.s, found.y, program.b)), strict=True
-    ):
-        strain += jnp.sum(jnp.where(y == 0, 0, jnp.abs(y) * (1 + jnp.abs(b))))
-        if cone.has_interior and not cone.axes and b.size:
-            tied |= jnp.any((s <= small * (1 + jnp.abs(b))) & (y <= small * jnp.max(y)) & (b < jnp.inf))
-    clearly = has_status(found.status, Status.INFEASIBLE) & (100 * tol * strain < 1)
-    return clearly | (found.ok & ~tied) | has_status(found.status, Status.INVALID_INPUT)
+    (_, s, y), (_, rows, cost) = found.point, sizes_of(problem)
+    small, terms = float(jnp.finfo(s.dtype).eps) ** 0.75, rows + jnp.abs(problem.b)
+    tied = jnp.any(problem.blocks.inequalities & (s <= small * terms) & (y * rows <= small * cost))
+    clearly = has_status(found.status, Status.INFEASIBLE) & (100 * problem.tol * (jnp.abs(y) @ terms) < 1)
+    return clearly | (has_status(found.status, Status.SOLVED) & ~tied) | has_status(found.status, Status.INVALID_INPUT)
 
 
-def _run(program: Program, method: Any, request: Request) -> Solution:
+def _run(program: Program, method: Any, request: Request) -> tuple[Solution, Array]:
+    """The verified solution of one method, and whether it is final."""
     start, (convex, factors) = request.start, request.cached or (None, None)
     form = StandardForm.of(program, request.tol)
     problem = dataclasses.replace(form.problem, start=start and form.flatten(*start), smoothing=request.smoothing)
@@ -140,8 +154,11 @@ def _run(program: Program, method: Any, request: Request) -> Solution:
         in_fastest_form(problem) if isinstance(method, InteriorPoint) else dataclasses.replace(problem, factors=factors)
     )
     valid = is_valid(problem, convex)
+    problem = dataclasses.replace(problem, sizes=sizes_of(problem, quickly=isinstance(method, ActiveSet)))
     run = iterate(method, problem, max_steps=jnp.where(valid, request.max_steps, 0), history=request.history)
     claim = first_status((~valid, Status.INVALID_INPUT), default=run.status)
-    point, status, value, *errors = verify(problem, Point(*method.answer(problem, run.state, claim)), claim)
+    found = verify(problem, Point(*method.answer(problem, run.state, claim)), claim)
+    point, status, value, *errors, polished = found
     value, fault = -value if program.maximize else value, first_fault(program, form, request.smoothing, valid)
-    return Solution(status, run.steps, run.history, value, *form.unflatten(point), *errors, fault)  # type: ignore[call-arg]
+    figures: list[Any] = [value, *form.unflatten(point), *errors, fault, polished]
+    return Solution(status, run.steps, run.history, *figures), _is_final(problem, found)

@@ -1,8 +1,9 @@
 """The derivatives of a cone program's solution. Every problem that is a cone program gets its derivatives from here."""
 
 import dataclasses
+from collections.abc import Callable
 from functools import partial
-from typing import Any, cast
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +11,11 @@ from jax import Array, lax
 
 from jaxcone.backend.batching import per_instance
 from jaxcone.backend.graft import Push, graft, with_rule
-from jaxcone.cones.pair import Pair
+from jaxcone.backend.precision import widened
+from jaxcone.cones.blocks import flatten
+from jaxcone.cones.pair import Pair, Shear
 from jaxcone.conic.equilibration import Scales, equilibrate, scales_of
-from jaxcone.conic.kkt.choice import has_two_shapes
+from jaxcone.conic.kkt.choice import can_widen, has_two_shapes
 from jaxcone.conic.kkt.linearization import solve_linearized
 from jaxcone.conic.polish import on_boundary, polished
 from jaxcone.conic.problem import ConicProblem, Point
@@ -23,6 +26,7 @@ from jaxcone.core.numerics import dot, finite_or_zero, rounding
 from jaxcone.core.pytrees import PyTree, where, zero_unless
 from jaxcone.linalg.switched import Switched, whole
 
+T = TypeVar("T")
 Answer = tuple[Array, PyTree, PyTree, Array]
 """The x, s, y and value of a solution."""
 
@@ -48,7 +52,8 @@ def differentiable(program: Program, point: tuple[Array, PyTree, PyTree], ok: Ar
 def attach_derivatives(program: Program, x: Array, s: PyTree, y: PyTree, ok: Array) -> Answer:
     """The solution near a point that another method found, and its value. Their derivatives are 0 unless `ok`."""
     program = checked(program)
-    point = per_instance(_polished, program, checked_point("solution", program, x, s, y), ok)
+    point = checked_point("solution", program, x, s, y)
+    point = per_instance(widened(_polished), program, point, ok, two_shapes=program.c.dtype == jnp.float32)
     value = dot(program.c, point[0]) + program.offset
     if program.P is not None:
         value += dot(point[0], dot(program.P, point[0])) / 2
@@ -78,8 +83,17 @@ def _in_coordinates(problem: ConicProblem) -> ConicProblem:
 
 
 @jax.jit
-def _usable_scales(problem: ConicProblem, ok: Array) -> Scales:
-    return jax.tree.map(lambda scale: jnp.where(ok, scale, 1), scales_of(problem))
+def _centred(problem: ConicProblem, ok: Array, root: Point) -> tuple[Scales, Shear]:
+    """The scales and the shear in which the solution's entries have like sizes, also within each cone."""
+    blocks = problem.blocks
+    parts = zip(blocks.cones, blocks.split(root.s), blocks.split(root.y), strict=True)
+    diagonals, shears = zip(*(cone.centring(s, y) for cone, s, y in parts), strict=True)
+    within = flatten(diagonals)
+    scales = scales_of(
+        dataclasses.replace(problem, A=problem.A.scaled(within, jnp.ones_like(root.x)), b=within * problem.b)
+    )
+    scales = scales._replace(rows=within * scales.rows)
+    return jax.tree.map(lambda scale: jnp.where(ok, scale, 1), scales), Shear(blocks, shears)
 
 
 def _objective(problem: ConicProblem, point: Point) -> Array:
@@ -100,13 +114,13 @@ def _envelope(_: Array, push: Push) -> Array:
 
 def _optimality(parameters: tuple[ConicProblem, Array], point: Point) -> Point:
     """The dual and primal residuals in the caller's units, and the complementarity in the equilibrated ones."""
-    scales = per_instance(_usable_scales, *parameters, two_shapes=has_two_shapes(parameters[0]))
+    scales, shear = run_widened(_centred, *parameters, point)
     problem, factors, (x, s, y) = _in_coordinates(parameters[0]), scales.factors, point
     smoothing = None if problem.smoothing is None else scales.cost * problem.smoothing
     return Point(
         problem.A.adjoint(y) + problem.c + problem.curvature(x),
         problem.A.apply(x) + s - problem.b,
-        problem.blocks.complementarity(s / factors.s, y / factors.y, smoothing),
+        problem.blocks.complementarity(shear.primal(s / factors.s), shear.dual(y / factors.y), smoothing),
     )
 
 
@@ -115,30 +129,39 @@ def _solvers(parameters: tuple[ConicProblem, Array], root: Point) -> tuple[Solve
 
     A gradient takes one solve, and the solves of one instance's Jacobian under `vmap` still share a factorisation.
     """
-    run = partial(per_instance, two_shapes=has_two_shapes(parameters[0]))
-    return partial(run, _solve, *parameters, root), partial(run, _solve_transposed, *parameters, root)
+    return partial(run_widened, _solve, *parameters, root), partial(run_widened, _solve_transposed, *parameters, root)
+
+
+def run_widened(function: Callable[..., T], problem: ConicProblem, *arguments: Any) -> T:
+    """`function` for each instance, in float64 where that is free."""
+    widens = can_widen(problem) and problem.c.dtype == jnp.float32
+    two_shapes = widens or has_two_shapes(problem)
+    return per_instance(widened(function) if widens else function, problem, *arguments, two_shapes=two_shapes)
 
 
 @jax.jit
-def _linearized(problem: ConicProblem, ok: Array, root: Point) -> tuple[Scales, ConicProblem, Pair]:
-    scales = _usable_scales(problem, ok)
+def linearized(problem: ConicProblem, ok: Array, root: Point) -> tuple[Scales, ConicProblem, Pair]:
+    """The scales in which the derivative's system is solved, the problem in them, and the solution's pair there."""
+    scales, shear = _centred(problem, ok, root)
     scaled, factors = scales.apply(problem), scales.factors
-    return scales, scaled, Pair.of(problem.blocks, root.s / factors.s, root.y / factors.y, scaled.smoothing)
+    return scales, scaled, Pair.of(problem.blocks, root.s / factors.s, root.y / factors.y, scaled.smoothing, shear)
 
 
 def _solve(problem: ConicProblem, ok: Array, root: Point, rhs: Point) -> Point:
     """The change of the point that changes `_optimality` by `rhs`."""
-    scales, scaled, pair = _linearized(problem, ok, root)
+    scales, scaled, pair = linearized(problem, ok, root)
     factors, both = scales.factors, pair.divide(rhs.y)
-    f, g = scales.cost * factors.x * rhs.x - scaled.A.adjoint(both), rhs.s / factors.s - both
+    slack, dual = pair.shear.primal(both, -1), pair.shear.dual(both, -1)
+    f, g = scales.cost * factors.x * rhs.x - scaled.A.adjoint(dual), rhs.s / factors.s - slack
     dx, ds, dy = solve_linearized(scaled, pair, f, g, ok)
-    return zero_unless(ok, Point(dx, ds + both, dy + both).times(factors))
+    return zero_unless(ok, Point(dx, ds + slack, dy + dual).times(factors))
 
 
 def _solve_transposed(problem: ConicProblem, ok: Array, root: Point, rhs: Point) -> Point:
     """The transpose of `_solve`."""
-    scales, scaled, pair = _linearized(problem, ok, root)
+    scales, scaled, pair = linearized(problem, ok, root)
     factors = scales.factors
     x, s, y = rhs.times(factors)
     p, slack, q = solve_linearized(scaled, pair, x - scaled.A.adjoint(s), y, ok)
-    return zero_unless(ok, Point(scales.cost * factors.x * p, (q + s) / factors.s, pair.divide(slack - q)))
+    both = pair.divide(pair.shear.primal(slack) - pair.shear.dual(q))
+    return zero_unless(ok, Point(scales.cost * factors.x * p, (q + s) / factors.s, both))

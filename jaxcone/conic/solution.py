@@ -24,6 +24,8 @@ class Solution(Result):
             with Aᵀy = 0 and bᵀy = −1.
         primal_residual, dual_residual, gap: the relative errors that `tol` bounds. Of a certificate, the error of its
             one equation, with inf for the others.
+        polished: whether the point is exact to rounding, on the boundary of the cone. Otherwise `x` and its
+            derivatives may be about √tol off.
     """
 
     value: Array
@@ -35,6 +37,7 @@ class Solution(Result):
     gap: Array
     # Which of the data are invalid, for `raise_if_failed`. A result that an earlier release stored has None.
     fault: Array | None = dataclasses.field(default=None, repr=False)
+    polished: Array | None = None
 
     def _cause(self, kind: Status, place: tuple[int, ...]) -> str:
         if kind == Status.INFEASIBLE and (entries := largest_entries("y", self._leaves_at(self.y, place))):

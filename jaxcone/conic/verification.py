@@ -6,9 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcone.conic.optimality import certificate_tolerance, residuals, units_of
+from jaxcone.conic.polish import polished_error
 from jaxcone.conic.problem import ConicProblem, Point
 from jaxcone.core.pytrees import all_finite
 from jaxcone.core.status import Status, earned_status, has_status
+from jaxcone.linalg.switched import switched_off
 
 _ENTRY_PRECISION = 5e-6
 """P counts as convex if rounding a convex matrix to six digits, as problem files do, could have given it."""
@@ -23,6 +25,7 @@ class Verified(NamedTuple):
     primal_residual: Array
     dual_residual: Array
     gap: Array
+    polished: Array
 
 
 def is_valid(problem: ConicProblem, convex: Array | None = None) -> Array:
@@ -55,6 +58,8 @@ def verify(problem: ConicProblem, point: Point, claim: Array) -> Verified:
         product = factor * vector
         return jnp.where(jnp.isfinite(product) & ~invalid, product, 0)
 
+    # The caller gets a dual of 0 for a row that is off, so the row must not count in a certificate's scale.
+    point = point._replace(y=jnp.where(infeasible & switched_off(problem.A), 0, point.y))
     primal = jnp.where(infeasible, 0, jnp.where(unbounded, 1 / jnp.abs(problem.c @ point.x), 1))
     dual = jnp.where(unbounded, 0, jnp.where(infeasible, 1 / jnp.abs(problem.b @ point.y), 1))
     x, s, y = scaled(point.x, primal), scaled(point.s, primal), scaled(point.y, dual)
@@ -68,6 +73,8 @@ def verify(problem: ConicProblem, point: Point, claim: Array) -> Verified:
 
     _, _, objective, errors = residuals(problem, units_of(problem), point)
     inside = jnp.all(blocks.violations(s, y) <= 64 * jnp.finfo(x.dtype).eps * blocks.magnitude(pair))
+    # The terms of sᵀy cancel, or are each 0, on the boundary. At an iterate inside the cone they do not.
+    on_boundary = jnp.abs(s @ y) <= 64 * jnp.finfo(x.dtype).eps * (jnp.abs(s) @ jnp.abs(y))
     strict = certificate_tolerance(tol)
     status = earned_status(
         ~invalid,
@@ -90,4 +97,5 @@ def verify(problem: ConicProblem, point: Point, claim: Array) -> Verified:
         primal_residual=figure(errors.primal, jnp.inf, errors.unboundedness),
         dual_residual=figure(errors.dual, errors.infeasibility, jnp.inf),
         gap=figure(errors.gap, jnp.inf, jnp.inf),
+        polished=has_status(status, Status.SOLVED) & (errors.worst <= 10 * polished_error(problem)) & on_boundary,
     )

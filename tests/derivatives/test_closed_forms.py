@@ -110,14 +110,13 @@ def test_smoothing_gives_a_linear_objective_the_barrier_derivative():
     np.testing.assert_allclose(dvalue, x + expected @ c, atol=1e-7)
 
 
-def test_the_gradient_of_the_value_needs_no_factorisation():
-    def factorisations(function):
-        with jc.backend("xla"):
-            return jax.jit(function).lower(np.ones(3)).compile().as_text().count("geqrf_ffi")
+def test_the_gradient_of_the_value_needs_no_second_native_call():
+    def calls(function):
+        with jc.backend("native"):
+            return jax.jit(function).lower(np.ones(3)).compile().as_text().count('custom_call_target="jaxcone_')
 
-    alone = factorisations(lambda c: on_simplex(c)[1])
-    assert factorisations(jax.grad(lambda c: on_simplex(c)[1])) == alone
-    assert factorisations(jax.grad(lambda c: on_simplex(c)[0][0])) > alone
+    assert calls(jax.grad(lambda c: on_simplex(c)[1])) == 1
+    assert calls(jax.grad(lambda c: on_simplex(c)[0][0])) == 2
 
 
 def test_repeated_eigenvalues():

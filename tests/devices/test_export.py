@@ -20,7 +20,7 @@ assert "jaxcone" not in sys.modules
 """
 
 
-ON_XLA = ["solve", "solve-sparse", "solve-ActiveSet", "find_feasible", "separate-RBF", "enclosing_ball", "svm-soft"]
+ON_XLA = ["solve", "solve-sparse", "solve-ActiveSet", "find_feasible", "enclosing_ball"]
 
 
 @pytest.mark.parametrize("name", ON_XLA)

@@ -77,7 +77,9 @@ def test_a_workload_gives_the_program_that_was_built_by_hand(name, monkeypatch):
     (call, data), x = modelled.modelled(name, batch), np.random.default_rng(1).normal(size=batch.c.shape)
     for sense in ("minimize", "maximize"):
         monkeypatch.setattr(
-            jc, sense, lambda *given, up=sense == "maximize", like: jc.formulate(*given, like=like, maximize=up)
+            jc,
+            sense,
+            lambda *given, up=sense == "maximize", like, start=None: jc.formulate(*given, like=like, maximize=up),
         )
 
     def at(x, *data):

@@ -9,7 +9,7 @@ from jax import Array
 from jaxcone.conic.equilibration import Equilibrated, equilibrate
 from jaxcone.conic.interior_point.embedding import advance
 from jaxcone.conic.interior_point.iterate import Iterate, first_iterate
-from jaxcone.conic.interior_point.polishing import HELPFUL, Polishing
+from jaxcone.conic.interior_point.polishing import Polishing
 from jaxcone.conic.interior_point.termination import Progress, relative_gap, review
 from jaxcone.conic.method import ConicMethod
 from jaxcone.conic.optimality import MARGIN, residuals
@@ -18,6 +18,9 @@ from jaxcone.conic.problem import ConicProblem, Point
 from jaxcone.core.inputs import expect_count, expect_flag
 from jaxcone.core.pytrees import all_finite, settings, where, zero_unless
 from jaxcone.core.status import RUNNING, Status, first_status, has_status
+
+_HELPFUL = 0.9
+"""The iterates begin at the centre if the start has a larger error than this."""
 
 
 class InteriorPointState(NamedTuple):
@@ -64,7 +67,7 @@ class InteriorPoint(ConicMethod):
         if problem.start is not None:
             given = scaled.adopt(problem.start)
             centre, best = best.point, on_boundary(scaled, zero_unless(all_finite(given), given))[0]
-            start = where(best.error < HELPFUL, best.point, centre)
+            start = where(best.error < _HELPFUL, best.point, centre)
         iterate, errors = first_iterate(scaled.problem, start), jnp.full(3, jnp.inf, problem.c.dtype)
         progress = Progress(
             jnp.concatenate(iterate.point), errors, zero, zero, None if problem.smoothing is None else no
@@ -87,7 +90,7 @@ class InteriorPoint(ConicMethod):
         """Whether it is time for an attempt to polish, or None if it never is."""
         if state.polishing is None:
             return None
-        return state.polishing.is_due(state.progress.status, relative_gap(state.scaled, state.iterate))
+        return state.polishing.is_due(problem, state.progress.status, relative_gap(state.scaled, state.iterate))
 
     def interlude(self, problem: ConicProblem, state: InteriorPointState) -> InteriorPointState:
         """Attempt the polish, if it is due."""
@@ -113,7 +116,7 @@ class InteriorPoint(ConicMethod):
             is_answer = (best.error <= MARGIN * problem.tol) & (state.polishing.left == 0)
             is_answer &= best.error <= state.progress.errors[0]
             point, tau = where(is_answer, (best.point, jnp.ones_like(tau)), (point, tau))
-        found = residuals(scaled.problem, scaled.units, point, tau)
+        found = residuals(scaled.problem, scaled.units, point, tau, certifying=False)
         return found.figures(scaled.problem.offset, scaled.weight) | {"step_length": state.step_length}
 
     def answer(self, problem: ConicProblem, state: InteriorPointState, status: Array) -> Point:
@@ -123,7 +126,10 @@ class InteriorPoint(ConicMethod):
         presumed = jnp.where((error == jnp.inf) & (state.step_length > 0), problem.tol, error)
         best = Candidate(_iterate_or_best(state, error < jnp.inf), presumed)
         best = best if state.polishing is None else best.or_better(state.polishing.best)
-        return state.scaled.restore(where(proof, state.iterate.point, best.point))
+        # An unknown that rounding has left beside 0 might lie just outside a bound there.
+        noise = jnp.where(best.error <= problem.tol / 1000, 8 * best.error + jnp.finfo(best.error.dtype).eps, 0)
+        point = best.point._replace(x=jnp.where(jnp.abs(best.point.x) <= noise, 0, best.point.x))
+        return state.scaled.restore(where(proof, state.iterate.point, point))
 
 
 def _iterate_or_best(state: InteriorPointState, best: Array) -> Point:

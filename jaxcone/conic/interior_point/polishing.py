@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxcone.conic.equilibration import Equilibrated
 from jaxcone.conic.optimality import MARGIN
-from jaxcone.conic.polish import Candidate, exact_error, polished
+from jaxcone.conic.polish import Candidate, exact_error, polished, polished_error
 from jaxcone.conic.problem import ConicProblem, Point
 from jaxcone.core.pytrees import where
 from jaxcone.core.status import RUNNING, Status, has_status
@@ -23,8 +23,8 @@ _STEPS, _WARM_STEPS = 4, 8
 _ATTEMPTS, _BETWEEN = 5, 2
 """How many attempts follow the end of the iterates, and how many more of their steps lie between two."""
 
-HELPFUL = 0.9
-"""A start with a larger error than this is ignored."""
+_POLISHED_TOL = 7e-4
+"""A caller who asks for less gets one attempt after the end."""
 
 
 class Polishing(NamedTuple):
@@ -49,14 +49,14 @@ class Polishing(NamedTuple):
         # On an LP a wrong face has no solution at all, so an early attempt would seldom pay.
         early = jnp.asarray(finish and (problem.P is not None or not problem.blocks.is_polyhedral))
         is_open = ~(start.error <= (exact_error(problem) if finish else MARGIN * problem.tol))
-        left = jnp.where(problem.tol <= 2 * _eps(problem) ** 0.5, _ATTEMPTS, 1)
+        left = jnp.where(problem.tol <= _POLISHED_TOL, _ATTEMPTS, 1)
         left = jnp.where(is_open & finish, left, 0).astype(jnp.int32)
-        return cls(start, is_open & (start.error < HELPFUL), early, left, jnp.int32(0))
+        return cls(start, is_open & (start.error < jnp.inf), early, left, jnp.int32(0))
 
-    def is_due(self, status: Array, gap: Array) -> Array:
+    def is_due(self, problem: ConicProblem, status: Array, gap: Array) -> Array:
         """Whether to make an attempt now, given the status of the iterates and their relative gap."""
         ended = has_status(status, Status.SOLVED, Status.INACCURATE) | (self.wait == 1)
-        near = self.early & (status == RUNNING) & (gap <= float(jnp.finfo(gap.dtype).eps) ** (1 / 3))
+        near = self.early & (status == RUNNING) & (gap <= jnp.maximum(_eps(problem) ** (1 / 3), problem.tol ** (2 / 3)))
         return self.warm | ((self.left > 0) & (self.wait <= 1) & (ended | near))
 
     def stepped(self) -> "Polishing":
@@ -69,7 +69,9 @@ class Polishing(NamedTuple):
         point, steps = where(self.warm, (self.best.point, _WARM_STEPS), (point, _STEPS))
         best = self.best.or_better(polished(scaled, point, steps, due, exact))
         was_early = (status == RUNNING) & (self.wait == 0)
-        stop = (best.error <= jnp.where(self.warm, MARGIN * problem.tol, exact)) | has_status(status, Status.INACCURATE)
+        stop = (best.error <= jnp.where(self.warm, MARGIN * problem.tol, polished_error(problem))) | has_status(
+            status, Status.INACCURATE
+        )
         stop |= ~was_early & (least <= 16 * _eps(problem))
         left = jnp.where(stop, 0, jnp.where(was_early, self.left, self.left - 1))
         wait = jnp.where(was_early | (left == 0), 0, _BETWEEN + 1).astype(jnp.int32)

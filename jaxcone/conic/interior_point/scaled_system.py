@@ -44,6 +44,8 @@ class ScaledSystem:
         self._blocks, self._solver, self._refine, self._passes = problem.blocks, analyse(problem), refine, passes
         self.cones = problem.blocks.scaling(now.s, now.y)
         weight = self._solver.equality_weight(now.s.dtype, refine & self._blocks.has_equalities)
+        # Redundant equalities may conflict by the rounding of their data, which a loose tolerance must not see.
+        weight = jnp.minimum(weight, 1 / jnp.minimum(problem.tol, 1e-4))
         self.rows = InteriorScaling(self.cones, weight)
         D = self.conic(jnp.ones_like(now.s)) if self._blocks.has_equalities else None
         balance = 0.0 if now.balance is None else jnp.where(refine, now.balance, 0)

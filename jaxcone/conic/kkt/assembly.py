@@ -68,7 +68,7 @@ class BlockRows:
         self.pattern, self._block = A, block
 
     def share(self, values: Array, scales: Array, T: RowScaling) -> Share:
-        """Its values, from the `values` of its rows of A and the `scales` of those rows, which are equal in a cone."""
+        """Its values, from the `values` of its rows of A and the `scales` of those rows."""
         return Share(T.apply(scales))
 
 
@@ -86,7 +86,8 @@ class SmallCones(BlockRows):
         self._probes = np.tile(np.eye(d, dtype=bool), block.stack)
 
     def share(self, values: Array, scales: Array, T: RowScaling) -> Share:
-        return Share(scales, self._terms.sum(values, T.apply(jnp.asarray(self._probes, values.dtype)).ravel()))
+        images = T.apply(jnp.asarray(self._probes, values.dtype) * scales[None])
+        return Share(jnp.ones_like(scales), self._terms.sum(values, images.ravel()))
 
 
 class RankTwo(BlockRows):

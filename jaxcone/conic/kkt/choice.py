@@ -10,6 +10,7 @@ from jaxcone.conic.kkt.dense import DenseSolver
 from jaxcone.conic.kkt.interface import LinearSolver
 from jaxcone.conic.kkt.sparse import NewtonPattern, SparseSolver
 from jaxcone.conic.problem import ConicProblem
+from jaxcone.conic.stacked import Stacked
 from jaxcone.linalg import symbolic
 from jaxcone.linalg.dense import Dense
 from jaxcone.linalg.scaled import ScaledSparse
@@ -35,6 +36,11 @@ def is_too_large(problem: ConicProblem) -> bool:
 def has_two_shapes(problem: ConicProblem) -> bool:
     """Whether the program is sparse, and so is traced in one shape for native code and in another for XLA."""
     return isinstance(whole(problem.A), ScaledSparse)
+
+
+def can_widen(problem: ConicProblem) -> bool:
+    """Whether the program may be solved in a wider precision. One that is known by its products alone may not."""
+    return not isinstance(whole(problem.A), Stacked)
 
 
 def is_dense(problem: ConicProblem) -> bool:

@@ -38,10 +38,10 @@ class FrameScaling:
     weights: Array
 
     def apply(self, v: Array) -> Array:
-        return self.pair.into_frame(v) * along(self.weights, v)
+        return self.pair.into_frame(self.pair.shear.primal(v)) * along(self.weights, v)
 
     def transpose(self, v: Array) -> Array:
-        return self.pair.out_of_frame(along(self.weights, v) * v)
+        return self.pair.shear.dual(self.pair.out_of_frame(along(self.weights, v) * v), -1)
 
     def of_block(self, index: int) -> "FrameScaling":
         return FrameScaling(self.pair.of_block(index), self.pair.blocks.coordinates(self.weights)[index].ravel())

@@ -61,6 +61,7 @@ def refined(
         length = or_one(jnp.linalg.norm(weights * image))
         # The first correction is taken whole and not kept: if the system has no solution, it is the answer.
         step = jnp.where(is_first, 1, (weights * image) @ (weights * old.residual) / length / length)
+        step = step if stably else jnp.clip(step, 0, 2)  # Quick factors cannot tell a small eigenvalue from none.
         solution, residual = old.solution + step * correction, jnp.where(weights > 0, old.residual - step * image, 0)
         slot, error = jnp.where(is_first, passes, old.passes - 1), largest_entry(weights * residual)
         better = error < 0.9 * old.error

@@ -52,7 +52,9 @@ class ProgramRounds(Rounds):
         places = blocks.coordinates(jnp.arange(blocks.size, dtype=jnp.int32))
         rows = jnp.concatenate([place[index].ravel() for place, index in zip(places, guide.chosen, strict=True)])
         cut = blocks.take(guide.chosen)
-        part = dataclasses.replace(problem, blocks=cut, A=problem.A.take_rows(rows), b=problem.b[rows], start=None)
+        part = dataclasses.replace(
+            problem, blocks=cut, A=problem.A.take_rows(rows), b=problem.b[rows], start=None, sizes=None
+        )
         (x, s, y), claim = self._solve(part)
 
         is_ray = has_status(claim, Status.UNBOUNDED)
