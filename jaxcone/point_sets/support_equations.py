@@ -5,13 +5,15 @@ or cospherical points. A derivative costs dimension × support², whatever the n
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from jaxcone.backend.batching import per_instance
+from jaxcone.backend.precision import widened
 from jaxcone.core.implicit import Solver, implicit
 from jaxcone.core.numerics import dot, finite_or_zero, or_one
 from jaxcone.core.pytrees import PyTree, add_scaled, zero_unless
@@ -119,27 +121,28 @@ def slab_equations(points: Array, signs: Array, rows: Array, root: Root, ok: Arr
 
 
 def _solvers(Z: Array, E: Array, F: Array, tight: Array) -> tuple[Solver, Solver]:
-    """Solvers for [[I, 0, −Zᵀ], [0, 0, −Eᵀ], [−Z, −F, 0]] and its transpose. A spare slot has a row of the identity.
+    """Solvers for [[I, 0, −Zᵀ], [0, 0, −Eᵀ], [−Z, −F, 0]] and its transpose. A spare slot has a row of the identity."""
+    run = partial(per_instance, widened(_solve), Z, tight, two_shapes=Z.dtype == jnp.float32)
+    return partial(run, E, F), partial(run, F, E)
 
-    They work from a QR factorisation of [Z, E]ᵀ, since ZZᵀ would square the condition number of raw features. Its
-    rounding spreads from large features to small ones, and from large weights to w, so each solve is refined.
+
+def _solve(Z: Array, tight: Array, E: Array, F: Array, rhs: Root) -> Root:
+    """Solve that system by a QR factorisation of [Z, E]ᵀ, since ZZᵀ would square the condition of raw features.
+
+    Its rounding spreads from large features to small ones, and from large weights to w, so the solve is refined.
     """
+    Q, R = jnp.linalg.qr(jnp.concatenate([Z.T, E[None], jnp.diag((~tight).astype(Z.dtype))]))
+    along = solve_triangular(R, F, trans=1)
 
-    def solve(E: Array, F: Array, rhs: Root) -> Root:
-        def once(rhs: Root) -> Root:
-            right = jnp.where(tight, -rhs.weights - Z @ rhs.vector - E * rhs.scalar, rhs.weights)
-            free = solve_triangular(R, right, trans=1)
-            # With no point on the margin, nothing determines b, and it stays.
-            slope = Q[Z.shape[1]] @ along
-            scalar = jnp.where(jnp.any(tight), (Q[Z.shape[1]] @ free + rhs.scalar) / slope, 0)
-            mix = free - scalar * along
-            return Root(rhs.vector + Q[: Z.shape[1]] @ mix, scalar, solve_triangular(R, mix))
+    def once(rhs: Root) -> Root:
+        right = jnp.where(tight, -rhs.weights - Z @ rhs.vector - E * rhs.scalar, rhs.weights)
+        free = solve_triangular(R, right, trans=1)
+        # With no point on the margin, nothing determines b, and it stays.
+        slope = Q[Z.shape[1]] @ along
+        scalar = jnp.where(jnp.any(tight), (Q[Z.shape[1]] @ free + rhs.scalar) / slope, 0)
+        mix = free - scalar * along
+        return Root(rhs.vector + Q[: Z.shape[1]] @ mix, scalar, solve_triangular(R, mix))
 
-        with jax.default_matmul_precision("highest"):
-            Q, R = jnp.linalg.qr(jnp.concatenate([Z.T, E[None], jnp.diag((~tight).astype(Z.dtype))]))
-            along = solve_triangular(R, F, trans=1)
-            vector, scalar, weights = first = once(rhs)
-            met = Root(vector - weights @ Z, -weights @ E, jnp.where(tight, -Z @ vector - F * scalar, weights))
-            return add_scaled(first, 1, once(add_scaled(rhs, -1, met)))
-
-    return lambda rhs: solve(E, F, rhs), lambda rhs: solve(F, E, rhs)
+    vector, scalar, weights = first = once(rhs)
+    met = Root(vector - weights @ Z, -weights @ E, jnp.where(tight, -Z @ vector - F * scalar, weights))
+    return add_scaled(first, 1, once(add_scaled(rhs, -1, met)))

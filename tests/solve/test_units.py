@@ -9,6 +9,7 @@ from scipy.optimize import isotonic_regression
 
 import jaxcone as jc
 from experiments.benchmarks import units
+from jaxcone.methods import InteriorPoint
 from tests.solve.test_nonsymmetric import demand
 
 NOT_FALSE = jc.Status.SOLVED, jc.Status.INACCURATE, jc.Status.MAX_STEPS
@@ -49,6 +50,20 @@ def test_the_least_exponential_above_a_bound(dtype):
     np.testing.assert_allclose(
         result.value[result.ok], np.exp(bounds[result.ok]), rtol=1e-6 if dtype is np.float64 else 1e-3
     )
+
+
+def test_float32_arithmetic_gives_no_false_certificate_either():
+    def least(bound):
+        A, b = [[[-1, 0]], [[-1, 0], [0, 0], [0, -1]]], [-bound[None], [0, 1, 0]]
+        return jc.solve(
+            jc.Program([0, 1], A, b, [jc.Nonnegative(), jc.Exponential()]), method=InteriorPoint(finish=False)
+        )
+
+    bounds = np.float32([1, 5, 14, 25, 60])
+    with jc.backend("xla"):
+        result = jax.device_get(jax.jit(jax.vmap(least))(bounds))
+    assert result.ok[:2].all() and np.isin(result.status, NOT_FALSE).all()
+    np.testing.assert_allclose(result.value[result.ok], np.exp(bounds[result.ok]), rtol=1e-2)
 
 
 def test_a_steep_line_plus_an_entropy_is_bounded():
