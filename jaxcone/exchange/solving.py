@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxcone.cones import Power, SecondOrder
 from jaxcone.conic.interior_point import InteriorPoint
 from jaxcone.conic.program import Program
 from jaxcone.core.status import Status
@@ -74,7 +75,29 @@ def _solve_in_some_form(program: Program, solve: Callable[..., Any], method: Any
         result = attempt(padded.program, InteriorPoint(), start and padded.pad(start))
         if result.status != Status.INACCURATE:
             return padded.unpad(result)
-    return attempt(program, method, start)
+    result = attempt(program, method, start)
+    if method is None and result.status in _UNFINISHED and (second := _by_power_cones(program, solve)):
+        return result if second.status in _UNFINISHED else second
+    return result
+
+
+def _by_power_cones(program: Program, solve: Callable[..., Any]) -> Any:
+    """The result with each second-order cone of three entries written as a power cone, or None if there is none.
+
+    A product u·v ≥ w² comes from modelling tools as (u + v, u − v, 2w), in which the smaller of u and v loses its
+    digits. A power cone holds the two apart.
+    """
+    keys = [key for key, cone in program.cone.items() if cone == SecondOrder() and program.b[key].shape[1:] == (3,)]
+    if not keys:
+        return None
+
+    def turned(leaves: dict[str, Any], matrix: np.ndarray) -> dict[str, Any]:
+        return leaves | {key: np.einsum("ij,kj...->ki...", matrix, leaves[key]) for key in keys}
+
+    M, cones = np.array([[1.0, 1, 0], [1, -1, 0], [0, 0, 1]]), program.cone | dict.fromkeys(keys, Power(0.5))
+    apart = dataclasses.replace(program, A=turned(program.A, M), b=turned(program.b, M), cone=cones)
+    result = solve(apart, method=None, start=None)
+    return dataclasses.replace(result, s=turned(result.s, np.linalg.inv(M)), y=turned(result.y, M.T))
 
 
 def _largest_error(result: Any) -> float:

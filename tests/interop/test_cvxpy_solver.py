@@ -221,3 +221,14 @@ def test_a_missing_extra_is_named(module, monkeypatch):
     monkeypatch.delitem(sys.modules, f"jaxcone.interop.{module}", raising=False)
     with pytest.raises(ImportError, match=rf"pip install 'jaxcone\[{module}\]'"):
         importlib.import_module(f"jaxcone.interop.{module}")
+
+
+def test_answers_that_lie_many_decades_from_the_data():
+    x, v = cp.Variable(), cp.Variable(2)
+    for problem, value in [
+        (cp.Problem(cp.Maximize(cp.log(x) - x / 1e11)), np.log(1e11) - 1),
+        (cp.Problem(cp.Maximize(cp.geo_mean(v)), [v <= [1e12, 1]]), 1e6),
+        (cp.Problem(cp.Minimize((x - 5000) ** 4 + (x + 5000) ** 4)), 1.25e15),
+    ]:
+        np.testing.assert_allclose(problem.solve(solver=JaxconeSolver()), value, rtol=1e-6)
+        assert problem.status == "optimal"
