@@ -82,7 +82,7 @@ def _balanced(problem: ConicProblem, b: Array, columns: Array) -> Array:
         products = A.apply(columns)
         # The scale of b comes from the rows as A alone would balance them.
         per_row = blocks.total(pattern_rows) / or_one(blocks.total(products))
-        scale = jnp.sum(in_b * (per_row > 0)) / or_one(jnp.sum(per_row * b))
+        scale = jnp.sum(in_b * jnp.sign(per_row)) / or_one(jnp.sum(per_row * b))
         rows = in_rows / or_one(blocks.total(products + scale * b))
         sums = columns * A.adjoint(rows) + averaging_one(columns * c, in_c)
         curved = 0 * ones if P is None else averaging_one(columns * P.apply(columns), in_P)
