@@ -5,7 +5,9 @@ Run as `python -m experiments.benchmarks.applications`. A time counts only if ou
 
 import argparse
 import time
+from functools import partial
 from importlib.metadata import version
+from typing import Any
 
 import jax
 import numpy as np
@@ -61,6 +63,25 @@ def by_xla(name: str, batch: FlatBatch) -> str:
     return f"| {name} | {times} | {wait:.1f} s | {long_wait:.1f} s | {wait / long_wait:.2f}× |"
 
 
+def other_uses(name: str, batch: FlatBatch, single: FlatBatch) -> str:
+    """What a gradient and float32 cost beside the solve, and our speed on a `single` instance, as a line of a table."""
+    program, axes = batch.program(dense=name in DENSE)
+    solve, weights = jax.vmap(jc.solve, (axes,)), np.cos(np.arange(batch.c.shape[1]))
+
+    def both(program: jc.Program) -> Any:
+        return jax.value_and_grad(lambda program: (solve(program).x @ weights).sum())(program)
+
+    runs, waits = [], []
+    for call, data in ((solve, program), (both, program), (solve, jax.tree.map(np.float32, program))):
+        jax.clear_caches()
+        data = jax.device_put(data)
+        waits.append(best_time(lambda: runs.append(partial(jax.jit(call).lower(data).compile(), data)), 1)[0])  # noqa: B023
+    alone, gradient, narrow = np.min([[best_time(run, 3)[0] for run in runs] for _ in range(5)], 0)
+    program, axes = single.program(dense=name in DENSE)
+    one = race(single, compiled(jc.solve, program, in_axes=(axes,)), {"Clarabel": peers.clarabel_runner(single)}, 10)
+    return f"| {name} | {gradient / alone:.2f}× | {waits[1]:.1f} s | {narrow / alone:.2f}× | {one.speed('Clarabel')} |"
+
+
 def row(name: str, result: Race, first: float) -> str:
     """Its line of the table."""
     cells = [*map(result.time, ("ours", "Moreau", "active set", "Clarabel", "DAQP", "OSQP"))]
@@ -81,6 +102,7 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--only", nargs="+", choices=APPLICATIONS, default=list(APPLICATIONS))
     parser.add_argument("--xla", action="store_true", help="compare the two back ends, and not the peers")
+    parser.add_argument("--uses", action="store_true", help="time a gradient, float32 and a single instance")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     size, repeats = ({"size": 16}, 1) if options.quick else ({}, 3)
@@ -90,10 +112,14 @@ def main() -> None:
         sep=", ",
     )
     backends = "| Workload | Native, µs | XLA, µs | Speed | First call | By XLA | Ratio |\n" + "| --- " * 7 + "|"
-    print(f"\n{backends if options.xla else HEADER}")
+    uses = "| Workload | Value and gradient | Their first call | Float32 | One instance |\n" + "| --- " * 5 + "|"
+    print(f"\n{backends if options.xla else uses if options.uses else HEADER}")
     for name in options.only:
         batch = APPLICATIONS[name](np.random.default_rng(options.seed), **size)
-        print(by_xla(name, batch) if options.xla else row(name, *measure(name, batch, repeats)), flush=True)
+        if options.uses:
+            print(other_uses(name, batch, APPLICATIONS[name](np.random.default_rng(options.seed), 1)), flush=True)
+        else:
+            print(by_xla(name, batch) if options.xla else row(name, *measure(name, batch, repeats)), flush=True)
 
 
 if __name__ == "__main__":

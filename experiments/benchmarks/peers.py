@@ -104,7 +104,8 @@ def clarabel_runner(batch: FlatBatch) -> Runner:
 
     def run() -> tuple[np.ndarray, np.ndarray]:
         with ThreadPoolExecutor(len(shares)) as pool:
-            answers = [answer for part in pool.map(work, solvers, shares) for answer in part]
+            each = pool.map if len(shares) > 1 else map  # Starting a thread takes as long as one small solve.
+            answers = [answer for part in each(work, solvers, shares) for answer in part]
         return np.array([a.x for a in answers]), np.array([str(a.status) == "Solved" for a in answers])
 
     return run
