@@ -161,6 +161,10 @@ class Cone(abc.ABC):
         """
         return jnp.ones_like(self.pack(s)), None
 
+    def diagonal_automorphism(self, d: Array) -> Array:
+        """`d`, a diagonal automorphism, as a function of the cone's parameters that stays one as they move."""
+        return d
+
     def margin(self, difference: Array) -> Array:
         """For each cone, about how far s − y is from a point where the projection has a kink.
 

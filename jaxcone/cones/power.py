@@ -90,6 +90,10 @@ class Power(Hypograph):
         rho = self.tilt(s, y)
         return self.array(Triple(1, jnp.exp((1 - self._alpha(rho)) * rho), jnp.exp(-self._alpha(rho) * rho))), None
 
+    def diagonal_automorphism(self, d: Array) -> Array:
+        _, u, v = self.triple(d)
+        return self.array(Triple(v * jnp.exp(self._alpha(u) * jnp.log(u / v)), u, v))
+
     def rays(self, rho: Array) -> tuple[Triple, Triple]:
         alpha, down = self._alpha(rho), jnp.where(rho > 0, -rho, rho)
         a, b = jnp.exp(alpha * down), jnp.exp((1 - alpha) * down)

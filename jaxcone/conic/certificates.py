@@ -34,8 +34,11 @@ def doubtful_part(blocks: Blocks, v: Array, *, dual: bool) -> Array:
             # A matrix stays semidefinite if it loses whole rows and columns.
             is_flat = jnp.abs(jnp.diagonal(part, 0, -2, -1)) <= tiny**2 * size[..., 0]
             is_tiny = is_flat[..., None] | is_flat[..., None, :]
-        shifted, kept = part - (tiny**2 * size).astype(part.dtype) * cone.centre(part), jnp.where(is_tiny, 0, part)
-        shallow, outside = jnp.expand_dims(violation(jnp.stack([shifted, kept])), axes)
+        # A cone with no centre has only its violation to say how deep a point lies.
+        depth, has_centre = tiny**2 * size, type(cone).centre is not Cone.centre
+        shifted = part - depth.astype(part.dtype) * cone.centre(part) if has_centre else part
+        shallow, outside = jnp.expand_dims(violation(jnp.stack([shifted, jnp.where(is_tiny, 0, part)])), axes)
+        shallow = shallow if has_centre else shallow + depth
         # Only eigenvalues have rounding to excuse. A cone with an exponential in it must hold entry by entry.
         allowed = 64 * eps * part.shape[-1] * size if isinstance(cone, SymmetricCone) else 0
         return jnp.where((shallow > 0) & (is_tiny | (outside > allowed)), part, 0)

@@ -115,12 +115,14 @@ def _envelope(_: Array, push: Push) -> Array:
 def _optimality(parameters: tuple[ConicProblem, Array], point: Point) -> Point:
     """The dual and primal residuals in the caller's units, and the complementarity in the equilibrated ones."""
     scales, shear = run_widened(_centred, *parameters, point)
-    problem, factors, (x, s, y) = _in_coordinates(parameters[0]), scales.factors, point
+    problem, (x, s, y) = _in_coordinates(parameters[0]), point
+    parts = zip(problem.blocks.cones, problem.blocks.coordinates(1 / scales.factors.s), strict=True)
+    rows = flatten([cone.diagonal_automorphism(part) for cone, part in parts])
     smoothing = None if problem.smoothing is None else scales.cost * problem.smoothing
     return Point(
         problem.A.adjoint(y) + problem.c + problem.curvature(x),
         problem.A.apply(x) + s - problem.b,
-        problem.blocks.complementarity(shear.primal(s / factors.s), shear.dual(y / factors.y), smoothing),
+        problem.blocks.complementarity(shear.primal(s * rows), shear.dual(y * scales.cost / rows), smoothing),
     )
 
 

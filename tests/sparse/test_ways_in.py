@@ -104,13 +104,15 @@ def test_small_programs_are_made_dense_and_so_are_those_that_stall(n, limit, for
 
 def test_a_warm_start_and_a_common_shape_never_cost_an_answer():
     program, seen = from_scs(*to_scs(box(10)[0])), []
-    start = jc.Solution(jc.Status.SOLVED, 0, None, 0.0, program.c, program.b, program.b, 0.0, 0.0, 0.0)
+    blank = jc.Solution(jc.Status.SOLVED, 0, None, 0.0, program.c, program.b, program.b, 0.0, 0.0, 0.0)
 
     def solve(form, method, start):
         seen.append((len(form.c), start is not None))
-        return SimpleNamespace(status=jc.Status.SOLVED if seen[-1] == (10, False) else jc.Status.INACCURATE)
+        return dataclasses.replace(
+            start or blank, status=jc.Status.SOLVED if seen[-1] == (10, False) else jc.Status.INACCURATE
+        )
 
-    assert solve_once(program, solve, method=None, max_bytes=1e9, start=start).status == jc.Status.SOLVED
+    assert solve_once(program, solve, method=None, max_bytes=1e9, start=blank).status == jc.Status.SOLVED
     assert seen == [(32, True), (32, False), (10, True), (10, False)]
 
 

@@ -132,7 +132,7 @@ def predict(
 ) -> tuple[Prediction, TauEquation]:
     """Newton's step toward zero residuals and zero products, and with it the equation for t."""
     (x, _, y, rx, ry, tau, kappa), (near, (_, r), tau_column) = now.parts, rhs
-    (u, v), (ut, vt) = system.solve((rx, r - system.point), tau_column)
+    (u, ut), (v, vt) = system.solve(jnp.stack([rx, tau_column[0]]), jnp.stack([r - system.point, tau_column[1]]))
     u, v = -u, -v
     # Near a solution the third equation is used through the identity, and elsewhere as it stands.
     Px = problem.curvature(jnp.where(near, 0, x))
@@ -182,7 +182,7 @@ def correct(
     product, both = now.tau * now.kappa, system.cones.aim(mu, ds, prediction.dy) - system.point
     # Toward a certificate the step is a small difference of two large solutions, so solve for it with t guessed.
     guess = jnp.where(near, 0, (1 - sigma) * prediction.t)
-    ((u, v),) = system.solve(((kept - 1) * rx + guess * slope, (kept - 1) * r - both + guess * column))
+    u, v = system.solve((kept - 1) * rx + guess * slope, (kept - 1) * r - both + guess * column)
     u, v = u - guess * equation.ut, v - guess * equation.vt
     far = (1 - sigma) * (now.products + equation.imbalance) + mu - tau_term - product
     constant = jnp.where(near, (kept - sigma) * equation.imbalance - crossed, far)

@@ -1,5 +1,6 @@
 """The Newton equations of one iterate, in the scaled space, where s and y are both λ."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -63,12 +64,16 @@ class ScaledSystem:
             return self.conic(from_rows)
         return jnp.where(self._solver.inexact_rows, self.cones.unscale(*self._pair, scaled), self.conic(from_rows))
 
-    def solve(self, *rhs: Vectors) -> list[Vectors]:
-        """The solution (u, v) for each right-hand side (f, g)."""
+    def solve(self, f: Array, g: Array) -> Vectors:
+        """The solution (u, v) for the right-hand side (f, g), or the stacks of them for a stack of those."""
+        passes, is_stack = 1 + self._solver.effort * self._passes, f.ndim > 1
 
-        def refine_each() -> list[Vectors]:
-            passes, stacks = 1 + self._solver.effort * self._passes, tuple(map(jnp.stack, zip(*rhs, strict=True)))
-            u, v = lax.map(lambda one: refined(self._system, self._factors, one, passes)[0], stacks)
-            return list(zip(u, v, strict=True))
+        def quick(rhs: Vectors) -> Vectors:
+            return self._factors.back_substitute(*rhs, stably=False)
 
-        return either(self._refine, refine_each, lambda: [self._factors.back_substitute(*v, stably=False) for v in rhs])
+        def exact(rhs: Vectors) -> Vectors:
+            return refined(self._system, self._factors, rhs, passes)[0]
+
+        if not is_stack:
+            return either(self._refine, lambda: exact((f, g)), lambda: quick((f, g)))
+        return either(self._refine, lambda: lax.map(exact, (f, g)), lambda: jax.vmap(quick)((f, g)))
