@@ -7,7 +7,7 @@ import jax
 from jaxcone.cones.symmetric import SymmetricCone
 from jaxcone.conic.active_set import ActiveSet
 from jaxcone.conic.by_products import by_products, has_functions
-from jaxcone.conic.kkt.choice import dense_cost, dense_fits, is_dense, is_too_large
+from jaxcone.conic.kkt.choice import dense_fits, is_dense, is_too_large, step_cost
 from jaxcone.conic.kkt.reduction import ReducedShape
 from jaxcone.conic.method import ConicMethod
 from jaxcone.conic.pdhg import PDHG
@@ -53,14 +53,18 @@ def first_method(problem: ConicProblem, sharing: int | None = 1) -> ConicMethod 
         return None
     if problem.blocks.is_polyhedral and m <= _ACTIVE_ROWS and n <= _ACTIVE_UNKNOWNS:
         return ActiveSet()
-    # Splitting works in dense matrices, so it does not beat a sparse factorisation.
-    if count >= 16 and _splitting_cost(problem, count) < 8 * dense_cost(m, n) and is_dense(problem):
+    # Splitting works in dense matrices. It beats a sparse factorisation only in a loop, where each solve starts warm.
+    if (
+        count >= 16
+        and (sharing is None or is_dense(problem))
+        and _splitting_cost(problem, count) < 8 * step_cost(problem)
+    ):
         return Splitting()
     return None
 
 
 def _splitting_cost(problem: ConicProblem, count: int) -> float:
-    """An instance's share of the reduction, one round of sweeps, and the Newton steps. The units are `dense_cost`'s."""
+    """An instance's share of the reduction, one round of sweeps, and the Newton steps. The units are `step_cost`'s."""
     n = problem.A.shape[1]
     sizes = ReducedShape.of(problem.blocks, n)
     p, m, k = sizes.equalities, sizes.cones.size, sizes.free

@@ -136,6 +136,7 @@ def test_the_default_solves_all_that_the_interior_point_does():
         ("qp_layer", 1, ActiveSet()),
         ("qp_layer", 512, ActiveSet()),
         ("mpc_large", 128, None),
+        ("mpc_small", None, Splitting()),
         ("portfolio", 128, None),
         ("shortest_path", 256, None),
     ],

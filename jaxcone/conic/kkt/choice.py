@@ -68,8 +68,13 @@ def in_fastest_form(problem: ConicProblem) -> ConicProblem:
     return dataclasses.replace(problem, P=P, A=Switched(whole(problem.A).to_columns(), problem.A.on))  # type: ignore[attr-defined]
 
 
-def dense_cost(m: int, n: int) -> float:
-    """What the dense solver is predicted to cost in a step, in the units of `linalg/symbolic.py`."""
+def step_cost(problem: ConicProblem) -> float:
+    """What a step of the interior point is predicted to cost, in the units of `linalg/symbolic.py`."""
+    solver, (m, n) = analyse(problem), problem.A.shape
+    return 150 * (m + n) + (solver.schedule.cost if isinstance(solver, SparseSolver) else _dense_cost(m, n) + 15000)
+
+
+def _dense_cost(m: int, n: int) -> float:
     return ((m * n * n + n**3 / 3) / 8 + 5 * m * n + 10 * n * n) / dense_advantage()
 
 
@@ -77,7 +82,7 @@ def dense_cost(m: int, n: int) -> float:
 def _for_pattern(blocks: Blocks, P: Pattern | None, A: Pattern, by_columns: bool) -> LinearSolver | None:
     """The solver of least cost for these patterns, or None if neither fits."""
     m, n = A.shape
-    dense = dense_cost(m, n) if dense_fits(m, n) else math.inf
+    dense = _dense_cost(m, n) if dense_fits(m, n) else math.inf
     budget = dense / _DENSE_PREFERENCE - 12 * (len(A) + (0 if P is None else len(P))) - 5000
     if budget > 0 and NewtonPattern.predicted_bytes(blocks, A) <= symbolic.MAX_BYTES:
         pattern = NewtonPattern(blocks, P, A)
