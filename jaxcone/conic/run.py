@@ -25,7 +25,7 @@ from jaxcone.conic.sizes import sizes_of
 from jaxcone.conic.solution import Solution
 from jaxcone.conic.splitting import Splitting
 from jaxcone.conic.standard_form import StandardForm, checked_point
-from jaxcone.conic.verification import Verified, is_convex, is_valid, verify
+from jaxcone.conic.verification import Verified, is_convex, is_valid, unless_held_by_rounding, verify
 from jaxcone.core.driver import iterate
 from jaxcone.core.history import History
 from jaxcone.core.inputs import method_error
@@ -58,6 +58,8 @@ class Request(NamedTuple):
     history: History | None = None
     first: ConicMethod | None = None
     cached: CachedFactors | None = None
+    rounding: Array | None = None
+    """The unit roundoff of data that may be solved in a wider precision."""
 
 
 def checked_method(call: str, method: Any) -> None:
@@ -108,9 +110,9 @@ def _plan(kinds: Any, differs: Any, size: int) -> Callable[[Program, Request], S
 
 def _solve_widened(program: Program, request: Request) -> Solution:
     """Float32 data are solved in float64 where that is free. An answer that float32 cannot hold is `INACCURATE`."""
-    found = widened(_solve_one)(program, request)
     if program.c.dtype != jnp.float32:
-        return found
+        return _solve_one(program, request)
+    found = widened(_solve_one)(program, request._replace(rounding=jnp.float32(jnp.finfo(jnp.float32).eps)))
     point = found.x, found.s, found.y
     status = first_status((~all_finite(point), Status.INACCURATE), default=found.status)
     x, s, y = jax.tree.map(jnp.nan_to_num, point)
@@ -158,6 +160,8 @@ def _run(program: Program, method: Any, request: Request) -> tuple[Solution, Arr
     run = iterate(method, problem, max_steps=jnp.where(valid, request.max_steps, 0), history=request.history)
     claim = first_status((~valid, Status.INVALID_INPUT), default=run.status)
     found = verify(problem, Point(*method.answer(problem, run.state, claim)), claim)
+    if request.rounding is not None:
+        found = unless_held_by_rounding(problem, found, request.rounding)
     point, status, value, *errors, polished = found
     value, fault = -value if program.maximize else value, first_fault(program, form, request.smoothing, valid)
     figures: list[Any] = [value, *form.unflatten(point), *errors, fault, polished]

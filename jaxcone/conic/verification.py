@@ -8,8 +8,9 @@ from jax import Array
 from jaxcone.conic.optimality import certificate_tolerance, residuals, units_of
 from jaxcone.conic.polish import polished_error
 from jaxcone.conic.problem import ConicProblem, Point
+from jaxcone.conic.sizes import sizes_of
 from jaxcone.core.pytrees import all_finite
-from jaxcone.core.status import Status, earned_status, has_status
+from jaxcone.core.status import Status, earned_status, first_status, has_status
 from jaxcone.linalg.switched import switched_off
 
 _ENTRY_PRECISION = 5e-6
@@ -99,3 +100,18 @@ def verify(problem: ConicProblem, point: Point, claim: Array) -> Verified:
         gap=figure(errors.gap, jnp.inf, jnp.inf),
         polished=has_status(status, Status.SOLVED) & (errors.worst <= 10 * polished_error(problem)) & on_boundary,
     )
+
+
+def unless_held_by_rounding(problem: ConicProblem, found: Verified, rounding: Array) -> Verified:
+    """`found`, but `INACCURATE` if x is huge and held back only by curvature within the `rounding` of P's entries.
+
+    Rounding a singular P gives it such curvature, of either sign, so the program may as well be unbounded.
+    """
+    if problem.P is None:
+        return found
+    x = found.point.x
+    terms = jnp.abs(x) @ problem.P.entrywise(jnp.abs).apply(jnp.abs(x))
+    is_huge = jnp.any(jnp.abs(x) > 1e3 * sizes_of(problem).x)
+    is_held = has_status(found.status, Status.SOLVED) & is_huge & (jnp.abs(problem.c @ x) < 10 * rounding * terms)
+    status = first_status((is_held, Status.INACCURATE), default=found.status)
+    return found._replace(status=status, polished=found.polished & ~is_held)

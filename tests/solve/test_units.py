@@ -225,6 +225,13 @@ def test_narrowly_infeasible_programs_keep_their_certificates_in_float32():
     np.testing.assert_allclose(np.sum(result.y * b, 1), -1, rtol=1e-4)
 
 
+def test_the_rounding_of_a_singular_objective_does_not_solve_an_unbounded_program():
+    rng = np.random.default_rng(0)
+    F, off = rng.normal(size=(35, 4, 3)), np.full((35, 8), np.inf)
+    batch = jc.Program(rng.normal(size=(35, 4)), np.zeros((35, 8, 4)), off, jc.Nonnegative(), F @ F.mT)
+    assert not jax.jit(jax.vmap(jc.solve))(jax.tree.map(np.float32, batch)).ok.any()
+
+
 def test_a_row_that_is_off_does_not_count_in_a_certificate():
     result = jc.solve(jc.Program([0.0], [[1.0], [-1], [1]], [4, -5, np.inf], jc.Nonnegative()))
     np.testing.assert_allclose(result.y, [1, 1, 0], atol=1e-8)
