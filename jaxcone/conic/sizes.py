@@ -72,7 +72,8 @@ def _balanced(problem: ConicProblem, b: Array, columns: Array) -> Array:
     A, P = problem.A.entrywise(jnp.abs), problem.P and problem.P.entrywise(jnp.abs)
     pattern, in_b, in_c = A.entrywise(jnp.sign), jnp.sign(b), jnp.sign(c)
     in_P = 0 * ones if P is None else P.entrywise(jnp.sign).apply(ones)
-    in_rows, in_columns = blocks.total(pattern.apply(ones) + in_b), pattern.adjoint(jnp.ones_like(b)) + in_c + in_P
+    in_A = blocks.total(pattern.apply(ones))
+    in_rows, in_columns = in_A + blocks.total(in_b), pattern.adjoint(jnp.ones_like(b)) + in_c + in_P
 
     def averaging_one(terms: Array, counts: Array) -> Array:
         return terms * (jnp.sum(counts) / or_one(jnp.sum(terms)))
@@ -81,7 +82,7 @@ def _balanced(problem: ConicProblem, b: Array, columns: Array) -> Array:
         columns, left = carry
         products = A.apply(columns)
         # The scale of b comes from the rows as A alone would balance them.
-        per_row = blocks.total(pattern_rows) / or_one(blocks.total(products))
+        per_row = in_A / or_one(blocks.total(products))
         scale = jnp.sum(in_b * jnp.sign(per_row)) / or_one(jnp.sum(per_row * b))
         rows = in_rows / or_one(blocks.total(products + scale * b))
         sums = columns * A.adjoint(rows) + averaging_one(columns * c, in_c)
@@ -93,5 +94,4 @@ def _balanced(problem: ConicProblem, b: Array, columns: Array) -> Array:
         is_moving = jnp.max(change) > _SETTLED**2 * jnp.min(change)
         return columns * change, jnp.where(is_moving, left - 1, 0)
 
-    pattern_rows = pattern.apply(ones)
     return while_loop(lambda carry: carry[1] > 0, balance, (columns, jnp.int32(_PASSES)))[0]
