@@ -9,9 +9,10 @@ from jaxcone.cones.blocks import ProductScaling
 from jaxcone.cones.interface import along
 from jaxcone.conic.interior_point.iterate import Iterate
 from jaxcone.conic.kkt.choice import analyse
-from jaxcone.conic.kkt.interface import NewtonSystem, Vectors
+from jaxcone.conic.kkt.interface import Kronecker, NewtonSystem, Vectors
 from jaxcone.conic.kkt.refinement import refined
 from jaxcone.conic.problem import ConicProblem
+from jaxcone.core.numerics import dot
 from jaxcone.core.pytrees import record
 
 
@@ -36,6 +37,11 @@ class InteriorScaling:
 
     def of_block(self, index: int) -> "InteriorScaling":
         return InteriorScaling(self.cones.of_block(index), self.weight)
+
+    def kronecker(self) -> Kronecker:
+        G = self.cones.parts[0].factor
+        W = dot(G.mT, G)
+        return [(W, W)]
 
 
 class ScaledSystem:

@@ -6,6 +6,7 @@ step to step. Where T mixes the rows of a small cone, those rows of B are formed
 alone, in a form that keeps it sparse, and its part of v is computed afterwards.
 """
 
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -15,16 +16,13 @@ from jax import Array, lax
 from jaxcone.cones.blocks import Block, Blocks
 from jaxcone.cones.symmetric import SymmetricCone, expect_symmetric
 from jaxcone.conic.kkt.interface import RowScaling
+from jaxcone.conic.kkt.schur import SchurComplement
 from jaxcone.core.numerics import or_one
-from jaxcone.linalg.scaled import ScaledSparse
 from jaxcone.linalg.sparse import Pattern
-from jaxcone.linalg.terms import Terms, ranges, take
+from jaxcone.linalg.terms import Terms
 
 _SMALL_CONE = 6
 """A cone of up to this many coordinates has its rows of B formed."""
-
-_PROBED_ENTRIES = 2**18
-"""How many coordinates of a large cone are held at once, while its columns are scaled."""
 
 _NOTHING = np.zeros(0, int)
 
@@ -129,21 +127,13 @@ class RankTwo(BlockRows):
 
 
 class Clique(BlockRows):
-    """Any other large cone, such as a semidefinite one: AᵀHA among the unknowns that each cone touches.
-
-    The k-th columns of all the cones are scaled together, a few k at a time, so the memory is that of a few elements.
-    """
+    """Any other large cone, such as a semidefinite one: AᵀHA among the unknowns that each cone touches."""
 
     explicit = False
 
     def __init__(self, block: Block, A: Pattern) -> None:
-        touched, column = Pattern.of((block.stack, A.shape[1]), A.rows // block.dimension, A.columns)
-        self.pattern = Pattern((0, A.shape[1]), _NOTHING, _NOTHING)
-        self._local = Pattern((A.shape[0], len(touched)), A.rows, column)
-        self._rank = ranges(np.bincount(touched.rows)).astype(np.int32)
-        second, k = np.repeat(np.arange(len(touched)), self._rank + 1), ranges(self._rank + 1)
-        self.pairs = touched.columns[second], touched.columns[second - self._rank[second] + k]
-        self._entries = (k * len(touched) + second).astype(np.int32)
+        self.pattern, self._schur = Pattern((0, A.shape[1]), _NOTHING, _NOTHING), SchurComplement(block, A)
+        self.pairs = self._schur.pairs
 
     @staticmethod
     def predicted_bytes(block: Block, A: Pattern) -> float:
@@ -152,18 +142,16 @@ class Clique(BlockRows):
         return 60 * float(np.sum(np.bincount(touched.rows).astype(float) ** 2))
 
     def share(self, values: Array, scales: Array, T: RowScaling) -> Share:
-        if not len(self._rank):
-            return Share(scales[:0])
-        local = ScaledSparse(self._local, values, scales, jnp.ones(len(self._rank), values.dtype))
+        return Share(scales[:0], among_unknowns=self._schur.entries(values, scales, T))
 
-        def column(k: Array) -> Array:
-            return local.adjoint(T.transpose(T.apply(local.apply((self._rank == k).astype(values.dtype)))))
 
-        count = int(self._rank.max()) + 1
-        rounds = -(-count // max(_PROBED_ENTRIES // max(self._local.shape[0], len(self._local)), 1))
-        size = -(-count // rounds)
-        table = lax.map(column, jnp.arange(rounds * size, dtype=jnp.int32), batch_size=size)
-        return Share(scales[:0], among_unknowns=take(table.ravel(), self._entries))
+def by_block(blocks: Blocks, A: Pattern) -> tuple[np.ndarray, list[int], list[Pattern]]:
+    """Where each block's rows of A and their entries begin, and its own pattern."""
+    ends = np.cumsum([0, *(block.stack * block.dimension for block in blocks.blocks)])
+    spans, parts = np.searchsorted(A.rows, ends).tolist(), []
+    for (first, last), (start, stop) in zip(pairwise(ends), pairwise(spans), strict=True):
+        parts.append(Pattern((last - first, A.shape[1]), A.rows[start:stop] - first, A.columns[start:stop]))
+    return ends, spans, parts
 
 
 def form_of(block: Block) -> type[BlockRows]:

@@ -8,6 +8,8 @@ from jaxcone.backend.choice import dense_advantage, serial
 from jaxcone.cones.blocks import Blocks
 from jaxcone.conic.kkt.dense import DenseSolver
 from jaxcone.conic.kkt.interface import LinearSolver
+from jaxcone.conic.kkt.normal import NormalSolver
+from jaxcone.conic.kkt.schur import congruence_cost, is_real_psd
 from jaxcone.conic.kkt.sparse import NewtonPattern, SparseSolver
 from jaxcone.conic.problem import ConicProblem
 from jaxcone.conic.stacked import Stacked
@@ -71,6 +73,8 @@ def in_fastest_form(problem: ConicProblem) -> ConicProblem:
 def step_cost(problem: ConicProblem) -> float:
     """What a step of the interior point is predicted to cost, in the units of `linalg/symbolic.py`."""
     solver, (m, n) = analyse(problem), problem.A.shape
+    if isinstance(solver, NormalSolver):
+        return 150 * (m + n) + solver.schur_cost + _normal_cost(solver)
     return 150 * (m + n) + (solver.schedule.cost if isinstance(solver, SparseSolver) else _dense_cost(m, n) + 15000)
 
 
@@ -78,14 +82,35 @@ def _dense_cost(m: int, n: int) -> float:
     return ((m * n * n + n**3 / 3) / 8 + 5 * m * n + 10 * n * n) / dense_advantage()
 
 
+def _normal_cost(solver: NormalSolver) -> float:
+    """The cost of all but the Schur complements."""
+    return _dense_cost(solver.formed_rows, solver.unknowns)
+
+
+def _scaling_cost(blocks: Blocks) -> float:
+    """What the congruences of one dense column cost."""
+    return sum(congruence_cost(block) for block in blocks.blocks if is_real_psd(block)) / dense_advantage()
+
+
 @functools.lru_cache(CACHED_PATTERNS)
 def _for_pattern(blocks: Blocks, P: Pattern | None, A: Pattern, by_columns: bool) -> LinearSolver | None:
-    """The solver of least cost for these patterns, or None if neither fits."""
+    """The solver of least cost for these patterns, or None if none fits."""
     m, n = A.shape
-    dense = _dense_cost(m, n) if dense_fits(m, n) else math.inf
-    budget = dense / _DENSE_PREFERENCE - 12 * (len(A) + (0 if P is None else len(P))) - 5000
-    if budget > 0 and NewtonPattern.predicted_bytes(blocks, A) <= symbolic.MAX_BYTES:
+    best: LinearSolver | None = DenseSolver() if dense_fits(m, n) else None
+    cost = math.inf if best is None else _dense_cost(m, n) + n * _scaling_cost(blocks)
+    if NewtonPattern.predicted_bytes(blocks, A) > symbolic.MAX_BYTES:
+        return best
+    normal = NormalSolver(blocks, A)
+    fits = normal.is_accurate and dense_fits(normal.formed_rows, n)
+    if normal.complements and fits and _DENSE_PREFERENCE * (normal.schur_cost + _normal_cost(normal)) < cost:
+        best, cost = normal, _normal_cost(normal)
+    else:
+        cost -= _DENSE_PREFERENCE * normal.schur_cost
+    entries = len(A) + (0 if P is None else len(P))
+    budget = cost / _DENSE_PREFERENCE - 12 * entries - 5000
+    # A cone's clique is a dense block of the sparse factor, so a large one settles the choice before any ordering.
+    if budget > _dense_cost(0, normal.largest_clique):
         pattern = NewtonPattern(blocks, P, A)
         if (schedule := (pattern.fill(budget) if by_columns else None) or pattern.schedule(budget)) is not None:
             return SparseSolver(pattern, schedule)
-    return None if math.isinf(dense) else DenseSolver()
+    return best

@@ -19,6 +19,9 @@ from jaxcone.linalg.operator import Matrix, SymmetricMatrix
 Vectors = tuple[Array, Array]
 """A right-hand side (f, g), or the solution (u, v)."""
 
+Kronecker = list[tuple[Array, Array]]
+"""Pairs U, V of stacks of symmetric matrices, for the map X ↦ ΣUXV. It takes symmetric matrices to symmetric ones."""
+
 
 class RowScaling(Protocol):
     """T, as a pytree. It acts along the last axis, and carries along any before it."""
@@ -31,6 +34,9 @@ class RowScaling(Protocol):
 
     def of_block(self, index: int, /) -> "RowScaling":
         """T on the coordinates of one block of cones."""
+
+    def kronecker(self) -> Kronecker | None:
+        """The factors of TᵀT, for a T on one block of real semidefinite cones. None if it has no such form."""
 
 
 class NewtonSystem(NamedTuple):

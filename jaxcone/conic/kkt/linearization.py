@@ -8,6 +8,7 @@ On a symmetric cone the last equation is y∘ds + s∘dy = 0. It holds on the bo
 Nesterov-Todd scaling does not exist. Derivatives solve this system, and so does the polish.
 """
 
+import dataclasses
 from typing import NamedTuple, cast
 
 import jax
@@ -17,8 +18,9 @@ from jax import Array
 from jaxcone.backend.loops import only_if, repeat, while_loop
 from jaxcone.cones.interface import along
 from jaxcone.cones.pair import Pair
+from jaxcone.cones.psd import PSD
 from jaxcone.conic.kkt.choice import analyse
-from jaxcone.conic.kkt.interface import Factors, NewtonSystem, Vectors
+from jaxcone.conic.kkt.interface import Factors, Kronecker, NewtonSystem, Vectors
 from jaxcone.conic.kkt.refinement import refined
 from jaxcone.conic.problem import ConicProblem, Point
 from jaxcone.conic.stacked import Stacked
@@ -32,10 +34,15 @@ _QUICK_PASSES, _PASSES, _ROUNDS, _KRYLOV_STEPS = 4, 12, 3, 20_000
 
 @record
 class FrameScaling:
-    """The `RowScaling` that turns to a pair's frame and weights each coordinate there."""
+    """The `RowScaling` that turns to a pair's frame and weights each coordinate there.
+
+    Attributes:
+        tight: the weight of a tight row, if the pair is on the boundary and TᵀT need not be exact.
+    """
 
     pair: Pair
     weights: Array
+    tight: Array | None = None
 
     def apply(self, v: Array) -> Array:
         return self.pair.into_frame(self.pair.shear.primal(v)) * along(self.weights, v)
@@ -44,7 +51,20 @@ class FrameScaling:
         return self.pair.shear.dual(self.pair.out_of_frame(along(self.weights, v) * v), -1)
 
     def of_block(self, index: int) -> "FrameScaling":
-        return FrameScaling(self.pair.of_block(index), self.pair.blocks.coordinates(self.weights)[index].ravel())
+        return FrameScaling(self.pair.of_block(index), self.pair.blocks.slices(self.weights)[index], self.tight)
+
+    def kronecker(self) -> Kronecker | None:
+        """In the frame, TᵀT multiplies by yᵢ/sⱼ between the ranges of Y and S, and by `tight`² within that of Y."""
+        if self.tight is None:
+            return None
+        cone, (frame,) = PSD(), self.pair.frames
+        share, total = (
+            jnp.diagonal(self.pair.blocks.split(v)[0], 0, -2, -1) for v in (self.pair.share, self.pair.total)
+        )
+        y = jnp.where(share < 0.5, total, 0)
+        inverse = jnp.where(share < 0.5, 0, 1 / (share * total + jnp.max(y, -1, keepdims=True) / self.tight**2))
+        Y, S, R = (cone.compose(values, frame) for values in (y, inverse, jnp.where(share < 0.5, self.tight, 0)))
+        return [(Y, S), (S, Y), (R, R)]
 
 
 def newton_step(problem: ConicProblem, pair: Pair, f: Array, g: Array) -> Point:
@@ -87,6 +107,8 @@ def _system(problem: ConicProblem, pair: Pair, weight: Array) -> NewtonSystem:
 
 def _factor_quickly(problem: ConicProblem, pair: Pair) -> tuple[NewtonSystem, Factors]:
     system = _system(problem, pair, jnp.asarray(float(jnp.finfo(pair.s.dtype).eps) ** -0.25, pair.s.dtype))
+    if problem.smoothing is None:
+        system = system._replace(T=dataclasses.replace(cast(FrameScaling, system.T), tight=system.weight))
     # The unknowns get about the regularisation of the rows, so that both equations keep half their digits.
     return system, analyse(problem).factor(system._replace(balance=0.5), False)
 

@@ -6,7 +6,6 @@ will be summed into it. Only an equality that goes before one of its unknowns ha
 """
 
 import math
-from itertools import pairwise
 from typing import Any
 
 import jax.numpy as jnp
@@ -15,7 +14,7 @@ import scipy.sparse
 from jax import Array, lax
 
 from jaxcone.cones.blocks import Blocks
-from jaxcone.conic.kkt.assembly import Clique, form_of, least_weight
+from jaxcone.conic.kkt.assembly import Clique, by_block, form_of, least_weight
 from jaxcone.conic.kkt.interface import LinearSolver, NewtonSystem, Vectors
 from jaxcone.core.pytrees import record, static
 from jaxcone.linalg import symbolic
@@ -47,21 +46,12 @@ _LIGHT, _FEW_PRODUCTS = 40, 500_000
 """Fill is light up to that many products for each entry of the matrix, or in all. Dense blocks repay heavier fill."""
 
 
-def _by_block(blocks: Blocks, A: Pattern) -> tuple[np.ndarray, list[int], list[Pattern]]:
-    """Where each block's rows of A and their entries begin, and its own pattern."""
-    ends = np.cumsum([0, *(block.stack * block.dimension for block in blocks.blocks)])
-    spans, parts = np.searchsorted(A.rows, ends).tolist(), []
-    for (first, last), (start, stop) in zip(pairwise(ends), pairwise(spans), strict=True):
-        parts.append(Pattern((last - first, A.shape[1]), A.rows[start:stop] - first, A.columns[start:stop]))
-    return ends, spans, parts
-
-
 class NewtonPattern:
     """The nodes and entries of a program's Newton matrix. The unknowns come first, then the rows, then any others."""
 
     def __init__(self, blocks: Blocks, P: Pattern | None, A: Pattern) -> None:
         n = A.shape[1]
-        ends, self.spans, parts = _by_block(blocks, A)
+        ends, self.spans, parts = by_block(blocks, A)
         self.forms = [form_of(block)(block, part) for block, part in zip(blocks.blocks, parts, strict=True)]
         counts = [form.pattern.shape[0] for form in self.forms]
         first, m = n + np.cumsum([0, *counts]), sum(counts)
@@ -103,7 +93,7 @@ class NewtonPattern:
     @staticmethod
     def predicted_bytes(blocks: Blocks, A: Pattern) -> float:
         """The memory of the entries that large cones add, which is wanted before they are listed."""
-        pairs = zip(blocks.blocks, _by_block(blocks, A)[2], strict=True)
+        pairs = zip(blocks.blocks, by_block(blocks, A)[2], strict=True)
         return sum(Clique.predicted_bytes(block, part) for block, part in pairs if form_of(block) is Clique)
 
     def _graph(self) -> tuple[scipy.sparse.csr_array, np.ndarray, np.ndarray]:

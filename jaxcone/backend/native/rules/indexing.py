@@ -11,7 +11,7 @@ from jax import lax
 from jaxcone.backend.native.code import INDEX, Register
 from jaxcone.backend.native.emitter import Emitter, combine, rule
 from jaxcone.backend.native.graph import Declined, Operation, Region
-from jaxcone.backend.native.indices import Index, Place, index_of, nest
+from jaxcone.backend.native.indices import VECTOR, Index, Place, attempt, consecutive, index_of, loop, nest
 from jaxcone.backend.native.memory import Array
 from jaxcone.backend.native.rules.shapes import layer, shifted, window
 from jaxcone.backend.native.tensors import LOAD, Tensor, Write
@@ -134,7 +134,8 @@ def _scatter(
     window_axes, dropped, _, operand_batch, _ = dimension_numbers
     lengths = iter([updates.shape[axis] for axis in window_axes])
     sizes = [1 if axis in dropped or axis in operand_batch else next(lengths) for axis in range(len(x.shape))]
-    for place in nest(e.code, updates.shape) if updates.size else ():
+
+    def update(place: Place) -> None:
         inside: list[Register] | None = None if mode == _MODE.CLIP else []
         target, new = _located(place, indices, x.shape, sizes, dimension_numbers, inside), updates.at(place)
         if combiner is not None or inside:
@@ -142,4 +143,17 @@ def _scatter(
             new = new if combiner is None else combine(combiner, old, new)[0]
             new = functools.reduce(operator.and_, inside).select(new, old) if inside else new
         array.set(target, new)
+
+    def by_vectors() -> None:
+        length = updates.shape[-1]
+        for before in nest(e.code, updates.shape[:-1]):
+            for start in loop(e.code, 0, length - length % VECTOR, step=VECTOR, hoists=True):
+                update((*before, start + consecutive(VECTOR)))
+            for index in loop(e.code, length - length % VECTOR, length, hoists=True):
+                update((*before, index))
+
+    has_rows = array.lanes == 1 and len(updates.shape) - 1 in window_axes and updates.shape[-1] >= VECTOR
+    if updates.size and not (has_rows and attempt(e.code, by_vectors)):
+        for place in nest(e.code, updates.shape):
+            update(place)
     return e.over(array)

@@ -1,0 +1,118 @@
+"""Newton systems of a sparse program whose large cones fill the matrix P + BᵀB, which is then factored as a dense one.
+
+B itself is formed only for the rows of other cones, and once Cholesky's method has run out of digits.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcone.backend.loops import only_if
+from jaxcone.cones.blocks import Blocks
+from jaxcone.conic.kkt.assembly import Clique, by_block, form_of
+from jaxcone.conic.kkt.dense import DenseSolver, qr_factors
+from jaxcone.conic.kkt.interface import LinearSolver, NewtonSystem, Vectors
+from jaxcone.conic.kkt.schur import SchurComplement
+from jaxcone.core.numerics import cholesky, divide, dot
+from jaxcone.core.pytrees import record
+from jaxcone.linalg.dense import semidefinite_root
+from jaxcone.linalg.scaled import ScaledSparse
+from jaxcone.linalg.sparse import Pattern
+from jaxcone.linalg.terms import add_at
+
+_LARGEST_QR = 2**22
+"""The most entries of a B that is formed whole."""
+
+
+@record
+class NormalFactors:
+    """The `Factors` that are a lower triangular `root` of P + BᵀB, with `added` on the diagonal of P."""
+
+    system: NewtonSystem
+    root: Array
+    added: Array
+
+    def products(self, u: Array, v: Array) -> Vectors:
+        P, A, T, *_ = self.system
+        top = A.adjoint(T.transpose(v))
+        return top if P is None else top + P.apply(u), T.apply(A.apply(u))
+
+    def back_substitute(self, f: Array, g: Array, *, stably: bool = True) -> Vectors:
+        _, A, T, *_ = self.system
+        u = divide(self.root, divide(self.root, f + A.adjoint(T.transpose(g))), transposed=True)
+        return u, T.apply(A.apply(u)) - g
+
+    def residual_weights(self) -> Array:
+        D, weight = self.system.D, self.system.weight
+        return jnp.zeros(self.system.A.shape[0], weight.dtype) if D is None else jnp.where(D < 1, 1 / weight, 0)
+
+    def regularization(self) -> tuple[Array, float]:
+        return self.added, 0.0
+
+
+class NormalSolver(LinearSolver):
+    """The solver of one pattern. A stable factorisation takes its root from a QR of B, if B is small enough.
+
+    Attributes:
+        complements: the Schur complement of each block of large cones, by its index.
+        formed_rows: how many rows the other blocks have.
+        is_accurate: whether it suits the program. Equalities need weights that only a QR can bear.
+    """
+
+    def __init__(self, blocks: Blocks, A: Pattern) -> None:
+        (m, n), (self._ends, self._spans, self._parts) = A.shape, by_block(blocks, A)
+        self.complements = {
+            index: SchurComplement(block, part)
+            for index, (block, part) in enumerate(zip(blocks.blocks, self._parts, strict=True))
+            if form_of(block) is Clique
+        }
+        self.formed_rows = m - sum(self._parts[index].shape[0] for index in self.complements)
+        self.schur_cost = sum(schur.cost for schur in self.complements.values())
+        self.largest_clique = max((schur.width for schur in self.complements.values()), default=0)
+        self.unknowns, self._takes_qr = n, (m + n) * n <= _LARGEST_QR
+        self.is_accurate = self._takes_qr or not blocks.has_equalities
+
+    def equality_weight(self, dtype: Any, stably: Array) -> Array:
+        return DenseSolver().equality_weight(dtype, stably)
+
+    def boundary_weight(self, dtype: Any) -> Array:
+        if self._takes_qr:
+            return DenseSolver().boundary_weight(dtype)
+        return jnp.asarray(float(jnp.finfo(dtype).eps) ** -0.25, dtype)
+
+    def factor(self, system: Any, stably: Any) -> NormalFactors:
+        eps, matrix = float(jnp.finfo(system.weight.dtype).eps), self._lower_triangle(system)
+        added = 4 * eps * jnp.diagonal(matrix) + eps**0.75
+        root = cholesky(jnp.where(jnp.eye(len(matrix), dtype=bool), matrix + added[None], matrix))
+
+        def by_qr(_: Any) -> tuple[Array, Array]:
+            P, A, T, D, *_ = system
+            R, _, added = qr_factors(None if P is None else P.to_array(), T.apply(A.to_array().T), D)
+            return R.T, added
+
+        def shifted(_: Any) -> tuple[Array, Array]:
+            return semidefinite_root(jnp.tril(matrix) + jnp.tril(matrix, -1).T, added)[::-1]
+
+        if self._takes_qr:
+            return NormalFactors(system, *only_if(stably, by_qr, (root, added)))
+        return NormalFactors(system, *only_if(jnp.isnan(root[-1, -1]), shifted, (root, added)))
+
+    def factor_on_boundary(self, system: NewtonSystem) -> Any:
+        return DenseSolver().factor_on_boundary(system) if self._takes_qr else self.factor(system, True)
+
+    def _lower_triangle(self, system: Any) -> Array:
+        """P + BᵀB, of which only the lower triangle is right."""
+        (P, A, T, *_), n = system, system.A.shape[1]
+        matrix, formed = jnp.zeros(n * n, A.values.dtype), []
+        for index, part in enumerate(self._parts):
+            values = A.values[slice(*self._spans[index : index + 2])]
+            scales = A.rows[slice(*self._ends[index : index + 2])]
+            if index in self.complements:
+                i, j = self.complements[index].pairs
+                matrix = add_at(matrix, i * n + j, self.complements[index].entries(values, scales, T.of_block(index)))
+            else:
+                formed.append(T.of_block(index).apply(ScaledSparse(part, values, scales, A.columns).to_array().T))
+        matrix = A.columns[:, None] * matrix.reshape(n, n) * A.columns[None]
+        matrix = sum((dot(Bt, Bt.T) for Bt in formed), matrix)
+        return matrix if P is None else matrix + P.to_array()

@@ -1,0 +1,94 @@
+"""Semidefinite programs with sparse constraint matrices: their Schur complement, step lengths and solves."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+
+import jaxcone as jc
+from jaxcone.cones.blocks import Block, Blocks
+from jaxcone.cones.pair import Pair
+from jaxcone.conic.choice import shapes_of
+from jaxcone.conic.interior_point.scaled_system import InteriorScaling
+from jaxcone.conic.kkt import choice, normal, schur
+from jaxcone.conic.kkt.linearization import FrameScaling
+from jaxcone.conic.standard_form import checked
+from jaxcone.linalg.sparse import entries_of
+from tests.cones.reference import as_in_a_solve
+
+STACK, ORDER, UNKNOWNS = 2, 24, 45
+BLOCK = Block(jc.PSD(), (ORDER, ORDER), False, STACK)
+
+
+def constraint_matrices(rng):
+    """A full matrix, the identity, a row and column, nothing, and then a few entries each, in any order."""
+    mask = rng.random((UNKNOWNS, STACK, ORDER, ORDER)) < 0.003
+    mask[0], mask[1], mask[2, :, 5], mask[3] = True, np.eye(ORDER, dtype=bool), True, False
+    matrices = rng.permutation(mask * rng.normal(size=mask.shape))
+    return matrices + matrices.swapaxes(-1, -2)
+
+
+def in_frame(frame, values):
+    return jnp.asarray(frame * values[:, None] @ frame.mT)
+
+
+@pytest.mark.parametrize("backend", ["native", "xla"])
+def test_the_schur_complement_is_the_table_of_traces(backend, monkeypatch):
+    monkeypatch.setattr(schur, "_HELD_ENTRIES", 1000)  # Several rounds of each formula.
+    rng, blocks, tight = np.random.default_rng(0), Blocks((BLOCK,)), 1e4
+    matrices, frame = constraint_matrices(rng), np.linalg.qr(rng.normal(size=(STACK, ORDER, ORDER)))[0]
+    pattern, values = entries_of("A", np.asarray(blocks.join([jnp.asarray(matrices)])).T)
+    complement, (s, y) = schur.SchurComplement(BLOCK, pattern), rng.uniform(0.5, 2, (2, STACK, ORDER))
+    assert 0 < complement._dense < complement.width
+    is_slack = rng.random(s.shape) < 0.6
+    scales = np.repeat([1.0, 3.0], BLOCK.dimension)
+
+    def both(values, inside, boundary):
+        pair = Pair.of(blocks, *boundary, None)
+        weights = jnp.sqrt((1 - pair.share) / (pair.share + (1 - pair.share) / tight**2))
+        scalings = InteriorScaling(blocks.scaling(*inside), 1.0), FrameScaling(pair, weights, jnp.asarray(tight))
+        return [complement.entries(values, jnp.asarray(scales), T) for T in scalings]
+
+    pairs = [[blocks.join([in_frame(frame, v)]) for v in pair] for pair in ((s, y), (s * is_slack, y * ~is_slack))]
+    with jc.backend(backend):
+        found = as_in_a_solve(both)(values, *pairs)
+    # In the frame that S and Y share, H multiplies each entry by a number.
+    turned = np.einsum("s,sip,nsij,sjq->nspq", [1.0, 3.0], frame, matrices, frame, optimize=True)
+    sums = [v[:, :, None] + v[:, None] for v in (s * is_slack, y * ~is_slack)]
+    tables = np.sqrt((y / s)[:, :, None] * (y / s)[:, None]), sums[1] / (sums[0] + sums[1] / tight**2)
+    for entries, table, tol in zip(found, tables, (1e-11, 1e-3), strict=True):
+        lower = scipy.sparse.coo_array((entries, complement.pairs), (UNKNOWNS, UNKNOWNS)).toarray()
+        traces = np.einsum("mspq,spq,nspq->mn", turned, table, turned, optimize=True)
+        np.testing.assert_allclose(lower, np.tril(traces), rtol=1e-11, atol=tol)
+
+
+def theta_program(nodes):
+    """Lovász's number of a cycle: the least t with tI + Σ xₑEₑ − J semidefinite. It has the idle limits x ≤ 100."""
+    i, j = np.arange(nodes), (np.arange(nodes) + 1) % nodes
+    rows, columns = np.concatenate([i * nodes + i, i * nodes + j, j * nodes + i]), np.concatenate([0 * i, i + 1, i + 1])
+    A = jc.Sparse(scipy.sparse.coo_array((-np.ones(3 * nodes), (rows, columns)), (nodes * nodes, nodes + 1)))
+    limits = jc.Sparse(scipy.sparse.eye_array(nodes + 1))
+    b = -np.ones((nodes, nodes)), np.full(nodes + 1, 100.0)
+    return jc.Program(np.eye(nodes + 1)[0], (A, limits), b, (jc.PSD(), jc.Nonnegative()))
+
+
+@pytest.mark.parametrize(
+    ("backend", "nodes", "takes_qr"), [("native", 75, True), ("native", 77, False), ("xla", 75, True)]
+)
+def test_the_lovasz_number_of_an_odd_cycle_and_its_gradient(backend, nodes, takes_qr, monkeypatch):
+    if not takes_qr:
+        monkeypatch.setattr(normal, "_LARGEST_QR", 0)
+    program = theta_program(nodes)
+    assert isinstance(choice.analyse(shapes_of(checked(program))), normal.NormalSolver)
+
+    def solve(scale):
+        result = jc.solve(jc.Program(program.c, program.A, (scale * program.b[0], program.b[1]), program.cone))
+        return result.x[0], result
+
+    with jc.backend(backend):
+        (_, result), slope = (solve(1.0), None) if backend == "xla" else jax.value_and_grad(solve, has_aux=True)(1.0)
+    theta = nodes / (1 + 1 / np.cos(np.pi / nodes))
+    assert result.status == jc.Status.SOLVED and result.polished
+    np.testing.assert_allclose(result.value, theta, rtol=1e-10)
+    assert slope is None or abs(slope / theta - 1) < 1e-7  # The number is homogeneous in J.
