@@ -54,6 +54,12 @@ def diagnose(
 
     It costs about as much as a gradient, and has no derivative of its own.
 
+    For a ball, a distance, an SVM or a kernel classifier it repeats the solve, and doubts a result that the repeat does
+    not match. These have a kink where a point on the boundary has no weight, or in an SVM the weight `C`. It also
+    doubts hulls that meet, a margin of 0, and a kernel classifier with over 1,024 points in its support. In float32
+    arithmetic an SVM's derivative loses its digits if the features differ in scale by about 1e4, and `residual` nearly
+    always shows that.
+
     Args:
         program: the `Program` of `solve`, the points of `enclosing_ball`, the pair `(P, Q)` of `polytope_distance`,
             the `A` of `max_margin`, or the pair `(X, labels)` of `svm` or of `separate` with `best_margin`. For a

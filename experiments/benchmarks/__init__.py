@@ -1,4 +1,4 @@
-"""jaxcone beside other solvers. Run one with `python -m experiments.benchmarks.NAME`, or all without a name."""
+"""jaxcone beside other solvers. Run one with `python -m experiments.benchmarks.NAME`."""
 
 import os
 

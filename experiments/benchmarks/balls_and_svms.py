@@ -1,4 +1,4 @@
-"""Time `enclosing_ball` and `svm` beside Clarabel, Miniball, libsvm and liblinear.
+"""Time `enclosing_ball` and `svm` beside Miniball, libsvm and liblinear.
 
 Each of our answers is checked against the peer's, to 1e-6 or libsvm's 1e-3, before its time counts.
 """
@@ -6,35 +6,27 @@ Each of our answers is checked against the peer's, to 1e-6 or libsvm's 1e-3, bef
 import argparse
 import warnings
 from collections.abc import Callable
-from importlib.metadata import version
 from typing import Any, NamedTuple
 
-import clarabel
 import jax
 import miniball
 import numpy as np
-from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.svm import SVC, LinearSVC
 
 import jaxcone as jc
-from experiments.benchmarks.measuring import best_time
+from experiments.benchmarks.measuring import best_time, print_header, print_row, times
 
 ACCURACY = 1e-6
-PEER_SECONDS = 120.0
-BUDGET = 4.0
+BUDGET = 2.0
 """A call that has used this many seconds is not repeated."""
-
-HEADER = "| Problem | jaxcone | Compile | Peer | Its time | Speed | Difference | Note |\n" + "| --- " * 8 + "|"
 
 
 class Timing(NamedTuple):
-    """Our result, the best time of a call, the time to compile, and the bytes beyond the arguments."""
+    """Our result, and the best time of a call."""
 
     result: Any
     seconds: float
-    compile_seconds: float
-    extra_bytes: int
 
 
 class Row(NamedTuple):
@@ -45,7 +37,6 @@ class Row(NamedTuple):
     peer: str
     peer_seconds: float
     error: float
-    note: str = ""
     allowed: float = ACCURACY
 
     @property
@@ -54,21 +45,16 @@ class Row(NamedTuple):
         agrees = np.all(self.ours.result.ok) and self.error <= self.allowed
         return self.peer_seconds / self.ours.seconds if agrees else np.nan
 
-    def __str__(self) -> str:
-        ours, ratio = self.ours, "FAILED" if np.isnan(self.speed) else f"{self.speed:.3g}×"
-        return (
-            f"| {self.problem} | {ours.seconds * 1e3:.1f} ms | {ours.compile_seconds:.1f} s | {self.peer} "
-            f"| {self.peer_seconds * 1e3:.1f} ms | {ratio} | {self.error:.0e} | {self.note} |"
-        )
+    def cells(self) -> list[str]:
+        ours, theirs = (f"{1e3 * seconds:,.1f} ms" for seconds in (self.ours.seconds, self.peer_seconds))
+        return [self.problem, ours, self.peer, theirs, times(self.speed)]
 
 
 def time_ours(function: Callable[..., Any], *arguments: Any) -> Timing:
     arguments = jax.block_until_ready(jax.device_put(arguments))
-    compile_seconds, compiled = best_time(lambda: jax.jit(function).lower(*arguments).compile(), 1)
-    memory = compiled.memory_analysis()
-    extra = memory.temp_size_in_bytes + memory.output_size_in_bytes
+    compiled = jax.jit(function).lower(*arguments).compile()
     seconds, result = best_time(lambda: compiled(*arguments), 7, budget=BUDGET)
-    return Timing(result, seconds, compile_seconds, extra)
+    return Timing(result, seconds)
 
 
 def difference(ours: Any, theirs: Any) -> float:
@@ -85,37 +71,12 @@ def classes(
     return X @ np.linalg.qr(rng.normal(size=(dimension, dimension)))[0], y
 
 
-def ball_against_clarabel(rng: np.random.Generator, shrink: int) -> Row:
-    X = rng.normal(size=(2**14 // shrink, 64))
-    ours = time_ours(jc.enclosing_ball, X)
-    # Minimise ‖c‖² + t with ‖p‖² − 2p·c ≤ t, whose value is the squared radius.
-    P, A = sparse.diags(np.r_[np.full(64, 2.0), 0], format="csc"), sparse.csc_matrix(-np.c_[2 * X, np.ones(len(X))])
-    settings = clarabel.DefaultSettings()
-    settings.verbose, settings.time_limit = False, PEER_SECONDS
-    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = ACCURACY
-    data = P, np.eye(65)[-1], A, -np.sum(X**2, 1), [clarabel.NonnegativeConeT(len(X))], settings
-    seconds, solution = best_time(lambda: clarabel.DefaultSolver(*data).solve(), 3, budget=BUDGET)
-    return Row(f"Ball, {len(X)} × 64", ours, "Clarabel", seconds, difference(ours.result.radius, solution.obj_val**0.5))
-
-
 def ball_against_miniball(rng: np.random.Generator, shrink: int) -> Row:
     X = rng.normal(size=(2**20 // shrink, 3))
     ours, lists = time_ours(jc.enclosing_ball, X), X.tolist()
     seconds, ball = best_time(lambda: miniball.Miniball(lists), 3, budget=BUDGET)
-    error, note = difference(ours.result.radius, ball.squared_radius() ** 0.5), f"{ball.get_time() * 1e3:.0f} ms"
-    return Row(f"Ball, {len(X)} × 3", ours, "Miniball", seconds, error, f"Miniball's own clock: {note}")
-
-
-def ball_against_a_pass(rng: np.random.Generator, shrink: int) -> Row:
-    X = jax.device_put(rng.normal(size=(2**20 // shrink, 64)))
-    ours, one_pass = time_ours(jc.enclosing_ball, X), time_ours(lambda X, v: X @ v, X, rng.normal(size=64))
-    points, center, weights = np.asarray(X), np.asarray(ours.result.center), np.asarray(ours.result.weights)
-    squares = np.einsum("ij,ij->i", points, points)
-    bounds = np.sqrt(
-        [weights @ squares - np.sum((weights @ points) ** 2), np.max(squares - 2 * (points @ center)) + center @ center]
-    )
-    note = f"{ours.seconds / one_pass.seconds:.1f} passes; memory {1 + ours.extra_bytes / X.nbytes:.2f}× the data"
-    return Row(f"Ball, {len(X)} × 64", ours, "`X @ v`", one_pass.seconds, difference(ours.result.radius, bounds), note)
+    error = difference(ours.result.radius, ball.squared_radius() ** 0.5)
+    return Row(f"Ball, {len(X)} × 3", ours, "Miniball", seconds, error)
 
 
 def small_balls(rng: np.random.Generator, shrink: int) -> Row:
@@ -147,15 +108,6 @@ def few_points(rng: np.random.Generator, shrink: int) -> Row:
     return hard_margin(rng, 8 * shrink, 4)
 
 
-def hard_margin_against_a_pass(rng: np.random.Generator, shrink: int) -> Row:
-    X, y = classes(rng, 50_000 // shrink, 256, 0)
-    ours, one_pass = time_ours(jc.svm, X, y), time_ours(lambda X, v: X @ v, X, rng.normal(size=256))
-    w, b, weights = (np.asarray(getattr(ours.result, name)) for name in ("w", "b", "weights"))
-    bounds = np.min(y * (X @ w + b)) / np.linalg.norm(w), np.linalg.norm((weights * y) @ X) / weights.sum()
-    note, error = f"{ours.seconds / one_pass.seconds:.0f} passes", difference(ours.result.margin, np.array(bounds))
-    return Row(f"Hard margin, {len(X)} × 256", ours, "`X @ v`", one_pass.seconds, error, note)
-
-
 def soft_margin(rng: np.random.Generator, shrink: int) -> Row:
     X, y = classes(rng, 2**14 // shrink, 64, 0.5)
     ours = time_ours(lambda X, y: jc.svm(X, y, 1.0), X, y)
@@ -167,34 +119,11 @@ def soft_margin(rng: np.random.Generator, shrink: int) -> Row:
         error = difference(ours.result.value, value)
         if error <= ACCURACY:
             break
-    return Row(f"Soft margin, C = 1, {len(X)} × 64", ours, "liblinear", seconds, error, f"tol={tol:g}")
-
-
-def multiplicative_weights(rng: np.random.Generator, shrink: int) -> Row:
-    X = rng.normal(size=(2**14 // shrink, 64))
-    ours = time_ours(jc.enclosing_ball, X)
-    peer = time_ours(lambda X: jc.enclosing_ball(X, method=jc.methods.MultiplicativeWeights()), X)
-    ball = peer.result
-    excess, gap = difference(ball.radius, ours.result.radius), difference(ball.lower_bound, ball.radius)
-    note = f"its radius is {excess:.3%} too large, {gap:.3%} proven, in {ball.steps} steps"
-    error = difference(ours.result.radius, ours.result.lower_bound)
-    return Row(f"Ball, {len(X)} × 64", ours, "`MultiplicativeWeights()`", peer.seconds, error, note)
+    return Row(f"Soft margin, C = 1, {len(X)} × 64", ours, "liblinear", seconds, error)
 
 
 ROWS = {
-    row.__name__: row
-    for row in (
-        ball_against_clarabel,
-        ball_against_miniball,
-        ball_against_a_pass,
-        small_balls,
-        hard_margin,
-        wide_margin,
-        few_points,
-        hard_margin_against_a_pass,
-        soft_margin,
-        multiplicative_weights,
-    )
+    row.__name__: row for row in (ball_against_miniball, small_balls, hard_margin, wide_margin, few_points, soft_margin)
 }
 
 
@@ -207,10 +136,9 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", ConvergenceWarning)
 
-    print(", ".join(f"{name} {version(name)}" for name in ("jax", "clarabel", "MiniballCpp", "scikit-learn")), "\n")
-    print(HEADER)
+    print_header("Problem", "jaxcone", "Fastest peer", "Its time", "Speed")
     for name in arguments.rows:
-        print(ROWS[name](np.random.default_rng(arguments.seed), 16 if arguments.quick else 1), flush=True)
+        print_row(*ROWS[name](np.random.default_rng(arguments.seed), 16 if arguments.quick else 1).cells())
 
 
 if __name__ == "__main__":

@@ -7,7 +7,6 @@ gradient is taken in all the parameters.
 import argparse
 import functools
 from collections.abc import Callable
-from importlib.metadata import version
 from typing import Any
 
 import cvxpy as cp
@@ -15,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from experiments.benchmarks.measuring import best_time
+from experiments.benchmarks.measuring import best_time, print_header, print_row, times
 from experiments.benchmarks.workloads import random_batch
 from jaxcone.interop.cvxpy import layer
 
@@ -55,7 +54,7 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="16 instances in place of 256")
     parser.add_argument("--norms", action="store_true", help="write cones with cp.norm, which is slower for the peers")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=2)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     from cvxpylayers.jax import CvxpyLayer
@@ -80,19 +79,15 @@ def main() -> None:
         "cvxpylayers, diffcp with SCS": peer("DIFFCP", eps=1e-8, mode="dense"),
         "cvxpylayers, diffcp with Clarabel": peer("DIFFCP", solve_method="Clarabel", mode="dense"),
     }
-    packages = ("jax", "cvxpy", "cvxpylayers", "moreau", "diffcp", "scs", "clarabel")
-    print(f"{batch} instances; " + ", ".join(f"{name} {version(name)}" for name in packages) + "\n")
-    print("| Layer | First call | Per instance | Over jaxcone | Largest difference in x | Median in the gradient |")
-    print("| --- | --- | --- | --- | --- | --- |")
+    print_header("Layer", "First call", "µs an instance", "Time over jaxcone's", "Median difference in the gradient")
     reference = None
     for name, runner in runners.items():
         first, _ = best_time(functools.partial(runner, values), 1)
         best, output = best_time(functools.partial(runner, values), options.repeats)
         reference = reference or (output, best)
         in_x, in_gradient = differences(reference[0], output)
-        ratio = f"{best / reference[1]:.1f}×" if in_x < 1e-2 else "wrong or unsolved"
-        errors = " | " if output is reference[0] else f"{in_x:.0e} | {in_gradient:.0e}"
-        print(f"| {name} | {first:.1f} s | {best / batch * 1e6:,.0f} µs | {ratio} | {errors} |", flush=True)
+        ratio, error = times(best / reference[1] if in_x < 1e-2 else np.nan), f"{in_gradient:.0e}" * (name != "jaxcone")
+        print_row(name, f"{first:.1f} s", f"{best / batch * 1e6:,.0f}", ratio, error)
 
 
 if __name__ == "__main__":

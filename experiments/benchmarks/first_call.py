@@ -1,6 +1,6 @@
-"""The wait for a first answer, in a fresh process with no cache, beside that of another checkout if one is named.
+"""The wait for a first answer, in a fresh process with no cache.
 
-python -m experiments.benchmarks.first_call [--beside CHECKOUT] [--quick]
+Run as `python -m experiments.benchmarks.first_call`.
 """
 
 import argparse
@@ -13,13 +13,14 @@ import tempfile
 import time
 from pathlib import Path
 
+from experiments.benchmarks.measuring import print_header, print_row
 from experiments.benchmarks.workloads import random_batch
 
 ROOT = Path(__file__).resolve().parents[2]
 BATCH = """
 import pickle, time, jax, jaxcone as jc
 jax.config.update("jax_enable_x64", True)
-batch = jc.Program(*pickle.load(open("{}.pickle", "rb")))
+batch = jc.Program(*pickle.load(open("socp30.pickle", "rb")))
 one, start = jax.tree.map(lambda leaf: leaf[0], batch), time.perf_counter()
 assert {}.ok.all()
 print(time.perf_counter() - start)
@@ -37,19 +38,16 @@ for k, n in enumerate(range(3, 27, 3)):
 print(time.perf_counter() - start)
 """
 CASES = {
-    "socp10, `vmap(solve)`": BATCH.format("socp10", "jax.vmap(jc.solve)(batch)"),
-    "socp30, `vmap(solve)`": BATCH.format("socp30", "jax.vmap(jc.solve)(batch)"),
-    "One program of socp30, `solve`": BATCH.format("socp30", "jc.solve(one)"),
-    "socp10, `jit(vmap(solve))`": BATCH.format("socp10", "jax.jit(jax.vmap(jc.solve))(batch)"),
-    "socp30, `jit(vmap(solve))`": BATCH.format("socp30", "jax.jit(jax.vmap(jc.solve))(batch)"),
+    "One program of socp30, `solve`": BATCH.format("jc.solve(one)"),
+    "socp30, `jit(vmap(solve))`": BATCH.format("jax.jit(jax.vmap(jc.solve))(batch)"),
     "Eight small CVXPY problems: LPs, QPs and second-order": CVXPY,
 }
 DIET = "ROWS\n N cost\n G need\nCOLUMNS\n beans cost 2 need 1\n tofu cost 5 need 2\nRHS\n rhs need 10\nENDATA\n"
 
 
-def run(checkout: Path, folder: Path, *arguments: str) -> tuple[float, str]:
+def run(folder: Path, *arguments: str) -> tuple[float, str]:
     """The seconds of a whole process, and its output."""
-    environment = os.environ | {"PYTHONPATH": str(checkout.resolve()), "XDG_CACHE_HOME": str(folder)}
+    environment = os.environ | {"PYTHONPATH": str(ROOT), "XDG_CACHE_HOME": str(folder)}
     # An installed package has its bytecode.
     for name in ("JAX_COMPILATION_CACHE_DIR", "PYTHONDONTWRITEBYTECODE"):
         environment.pop(name, None)
@@ -58,41 +56,28 @@ def run(checkout: Path, folder: Path, *arguments: str) -> tuple[float, str]:
     return time.perf_counter() - start, output
 
 
-def table(beside: Path | None, quick: bool) -> None:
-    """Print it. The first rows leave out the imports. A short wait is the median of several, taken in turns."""
-    print("| First answer | Seconds | Beside | Ratio |\n" + "| --- " * 4 + "|")
+def main() -> None:
+    """Print the table. The first rows leave out the imports."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="one program and the command, once each")
+    quick = parser.parse_args().quick
+    repeats, batch = 1 if quick else 3, random_batch("socp30")
+    print_header("First answer", "Seconds")
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        for workload in ("socp10", "socp30"):
-            batch = random_batch(workload)
-            (folder / f"{workload}.pickle").write_bytes(pickle.dumps((batch.c, batch.A, batch.b, batch.cone, batch.P)))
+        (folder / "socp30.pickle").write_bytes(pickle.dumps((batch.c, batch.A, batch.b, batch.cone, batch.P)))
         for case, script in list(CASES.items())[: 1 if quick else None]:
-            checkouts = [ROOT, beside] if beside else [ROOT]
-            turns = [
-                [float(run(checkout, folder, "-c", script)[1]) for checkout in checkouts]
-                for _ in range(1 if quick or script == CVXPY else 3)
-            ]
-            ours, *other = map(statistics.median, zip(*turns, strict=True))
-            compared = f"{other[0]:.1f} | {ours / other[0]:.2f}× |" if other else "| |"
-            print(f"| {case} | {ours:.1f} | {compared}", flush=True)
+            waits = [float(run(folder, "-c", script)[1]) for _ in range(1 if script == CVXPY else repeats)]
+            print_row(case, f"{statistics.median(waits):.1f}")
         (folder / "diet.mps").write_text(DIET)
         command = "-m", "jaxcone", "solve", "diet.mps"
         whole = {
             "`jaxcone solve`, the whole process": [command],
-            "The same again, from its cache": [command] * 7,
-            "`import jax` alone": [("-c", "import jax")] * 7,
+            "The same again, from its cache": [command] * repeats,
+            "`import jax` alone": [("-c", "import jax")] * repeats,
         }
         for case, runs in whole.items():
-            seconds = statistics.median(run(ROOT, folder, *arguments)[0] for arguments in runs[: 1 if quick else None])
-            print(f"| {case} | {seconds:.1f} | | |", flush=True)
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--beside", type=Path, metavar="CHECKOUT")
-    parser.add_argument("--quick", action="store_true", help="one batch, and the command")
-    options = parser.parse_args()
-    table(options.beside, options.quick)
+            print_row(case, f"{statistics.median(run(folder, *arguments)[0] for arguments in runs):.1f}")
 
 
 if __name__ == "__main__":

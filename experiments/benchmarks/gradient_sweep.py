@@ -12,6 +12,7 @@ import numpy as np
 from numpy.random import Generator
 
 import jaxcone as jc
+from experiments.benchmarks.measuring import print_header, print_row
 from jaxcone.interop.clarabel import solution_from_clarabel, to_clarabel
 
 UNKNOWNS = 8
@@ -153,20 +154,16 @@ def sweep(rng: Generator, family: str, dtype: Any, size: int) -> Tally:
 def main() -> None:
     """Print the table."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="a tenth of the programs")
+    parser.add_argument("--quick", action="store_true", help="ten programs of the first family")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    rng, size = np.random.default_rng(options.seed), 100 if options.quick else 1000
-    print(
-        f"| {size:,} programs | Precision | Compared | Right | Doubted | Wrong and trusted | Huge |\n"
-        + "| --- " * 7
-        + "|"
-    )
-    for family in FAMILIES:
-        for dtype in AGREEMENT:
-            cells = " | ".join(f"{count:,}" for count in sweep(rng, family, dtype, size))
-            print(f"| {family} | {dtype.__name__} | {cells} |", flush=True)
+    rng, size = np.random.default_rng(options.seed), 10 if options.quick else 200
+    print_header("Family", "float64: right", "doubted", "float32: right", "doubted", "Wrong and not doubted")
+    for family in list(FAMILIES)[: 1 if options.quick else None]:
+        tallies = [sweep(rng, family, dtype, size) for dtype in AGREEMENT]
+        cells = [cell for own in tallies for cell in (f"{own.right} of {own.compared}", own.doubted)]
+        print_row(family, *cells, sum(own.wrong_and_trusted for own in tallies))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Warm starts in a closed loop of control, and what a gradient costs when a batch shares its matrices.
+"""Closed loops of control, called from Python beside OSQP, and inside `scan` with and without warm starts.
 
 Run as `python -m experiments.benchmarks.loops`.
 """
@@ -15,8 +15,8 @@ from scipy import sparse
 
 import jaxcone as jc
 from experiments.benchmarks import modelled
-from experiments.benchmarks.application_workloads import control, qp_layer
-from experiments.benchmarks.measuring import best_time
+from experiments.benchmarks.application_workloads import control
+from experiments.benchmarks.measuring import best_time, print_header, print_row, times
 
 STATES = 4
 
@@ -27,7 +27,7 @@ def side_by_side(*runs: Callable[[], Any]) -> tuple[np.ndarray, list[Any]]:
     return np.min([[best_time(run, 3)[0] for run in runs] for _ in range(5)], 0), results
 
 
-def closed_loop(rng: np.random.Generator, steps: int) -> str:
+def closed_loop(rng: np.random.Generator, steps: int) -> list[str]:
     """The plant of mpc_small, pushed at every step so that its bounds keep changing."""
     batch = control(rng, 1, STATES, 2, 10, shared=True)
     program, F = batch.program()[0], -batch.A.dense()[STATES : 2 * STATES, :STATES]
@@ -50,13 +50,13 @@ def closed_loop(rng: np.random.Generator, steps: int) -> str:
         return run(lambda b, _: jc.solve(dataclasses.replace(program, b=b), method=jc.methods.InteriorPoint()), first)
 
     arguments = jax.device_put(program), jc.solve(program)
-    times, (ours, theirs) = side_by_side(*(lambda f=jax.jit(f): f(*arguments) for f in (warm, cold)))  # noqa: B008
+    seconds, (ours, theirs) = side_by_side(*(lambda f=jax.jit(f): f(*arguments) for f in (warm, cold)))  # noqa: B008
     assert ours[1].all() and np.allclose(ours[0], theirs[0], atol=1e-3)
-    fast, slow = 1e6 * times / steps
-    return f"| Closed loop | {fast:.0f} µs a step with `setup` | {slow:.0f} µs cold | {slow / fast:.1f}× as fast |"
+    fast, slow = 1e6 * seconds / steps
+    return [f"{fast:.0f}", f"{slow:.0f}"]
 
 
-def python_loop(rng: np.random.Generator, steps: int, states: int, controls: int, horizon: int) -> str:
+def python_loop(rng: np.random.Generator, steps: int, states: int, controls: int, horizon: int) -> list[str]:
     """A controller as people deploy it: Python calls a jitted model with the last plan, and reads the first control."""
     import osqp
 
@@ -90,41 +90,28 @@ def python_loop(rng: np.random.Generator, steps: int, states: int, controls: int
         solver.update(l=lower, u=upper)
         return solver.solve(raise_error=True).x[count : count + controls]
 
-    times, paths = side_by_side(lambda: run(ours), lambda: run(theirs))
+    seconds, paths = side_by_side(lambda: run(ours), lambda: run(theirs))
     assert np.allclose(*paths, atol=1e-3)
-    fast, slow = 1e6 * times / steps
+    fast, slow = 1e6 * seconds / steps
     name = f"Python loop, {A.shape[1]} unknowns"
-    return f"| {name} | {fast:.0f} µs a step | {slow:.0f} µs by OSQP | {slow / fast:.1f}× as fast |"
-
-
-def layer_gradient(rng: np.random.Generator, size: int) -> str:
-    """The loss is on x, and the gradient is in all the data."""
-    program, axes = qp_layer(rng, size).program(dense=True)
-
-    def loss(program: jc.Program) -> jax.Array:
-        return jnp.sum(jax.vmap(jc.solve, (axes,))(program).x ** 2)
-
-    def verified(program: jc.Program) -> Any:
-        return jax.vmap(jc.solve, (axes,))(program)
-
-    program, calls = jax.device_put(program), map(jax.jit, (jax.value_and_grad(loss), verified))
-    both, alone = 1e6 * side_by_side(*(lambda f=f: f(program) for f in calls))[0] / size
-    return f"| qp_layer | {both:.0f} µs with the gradient | {alone:.0f} µs without | {both / alone:.1f}× the time |"
+    return [name, f"{fast:.0f}", "OSQP", f"{slow:.0f}", times(slow / fast)]
 
 
 def main() -> None:
-    """Print the table."""
+    """Print the tables."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="a short loop and a small batch")
+    parser.add_argument("--quick", action="store_true", help="short loops")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    rng = np.random.default_rng(options.seed)
-    print("| Case | Time | Beside | Ratio |\n" + "| --- " * 4 + "|")
-    print(closed_loop(rng, 10 if options.quick else 200), flush=True)
+    rng, steps = np.random.default_rng(options.seed), 10 if options.quick else 200
+    scanned = closed_loop(rng, steps)
+    print_header("µs a step", "jaxcone", "Fastest peer", "Its time", "Speed")
     for sizes in ((4, 2, 10), (12, 4, 20)):
-        print(python_loop(rng, 10 if options.quick else 200, *sizes), flush=True)
-    print(layer_gradient(rng, 32 if options.quick else 512))
+        print_row(*python_loop(rng, steps, *sizes))
+    print()
+    print_header("µs a step", "With `setup` and `start`", "From cold")
+    print_row("mpc_small in `scan`", *scanned)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The benchmarks' clock, and their gauge of memory."""
+"""The benchmarks' clock, their gauge of memory, and the lines of their tables."""
 
 import math
 import sys
@@ -24,3 +24,19 @@ def peak_bytes() -> int:
     import resource
 
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
+def print_row(*cells: Any) -> None:
+    """Print a line of a Markdown table."""
+    print(f"| {' | '.join(map(str, cells))} |", flush=True)
+
+
+def print_header(*columns: str) -> None:
+    """Begin a Markdown table."""
+    print_row(*columns)
+    print_row(*["---"] * len(columns))
+
+
+def times(ratio: float) -> str:
+    """A ratio as a cell. NaN stands for answers that failed their check."""
+    return "FAILED" if math.isnan(ratio) else f"{ratio:.{1 if ratio >= 1 else 2}f}×"

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from experiments.benchmarks.flat_batch import FlatBatch
-from experiments.benchmarks.measuring import best_time
+from experiments.benchmarks.measuring import best_time, times
 from experiments.benchmarks.peers import Runner
 
 AGREEMENT = 1e-6
@@ -15,6 +15,9 @@ AGREEMENT = 1e-6
 
 LOOSER = {"qpax": 100, "OSQP": 100}
 """These run at a tolerance that is this much looser than the others'."""
+
+_CONTENDER = 3
+"""A peer that takes over this many times as long as the fastest peer is timed in the first round only."""
 
 
 def compiled(function: Callable[..., Any], *arguments: Any, in_axes: Any = 0) -> Callable[[], Any]:
@@ -25,11 +28,10 @@ def compiled(function: Callable[..., Any], *arguments: Any, in_axes: Any = 0) ->
 
 
 class Race(NamedTuple):
-    """Each solver's µs an instance, whether we solved all to the peers' values, our steps, and the peers' misses."""
+    """Each solver's µs an instance, whether we solved all to the peers' values, and the peers' misses."""
 
     times: dict[str, float]
     agreed: bool
-    steps: float
     unsolved: str
 
     def time(self, solver: str) -> str:
@@ -42,20 +44,26 @@ class Race(NamedTuple):
         peer = min(self.times.keys() - {"ours"}, key=self.times.__getitem__)
         return peer, self.times[peer] / self.times["ours"] if self.agreed else np.nan
 
-    def speed(self, *peers: str) -> str:
-        """Ours over that of the fastest of these peers."""
-        ratio = min(self.times.get(peer, np.inf) for peer in peers) / self.times["ours"]
-        return f"{ratio:.{1 if ratio >= 1 else 2}f}×" if self.agreed else "FAILED"
+    def cells(self, *peers: str) -> list[str]:
+        """Our time, those of these peers, the peers' misses, the fastest peer and our speed over it."""
+        peer, speed = self.fastest
+        return [
+            *map(self.time, ("ours", *peers)),
+            self.unsolved,
+            peer.replace("active", "Moreau's active"),
+            times(speed),
+        ]
 
 
 def race(batch: FlatBatch, ours: Callable[[], Any], peers: dict[str, Runner], repeats: int) -> Race:
     """The solvers take turns, so that a slow spell of the machine falls on all of them."""
     runners = peers | {"ours": ours}
-    times, answers = dict.fromkeys(runners, np.inf), {}
+    best, answers = dict.fromkeys(runners, np.inf), {}
     for _ in range(repeats):
-        for solver, run in runners.items():
-            seconds, answers[solver] = best_time(run, 3, budget=3)
-            times[solver] = min(times[solver], 1e6 * seconds / len(batch.b))
+        cutoff = _CONTENDER * min(best[peer] for peer in peers)
+        for solver in (solver for solver in runners if solver == "ours" or best[solver] <= cutoff):
+            seconds, answers[solver] = best_time(runners[solver], 3, budget=1)
+            best[solver] = min(best[solver], 1e6 * seconds / len(batch.b))
     result = answers.pop("ours")
     value, agreed = batch.objective(np.asarray(result.x)), bool(result.ok.all())
     for peer, (x, ok) in answers.items():
@@ -63,4 +71,4 @@ def race(batch: FlatBatch, ours: Callable[[], Any], peers: dict[str, Runner], re
         agreed &= bool(np.all(error[ok] <= LOOSER.get(peer, 1) * AGREEMENT))
     checked = np.any([ok for _, ok in answers.values()], 0).mean() > 0.99
     unsolved = ", ".join(f"{peer} {np.sum(~ok)}" for peer, (_, ok) in answers.items() if not ok.all())
-    return Race(times, agreed and checked, float(result.steps.mean()), unsolved)
+    return Race(best, agreed and checked, unsolved)

@@ -17,8 +17,15 @@ from numpy.random import Generator
 
 import jaxcone as jc
 from experiments.benchmarks.application_workloads import APPLICATIONS
+from experiments.benchmarks.measuring import print_header, print_row
 from experiments.benchmarks.planted import planted
-from experiments.benchmarks.six_cones import by_clarabel
+from jaxcone.interop.clarabel import to_clarabel
+
+_STATUSES = {
+    "Solved": jc.Status.SOLVED,
+    "PrimalInfeasible": jc.Status.INFEASIBLE,
+    "DualInfeasible": jc.Status.UNBOUNDED,
+}
 
 
 def _application(name: str, rng: Generator, size: int, **options: int) -> jc.Program:
@@ -104,28 +111,37 @@ def compare(rng: Generator, batch: jc.Program, dtype: Any) -> tuple[Tally, jc.Pr
     return Tally(len(columns), int(np.sum(~settled)), wrong, *errors, truth.steps.mean(), found.steps.mean()), other
 
 
+def by_clarabel(batch: jc.Program, count: int) -> np.ndarray:
+    """Clarabel's statuses on the first `count` programs, in our numbers."""
+    import clarabel
+
+    options = clarabel.DefaultSettings()
+    options.verbose = False
+    programs = (jax.tree.map(lambda leaf, i=i: leaf[i], batch) for i in range(count))
+    answers = [clarabel.DefaultSolver(*to_clarabel(program), options).solve() for program in programs]
+    return np.array([_STATUSES.get(str(answer.status), jc.Status.INACCURATE) for answer in answers])
+
+
 def main() -> None:
     """Print the table."""
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--quick", action="store_true", help="a twenty-fifth of the programs, and no peer")
+    parser.add_argument("--quick", action="store_true", help="twenty programs of the first family")
     parser.add_argument("--only", nargs="+", default=[""], help="the beginnings of the families' names")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    size, sample = (200, 0) if options.quick else (5000, 500)
-    print("| Programs | Precision | Count | Not settled | Wrong status | Wrong x | Wrong gradient | Steps | Clarabel |")
-    print("| --- " * 9 + "|")
-    for name in (name for name in FAMILIES if name.startswith(tuple(options.only))):
-        for dtype in np.float64, np.float32:
-            rng = np.random.default_rng(options.seed)
-            batch = FAMILIES[name](rng, size)
-            (*counts, steps, rescaled_steps), other = compare(rng, batch, dtype)
-            failures = ""
-            if sample and dtype == np.float64:
-                theirs = by_clarabel(jax.tree.map(lambda leaf: leaf[:sample], other))[0]
-                failures = f"{np.mean(theirs != solved(batch, batch.c)[0].status[:sample]):.0%}"
-            cells = [name, dtype.__name__, *(f"{count:,}" for count in counts), f"{steps:.1f}, {rescaled_steps:.1f}"]
-            print(f"| {' | '.join(cells)} | {failures} |", flush=True)
+    size, sample = (20, 20) if options.quick else (2000, 200)
+    names = [name for name in FAMILIES if name.startswith(tuple(options.only))]
+    print_header(
+        "Programs", "Count", "float64: not settled", "wrong", "float32: not settled", "wrong", "Clarabel fails"
+    )
+    for name in names[: 1 if options.quick else None]:
+        rng = np.random.default_rng(options.seed)
+        batch = FAMILIES[name](rng, size)
+        (wide, other), (narrow, _) = compare(rng, batch, np.float64), compare(rng, batch, np.float32)
+        failures = np.mean(by_clarabel(other, sample) != solved(batch, batch.c)[0].status[:sample])
+        counts = [count for own in (wide, narrow) for count in (own.unsettled, own.status + own.x + own.gradient)]
+        print_row(name, f"{size:,}", *counts, f"{failures:.0%}")
 
 
 if __name__ == "__main__":

@@ -46,6 +46,9 @@ class ActiveSet(ConicMethod):
     A step adds or drops one row, for m² operations. The answer is exact to rounding, and infeasibility is proved. From
     `start` it begins with that result's active rows, and takes no step if they are still the right ones. If `P` turns
     out to be singular it ends `INACCURATE`.
+
+    It follows Goldfarb and Idnani, "A numerically stable dual method for solving strictly convex quadratic programs".
+    Where the duals are not unique it gives an extreme one, at which the derivative may be one-sided.
     """
 
     default_max_steps: ClassVar[int] = 1000

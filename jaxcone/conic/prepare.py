@@ -12,6 +12,9 @@ def prepare(program: Program, *, tol: Any = None) -> ConicProblem:
     """`program` as the problem that a method's `init`, `step` and `done` take, for a loop of your own.
 
     Nothing that such a loop finds is verified.
+
+    The fields of the problem and of a state may change between releases. Whenever a method's `due` is true, call its
+    `interlude` before the next step. That is the interior point's polish, and the test without which `PDHG` never ends.
     """
     program = checked(program)
     return StandardForm.of(program, as_tolerance(tol, program.c.dtype)).problem

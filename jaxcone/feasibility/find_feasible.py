@@ -61,6 +61,10 @@ def find_feasible(
 
     The point is arbitrary and has no derivative. `max_margin` gives one that has.
 
+    A row is normalised by its length. A second-order or `PSD` block is divided by a bound on ‖Aᵀq‖ over its primitive
+    idempotents q. For a dense block that is the smaller of its spectral norm and √λmax(Σ aⱼ∘aⱼ) over its columns, and
+    otherwise it is the Frobenius norm. The perceptron and von Neumann methods stop after 100,000 steps by default.
+
     Args:
         A: a pytree like the cone. A leaf is an array whose last axis runs over the unknowns, a sparse matrix of JAX
             or SciPy, or a `LinearMap`. The last two are never made dense.

@@ -43,6 +43,11 @@ def read_points(
 
     An option left at None is detected. Where a file can be read in two ways, the error names the option to pass.
 
+    LIBSVM indices count from 1, or from 0 if that index occurs. A table may begin with a title, a header or a line
+    `points dimension`, and naming a column also finds a header in a comment. An unnamed first column is taken for row
+    names and dropped, and a missing value is an error. A line such as `1,5` is two columns unless `decimal=","`. A
+    first row that may be numeric names, a second header, an empty row or a row of totals gives a warning.
+
     Args:
         path: the file, which may be compressed by gzip, bzip2 or xz.
         label: a table's column of labels, by its name in the header or by its position from 0 (−1 is the last).

@@ -24,6 +24,11 @@ class MultiplicativeWeights(ConicMethod):
     A step is one call of the oracle, and takes time and memory linear in the data. Errors near 1e-3 are within its
     reach, and the default `tol` is not: pass a `tol`, or expect `INACCURATE` with two proven bounds.
 
+    The adaptive schedule keeps the paper's oracles, and gives the t-th loss the weight t. Its steps are larger than the
+    theorem's by a factor chosen by experiment: 4√dimension for balls, 48 for slabs and 3 for programs. Its easy set is
+    the ball that reaches furthest from the mean, and the two classes of a slab always hold equal weight. It takes up to
+    100,000 steps by default, and the other schedules a million. The history has `lower`, `upper` and `alpha`.
+
     Attributes:
         schedule: "paper" starts each test afresh, with the step size and count of Theorems 2 and 3. "adaptive" runs
             one test whose α follows the proven bounds, with larger steps that shrink as 1/√t. "constant" has a

@@ -23,9 +23,3 @@ def test_the_processes_stop_at_the_time_limit():
     done = run("distributed", "--seconds=1")
     assert done.returncode == 1
     assert "time limit" in done.stderr
-
-
-def test_one_command_runs_the_benchmarks():
-    done = run("benchmarks", "--quick", "--only", "reading_time", "public_problems")
-    assert done.returncode == 0, done.stderr
-    assert all(text in done.stdout for text in ("JAX", "## reading_time", "| Format |", "it needs --data"))

@@ -41,6 +41,12 @@ class InteriorPoint(ConicMethod):
     A step costs about m·n² for m rows and n unknowns. It solves its linear system by Cholesky's method for as long as
     that is accurate enough, and from then on by QR with iterative refinement.
 
+    It follows Goulart and Chen, "Clarabel: An interior-point solver for conic programs with quadratic objectives", and
+    on exponential and power cones Dahl and Andersen, "A primal-dual interior-point algorithm for nonsymmetric
+    exponential-cone optimization". The polish takes up to four Newton steps, or eight from a warm start, which `steps`
+    does not count. It is kept only if it lowers the errors. At a strictly complementary solution x is then right to
+    about 1e-9, or to 1e-4 in float32 arithmetic.
+
     Attributes:
         equilibration_passes: the most passes of Ruiz's balancing of rows and columns.
         refinement_passes: the most passes of iterative refinement in one solve.

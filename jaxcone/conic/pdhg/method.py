@@ -67,6 +67,11 @@ class PDHG(ConicMethod):
     A step is one product with each of A, Aᵀ and P, and one projection. It takes every cone, and a `LinearMap` for `P`
     and for leaves of `A`. Each further digit costs many steps, so ask for `tol=1e-4` unless you need more.
 
+    The step is Chambolle and Pock's, reflected and drawn toward an anchor as in Halpern's iteration. A row that limits
+    one unknown is met by clipping. It restarts when the fixed-point error has fallen to 0.2 of that at the last
+    restart, or to 0.8 and is rising, or after 0.36 of all steps. It looks for a certificate in the drift of the
+    iterates.
+
     Attributes:
         check_every: how many steps lie between two tests of the error and of the rules for a restart.
         equilibration_passes: the passes of Ruiz's balancing of rows and columns.

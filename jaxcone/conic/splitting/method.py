@@ -48,6 +48,9 @@ class Splitting(ConicMethod):
     Newton steps on the face that they found. It takes every cone, works in dense matrices, and is at its best on
     strictly convex programs. It proves neither infeasibility nor unboundedness.
 
+    It allows for four redundant equalities. On a linear program or near a vertex it may end `INACCURATE` or
+    `MAX_STEPS`, so the default gives it three rounds and then turns to the interior point.
+
     Attributes:
         sweeps: how many make a round. By default 20, or 50 if a cone is curved, where a Newton step costs more.
     """

@@ -22,6 +22,8 @@ class WorkingSet(ConicMethod):
     fill it up with the most violated. A round's value bounds the optimum. There are finitely many sets, so either
     the rounds end at the answer or that bound stops rising, and then `inner` is given the whole program.
 
+    A program with at most twice `size` rows, or with `smoothing`, goes straight to `inner`.
+
     Attributes:
         inner: the method of a round. None picks the best for the problem: `InteriorPoint()` in `solve`, and an exact
             active-set method for balls and hulls. A soft margin has no constraint to leave out, so there this method

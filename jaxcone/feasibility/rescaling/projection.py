@@ -81,6 +81,9 @@ class ProjectionRescaling(CertifyingMethod):
     step is two products with a matrix of the size of A, and a rescaling is a QR factorisation. The history has
     `margin`, `residual` and `rescalings`, which change only between phases.
 
+    It is derived from an outline of two papers, and not from their text: Peña and Soheili, "Solving conic systems via
+    projection and rescaling", and Kanoh and Yoshise, "A new extension of Chubanov's method to symmetric cones".
+
     Attributes:
         bound: a phase ends once some direction can be stretched by 1 over this.
         patience: after this many steps of a phase, a stretch of any size ends it.
