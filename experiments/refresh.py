@@ -63,7 +63,7 @@ PARTS = {
     "large": Part("benchmarks.large", 3, "scs mpax"),
     "balls_and_svms": Part("benchmarks.balls_and_svms", 2, "MiniballCpp scikit-learn"),
     "feasibility": Part("benchmarks.feasibility", 2, "highspy"),
-    "units": Part("benchmarks.units --only Six logistic", 2, "clarabel"),
+    "units": Part("benchmarks.units --only Six", 3, "clarabel"),
     "gradients": Part("benchmarks.gradient_sweep", 2, "clarabel"),
     "shortest_path": Part("training.shortest_path", 1),
     "hidden_constraints": Part("training.hidden_constraints", 2),

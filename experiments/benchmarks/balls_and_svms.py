@@ -130,14 +130,14 @@ ROWS = {
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", nargs="+", choices=ROWS, default=list(ROWS), help="run only these")
-    parser.add_argument("--quick", action="store_true", help="use a sixteenth of the points")
+    parser.add_argument("--quick", action="store_true", help="the first row, on a sixteenth of the points")
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", ConvergenceWarning)
 
     print_header("Problem", "jaxcone", "Fastest peer", "Its time", "Speed")
-    for name in arguments.rows:
+    for name in arguments.rows[: 1 if arguments.quick else None]:
         print_row(*ROWS[name](np.random.default_rng(arguments.seed), 16 if arguments.quick else 1).cells())
 
 

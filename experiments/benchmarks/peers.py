@@ -184,4 +184,5 @@ def qpax_runner(batch: jc.Program) -> Runner:
         return x, converged == 1
 
     solve, data = jax.jit(jax.vmap(one)), jax.device_put((batch.P, batch.c, *flat_rows(batch)))
+    jax.block_until_ready(solve(*data))  # Compile it before it is timed.
     return lambda: jax.device_get(solve(*data))
