@@ -161,6 +161,11 @@ class _Congruence:
     def transpose(self, v: Array) -> Array:
         return _congruence(adjoint(self.factor), v)
 
+    def inverse(self) -> "_Congruence":
+        """W⁻ᵀ, which is the scaling of the swapped pair."""
+        Q, R = jnp.linalg.qr(adjoint(self.factor))
+        return _Congruence(lax.linalg.triangular_solve(R, adjoint(Q), left_side=True), self.eigenvalues, self.point)
+
     def divide(self, v: Array) -> Array:
         return v / PSD().multipliers(self.eigenvalues, v)
 

@@ -43,6 +43,11 @@ class InteriorScaling:
         W = dot(G.mT, G)
         return [(W, W)]
 
+    def inverse(self, floor: Array) -> tuple["InteriorScaling", Array]:
+        """T⁻ᵀ and 1, for semidefinite cones. Inside the cone T is regular, and needs no `floor`."""
+        cones = ProductScaling(self.cones.blocks, tuple(part.inverse() for part in self.cones.parts))
+        return InteriorScaling(cones, self.weight), jnp.ones_like(floor)
+
 
 class ScaledSystem:
     """The system at an iterate, scaled and factored. If it is to `refine`, each solve takes up to `passes` passes."""

@@ -7,9 +7,11 @@ import math
 from jaxcone.backend.choice import dense_advantage, serial
 from jaxcone.cones.blocks import Blocks
 from jaxcone.conic.kkt.dense import DenseSolver
+from jaxcone.conic.kkt.held import Held
 from jaxcone.conic.kkt.interface import LinearSolver
 from jaxcone.conic.kkt.normal import NormalSolver
 from jaxcone.conic.kkt.schur import congruence_cost, is_real_psd
+from jaxcone.conic.kkt.small_side import SmallSideSolver
 from jaxcone.conic.kkt.sparse import NewtonPattern, SparseSolver
 from jaxcone.conic.problem import ConicProblem
 from jaxcone.conic.stacked import Stacked
@@ -95,6 +97,8 @@ def _scaling_cost(blocks: Blocks) -> float:
 @functools.lru_cache(CACHED_PATTERNS)
 def _for_pattern(blocks: Blocks, P: Pattern | None, A: Pattern, by_columns: bool) -> LinearSolver | None:
     """The solver of least cost for these patterns, or None if none fits."""
+    if (held := Held(blocks, P, A)).pays:
+        return SmallSideSolver(held)
     m, n = A.shape
     best: LinearSolver | None = DenseSolver() if dense_fits(m, n) else None
     cost = math.inf if best is None else _dense_cost(m, n) + n * _scaling_cost(blocks)

@@ -66,6 +66,12 @@ class FrameScaling:
         Y, S, R = (cone.compose(values, frame) for values in (y, inverse, jnp.where(share < 0.5, self.tight, 0)))
         return [(Y, S), (S, Y), (R, R)]
 
+    def inverse(self, floor: Array) -> tuple["FrameScaling", Array]:
+        """The R with RᵀR = (TᵀT + floor)⁻¹, and the diagonal of RTᵀ. On a symmetric cone R swaps s and y."""
+        weights, pair = jax.lax.rsqrt(self.weights**2 + floor), self.pair
+        swapped = dataclasses.replace(pair, s=pair.y, y=pair.s, share=1 - pair.share)
+        return FrameScaling(swapped, weights, self.tight), weights * self.weights
+
 
 def newton_step(problem: ConicProblem, pair: Pair, f: Array, g: Array) -> Point:
     """(dx, ds, dy) at the cost of a step of the interior point. It may be NaN.
