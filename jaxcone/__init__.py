@@ -7,7 +7,7 @@ from jaxcone import _stored, cones, extend, geometry, instances, io, kernels, me
 from jaxcone.backend.choice import backend
 from jaxcone.backend.progress import progress
 from jaxcone.backend.spread import spread
-from jaxcone.cones import PSD, Exponential, Nonnegative, Power, SecondOrder, Zero
+from jaxcone.cones import PSD, Exponential, GeneralizedPower, Nonnegative, Power, SecondOrder, Zero
 from jaxcone.conic.diagnose import Diagnosis
 from jaxcone.conic.prepare import prepare
 from jaxcone.conic.program import Program
@@ -41,6 +41,7 @@ __all__ = [
     "Distance",
     "Exponential",
     "FeasibilityResult",
+    "GeneralizedPower",
     "History",
     "InteriorResult",
     "LinearMap",

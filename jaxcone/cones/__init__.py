@@ -1,9 +1,9 @@
 """The cones, and the Jordan algebra of those that are symmetric.
 
-A cone is `Zero()`, `Nonnegative()`, `SecondOrder()`, `PSD()`, `Exponential()` or `Power(alpha)`, or any pytree of them,
-which is their product. An element is a pytree of the same structure with one array for each cone. Every function is
-called as `f(cone, x, ...)`. The last two cones have no Jordan algebra, and take only `inner`, `contains`, `project` and
-their duals.
+A cone is `Zero()`, `Nonnegative()`, `SecondOrder()`, `PSD()`, `Exponential()`, `Power(alpha)` or
+`GeneralizedPower(alpha)`, or any pytree of them, which is their product. An element is a pytree of the same structure
+with one array for each cone. Every function is called as `f(cone, x, ...)`. The last three cones have no Jordan
+algebra, and take only `inner`, `contains`, `project` and their duals.
 """
 
 from jaxcone.cones.algebra import (
@@ -26,6 +26,7 @@ from jaxcone.cones.algebra import (
     trace,
 )
 from jaxcone.cones.exponential import Exponential
+from jaxcone.cones.generalized_power import GeneralizedPower
 from jaxcone.cones.nonnegative import Nonnegative
 from jaxcone.cones.power import Power
 from jaxcone.cones.psd import PSD
@@ -36,6 +37,7 @@ from jaxcone.cones.zero import Zero
 __all__ = [
     "PSD",
     "Exponential",
+    "GeneralizedPower",
     "Nonnegative",
     "Power",
     "SecondOrder",

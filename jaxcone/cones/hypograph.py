@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcone.backend.graft import Push, with_rule
-from jaxcone.cones.interface import Cone, Split, along, by_cone, inner_products, matvec
+from jaxcone.cones.interface import Split, along, inner_products, matvec
+from jaxcone.cones.nonsymmetric import NonsymmetricCone
 from jaxcone.cones.roots import balance
 from jaxcone.cones.secant import Barrier, Triple, invert, secant_update
 from jaxcone.core.numerics import dot, or_one
@@ -37,10 +38,8 @@ class _Secant:
         return matvec(self.factor.mT, v)
 
 
-class Hypograph(Cone):
+class Hypograph(NonsymmetricCone):
     """A cone t ≤ φ(u, v). The methods that a subclass defines work on a `Triple`."""
-
-    axes: ClassVar[int] = 1
 
     order: ClassVar[tuple[int, int, int]]
     """Where t, u and v stand in the cone's array."""
@@ -115,46 +114,25 @@ class Hypograph(Cone):
     def project_dual(self, y: Array) -> Array:
         return _moreau(self, -y).y
 
-    def _smoothed(self, s: Array, smoothing: Array) -> tuple[Array, Barrier]:
-        """Where the central path applies, and the barrier near s there and near the centre elsewhere."""
-        on = ((smoothing > 0) & (self.violation(s) < 0))[..., None]
-        return on, self.near(self.triple(jnp.where(on, s, self.centre(s))))
+    def moreau(self, s: Array, y: Array) -> Split:
+        return _moreau(self, s - y, s)
 
-    def complementarity(self, s: Array, y: Array, smoothing: Array | None) -> Array:
-        """The residual y + μ∇F(s) where the central path applies, and s − project(s − y) elsewhere."""
-        plain = s - self.project(s - y)
-        if smoothing is None:
-            return plain
-        on, barrier = self._smoothed(s, smoothing)
-        return jnp.where(on, y - smoothing * self.array(barrier.shadow()), plain)
+    def shadow(self, s: Array) -> Array:
+        return self.array(self.near(self.triple(s)).shadow())
+
+    def hessian_factor(self, s: Array) -> Array:
+        return self.hessian_root(self.near(self.triple(s)))
 
     def off_centre(self, s: Array, y: Array, smoothing: Array) -> Array:
         """The residual y + μ∇F(s) in the barrier's local norm. It is NaN unless s is inside."""
         barrier = self.near(self.triple(s))
         return matvec(invert(self.hessian_root(barrier)).mT, y - smoothing * self.array(barrier.shadow()))
 
-    def split(self, s: Array, y: Array, smoothing: Array | None) -> Split:
-        """Moreau's decomposition. On the central path s is kept instead, and the frame is that of F″(s)."""
-        plain = _moreau(self, s - y, s)
-        if smoothing is None:
-            return plain
-        on, barrier = self._smoothed(s, smoothing)
-        _, roots, frame = jnp.linalg.svd(self.hessian_root(barrier))
-        total = 1 + smoothing * roots**2
-        smoothed = Split(s, smoothing * self.array(barrier.shadow()), frame, 1 / total, total)
-        return jax.tree.map(lambda a, b: jnp.where(by_cone(on[..., 0], a.shape), a, b), smoothed, plain)
-
     def tilt(self, s: Array, y: Array) -> Array:
         """The ρ of the ray that s lies on, if y is normal to that ray and ρ is far from 0. Otherwise it is 0."""
         (_, u, v), (_, dual_u, dual_v) = self.triple(s), self.primal_image(self.triple(y))
         rho = jnp.log(v) - jnp.log(u)
         return jnp.where((jnp.abs(rho + jnp.log(dual_v) - jnp.log(dual_u)) < 1) & (jnp.abs(rho) > 3), rho, 0)
-
-    def into_frame(self, v: Array, frame: Any) -> Array:
-        return matvec(frame, v)
-
-    def out_of_frame(self, v: Array, frame: Any) -> Array:
-        return matvec(frame.mT, v)
 
     def _both(self, s: Array, y: Array) -> Triple:
         """The stack of s and the primal image of y, so that one formula serves the cone and its dual."""

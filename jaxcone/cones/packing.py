@@ -30,14 +30,16 @@ class Packing:
         leaves = []
         for cone, array in zip(cones, element, strict=True):
             split = array.ndim - cone.axes
-            kind = (jax.tree.structure(cone), array.shape[split:], bool(np.iscomplexobj(array)))
+            of_one = tuple(np.shape(parameter)[split:] for parameter in jax.tree.leaves(cone))
+            kind = ((jax.tree.structure(cone), of_one), array.shape[split:], bool(np.iscomplexobj(array)))
             if array.size:
-                members.setdefault(kind, []).append((cone, math.prod(array.shape[:split])))
+                stacked = jax.tree.map(lambda leaf, axes=split: leaf.reshape(-1, *leaf.shape[axes:]), cone)
+                members.setdefault(kind, []).append((stacked, math.prod(array.shape[:split])))
             leaves.append((array.shape, kind[2], list(members).index(kind) if array.size else None))
         blocks = []
         for (_, shape, is_complex), group in members.items():
             alike, counts = zip(*group, strict=True)
-            cone = jax.tree.map(lambda *arrays: jnp.concatenate([array.ravel() for array in arrays]), *alike)
+            cone = jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *alike)
             blocks.append(Block(cone, shape, is_complex, sum(counts)))
         return cls(Blocks(tuple(blocks)), tuple(leaves))
 

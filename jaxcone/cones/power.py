@@ -3,7 +3,6 @@
 import math
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,6 +10,7 @@ from jax import Array, lax
 from jaxcone.backend.loops import repeat
 from jaxcone.cones.hypograph import Hypograph
 from jaxcone.cones.interface import along, inner_products, matvec
+from jaxcone.cones.nonsymmetric import Weighted, broadcasts
 from jaxcone.cones.secant import Barrier, Side, Triple
 from jaxcone.core.inputs import as_array, with_precision
 from jaxcone.core.numerics import or_one
@@ -18,7 +18,7 @@ from jaxcone.core.pytrees import record
 
 
 @record
-class Power(Hypograph):
+class Power(Weighted, Hypograph):
     """`(x, y, z)` with `x^alpha · y^(1−alpha) >= abs(z)` and `x, y >= 0`, in an array of shape `(..., 3)`.
 
     Its dual holds `(u, v, w)` with `(u/alpha)^alpha · (v/(1−alpha))^(1−alpha) >= abs(w)` and `u, v >= 0`.
@@ -32,24 +32,13 @@ class Power(Hypograph):
 
     alpha: Any
 
-    def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Power):
-            return False
-        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((self, other)))
-        return self.alpha is other.alpha or (not traced and bool(np.array_equal(self.alpha, other.alpha)))
-
-    def __hash__(self) -> int:
-        return hash(Power)
-
     def fitted(self, name: str, stack: tuple[int, ...], dtype: Any) -> "Power":
         alpha = with_precision(as_array(f"{name}.alpha", self.alpha), dtype)
-        if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(self.alpha)):
+        if not self.is_traced:
             known = np.asarray(self.alpha, float)
             if not np.all(allowed := (known > 0) & (known < 1)):
                 raise ValueError(f"{name}.alpha: got {known[~allowed][0]}, expected a number strictly between 0 and 1")
-        if alpha.ndim > len(stack) or any(
-            a not in (1, b) for a, b in zip(alpha.shape[::-1], stack[::-1], strict=False)
-        ):
+        if not broadcasts(alpha.shape, stack):
             raise ValueError(f"{name}.alpha: got shape {alpha.shape}, expected a number or {stack}, one for each cone")
         return Power(jnp.broadcast_to(alpha, stack))
 

@@ -1,7 +1,7 @@
 """The root of an increasing balance of terms, entry by entry, in a bounded number of steps."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,16 +26,25 @@ def balance(terms: Callable[[Array], Sequence[Array]], low: Array, high: Array, 
     """Where the sum of `terms` turns from negative to positive, between `low` and `high`.
 
     Newton's method runs on the logarithm of the positive terms over the negative ones, which is nearly straight where
-    the terms are exponentials. It bisects when two steps have not halved the step. Five to ten steps are usual.
+    the terms are exponentials. Five to ten steps are usual.
     """
-    info = jnp.finfo(low.dtype)
 
     def imbalance(point: Array) -> Array:
         parts = terms(point)
         return jnp.log(sum(jnp.maximum(part, 0) for part in parts) / sum(jnp.maximum(-part, 0) for part in parts))
 
+    return increasing_root(lambda point: jax.jvp(imbalance, (point,), (jnp.ones_like(point),)), low, high, guess)
+
+
+def increasing_root(evaluate: Callable[[Array], tuple[Array, Array]], low: Array, high: Array, guess: Any) -> Array:
+    """The root of an increasing function, whose value and slope `evaluate` gives, between `low` and `high`.
+
+    Newton's method bisects when two steps have not halved the step. Its last step is from a value below about √eps.
+    """
+    info = jnp.finfo(low.dtype)
+
     def step(now: _RootSearch) -> _RootSearch:
-        value, slope = jax.jvp(imbalance, (now.point,), (jnp.ones_like(now.point),))
+        value, slope = evaluate(now.point)
         low, high = jnp.where(value < 0, now.point, now.low), jnp.where(value < 0, now.high, now.point)
         newton, sound = jnp.clip(now.point - value / slope, low, high), (slope > 0) & (slope < jnp.inf)
         near = sound & (jnp.abs(value) < float(info.eps) ** 0.5 / 8)

@@ -34,7 +34,8 @@ class Layout(NamedTuple, Generic[C]):
         paths = tuple(jax.tree_util.keystr(path) for path, _ in found)
         for path, (_, leaf) in zip(paths, found, strict=True):
             if not is_cone(leaf):
-                known = "Zero(), Nonnegative(), SecondOrder(), PSD(), Exponential() or Power(alpha)"
+                known = "Zero(), Nonnegative(), SecondOrder(), PSD(), Exponential(), Power(alpha) or "
+                known += "GeneralizedPower(alpha)"
                 raise TypeError(f"cone{path}: got {describe(leaf)}, expected {known}")
         return Layout(tuple(leaf for _, leaf in found), paths, treedef)
 
