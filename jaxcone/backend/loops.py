@@ -48,7 +48,8 @@ def either(condition: Any, rare: Callable[[], T], usual: Callable[[], T]) -> T:
 
 def _closed(function: Callable[[], T]) -> tuple[Callable[[list[Any]], T], list[Any]]:
     """`function` with what it closes over as an argument, which `custom_vmap` insists on."""
-    (jaxpr, held), shapes = jaxprs.trace(function)
+    # Under `jit` it is one equation, so that running it again, or batching it again, does not repeat all of its own.
+    (jaxpr, held), shapes = jaxprs.trace(jax.jit(function))
     structure = jax.tree.structure(shapes)
     return lambda constants: jax.tree.unflatten(structure, jaxprs.run(jaxpr, *constants)), held
 
