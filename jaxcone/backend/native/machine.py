@@ -1,10 +1,12 @@
 """Compile LLVM text for a processor, and load the result into this process. Only this module imports `llvmlite`."""
 
+import contextlib
 import ctypes
 import functools
 import os
 import re
 import sys
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -75,7 +77,21 @@ def compile_text(text: str, processor: Processor) -> bytes:
         passes = llvm.create_new_module_pass_manager()
         passes.add_sroa_pass()
         passes.run(module, builder)
-        return machine.emit_object(module)
+        with _without_strength_reduction() if machine.triple.startswith("x86_64") else contextlib.nullcontext():
+            return machine.emit_object(module)
+
+
+@contextlib.contextmanager
+def _without_strength_reduction() -> Iterator[None]:
+    """Skip the pass that takes a fifth of LLVM's time. An x86 address can scale an index, so it gains about 1% there.
+
+    The switch is shared with every other user of `llvmlite`, such as Numba, so it is put back.
+    """
+    _llvm().set_option("jaxcone", "-disable-lsr=true")
+    try:
+        yield
+    finally:
+        _llvm().set_option("jaxcone", "-disable-lsr=false")
 
 
 def _routine(name: str) -> int:
