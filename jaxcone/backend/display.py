@@ -23,12 +23,12 @@ class Line:
         self._width = 0
         self._lock = threading.Lock()
 
-    def show(self, text: str) -> None:
-        """Make `text` the current line. It is drawn unless another was a moment ago."""
+    def show(self, text: str, *, at_once: bool = False) -> None:
+        """Make `text` the current line. Unless it is wanted `at_once`, it waits if another was drawn a moment ago."""
         with self._lock:
             now = time.monotonic()
             self._waiting = f"{now - self._start:6.1f} s  {text}"
-            if now >= self._due:
+            if at_once or now >= self._due:
                 self._due = now + self._pause
                 self._draw()
 
@@ -39,6 +39,11 @@ class Line:
             if self._width:
                 print(file=self._file, flush=True)
                 self._width = 0
+
+    def erase(self) -> None:
+        """Wipe the line off a screen, in place of closing it."""
+        with self._lock:
+            print("\r" + " " * self._width, end="\r", file=self._file, flush=True)
 
     def _draw(self) -> None:
         text, self._waiting = self._waiting, None

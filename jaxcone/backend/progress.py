@@ -1,7 +1,7 @@
 """Progress of a running solve. The switch is part of `jit`'s cache key, so a program traced without it has none."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TextIO
 
 import jax
@@ -12,7 +12,7 @@ from jaxcone.backend.display import Line
 reporting = jax.make_user_context(False)
 """Whether what is traced now reports: `reporting.value`, set by `with reporting(...)`."""
 
-_lines: list[Line] = []  # Not local to a thread, since callbacks arrive on the runtime's own.
+_listeners: list[Callable[[str], None]] = []  # Not local to a thread, since callbacks arrive on the runtime's own.
 
 
 @contextlib.contextmanager
@@ -25,22 +25,27 @@ def progress(enabled: bool = True, *, file: TextIO | None = None) -> Iterator[No
     """
     if not isinstance(enabled, bool | np.bool_):
         raise TypeError(f"enabled: got {enabled!r}, expected True or False; a stream goes in file=")
-    if not enabled:
+    if enabled:
+        with contextlib.closing(Line(file)) as line, reporting_to(line.show):
+            yield
+    else:
         with reporting(False):
             yield
-        return
-    line = Line(file)
-    _lines.append(line)
+
+
+@contextlib.contextmanager
+def reporting_to(listener: Callable[[str], None]) -> Iterator[None]:
+    """Hand each report of the solves inside a `with` block to `listener`, and wait for them at its end."""
+    _listeners.append(listener)
     try:
         with reporting(True):
             yield
         jax.effects_barrier()
     finally:
-        _lines.remove(line)
-        line.close()
+        _listeners.remove(listener)
 
 
 def show_line(text: str) -> None:
     """Put `text` on the line of the innermost `progress` block, if one is open."""
-    for line in _lines[-1:]:
-        line.show(text)
+    for listener in _listeners[-1:]:
+        listener(text)
