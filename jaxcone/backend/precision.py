@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from jaxcone.backend.batching import per_instance
 from jaxcone.backend.choice import serial
 
 T = TypeVar("T")
@@ -47,3 +48,9 @@ def widened(function: Callable[..., T]) -> Callable[..., T]:
             return cast(function(*cast(arguments, np.float32, np.float64)), np.float64, np.float32)
 
     return run
+
+
+def per_instance_widened(function: Callable[..., T], *arguments: Any, two_shapes: bool = False) -> T:
+    """`per_instance` of `function`, which is `widened` if its arguments are in float32."""
+    is_narrow = any(jax.typeof(leaf).dtype == np.float32 for leaf in jax.tree.leaves(arguments))
+    return per_instance(widened(function) if is_narrow else function, *arguments, two_shapes=two_shapes or is_narrow)

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxcone.backend.batching import per_instance
 from jaxcone.backend.graft import Push, graft, with_rule
-from jaxcone.backend.precision import widened
+from jaxcone.backend.precision import per_instance_widened
 from jaxcone.cones.blocks import flatten
 from jaxcone.cones.pair import Pair, Shear
 from jaxcone.conic.equilibration import Scales, equilibrate, scales_of
@@ -53,7 +53,7 @@ def attach_derivatives(program: Program, x: Array, s: PyTree, y: PyTree, ok: Arr
     """The solution near a point that another method found, and its value. Their derivatives are 0 unless `ok`."""
     program = checked(program)
     point = checked_point("solution", program, x, s, y)
-    point = per_instance(widened(_polished), program, point, ok, two_shapes=program.c.dtype == jnp.float32)
+    point = per_instance_widened(_polished, program, point, ok)
     value = dot(program.c, point[0]) + program.offset
     if program.P is not None:
         value += dot(point[0], dot(program.P, point[0])) / 2
@@ -136,9 +136,8 @@ def _solvers(parameters: tuple[ConicProblem, Array], root: Point) -> tuple[Solve
 
 def run_widened(function: Callable[..., T], problem: ConicProblem, *arguments: Any) -> T:
     """`function` for each instance, in float64 where that is free."""
-    widens = can_widen(problem) and problem.c.dtype == jnp.float32
-    two_shapes = widens or has_two_shapes(problem)
-    return per_instance(widened(function) if widens else function, problem, *arguments, two_shapes=two_shapes)
+    run = per_instance_widened if can_widen(problem) else per_instance
+    return run(function, problem, *arguments, two_shapes=has_two_shapes(problem))
 
 
 @jax.jit

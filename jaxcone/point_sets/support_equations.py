@@ -12,8 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxcone.backend.batching import per_instance
-from jaxcone.backend.precision import widened
+from jaxcone.backend.precision import per_instance_widened
 from jaxcone.core.implicit import Solver, implicit
 from jaxcone.core.numerics import dot, finite_or_zero, or_one
 from jaxcone.core.pytrees import PyTree, add_scaled, zero_unless
@@ -122,7 +121,7 @@ def slab_equations(points: Array, signs: Array, rows: Array, root: Root, ok: Arr
 
 def _solvers(Z: Array, E: Array, F: Array, tight: Array) -> tuple[Solver, Solver]:
     """Solvers for [[I, 0, −Zᵀ], [0, 0, −Eᵀ], [−Z, −F, 0]] and its transpose. A spare slot has a row of the identity."""
-    run = partial(per_instance, widened(_solve), Z, tight, two_shapes=Z.dtype == jnp.float32)
+    run = partial(per_instance_widened, _solve, Z, tight)
     return partial(run, E, F), partial(run, F, E)
 
 
