@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcone.backend.batching import per_instance
 from jaxcone.core.closures import Closure
 from jaxcone.core.driver import iterate
 from jaxcone.core.history import History, as_history
@@ -107,13 +108,12 @@ def find_interior(
     x, t, B = (jax.ShapeDtypeStruct(shape, dtype) for shape in ((n,), (), (n, n)))
     ask = Closure.of(lambda x: _unpack("oracle", oracle(x), n), x)
     ask_deep = Closure.of(lambda *query: _unpack("deep", deep(*query), n), x, t, B) if deep and constants else None
-    with jax.default_matmul_precision("highest"):
-        return _run(_Callers(ask, ask_deep), _ByOracle(constants), key, limit, as_history(history), x)
+    origin = np.zeros(n, dtype)
+    return per_instance(_run, _Callers(ask, ask_deep), _ByOracle(constants), key, limit, as_history(history), origin)
 
 
-@jax.jit(static_argnums=5)
-def _run(oracles: Oracles, method: "_ByOracle", key: Any, limit: Array, history: Any, kind: Any) -> InteriorResult:
-    run = iterate(method, begin(oracles, kind.size, kind.dtype, key), max_steps=limit, history=history)
+def _run(oracles: Oracles, method: "_ByOracle", key: Any, limit: Array, history: Any, origin: Array) -> InteriorResult:
+    run = iterate(method, begin(oracles, origin.size, origin.dtype, key), max_steps=limit, history=history)
     x = jnp.where(jnp.isfinite(run.state.point).all(), run.state.point, 0)
     return InteriorResult(run.status, run.steps, run.history, x, run.state.rescalings)
 
