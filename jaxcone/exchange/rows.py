@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import csr_array
 
-from jaxcone.cones import PSD, Exponential, Nonnegative, Power, SecondOrder, Zero
+from jaxcone.cones import PSD, Exponential, GeneralizedPower, Nonnegative, Power, SecondOrder, Zero
 from jaxcone.cones.interface import Cone
 from jaxcone.cones.structure import Layout
 from jaxcone.core.inputs import working_dtype
@@ -32,6 +32,7 @@ CONES: dict[str, type[Cone]] = {
     "dual_exponential": Exponential,
     "power": Power,
     "dual_power": Power,
+    "generalized_power": GeneralizedPower,
     "box": Nonnegative,
     "linear_power": Nonnegative,
 }
@@ -47,7 +48,10 @@ FROM_DUAL_EXPONENTIAL = np.array([[1.0, -1, 0], [-1, 0, 0], [0, 0, 1]])
 
 
 class ConeRows(NamedTuple):
-    """Consecutive rows in one cone. The `size` of a matrix cone is its order, and a power cone has an `alpha`."""
+    """Consecutive rows in one cone. The `size` of a matrix cone is its order.
+
+    The `alpha` of a power cone is a number, and that of a generalised one is a tuple.
+    """
 
     kind: str
     size: int
@@ -62,6 +66,13 @@ class ConeRows(NamedTuple):
     def entries(self) -> int:
         """The number of entries that the cone takes in a leaf."""
         return self.size**2 if self.kind in ("psd", "hermitian") else self.size
+
+    @property
+    def key(self) -> str:
+        """The name of the leaf in which cones like this one are stacked."""
+        if self.kind == "generalized_power":
+            return f"{self.kind}_{len(self.alpha)}_{self.size - len(self.alpha)}"
+        return f"{self.kind}_{self.size}" if CONES[self.kind] in (SecondOrder, PSD) else self.kind
 
 
 class RowMap(NamedTuple):
@@ -86,10 +97,9 @@ class RowMap(NamedTuple):
         blocks, total = list(blocks), 0
         members: dict[str, list[tuple[ConeRows, int]]] = {}
         for block in (block for block in blocks if block.size):
-            if block.size == 1 and CONES[block.kind].axes:
-                block = ConeRows("nonnegative", 1)
-            key = f"{block.kind}_{block.size}" if CONES[block.kind] in (SecondOrder, PSD) else block.kind
-            members.setdefault(key, []).append((block, total))
+            if CONES[block.kind].axes and block.size == (len(block.alpha) if block.kind == "generalized_power" else 1):
+                block = ConeRows("nonnegative", block.size)  # It has no norm to bound.
+            members.setdefault(block.key, []).append((block, total))
             total += block.rows
 
         cone, shapes, matrices, duals = {}, [], [], []
@@ -98,7 +108,7 @@ class RowMap(NamedTuple):
             first, kind, counts = group[0], CONES[group[0].kind], np.array([block.rows for block in group])
             rows = np.repeat(starts, counts) + ranges(counts)
             alpha = np.array([block.alpha for block in group])
-            cone[key] = Power(alpha) if kind is Power else kind()
+            cone[key] = kind(alpha) if issubclass(kind, Power | GeneralizedPower) else kind()
             shapes.append((len(group), *[first.size] * kind.axes) if kind.axes else rows.shape)
             matrix = dual = _stacked(_one_cone(first, triangle, off_diagonal), rows, total)
             if key == "dual_exponential":
@@ -133,10 +143,10 @@ class RowMap(NamedTuple):
                 embedded, stack = np.iscomplexobj(array), array.shape[: -CONES[kind].axes]
                 block = ConeRows(kind, array.shape[-1] * (2 if embedded else 1))
                 added = [block] * math.prod(stack)
-                if isinstance(leaf := layout.cones[place], Power):
-                    leaf.fitted("cone" + layout.paths[place], stack, working_dtype([]))
-                    alphas = np.broadcast_to(np.asarray(leaf.alpha, float), stack).ravel().tolist()
-                    added = [block._replace(alpha=alpha) for alpha in alphas]
+                if isinstance(leaf := layout.cones[place], Power | GeneralizedPower):
+                    shape = leaf.fitted("cone" + layout.paths[place], stack, working_dtype([])).alpha.shape
+                    alphas = np.broadcast_to(np.asarray(leaf.alpha, float), shape).reshape(-1, *shape[len(stack) :])
+                    added = [block._replace(alpha=_summing_to_one(a) if a.ndim else float(a)) for a in alphas]
                 one, rows = _one_cone(block, triangle, off_diagonal), total + np.arange(block.rows * len(added))
                 leaves[place] = _from_real_embedding(one, array.shape[-1]) if embedded else one, rows
             blocks += added
@@ -189,6 +199,13 @@ def _kind(cone: Any, path: str) -> str:
         if type(cone) is known:
             return kind
     raise TypeError(f"cone{path}: got {cone}, which other solvers do not have")
+
+
+def _summing_to_one(weights: np.ndarray) -> tuple[float, ...]:
+    """The weights over their sum. The largest takes up the rounding, since Clarabel allows almost none."""
+    weights = weights / weights.sum()
+    weights[weights.argmax()] += 1 - weights.cumsum()[-1]
+    return tuple(weights.tolist())
 
 
 def _switched_on(cone: Cone, b: Any) -> np.ndarray:

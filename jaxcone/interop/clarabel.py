@@ -21,6 +21,7 @@ _CLASSES = {
     "psd": "PSDTriangleConeT",
     "exponential": "ExponentialConeT",
     "power": "PowerConeT",
+    "generalized_power": "GenPowerConeT",
 }
 _KINDS = {name: kind for kind, name in _CLASSES.items()}
 
@@ -46,11 +47,7 @@ def to_clarabel(program: Program) -> tuple[Any, np.ndarray, Any, np.ndarray, lis
     except ImportError:
         raise ImportError("to_clarabel needs the clarabel package: pip install clarabel") from None
     P, q, A, b, row_map = flatten(program, "upper")
-    cones = [
-        getattr(clarabel, _CLASSES[kind])(*{"exponential": (), "power": (alpha,)}.get(kind, (size,)))
-        for kind, size, alpha in row_map.blocks
-    ]
-    return P, q, A, b, cones
+    return P, q, A, b, [getattr(clarabel, _CLASSES[block.kind])(*_arguments(block)) for block in row_map.blocks]
 
 
 def solution_from_clarabel(solution: Any, origin: Program | Sequence[Any]) -> PrimalDual:
@@ -66,6 +63,13 @@ def solution_to_clarabel(result: Any, origin: Program | Sequence[Any]) -> dict[s
     return dict(zip("xsz", pack_point(result, _row_map(origin)), strict=True))
 
 
+def _arguments(block: ConeRows) -> tuple[Any, ...]:
+    """What Clarabel's class for this cone is called with."""
+    if block.kind == "generalized_power":
+        return list(block.alpha), block.size - len(block.alpha)
+    return {"exponential": (), "power": (block.alpha,)}.get(block.kind, (block.size,))
+
+
 def _row_map(origin: Program | Sequence[Any]) -> RowMap:
     if isinstance(origin, Program):
         return row_map_of(origin, "upper")
@@ -73,5 +77,8 @@ def _row_map(origin: Program | Sequence[Any]) -> RowMap:
     for place, cone in enumerate(origin):
         if type(cone).__name__ not in _KINDS:
             raise ValueError(f"cones[{place}]: got {cone!r}, expected one of Clarabel's {', '.join(_KINDS)}")
-        blocks.append(ConeRows(_KINDS[type(cone).__name__], getattr(cone, "dim", 3), getattr(cone, "α", None)))
+        if (kind := _KINDS[type(cone).__name__]) == "generalized_power":
+            blocks.append(ConeRows(kind, len(cone.α) + cone.dim2, tuple(cone.α)))
+        else:
+            blocks.append(ConeRows(kind, getattr(cone, "dim", 3), getattr(cone, "α", None)))
     return RowMap.of_blocks(blocks, "upper")

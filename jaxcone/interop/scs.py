@@ -59,8 +59,13 @@ def to_scs(program: Program) -> tuple[dict[str, Any], dict[str, Any]]:
 
     SCS has no offset and only minimises. The program's value is its `pobj`, negated for `maximize`, plus the offset.
     SCS needs a row, so a program with none that is switched on gets 0 ≤ 0.
+
+    Raises:
+        TypeError: for a `GeneralizedPower` cone, which SCS does not have.
     """
     flat = flatten(program, "lower")
+    if any(block.kind == "generalized_power" for block in flat.row_map.blocks):
+        raise TypeError("cone: got a GeneralizedPower cone, which SCS does not have; use to_clarabel or write_cbf")
     if not flat.row_map.rows:
         flat = flat._replace(A=scipy.sparse.csc_matrix((1, len(flat.c))), b=np.zeros(1), row_map=_row_map(program))
     sizes = {key: [size for kind, size, _ in flat.row_map.blocks if kind == _KINDS[key]] for key in "zlqs"}

@@ -60,15 +60,12 @@ def reserve(source: Source, unknowns: int, entries: int) -> None:
 def assemble(source: Source, c: np.ndarray, G: Any, h: np.ndarray, blocks: Sequence[ConeRows], **rest: Any) -> Program:
     """The program whose constraint is that Gx + h lies in `blocks`, with the other fields of a `Program` in `rest`.
 
-    A matrix block lists its upper triangle by columns, unscaled. A block may also be of a kind in `file_cones`, and any
-    unknowns that its rewriting adds come last.
+    A matrix block lists its upper triangle by columns, unscaled. A block may also be of a kind in `file_cones`.
     """
     if any(block.kind not in CONES for block in blocks):
         change, blocks = standardized(blocks)
-        added = change.shape[1] - len(h)
-        reserve(source, len(c) + added, sum(block.entries for block in blocks))
-        G = change @ scipy.sparse.block_diag([G, scipy.sparse.eye_array(added)], "csr")
-        c, h = np.pad(c, (0, added)), change @ np.pad(h, (0, added))
+        reserve(source, len(c), sum(block.entries for block in blocks))
+        G, h = change @ scipy.sparse.csr_array(G), change @ h
     G = scipy.sparse.csr_array(G)
     G.eliminate_zeros()
     if not all(np.isfinite(values).all() for values in (c, G.data, h)):

@@ -31,7 +31,7 @@ _INDEX_NAMES = {"i": "the constraint", "j": "the variable", "I": "the PSD constr
 
 
 def read_cbf(source: Source) -> NamedProgram:
-    """Read CBF. The unknowns are the scalars, each matrix's lower triangle by rows, and any that power cones add."""
+    """Read CBF. The unknowns are the scalars, and then each matrix's lower triangle by rows."""
     return _CbfParser(source).parse()
 
 
@@ -109,6 +109,8 @@ class _CbfParser:
             table = self.weights[section.removesuffix("CONES")]
             for _ in range(count):
                 table.append(tuple(self.weight() for _ in range(self.count("the number of weights", 1))))
+                if not min(table[-1]) / sum(table[-1]) > np.finfo(float).tiny:
+                    raise source.error("the weights of this cone are too large or too far apart for float64")
             if (found := sum(map(len, table))) != total:
                 raise source.error(f"the cones of {section} have {found} weights in all, but it declares {total}")
         elif section.startswith("PSD"):
@@ -187,4 +189,4 @@ class _CbfParser:
         names = [f"x{j}" for j in range(self.starts("VAR", "PSDVAR")[0])]
         for j, block in enumerate(blocks["PSDVAR"]):
             names += triangle_names(f"X{j}", block.size, 0)
-        return NamedProgram(program, (*names, *(f"t{j}" for j in range(len(program.c) - n))))
+        return NamedProgram(program, tuple(names))

@@ -61,13 +61,14 @@ def _lines(program: Program) -> Iterator[str]:
         constants = np.concatenate([constants, [0, 1], np.zeros(root.shape[0])])
         c, cones = np.append(c, 1.0), [*cones, ConeRows("rotated", 2 + root.shape[0])]
 
-    alphas = {alpha: k for k, alpha in enumerate(dict.fromkeys(cone.alpha for cone in cones if cone.kind == "power"))}
-    codes = [f"@{alphas[alpha]}:POW 3" if kind == "power" else f"{_CODES[kind]} {size}" for kind, size, alpha in cones]
-    version = 3 if alphas or "EXP 3" in codes else 2
+    tables = {weights: k for k, weights in enumerate(dict.fromkeys(filter(None, map(_weights, cones))))}
+    names = [f"@{tables[_weights(cone)]}:POW" if _weights(cone) else _CODES[cone.kind] for cone in cones]
+    codes = [f"{name} {cone.size}" for name, cone in zip(names, cones, strict=True)]
+    version = 3 if tables or "EXP" in names else 2
     yield from ("VER", str(version), "", "OBJSENSE", "MAX" if program.maximize else "MIN")
-    if alphas:
-        yield from ("", "POWCONES", f"{len(alphas)} {2 * len(alphas)}")
-        yield from (line for alpha in alphas for line in ("2", repr(alpha), repr(1 - alpha)))
+    if tables:
+        yield from ("", "POWCONES", f"{len(tables)} {sum(map(len, tables))}")
+        yield from (repr(number) for weights in tables for number in (len(weights), *weights))
     yield from ("", "VAR", f"{len(c)} 1", f"F {len(c)}")
     yield from _section("PSDCON", map(str, orders))
     yield from _section("CON", codes, f"{len(constants)} ")
@@ -82,6 +83,11 @@ def _lines(program: Program) -> Iterator[str]:
     yield from _section("HCOORD", coefficients, keep=bool(orders))
     limits = (f"{places[row][0]} {places[row][1]} {value!r}" for row, _, value in _entries(b[split:]))
     yield from _section("DCOORD", limits)
+
+
+def _weights(cone: ConeRows) -> tuple[float, ...]:
+    """The weights of a power cone of either kind. Any other cone has none."""
+    return (cone.alpha, 1 - cone.alpha) if cone.kind == "power" else cone.alpha or ()
 
 
 def _section(keyword: str, lines: Iterable[str], total: str = "", *, keep: bool = False) -> list[str]:

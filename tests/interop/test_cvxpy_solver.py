@@ -50,10 +50,20 @@ def test_what_is_out_of_reach_is_named():
         helpers.mi_lp_0().solve(JaxconeSolver())
 
 
-def test_a_power_cone_of_many_dimensions_gives_shares_of_a_budget():
-    x, z, alpha = cp.Variable(4), cp.Variable(), np.array([0.1, 0.2, 0.3, 0.4])
-    cp.Problem(cp.Maximize(z), [cp.PowConeND(x, z, alpha), cp.sum(x) <= 1]).solve(JaxconeSolver())
-    np.testing.assert_allclose(x.value, alpha, atol=1e-8)
+def test_power_cones_of_many_dimensions_give_shares_of_a_budget_and_their_duals():
+    """Each mean is largest where x is α, and the dual of each x is then that largest mean."""
+    alpha, solver = np.array([[0.2, 0.3, 0.5], [0.6, 0.3, 0.1]]), JaxconeSolver()
+    x, W, t = cp.Variable(4), cp.Variable((2, 3)), cp.Variable(2)
+    constraints = [cp.PowConeND(W, t, alpha, axis=1), cp.sum(W, 1) <= 1, cp.sum(x) <= 1]
+    # CVXPY has to split the cones when their lengths differ.
+    for length, leaf in (4, "power"), (3, "generalized_power_3_1"):
+        problem = cp.Problem(cp.Maximize(cp.sum(t) + cp.geo_mean(x[:length], approx=False)), [*constraints, x >= 0])
+        problem.solve(solver)
+        assert leaf in problem.solver_stats.extra_stats.s
+        np.testing.assert_allclose(
+            np.append(x.value[:length], W.value), [*[1 / length] * length, *alpha.flat], atol=1e-8
+        )
+    np.testing.assert_allclose(constraints[0].dual_value[0], np.tile(np.prod(alpha**alpha, 1)[:, None], 3), atol=1e-8)
 
 
 def compiles(problem, caplog):

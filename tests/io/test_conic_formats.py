@@ -155,6 +155,9 @@ def test_writing_a_concave_objective_and_a_hermitian_block(tmp_path):
         ("@0:POW 3", "POWCONES 1_2 2 1 3", [16, -24], 81),
         ("@0:POW* 3", "POW*CONES 1_2 2 1 3", [12, -24], 81 / 4),
         ("@1:POW 5", "POWCONES 2_4 1 7 3 2 1 1", [1, 16, 3, 4], 25 / 4),
+        ("@0:POW* 5", "POW*CONES 1_3 3 2 1 1", [1, 16, 6, 8], 25 / 8),
+        ("@0:POW 4", "POWCONES 1_2 2 3 1", [16, 9.6, 12.8], 16),
+        ("@0:POW 3", "POWCONES 1_3 3 1 1 1", [3, 4], 0),
         ("@0:POW 3", "POWCONES 1_1 1 7", [3, 4], 5),
         ("SVECPSD 6", "", [2**0.5, 3 * 2**0.5, 2, 0, 4], 1 / 2 + 9 / 4),
     ],
@@ -166,9 +169,9 @@ def test_the_least_first_entry_of_each_further_cone_of_cbf_is_read_and_written(s
     lines = [word.replace("_", " ") for word in (*words.split(), "BCOORD", str(len(rows)), *rows)]
     path = save("a.cbf", "\n".join(lines))
     program, names = read_named(path)
-    assert len(names) == len(program.c) and clarabel_solve(program)[0] == pytest.approx(least, rel=1e-6)
+    assert names == ("x0",) and clarabel_solve(program)[0] == pytest.approx(least, rel=1e-6, abs=1e-8)
     write_cbf(path, read(path, sparse=True))
-    assert clarabel_solve(read(path))[0] == pytest.approx(least, rel=1e-6)
+    assert clarabel_solve(read(path))[0] == pytest.approx(least, rel=1e-6, abs=1e-8)
 
 
 def test_a_matrix_before_other_cones_is_written_in_its_place(tmp_path):

@@ -148,7 +148,7 @@ def test_mistakes_are_named():
         (lambda: from_scs(data, SCS_CONE | {"l": 3}), r"b: got shape \(30,\), expected \(31,\)"),
         (lambda: from_scs(data | {"c": [1]}, SCS_CONE), "A: got shape"),
         (lambda: from_scs({"A": data["A"]}, SCS_CONE), "no b or c"),
-        (lambda: from_clarabel(*data.values(), [clarabel.GenPowerConeT([0.5, 0.5], 2)]), "GenPowerConeT"),
+        (lambda: from_clarabel(*data.values(), [jc.Zero()]), r"cones\[0\]: got Zero.*GenPowerConeT"),
         (lambda: to_scs(dataclasses.replace(program, A=program.A | {"z": np.ones(2)})), r"A\['z'\]: got shape"),
     ]:
         with pytest.raises(ValueError, match=message):

@@ -81,6 +81,7 @@ class Canonical:
         blocks = [ConeRows("zero", dims.zero - len(rows)), ConeRows("nonnegative", dims.nonneg)]
         blocks += [ConeRows("second_order", size) for size in dims.soc] + [ConeRows("psd", size) for size in dims.psd]
         blocks += [ConeRows("exponential", 3)] * dims.exp + [ConeRows("power", 3, alpha) for alpha in dims.p3d]
+        blocks += [ConeRows("generalized_power", len(alpha) + 1, tuple(alpha)) for alpha in dims.pnd]
         self.row_map = RowMap.of_blocks(blocks, "upper")
         # The rows of each leaf are put in order here, once, and not at every call.
         self._leaves = [

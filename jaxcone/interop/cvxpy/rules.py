@@ -36,7 +36,8 @@ def admitted(problem: cp.Problem) -> cp.Problem:
     for constraint in constraints:
         if isinstance(constraint, cp.PowCone3D | cp.PowConeND) and constraint.alpha.parameters():
             fault = f"the exponent of {_short(constraint)}"
-            raise DPPError(f"the problem is not DPP, because of {fault}. Use jaxcone.Power")
+            cone = "Power" if isinstance(constraint, cp.PowCone3D) else "GeneralizedPower"
+            raise DPPError(f"the problem is not DPP, because of {fault}. Use jaxcone.{cone}")
     objective = _with_plain_forms(problem.objective.expr, constraints, reaches_p=True)
     problem = cp.Problem(type(problem.objective)(objective), constraints)
     if not _is_dpp(problem):

@@ -7,7 +7,8 @@ import cvxpy.settings as keys
 import jax
 import numpy as np
 import scipy.sparse
-from cvxpy.constraints import SOC, ExpCone, PowCone3D, SvecPSD
+from cvxpy.atoms.geo_mean import GeoMean
+from cvxpy.constraints import SOC, ExpCone, PowCone3D, PowConeND, SvecPSD
 from cvxpy.error import SolverError
 from cvxpy.reductions.solution import Solution, failure_solution
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
@@ -34,6 +35,7 @@ _STATUSES = {
     Status.INACCURATE: keys.OPTIMAL_INACCURATE,
     Status.MAX_STEPS: keys.USER_LIMIT,
 }
+_CONES = *ConicSolver.SUPPORTED_CONSTRAINTS, SOC, SvecPSD, ExpCone, PowCone3D
 _NEARLY_SOLVED = 1e-4
 """CVXPY counts `optimal_inaccurate` as a solution, so a run that stalls further off than this is an error."""
 _NO_PARAMETERS = np.zeros(0)
@@ -64,7 +66,7 @@ class JaxconeSolver(ConicSolver):
         eps, max_iter, max_iters: other solvers' names for `tol` and `max_steps`.
     """
 
-    SUPPORTED_CONSTRAINTS: list[Any] = [*ConicSolver.SUPPORTED_CONSTRAINTS, SOC, SvecPSD, ExpCone, PowCone3D]  # noqa: RUF012
+    SUPPORTED_CONSTRAINTS: list[Any] = [*_CONES, PowConeND]  # noqa: RUF012
     EXP_CONE_ORDER: Any = (0, 1, 2)
     PSD_TRIANGLE_KIND: Any = TriangleKind.UPPER
     PSD_SQRT2_SCALING: Any = True
@@ -107,6 +109,10 @@ class JaxconeSolver(ConicSolver):
 
     def can_solve(self, problem_form: Any) -> bool:
         """Return True, or raise a `SolverError` that names the cause, as CVXPY's message for False would not."""
+        # CVXPY asks this just before it reads the supported cones. It fails on PowConeND constraints of unequal
+        # lengths unless it is left to split them into cones of three entries.
+        has_one_length = len(_lengths_of_means(problem_form._problem)) == 1
+        self.SUPPORTED_CONSTRAINTS = [*_CONES, PowConeND] if has_one_length else [*_CONES]
         if super().can_solve(problem_form):
             return True
         if problem_form.is_mixed_integer():
@@ -167,6 +173,20 @@ class JaxconeSolver(ConicSolver):
         if status not in keys.SOLUTION_PRESENT:
             return failure_solution(status, statistics, duals)
         return Solution(status, solution.value, {inverse_data[self.VAR_ID]: solution.x}, duals, statistics)
+
+
+def _lengths_of_means(problem: Any) -> set[int]:
+    """The numbers of weights in the problem's PowConeND constraints, and in the geometric means that become such."""
+    lengths, seen, nodes = set(), set(), [problem.objective, *problem.constraints]
+    while nodes:
+        if id(node := nodes.pop()) not in seen:
+            seen.add(id(node))
+            nodes += node.args
+            if isinstance(node, PowConeND):
+                lengths.add(node.shape[0] - 1)
+            elif type(node) is GeoMean:
+                lengths.add(len(node.w))
+    return lengths
 
 
 def _canonical(data: dict[str, Any], substitute: bool) -> Canonical:
