@@ -96,7 +96,7 @@ def _within(violation: Callable[[Cone, Array], Array], cone: PyTree, x: PyTree, 
 def contains(cone: PyTree, x: PyTree, tol: Any = 0.0) -> Array:
     """Whether no eigenvalue is below `-tol` and no entry of a `Zero` leaf is further than `tol` from 0.
 
-    On `Exponential` and `Power`, whether moves of entries by `tol` lead into the cone.
+    On the exponential and power cones, whether moves of entries by `tol` lead into the cone.
     """
     return _within(lambda leaf, a: leaf.violation(a), cone, x, tol)
 

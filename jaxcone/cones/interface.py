@@ -111,6 +111,13 @@ class Cone(abc.ABC):
     def dual_violation(self, y: Array) -> Array:
         """How far each cone's part of `y` is outside the dual cone. It is at most 0 for a member."""
 
+    def excused_roundings(self, shape: tuple[int, ...]) -> int:
+        """How many roundings of its largest entry a certificate of this shape may lie outside.
+
+        By default there are none, since a cone with an exponential in it must hold entry by entry.
+        """
+        return 0
+
     @abc.abstractmethod
     def project(self, x: Array) -> Array:
         """The nearest point of the cone. JAX must be able to differentiate it."""
@@ -183,6 +190,11 @@ class Cone(abc.ABC):
     def out_of_frame(self, v: Array, frame: Any) -> Array:
         """The inverse of `into_frame`."""
         return self._unpack_like(matvec(frame, self.pack(v)), v)
+
+    @property
+    def has_centre(self) -> bool:
+        """Whether the cone defines `centre`."""
+        return type(self).centre is not Cone.centre
 
     def centre(self, like: Array) -> Array:
         """The point e with e = −∇F(e), where an interior point starts."""

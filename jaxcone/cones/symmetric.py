@@ -54,6 +54,10 @@ class SymmetricCone(Cone):
     def product(self, x: Array, y: Array) -> Array:
         """The Jordan product x∘y."""
 
+    def excused_roundings(self, shape: tuple[int, ...]) -> int:
+        """Eigenvalues are computed only to a few roundings of the largest."""
+        return 64 * shape[-1]
+
     def quadratic(self, x: Array, y: Array) -> Array:
         """The quadratic representation of `x` applied to `y`: 2x∘(x∘y) − (x∘x)∘y."""
         return 2 * self.product(x, self.product(x, y)) - self.product(self.product(x, x), y)

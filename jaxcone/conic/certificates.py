@@ -11,7 +11,6 @@ from jax import Array
 
 from jaxcone.cones.blocks import Blocks
 from jaxcone.cones.interface import Cone
-from jaxcone.cones.symmetric import SymmetricCone
 
 
 def doubtful_part(blocks: Blocks, v: Array, *, dual: bool) -> Array:
@@ -35,12 +34,11 @@ def doubtful_part(blocks: Blocks, v: Array, *, dual: bool) -> Array:
             is_flat = jnp.abs(jnp.diagonal(part, 0, -2, -1)) <= tiny**2 * size[..., 0]
             is_tiny = is_flat[..., None] | is_flat[..., None, :]
         # A cone with no centre has only its violation to say how deep a point lies.
-        depth, has_centre = tiny**2 * size, type(cone).centre is not Cone.centre
-        shifted = part - depth.astype(part.dtype) * cone.centre(part) if has_centre else part
+        depth = tiny**2 * size
+        shifted = part - depth.astype(part.dtype) * cone.centre(part) if cone.has_centre else part
         shallow, outside = jnp.expand_dims(violation(jnp.stack([shifted, jnp.where(is_tiny, 0, part)])), axes)
-        shallow = shallow if has_centre else shallow + depth
-        # Only eigenvalues have rounding to excuse. A cone with an exponential in it must hold entry by entry.
-        allowed = 64 * eps * part.shape[-1] * size if isinstance(cone, SymmetricCone) else 0
+        shallow = shallow if cone.has_centre else shallow + depth
+        allowed = cone.excused_roundings(part.shape) * eps * size
         return jnp.where((shallow > 0) & (is_tiny | (outside > allowed)), part, 0)
 
     return blocks.each(doubtful, v)

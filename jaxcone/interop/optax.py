@@ -74,7 +74,7 @@ def keep_in_cone(cone: PyTree, *, min_eigenvalue: Any = 0.0) -> optax.GradientTr
             leaves those below it free.
         min_eigenvalue: Keep every eigenvalue at least this large, so that `log` or a Cholesky factor exists. A
             positive one that adding the update would round away is raised to a few roundings of the parameter.
-            `Exponential` and `Power` have no eigenvalues: they refuse any number but 0, and ignore a traced one.
+            Exponential and power cones have no eigenvalues: they refuse any number but 0, and ignore a traced one.
     """
     others = [leaf for leaf in Layout.of(cone).cones if not isinstance(leaf, SymmetricCone)]
     if others and not isinstance(min_eigenvalue, jax.core.Tracer) and np.any(np.asarray(min_eigenvalue) != 0):
