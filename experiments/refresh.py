@@ -72,7 +72,7 @@ PARTS = {
     "smooth_on_cones": _paper("smooth_on_cones", 2),
     "li_terlaky": _paper("li_terlaky", 3),
     "belloni_freund_vempala": _paper("belloni_freund_vempala", 3),
-    "zheng": _paper("zheng", 4, "--seconds=30 --repeats=3 --points 10 12 14 --dimensions", "clarabel scikit-learn"),
+    "zheng": _paper("zheng", 4, "--seconds=20 --points 10 12 14 --dimensions", "clarabel scikit-learn"),
     "zheng_dimensions": Part(
         "papers.zheng --out={out} --problems ball --solvers constant --repeats=1 --points --dimensions 1 3 5", 2
     ),
