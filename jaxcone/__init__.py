@@ -3,7 +3,7 @@
 import importlib as _importlib
 import types as _types
 
-from jaxcone import _stored, cones, extend, geometry, instances, io, kernels, methods, oracles, primal_dual
+from jaxcone import _stored, cones, extend, functions, geometry, instances, io, kernels, methods, oracles, primal_dual
 from jaxcone.backend.choice import backend
 from jaxcone.backend.progress import progress
 from jaxcone.backend.spread import spread
@@ -23,8 +23,10 @@ from jaxcone.feasibility.max_margin import MarginResult, max_margin
 from jaxcone.feasibility.separate import SeparationResult, separate
 from jaxcone.linalg.function import LinearMap
 from jaxcone.linalg.sparse import Sparse
-from jaxcone.modelling.constraints import Constraint, at_least, at_most, equal, norm_at_most, within
-from jaxcone.modelling.formulate import formulate, maximize, minimize
+from jaxcone.modelling.constraints import Constraint, at_least, at_most, between, equal, norm_at_most, within
+from jaxcone.modelling.formulate import formulate
+from jaxcone.modelling.minimize import maximize, minimize
+from jaxcone.modelling.unknown import Hermitian, Symmetric
 from jaxcone.point_sets.classifier import Classifier
 from jaxcone.point_sets.enclosing_ball import Ball, enclosing_ball
 from jaxcone.point_sets.polytope_distance import Distance, polytope_distance
@@ -42,6 +44,7 @@ __all__ = [
     "Exponential",
     "FeasibilityResult",
     "GeneralizedPower",
+    "Hermitian",
     "History",
     "InteriorResult",
     "LinearMap",
@@ -57,10 +60,12 @@ __all__ = [
     "SolveError",
     "Sparse",
     "Status",
+    "Symmetric",
     "Zero",
     "at_least",
     "at_most",
     "backend",
+    "between",
     "cones",
     "diagnose",
     "enclosing_ball",
@@ -69,6 +74,7 @@ __all__ = [
     "find_feasible",
     "find_interior",
     "formulate",
+    "functions",
     "geometry",
     "instances",
     "io",

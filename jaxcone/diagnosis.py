@@ -38,7 +38,7 @@ _DIAGNOSERS = {
 
 def diagnose(
     program: Any,
-    result: Result,
+    result: Result | None = None,
     *,
     smoothing: Any = None,
     method: ConicMethod | None = None,
@@ -62,11 +62,20 @@ def diagnose(
 
     Args:
         program: the `Program` of `solve`, the points of `enclosing_ball`, the pair `(P, Q)` of `polytope_distance`,
-            the `A` of `max_margin`, or the pair `(X, labels)` of `svm` or of `separate` with `best_margin`. For a
-            result of `minimize`, pass the program of `formulate`.
-        result: what that call returned.
+            the `A` of `max_margin`, or the pair `(X, labels)` of `svm` or of `separate` with `best_margin`.
+        result: what that call returned. A result of `minimize` or `maximize` comes alone, as `diagnose(result)`, in the
+            function that solved it. After it has left `jit` or `vmap`, it needs the program of `formulate`.
         smoothing, method, tol, max_steps, mask, radii, C, cone, kernel: as that call had them. None is its default.
     """
+    if result is None and isinstance(program, Result):
+        if (posed := getattr(program, "_posed", None)) is None:
+            raise TypeError(
+                "program: got a result that does not know its program, expected diagnose(program, result). A result of "
+                "minimize knows it until it leaves jit or vmap, so call diagnose(result) in the function that solves, "
+                "and return both"
+            )
+        program, result = posed.program, posed.result
+        smoothing, method = posed.smoothing if smoothing is None else smoothing, method or posed.method
     diagnoser = next((one for kind, one in _DIAGNOSERS.items() if isinstance(result, kind)), None)
     if diagnoser is None:
         raise TypeError(

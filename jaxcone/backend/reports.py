@@ -26,7 +26,7 @@ def report_step(name: str, steps: Array, ended: Array, observe: Callable[[], dic
     def send(_: None) -> None:
         scalars = [(key, value) for key, value in observe().items() if jnp.ndim(value) == 0][:_FIGURES]
         show = functools.partial(_show_step, name.lstrip("_"), [key for key, _ in scalars])
-        _once(show)(steps, ended, *(value for _, value in scalars))
+        once(show)(steps, ended, *(value for _, value in scalars))
 
     only_if(ended | (steps % stride == 0), send, None)
 
@@ -38,7 +38,7 @@ def report_instance(index: Array, total: int) -> None:
     lax.cond(due, lambda: jax.debug.callback(lambda done: show_line(bar(int(done), total)), done), lambda: None)
 
 
-def _once(show: Callable[..., None]) -> Callable[..., None]:
+def once(show: Callable[..., None]) -> Callable[..., None]:
     """A callback that takes a whole batch. JAX's own rule for `vmap` makes a copy of it for every instance."""
     call = jax.custom_batching.custom_vmap(lambda *values: jax.debug.callback(show, *values))
 

@@ -21,7 +21,7 @@ from jaxcone.conic.solution import Solution
 from jaxcone.conic.standard_form import StandardForm, checked, checked_point
 from jaxcone.core.inputs import as_scalar
 from jaxcone.core.numerics import largest_entry, or_one
-from jaxcone.core.pytrees import PyTree, record, zero_unless
+from jaxcone.core.pytrees import PyTree, flattened, record, zero_unless
 from jaxcone.core.status import has_derivative
 
 
@@ -50,9 +50,18 @@ def diagnose_solution(
     """Judge the derivative of `result`, which `solve` gave for `program` and these keywords."""
     checked_method("diagnose", method)
     program, method = admitted(program, method)
-    point = checked_point("result", program, ravel_pytree(result.x)[0], result.s, result.y)
+    hidden, is_added = result.hidden, None
+    point = checked_point(
+        "result",
+        program,
+        *((hidden.x, hidden.s, hidden.y) if hidden else (ravel_pytree(result.x)[0], result.s, result.y)),
+    )
+    if hidden:
+        leaves, structure = flattened(point[2])
+        rows = structure.unflatten(jnp.full_like(leaf, place >= hidden.leaves) for place, leaf in enumerate(leaves))
+        is_added = (jnp.arange(len(hidden.x)) >= hidden.unknowns).astype(program.c.dtype), rows, rows
     smoothing = None if smoothing is None else as_scalar("smoothing", smoothing, program.c.dtype)
-    return _diagnose(program, point, has_derivative(result.status), smoothing)
+    return _diagnose(program, point, has_derivative(result.status), smoothing, is_added)
 
 
 def diagnose_near(program: Program, x: Array, s: PyTree, y: PyTree, ok: Array) -> Diagnosis:
@@ -62,14 +71,19 @@ def diagnose_near(program: Program, x: Array, s: PyTree, y: PyTree, ok: Array) -
 
 
 @jax.jit
-def _diagnose(program: Program, point: Any, ok: Array, smoothing: Array | None) -> Diagnosis:
+def _diagnose(program: Program, point: Any, ok: Array, smoothing: Array | None, is_added: Any = None) -> Diagnosis:
     form = StandardForm.of(program, jnp.zeros_like(program.offset))
     problem, eps = dataclasses.replace(form.problem, smoothing=smoothing), jnp.finfo(program.c.dtype).eps
-    return run_widened(_diagnose_one, problem, ok, zero_unless(ok, form.flatten(*point)), eps)
+    return run_widened(
+        _diagnose_one, problem, ok, zero_unless(ok, form.flatten(*point)), eps, is_added and form.flatten(*is_added)
+    )
 
 
-def _diagnose_one(problem: ConicProblem, ok: Array, root: Point, eps: Array) -> Diagnosis:
-    """`eps` is the rounding of the caller's data and point, which may be coarser than that of the arithmetic."""
+def _diagnose_one(problem: ConicProblem, ok: Array, root: Point, eps: Array, is_added: Point | None) -> Diagnosis:
+    """`eps` is the rounding of the caller's data and point, which may be coarser than that of the arithmetic.
+
+    `is_added` is nonzero at the unknowns and rows of a model's cone forms, which need not have unique values or duals.
+    """
     smoothing, (scales, problem, pair) = problem.smoothing, linearized(problem, ok, root)
     blocks, shear, (x, s, y) = problem.blocks, pair.shear, map(jnp.divide, root, scales.factors)
 
@@ -83,7 +97,10 @@ def _diagnose_one(problem: ConicProblem, ok: Array, root: Point, eps: Array) -> 
     f, move, g = (
         jnp.asarray(np.random.default_rng(seed).normal(size=len(v)), x.dtype) for seed, v in enumerate((x, x, s))
     )
-    rhs = jnp.stack([-rx, f]), jnp.stack([-ry, jnp.where(blocks.equalities, problem.A.apply(move), g)])
+    follows = blocks.equalities
+    if is_added is not None:
+        f, follows = jnp.where(is_added.x == 0, f, 0), follows | (is_added.y != 0)
+    rhs = jnp.stack([-rx, f]), jnp.stack([-ry, jnp.where(follows, problem.A.apply(move), g)])
     (step, response), (_, residual) = jax.lax.map(lambda one: _solved(problem, pair, ok, *one), rhs)
     error = largest_entry(step, s - pair.s, y - pair.y) + jnp.finfo(x.dtype).eps * response
 

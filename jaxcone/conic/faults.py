@@ -58,10 +58,21 @@ def first_fault(program: Program, form: StandardForm, smoothing: Array | None, v
 
 
 def describe_fault(number: int, paths: Sequence[str]) -> str:
-    """The words for a number from `first_fault`, given the path of each leaf of the cone. They are empty for 0."""
+    """The words for a number from `first_fault`, given the path of each leaf of the cone. They are empty for 0.
+
+    A model adds leaves of its own after those. It has −1 for an objective that is not convex, and less for each leaf.
+    """
+    if number < 0:
+        where = "the objective" if number == -1 else f"the constraint {' '.join(paths[-number - 2 :][:1])}".strip()
+        return (
+            f"a traced weight or parameter in {where} has a sign or a value that makes the model not convex. A convex "
+            "function needs a weight of at least 0, and a quadratic form needs a semidefinite matrix"
+        )
     if number < len(_OF_PROGRAM):
         return list(_OF_PROGRAM.values())[number]
     leaf, part = divmod(number - len(_OF_PROGRAM), len(_OF_LEAF))
+    if leaf >= len(paths):
+        return "an argument of one of the model's convex functions has a NaN or an infinity"
     return list(_OF_LEAF.values())[part].format(constraint=f"the constraint {paths[leaf]}".strip(), path=paths[leaf])
 
 

@@ -28,7 +28,7 @@ from jaxcone.conic.standard_form import StandardForm, checked_point
 from jaxcone.conic.verification import Verified, is_convex, is_valid, unless_held_by_rounding, verify
 from jaxcone.core.driver import iterate
 from jaxcone.core.history import History
-from jaxcone.core.inputs import method_error
+from jaxcone.core.inputs import as_array, expect_shape, method_error, with_precision
 from jaxcone.core.pytrees import all_finite, where
 from jaxcone.core.status import Status, first_status, has_derivative, has_status
 
@@ -70,10 +70,16 @@ def checked_method(call: str, method: Any) -> None:
 
 
 def checked_start(program: Program, start: Any) -> Any:
-    """The x, s and y of an earlier result, or None."""
-    if start is not None and not all(hasattr(start, field) for field in "xsy"):
-        raise TypeError(f"start: got {type(start).__name__}, expected an earlier result, with x, s and y")
-    return None if start is None else checked_point("start", program, start.x, start.s, start.y)
+    """The x, s and y of an earlier result, or a guess for x with None for the others, or None."""
+    if start is None or all(hasattr(start, field) for field in "xsy"):
+        return None if start is None else checked_point("start", program, start.x, start.s, start.y)
+    if not (hasattr(start, "shape") or isinstance(start, list)):
+        raise TypeError(
+            f"start: got {type(start).__name__}, expected an earlier result, with x, s and y, or a guess for x"
+        )
+    x = with_precision(as_array("start", start), program.c.dtype)
+    expect_shape("start", x, program.c.shape, "that of c")
+    return x, None, None
 
 
 @jax.jit

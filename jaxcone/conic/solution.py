@@ -1,14 +1,36 @@
 """The result of a cone program."""
 
 import dataclasses
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 from jax import Array
 
 from jaxcone.conic.faults import describe_fault
-from jaxcone.core.pytrees import PyTree, record
+from jaxcone.conic.program import Program
+from jaxcone.core.pytrees import PyTree, record, static
 from jaxcone.core.result import Result, largest_entries
 from jaxcone.core.status import Status
+
+
+@record
+class Hidden:
+    """The point of a model's program, whose first `unknowns` entries and first `leaves` cones are the user's own."""
+
+    x: Array
+    s: PyTree
+    y: PyTree
+    unknowns: int = static()
+    leaves: int = static()
+
+
+class Posed(NamedTuple):
+    """The arguments with which `diagnose` judges the solution of a model."""
+
+    program: Program
+    result: "Solution"
+    smoothing: Any
+    method: Any
 
 
 @record
@@ -38,6 +60,18 @@ class Solution(Result):
     # Which of the data are invalid, for `raise_if_failed`. A result that an earlier release stored has None.
     fault: Array | None = dataclasses.field(default=None, repr=False)
     polished: Array | None = None
+    # What a warm start and `diagnose` need of a model, beyond the fields above.
+    hidden: Hidden | None = dataclasses.field(default=None, repr=False)
+
+    _posed: ClassVar[Posed | None] = None
+
+    def remembering(self, posed: Posed) -> "Solution":
+        """This result, with a note of its program. The note is no leaf, so it is lost on leaving `jit` or `vmap`."""
+        vars(self)["_posed"] = posed
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_posed"}
 
     def _cause(self, kind: Status, place: tuple[int, ...]) -> str:
         if kind == Status.INFEASIBLE and (entries := largest_entries("y", self._leaves_at(self.y, place))):

@@ -139,7 +139,7 @@ class StandardForm(NamedTuple):
         return cls(problem, off, limits, layout, packing, n)
 
     def flatten(self, x: Array, s: PyTree, y: PyTree) -> Point:
-        """A point of the program in flat coordinates."""
+        """A point of the program in flat coordinates. With None for `s` and `y`, it has x's own slack and no dual."""
 
         def vector(element: PyTree) -> Array:
             leaves = self.layout.split("element", element)
@@ -147,6 +147,8 @@ class StandardForm(NamedTuple):
             return self.packing.pack(leaves + padding)
 
         x = x if self.unknowns else jnp.zeros(1, x.dtype)
+        if s is None and self.layout.cones:
+            return Point(x, self.problem.b - self.problem.A.apply(x), jnp.zeros_like(self.problem.b))
         return Point(x, jnp.where(self.off, self.problem.b, vector(s)), jnp.where(self.off, 0, vector(y)))
 
     def unflatten(self, point: Point) -> tuple[Array, PyTree, PyTree]:

@@ -36,8 +36,12 @@ def record(cls: type[T]) -> type[T]:
     fixed = tuple(field.name for field in fields if field.metadata.get("static"))
     children = tuple(field.name for field in fields if field.name not in fixed)
 
+    defaults = {field.name: field.default for field in fields if field.default is not dataclasses.MISSING}
+
     def flatten(self: T) -> tuple[list[Any], tuple[Any, ...]]:
-        return [getattr(self, name) for name in children], tuple(getattr(self, name) for name in fixed)
+        # A field is read as it is stored, since a result shows some in another form. An old pickle may lack one.
+        fields = defaults | vars(self)
+        return [fields[name] for name in children], tuple(fields[name] for name in fixed)
 
     def flatten_with_keys(self: T) -> tuple[list[Any], tuple[Any, ...]]:
         values, structure = flatten(self)
@@ -51,6 +55,11 @@ def record(cls: type[T]) -> type[T]:
 
     jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
     return cls
+
+
+def flattened(tree: PyTree) -> tuple[list[Any], Any]:
+    """`jax.tree.flatten`, with a structure whose methods a type checker allows."""
+    return jax.tree.flatten(tree)
 
 
 def where(condition: Any, if_true: T, if_false: T) -> T:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxcone.core.printing import NamedStatus, Shown, Table, is_readable
 from jaxcone.core.pytrees import PyTree, record
 from jaxcone.core.status import Status, has_status
 
@@ -24,9 +25,9 @@ class Result:
     """The fields that every result has. Under `vmap` each gains the batch's axes.
 
     Attributes:
-        status: a `Status`, as an int32 array.
+        status: a `Status`, as an int32 array. That of one instance prints its name.
         steps: how many the method took.
-        history: a dict of columns if the call had `history=`, else None.
+        history: a dict of columns if the call had `history=`, else None. It prints as a table.
     """
 
     status: Array
@@ -44,7 +45,7 @@ class Result:
     @property
     def ok(self) -> Array:
         """Whether the status is `SOLVED`."""
-        return has_status(self.status, Status.SOLVED)
+        return has_status(vars(self)["status"], Status.SOLVED)
 
     def raise_if_failed(self) -> None:
         """Raise a `SolveError` that says what happened, in which instances, and what to try."""
@@ -74,19 +75,21 @@ class Result:
         """One instance's leaves of a field by their paths, or none if the host cannot read them."""
         found = {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(field)}
         for leaf in found.values():
-            is_local = _is_concrete(leaf) and getattr(leaf, "is_fully_addressable", True)
-            if not is_local or leaf.shape[: len(place)] != np.shape(self.status):
+            if not is_readable(leaf) or leaf.shape[: len(place)] != np.shape(self.status):
                 return {}
         return {path: np.asarray(leaf)[place] for path, leaf in found.items()}
 
     def __repr__(self) -> str:
-        shown = [f"status={_describe_status(self.status)}"]
+        shown = [f"status={describe_status(self.status)}"]
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
             if field.repr and field.name != "status" and value is not None:
                 text = f"<{', '.join(value)}>" if field.name == "history" else _describe(value)
                 shown.append(f"{field.name}={text}")
         return f"{type(self).__name__}(\n" + "".join(f"  {line},\n" for line in shown) + ")"
+
+
+Result.status, Result.history = Shown("status", NamedStatus.of), Shown("history", Table.of)  # type: ignore[assignment, misc]
 
 
 def largest_entries(name: str, leaves: dict[str, np.ndarray]) -> str:
@@ -119,12 +122,9 @@ def _instances(failed: np.ndarray) -> str:
     return f" in {len(places)} of {failed.size} instances ({', '.join(places[:_LISTED_INSTANCES])}{more})"
 
 
-def _is_concrete(value: Any) -> bool:
-    return isinstance(value, jax.Array | np.ndarray | np.generic) and not isinstance(value, jax.core.Tracer)
-
-
-def _describe_status(status: Any) -> str:
-    if not _is_concrete(status) or status.dtype.kind != "i" or not np.isin(status, list(Status)).all():
+def describe_status(status: Any) -> str:
+    """The name of a status, or the count of each in a batch."""
+    if not is_readable(status) or status.dtype.kind != "i" or not np.isin(status, list(Status)).all():
         return repr(status)
     if status.ndim == 0:
         return Status(int(status)).name
@@ -137,7 +137,7 @@ def _describe(value: Any) -> str:
         return "{" + ", ".join(f"{key!r}: {_describe(entry)}" for key, entry in value.items()) + "}"
     if isinstance(value, list | tuple):
         return "(" + ", ".join(map(_describe, value)) + ")"
-    if not _is_concrete(value):
+    if not is_readable(value):
         return repr(value)
     if value.size > 12:
         return f"{value.dtype}{list(value.shape)}"

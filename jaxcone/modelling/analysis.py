@@ -83,7 +83,7 @@ def _scan(equation: Any, operands: Sequence[Dependence]) -> list[Dependence]:
     inputs, names = _renamed([*operands[:fixed], *histories, *operands[fixed + count :]])
     axes = [None] * fixed + [0] * (len(operands) - fixed)
     types = [jax.ShapeDtypeStruct(one.shape, var.aval.dtype) for one, var in zip(inputs, equation.invars, strict=True)]
-    step = Body(rewritten(body.jaxpr, _without_cond), body.constants)
+    step = Body(rewritten(body.jaxpr, without_cond), body.constants)
     outputs = follow(trace(jax.vmap(lambda *arrays: step(*arrays), axes, axis_size=length), *types)[0], inputs)
 
     # A new unknown stands for a row of `outer`, or, after the first step, for a row of `inner` among the new ones.
@@ -123,7 +123,7 @@ def _scan(equation: Any, operands: Sequence[Dependence]) -> list[Dependence]:
     return results
 
 
-def _without_cond(equation: Any) -> Any:
+def without_cond(equation: Any) -> Any:
     """A `cond` as a selection among all its branches. `vmap` would also put a `stop_gradient` before each branch."""
     if equation.primitive.name != "cond" or equation.effects:
         return equation

@@ -1,9 +1,7 @@
-"""`minimize`, `maximize` and `formulate`: programs whose objective and constraints are JAX functions."""
+"""`formulate`: the cone program of an objective and constraints that are JAX functions."""
 
 import dataclasses
-import math
-from collections.abc import Callable
-from types import SimpleNamespace
+import functools
 from typing import Any
 
 import jax
@@ -12,73 +10,16 @@ import numpy as np
 from jax import Array
 
 from jaxcone.conic.program import Program
-from jaxcone.conic.solve import Solution, solve
-from jaxcone.core.inputs import as_array, describe, expect_flag, working_dtype
-from jaxcone.core.pytrees import PyTree
+from jaxcone.core.inputs import expect_flag
+from jaxcone.core.numerics import dot
+from jaxcone.core.pytrees import PyTree, record, static
 from jaxcone.linalg.sparse import Sparse, suits_sparse
 from jaxcone.linalg.terms import take
-from jaxcone.modelling.constraints import Constraint
+from jaxcone.linalg.whitening import whitening
+from jaxcone.modelling.convex.epigraphs import Epigraphs
+from jaxcone.modelling.model import Constraints, Model, Objective, Outline
+from jaxcone.modelling.squares import squared_rows
 from jaxcone.modelling.traced import Traced
-
-Objective = Callable[[PyTree], Any]
-Constraints = Callable[[PyTree], PyTree] | None
-
-
-class Unknown:
-    """A pytree shaped as `like`, as one vector: its leaves in turn, each in row-major order."""
-
-    def __init__(self, like: PyTree) -> None:
-        found, self._structure = jax.tree.flatten_with_path(like)
-        self._shapes = [_shape(f"like{jax.tree_util.keystr(path)}", leaf) for path, leaf in found]
-        self._ends = np.cumsum([0, *map(math.prod, self._shapes)])
-        if not self._ends[-1]:
-            raise ValueError("like: got no entries, expected arrays in the shapes of the unknown")
-        self.zero = jnp.zeros(self._ends[-1], working_dtype([like]))
-
-    def shaped(self, x: Array) -> PyTree:
-        """The pytree with these entries."""
-        spans = zip(self._ends, self._ends[1:], self._shapes, strict=False)
-        return jax.tree.unflatten(self._structure, [x[first:last].reshape(shape) for first, last, shape in spans])
-
-    def flat(self, name: str, tree: PyTree) -> Array:
-        """The vector of a pytree that is shaped as `like`."""
-        leaves, structure = jax.tree.flatten(tree)
-        if structure != self._structure or list(map(np.shape, leaves)) != self._shapes:  # type: ignore[operator]
-            got, expected = (jax.tree.map(np.shape, one) for one in (tree, self.shaped(self.zero)))
-            raise ValueError(f"{name}: got the shapes {got}, expected those of like, {expected}")
-        return jnp.concatenate([jnp.ravel(leaf) for leaf in leaves])
-
-
-def minimize(objective: Objective, constraints: Constraints = None, *, like: PyTree, **options: Any) -> Solution:
-    """Minimise `objective(z)` subject to `constraints(z)`, over pytrees z shaped as `like`.
-
-    Both functions may close over anything, and the result is differentiable in it. Its `x` is shaped as `like`, and its
-    `y` and `s` have the structure of the constraints.
-
-    Args:
-        objective: gives a scalar that is at most quadratic in z. One that is not convex ends as `INVALID_INPUT`.
-        constraints: gives any pytree of `equal`, `at_most`, `at_least`, `norm_at_most` and `within`, each affine in z.
-        like: real arrays, of which only the shapes and the precision count.
-        options: the keywords of `solve`. A `start` is an earlier result of this call.
-
-    Raises:
-        ValueError: while tracing, with the constraint and the operation that is not affine or quadratic.
-    """
-    return _optimize(objective, constraints, like, False, options)
-
-
-def maximize(objective: Objective, constraints: Constraints = None, *, like: PyTree, **options: Any) -> Solution:
-    """Maximise a concave `objective(z)` subject to `constraints(z)`. The arguments are those of `minimize`."""
-    return _optimize(objective, constraints, like, True, options)
-
-
-def _optimize(objective: Objective, constraints: Constraints, like: PyTree, maximize: bool, options: Any) -> Solution:
-    program, unknown = formulate(objective, constraints, like=like, maximize=maximize), Unknown(like)
-    start = options.get("start")
-    if all(hasattr(start, field) for field in "xsy"):
-        options["start"] = SimpleNamespace(x=unknown.flat("start.x", start.x), s=start.s, y=start.y)
-    found = solve(program, **options)
-    return dataclasses.replace(found, x=unknown.shaped(found.x))
 
 
 def formulate(
@@ -89,10 +30,11 @@ def formulate(
     maximize: bool = False,
     sparse: bool | None = None,
 ) -> Program:
-    """The program that `minimize` solves, or `maximize` if that is set.
+    """The program of the model that `minimize` takes, or `maximize` if that is set.
 
     Its unknown is the leaves of `like` in turn, each in row-major order, as `ravel_pytree` lists them. Its cone, `A`
-    and `b` have the structure of the constraints.
+    and `b` have the structure of the constraints. If the model has convex functions, the unknowns of their cone forms
+    come last, and that structure is under the key `"constraints"`, beside a list of `"epigraphs"`.
 
     Args:
         objective, constraints, like: as for `minimize`.
@@ -102,33 +44,64 @@ def formulate(
     expect_flag("maximize", maximize)
     if sparse is not None:
         expect_flag("sparse", sparse)
-    for name, function in (("objective", objective), ("constraints", constraints)):
-        if not (callable(function) or (function is None and name == "constraints")):
-            raise TypeError(f"{name}: got {describe(function)}, expected a function of the unknown")
-    unknown = Unknown(like)
-    zero, n = unknown.zero, len(unknown.zero)
+    return formulation(Model.of(objective, constraints, like, maximize), sparse, whiten=False).program
 
-    cost = Traced(lambda x: _checked_objective(objective(unknown.shaped(x)), zero.dtype), zero)
+
+@record
+class Formulation:
+    """A model's program, and what it takes to go between their solutions.
+
+    Attributes:
+        epigraphs: None unless the model has convex functions. The next three fields serve those.
+        fault: nonzero if traced data break a rule of convexity, in which case the program's offset is NaN.
+        basis: the matrix that multiplies the program's unknowns into the model's, if there is one.
+    """
+
+    program: Program
+    outline: Outline = static()
+    epigraphs: Epigraphs | None = static(default=None)
+    constants: Any = None
+    rates: Any = None
+    fault: Array | None = None
+    basis: Array | None = None
+
+
+def formulation(model: Model, sparse: bool | None, *, whiten: bool) -> Formulation:
+    """The program of a model. To `whiten` is to take unknowns in which a sum of squares keeps its digits."""
+    outline, zero = model.outline, model.outline.zero
+    cost, limits = Traced(model.objective, zero), Traced(model.constraints, zero)
+    structure, count, found = outline.constraints, outline.expressions, Formulation(None, outline)  # type: ignore[arg-type]
+    if cost.leaves[0].degree > 2 or any(leaf.degree > 1 for leaf in limits.leaves[:count]):
+        epigraphs, constants = Epigraphs(model), (model.objective.constants, model.constraints.constants)
+        (fault, in_use), zero = epigraphs.checked(constants), jnp.zeros(epigraphs.size, zero.dtype)
+        cost, _ = Traced.of(functools.partial(epigraphs.objective, constants), zero)
+        limits, structure = Traced.of(functools.partial(epigraphs.constraints, constants, in_use), zero)
+        count, found = structure.children()[0].num_leaves, Formulation(None, outline, epigraphs, constants, None, fault)  # type: ignore[arg-type]
     cost.expect_degree(0, "objective", 2)
-    P, c = cost.hessian(0), jax.grad(lambda x: cost(x)[0])(zero)
+    for place, (path, _) in enumerate(jax.tree.leaves_with_path(structure.unflatten(range(structure.num_leaves)))):
+        limits.expect_degree(
+            place, f"constraints{jax.tree_util.keystr(path[2 if found.epigraphs else 1 :])}", int(place < count)
+        )
 
-    limits = Traced(lambda x: _expressions_and_cones(constraints and constraints(unknown.shaped(x))), zero)
-    (b, cone), count = limits.at_zero, len(jax.tree.leaves(limits.at_zero[0]))
-    for place, (path, _) in enumerate(jax.tree.leaves_with_path(limits.at_zero)):
-        limits.expect_degree(place, f"constraints{jax.tree_util.keystr(path[1:])}", int(place < count))
+    (b, cone, *rates), (offset,) = structure.unflatten(limits(zero)), cost(zero)
+    offset = offset if found.fault is None else offset + jnp.where(found.fault == 0, 0, jnp.nan).astype(offset.dtype)
+    P: Any = cost.hessian(0)
+    c, n, basis = jax.grad(lambda x: cost(x)[0])(zero), len(zero), None
     A: list[Any] = [jax.tree.map(jnp.negative, limits.jacobian(place)) for place in range(count)]
-
     if sparse is None:
         entries = sum(len(matrix.pattern) for matrix in (P, *A) if matrix is not None)
         sparse = suits_sparse(sum(matrix.shape[0] for matrix in A), n, entries)
     if not sparse:
         A = [_dense(matrix).reshape(*leaf.shape, n) for matrix, leaf in zip(A, jax.tree.leaves(b), strict=True)]
-    leaves = jax.tree.unflatten(jax.tree.structure(b), A)
-    return Program(c, leaves, b, cone, P if sparse or P is None else _dense(P), cost.at_zero, maximize)
-
-
-def _shape(name: str, leaf: Any) -> tuple[int, ...]:
-    return (leaf if isinstance(leaf, jax.ShapeDtypeStruct) else as_array(name, leaf)).shape
+        is_coupled = P is not None and np.any(P.pattern.rows != P.pattern.columns)
+        if whiten and is_coupled and (G := squared_rows(cost.body, zero)) is not None:
+            basis = whitening(G)
+            P, c = dot(basis.T, cost.hessian_times(0, basis)), dot(c, basis)
+            A = [dot(matrix, basis.astype(matrix.dtype)) for matrix in A]
+        elif P is not None:
+            P = _dense(P)
+    program = Program(c, jax.tree.unflatten(jax.tree.structure(b), A), b, cone, P, offset, outline.maximize)
+    return dataclasses.replace(found, program=program, rates=rates[0] if rates else None, basis=basis)
 
 
 def _dense(matrix: Sparse) -> Array:
@@ -136,22 +109,3 @@ def _dense(matrix: Sparse) -> Array:
     places = np.full(matrix.shape, len(matrix.pattern), np.int32)
     places[matrix.pattern.rows, matrix.pattern.columns] = np.arange(len(matrix.pattern))
     return take(jnp.pad(matrix.values, (0, 1)), places)
-
-
-def _checked_objective(value: Any, dtype: Any) -> Array:
-    value = as_array("objective", value)
-    if value.shape:
-        raise ValueError(f"objective: got shape {value.shape}, expected a scalar")
-    return value if jnp.issubdtype(value.dtype, jnp.floating) and not value.weak_type else value.astype(dtype)  # type: ignore[attr-defined]
-
-
-def _expressions_and_cones(constraints: PyTree) -> tuple[PyTree, PyTree]:
-    found, structure = jax.tree.flatten_with_path(constraints, is_leaf=lambda node: isinstance(node, Constraint))
-    for path, leaf in found:
-        if not isinstance(leaf, Constraint):
-            raise TypeError(
-                f"constraints{jax.tree_util.keystr(path)}: got {describe(leaf)}, expected the result of jc.equal, "
-                "jc.at_most, jc.at_least, jc.norm_at_most or jc.within"
-            )
-    expressions, cones = ([getattr(leaf, field) for _, leaf in found] for field in ("expression", "cone"))
-    return jax.tree.unflatten(structure, expressions), jax.tree.unflatten(structure, cones)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcone.backend.jaxprs import bind, called, equations_within
-from jaxcone.modelling.linear_rules import RULES
+from jaxcone.modelling.linear_rules import RULES, Rule
 
 POWERS = {"integer_pow": "y", "square": "", "pow": ""}
 """The primitives that raise to a power, with the parameters that are understood."""
@@ -37,7 +37,18 @@ def objection(equation: Any) -> str | None:
     return None
 
 
-def is_linear(equation: Any, places: Sequence[int]) -> bool:
+def linear_operands(equation: Any, varying: Sequence[int]) -> tuple[Rule | None, Sequence[int]] | None:
+    """If an equation is linear in the `varying` operands: its rule, if one applies, and all that it sums or moves."""
+    if objection(equation) or not all(jnp.issubdtype(var.aval.dtype, jnp.inexact) for var in equation.outvars):
+        return None
+    rule = RULES.get(equation.primitive.name)
+    data = varying[:1] if rule is None or rule.data is None else range(len(equation.invars))[rule.data]
+    if rule is not None and set(varying) <= set(data):
+        return rule, data
+    return (None, varying) if _is_linear(equation, varying) else None
+
+
+def _is_linear(equation: Any, places: Sequence[int]) -> bool:
     """Whether an operation with no rule is linear in these operands.
 
     That JAX can transpose it is not enough, since JAX also transposes `reduce_precision`.

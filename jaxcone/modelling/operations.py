@@ -9,7 +9,7 @@ import numpy as np
 from jaxcone.backend.jaxprs import bind
 from jaxcone.modelling.dependence import Bilinear, Dependence, relation, union
 from jaxcone.modelling.linear_rules import RULES, Use, by_contraction
-from jaxcone.modelling.linearity import POWERS, is_linear, objection
+from jaxcone.modelling.linearity import POWERS, linear_operands, objection
 from jaxcone.modelling.slopes import accumulation, mixed, mixing
 
 _FILLS_IN = ("dot_general", "conv_general_dilated", "bcoo_dot_general", "cumsum")
@@ -43,12 +43,9 @@ def results_of(equation: Any, operands: Sequence[Dependence]) -> list[Dependence
             return faulty("a product of three or more unknowns")
         return [_product(equation, operands[0], operands[1], blanks[0])]
 
-    rule = RULES.get(name)
-    data = varying[:1] if rule is None or rule.data is None else range(len(operands))[rule.data]
-    if rule is None or not set(varying) <= set(data):
-        rule, data = None, varying
-        if not is_linear(equation, varying):
-            return faulty(name)
+    if (linear := linear_operands(equation, varying)) is None:
+        return faulty(name)
+    rule, data = linear
     degree = max(operand.degree for operand in operands)
     highest = [operand for operand in operands if operand.degree == degree]
     factors = [*(one.factors for one in highest), *(one.sources for k, one in enumerate(operands) if k not in data)]

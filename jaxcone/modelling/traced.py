@@ -17,39 +17,25 @@ from jaxcone.modelling.colouring import jacobian_entries
 from jaxcone.modelling.dependence import Dependence
 from jaxcone.modelling.faithful import faithful
 
-_EXPONENTIAL = "exp(u) <= t is jc.within(jc.Exponential(), jnp.stack([u, 1, t], -1)), and log(t) >= u is the same"
-_LARGEST = "add an unknown t, with jc.at_least(t, u) for each u that it is the largest of, or jc.at_most for the least"
-_NORM = "a norm is bounded by jc.norm_at_most(u, t), and its square is (u**2).sum()"
-_POWER = "abs(u)**p <= t for p > 1 is jc.within(jc.Power(1 / p), jnp.stack([t, 1, u], -1))"
-_PRODUCT = "(u**2).sum() <= s * t is jc.norm_at_most(jnp.append(2 * u, s - t), s + t)"
-_FORMS = {
-    "abs": "add an unknown t, with jc.at_most(u, t) and jc.at_most(-u, t)",
-    **dict.fromkeys(("max", "min", "reduce_max", "reduce_min", "clamp"), _LARGEST),
-    **dict.fromkeys(("exp", "log", "log1p", "expm1", "logistic"), _EXPONENTIAL),
-    **dict.fromkeys(("lt", "le", "gt", "ge", "eq", "ne"), "write jc.at_most, jc.at_least or jc.equal for a comparison"),
-    **dict.fromkeys(("eigh", "cholesky", "svd"), "eigenvalues of U are at most t if jc.within(jc.PSD(), t * I - U)"),
-    **dict.fromkeys(("div", "a product of unknowns"), _PRODUCT),
-    "sqrt": _NORM,
-    "a power": _POWER,
-    "stop_gradient": "vmap puts one before each branch of a lax.cond, so there use jnp.where",
-    "while": "use scan, or fori_loop with fixed bounds",
-}
+
+def is_compiling() -> bool:
+    """Whether this runs inside `jit` or the like, where every operation is traced."""
+    return isinstance(jnp.negative(np.zeros(())), jax.core.Tracer)
 
 
 class Traced:
-    """A traced `function` of a vector like `zero`.
+    """A traced function of a vector like `zero`.
 
     Attributes:
-        at_zero: the function's value at `zero`.
-        leaves: what the trace proves of each leaf of that value.
+        body: the function as it was traced.
+        leaves: what the trace proves of each of its results.
     """
 
-    def __init__(self, function: Callable[[Array], PyTree], zero: Array) -> None:
-        with jax.default_matmul_precision("highest"):
-            (jaxpr, self._constants), shapes = trace(function, zero)
-        self._jaxpr, self._zero = rewritten(jaxpr, faithful), zero
+    def __init__(self, body: Body, zero: Array) -> None:
+        self.body, self._constants = body, body.constants
+        self._jaxpr, self._zero = rewritten(body.jaxpr, faithful), zero
         # Inside jit a JAX array that is not traced can never change. Outside, the next call may bring another.
-        is_compiled = isinstance(jnp.negative(np.zeros(())), jax.core.Tracer)
+        is_compiled = is_compiling()
         inputs = [
             Dependence(constant.shape, sources=frozenset([place]))
             if isinstance(constant, jax.core.Tracer)
@@ -58,8 +44,14 @@ class Traced:
         ]
         unknown = Dependence(zero.shape, slopes=eye_array(len(zero), dtype=bool, format="csr"))
         with jax.ensure_compile_time_eval(), jax.debug_nans(False):
-            self.leaves = follow(Body(jaxpr, []), [*inputs, unknown])
-        self.at_zero = jax.tree.unflatten(jax.tree.structure(shapes), self(zero))
+            self.leaves = follow(Body(body.jaxpr, []), [*inputs, unknown])
+
+    @classmethod
+    def of(cls, function: Callable[[Array], PyTree], zero: Array) -> tuple["Traced", Any]:
+        """Trace `function`, and also give the structure of its results."""
+        with jax.default_matmul_precision("highest"):
+            body, shapes = trace(function, zero)
+        return cls(body, zero), jax.tree.structure(shapes)
 
     def __call__(self, x: Array, constants: list[Any] | None = None) -> list[Array]:
         """The leaves of the value at `x`."""
@@ -71,9 +63,8 @@ class Traced:
         leaf, kind = self.leaves[place], ("constant", "affine", "at most quadratic")[most]
         if leaf.degree > most:
             fault = leaf.fault or ("a product of unknowns" if leaf.products else "the unknown")
-            form = _FORMS.get("a power" if fault.startswith("a power") else fault)
-            got, advice = fault if " " in fault else f"{fault} of the unknown", f"; {form}" if form and most else ""
-            raise ValueError(f"{name}: got {got}, expected what is {kind} in it{advice}")
+            got = fault if " " in fault else f"{fault} of the unknown"
+            raise ValueError(f"{name}: got {got}, expected what is {kind} in it")
 
     def jacobian(self, place: int) -> Sparse:
         """The Jacobian of an affine leaf, with a row for each entry."""
@@ -86,6 +77,11 @@ class Traced:
             return None
         half = sum(halves[1:], halves[0])
         return self._matrix(jax.grad(lambda x: function(x)[0]), csr_array(half + half.T))
+
+    def hessian_times(self, place: int, matrix: Array) -> Array:
+        """The Hessian of a scalar leaf times a matrix, by way of the function's own factors."""
+        gradient = jax.grad(lambda x: self._by_factors(place)(x)[0])
+        return jax.vmap(lambda column: jax.jvp(gradient, (self._zero,), (column,))[1], 1, 1)(matrix)
 
     def _by_factors(self, place: int) -> Callable[[Array], Array]:
         """A leaf with the same highest terms, and stand-ins for all else that is traced. A batch then shares more."""

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 from jax import lax
 
 import jaxcone as jc
@@ -43,11 +44,26 @@ def test_duals_have_their_documented_sign_and_a_wrong_curvature_is_invalid(call,
             solve(limits, start=dataclasses.replace(result, x=np.zeros(5)))
 
 
-def test_a_fit_with_no_constraints_in_orthonormal_unknowns_keeps_its_digits():
+@pytest.mark.parametrize("is_traced", [False, True])
+def test_a_badly_conditioned_fit_keeps_its_digits(is_traced):
     k = np.arange(21.0)
-    Q, R = np.linalg.qr(np.c_[1.7e9 + k, k**0])
-    result = jc.minimize(lambda z: ((Q @ z - k / 2) ** 2).sum(), like=np.zeros(2))
-    assert result.ok and result.y is None and np.linalg.solve(R, result.x)[0] == pytest.approx(0.5, rel=1e-6)
+
+    def fit(seconds):
+        return jc.minimize(lambda z: ((z[0] * seconds + z[1] - k / 2) ** 2).sum(), like=np.zeros(2))
+
+    result = jax.jit(fit)(1.7e9 + k) if is_traced else fit(1.7e9 + k)
+    assert result.ok and result.y is None and result.x[0] == pytest.approx(0.5, rel=1e-6)
+
+
+def test_a_badly_conditioned_fit_keeps_its_bounds():
+    times = np.linspace(0, 1, 30)
+    bumps, signal = np.exp(-(((times[:, None] - np.linspace(0, 1, 12)) / 0.5) ** 2)), np.sin(5 * times) + 1
+    result = jc.minimize(
+        lambda z: jnp.linalg.norm(bumps @ z - signal) ** 2, lambda z: jc.at_least(z, 0), like=np.zeros(12)
+    )
+    x, distance = scipy.optimize.nnls(bumps, signal)
+    assert np.linalg.cond(bumps) > 1e8 and result.ok and result.value == pytest.approx(distance**2, rel=1e-7)
+    np.testing.assert_allclose(result.x, x, atol=1e-7)
 
 
 def test_a_product_of_cones_with_a_traced_exponent():

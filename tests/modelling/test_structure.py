@@ -245,14 +245,10 @@ def test_a_long_chain_takes_memory_in_proportion_to_its_entries():
 @pytest.mark.parametrize(
     ("expression", "message"),
     [
-        (jnp.sin, "got sin of the unknown, expected what is affine"),
-        (lambda z: z[0] * z[1], "got a product of unknowns.*norm_at_most"),
-        (abs, r"got abs .*at_most\(-u, t\)"),
-        (lambda z: z**3, "got a power of 3.*Power"),
-        (jnp.linalg.norm, "got sqrt.*norm_at_most"),
-        (jax.nn.relu, "got max.*at_least"),
-        (jnp.exp, "Exponential"),
-        (lambda z: 1 / z, "got div"),
+        (jnp.sin, "got sin of the unknown, expected an affine"),
+        (lambda z: z[0] * z[1], "got a product of unknowns.*quadratic form"),
+        (lambda z: z**3, "got a power of 3 of an expression that may be negative"),
+        (lambda z: 1 / z, "inv_pos"),
         (lambda z: jnp.where(z > 0, z, 0), "got gt"),
         (lambda z: z.astype(int), "got convert_element_type"),
         (jnp.round, "got round"),
@@ -273,7 +269,7 @@ def test_a_long_chain_takes_memory_in_proportion_to_its_entries():
     ],
 )
 def test_nothing_is_linearised_in_silence(expression, message):
-    with pytest.raises(ValueError, match=r"constraints\['b'\]\[1\]: .*" + message):
+    with pytest.raises(ValueError, match=r"constraints\['b'\]\[1\]: .*" + message.replace("got ", "got .*")):
         jc.formulate(
             jnp.sum, lambda z: {"a": jc.equal(z, 1), "b": [None, jc.at_most(expression(z), 1)]}, like=np.ones(2)
         )
@@ -283,7 +279,8 @@ def test_nothing_is_linearised_in_silence(expression, message):
     ("objective", "constraints", "error", "message"),
     [
         (lambda z: (z**3).sum(), None, ValueError, "objective: got a power of 3"),
-        (lambda z: (z**2).sum() ** 2, None, ValueError, "objective: got a power of 4"),
+        (lambda z: (z**2).sum() * z[0], None, ValueError, "objective: got .* in a product of unknowns"),
+        (lambda z: 1j * z[0], None, TypeError, "objective: .*take its .real"),
         (lambda z: z, None, ValueError, r"objective: got shape \(2,\)"),
         (np.ones(2), None, TypeError, "objective: .*expected a function"),
         (jnp.sum, lambda z: {"a": z <= 1}, TypeError, r"constraints\['a'\]: .*jc.at_most"),

@@ -16,9 +16,9 @@ from jaxcone.core.numerics import dot, rounding
 from jaxcone.core.pytrees import all_finite, zero_unless
 from jaxcone.exchange.rows import ConeRows, RowMap
 from jaxcone.interop.cvxpy.affine import CONSTANT, Affine
-from jaxcone.interop.cvxpy.whitening import whitening
 from jaxcone.linalg.sparse import Pattern, Sparse, suits_sparse
 from jaxcone.linalg.terms import runs, sums_of_products
+from jaxcone.linalg.whitening import whitening
 
 _ONLY = np.zeros(1, int)
 
