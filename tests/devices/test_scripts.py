@@ -1,4 +1,3 @@
-import os
 import subprocess
 import sys
 from pathlib import Path
@@ -7,9 +6,8 @@ ROOT = Path(__file__).resolve().parents[2]
 
 
 def run(script, *arguments):
-    environment = os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
     command = [sys.executable, "-m", f"experiments.{script}", *arguments]
-    return subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True, timeout=360)
+    return subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=360)
 
 
 def test_two_processes_solve_a_batch_and_a_ball():
