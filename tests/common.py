@@ -1,6 +1,8 @@
 """Small helpers for tests of every area."""
 
+import contextlib
 import io
+import logging
 
 import jax
 import numpy as np
@@ -31,6 +33,14 @@ def lower_as_for_an_accelerator(monkeypatch):
     """From now on the CPU runs a batch as a GPU would."""
     lowered = batching._Solve.lowered
     monkeypatch.setattr(batching._Solve, "lowered", lambda solve, *_: lowered(solve, "accelerator", "a test"))
+
+
+@contextlib.contextmanager
+def no_compiling(caplog):
+    caplog.clear()
+    with jax.log_compiles(), caplog.at_level(logging.WARNING):
+        yield
+    assert not [record for record in caplog.records if "Compiling" in record.getMessage()]
 
 
 class Terminal(io.StringIO):

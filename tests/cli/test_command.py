@@ -238,8 +238,8 @@ def test_compiled_code_is_kept_and_a_bad_folder_costs_nothing(run, tmp_path, mon
     def entries(options=""):
         jax.clear_caches()
         with jc.backend("xla"):  # `tests/backend` has the files of native code, which a process compiles only once.
-            code, out, errors = run(f"solve diet.mps --method interior-point:finish=false --json {options}")
-        assert (code, errors) == (0, "") and records(out)[0]["value"] == pytest.approx(23)
+            code, out, errors = run(f"ball three.csv --label kind --json {options}")
+        assert (code, errors) == (0, "") and records(out)[0]["radius"] == pytest.approx(2**0.5)
         return {path: path.read_bytes() for path in (tmp_path / "kept").rglob("*-cache")}
 
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "diet.mps"))  # No folder can be made below a file.

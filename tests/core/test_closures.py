@@ -1,8 +1,5 @@
 """Calls that take a caller's function compile once for each shape, and never run a stale one."""
 
-import contextlib
-import logging
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,14 +7,7 @@ import numpy as np
 import jaxcone as jc
 from jaxcone import primal_dual
 from jaxcone.core.closures import Closure
-
-
-@contextlib.contextmanager
-def no_compiling(caplog):
-    caplog.clear()
-    with jax.log_compiles(), caplog.at_level(logging.WARNING):
-        yield
-    assert not [record for record in caplog.records if "Compiling" in record.getMessage()]
+from tests.common import no_compiling
 
 
 def test_equal_operations_share_a_structure_and_others_do_not():

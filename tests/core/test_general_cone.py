@@ -71,13 +71,16 @@ def nearest(point, cone, method=Projection(), **options):  # noqa: B008
 
 
 @pytest.mark.parametrize("slope", [0.3, 4.0])
-@pytest.mark.parametrize("size", [1.0, 300.0])
-def test_its_solution_has_the_derivatives_of_the_projection(slope, size):
-    cone, point = Circular(slope), size * jnp.array([0.2, 1.0, -2.0])
-    assert nearest(point, cone).ok
-    for derivative in (jax.jacfwd, jax.jacrev, jax.hessian):
-        got = jax.jit(derivative(lambda point: nearest(point, cone).x))(point)
-        np.testing.assert_allclose(got, derivative(cone.project)(point), atol=1e-9)
+def test_its_solution_has_the_derivatives_of_the_projection(slope):
+    def derivatives(function):
+        return jax.jit(lambda point: [rule(function)(point) for rule in (jax.jacfwd, jax.jacrev, jax.hessian)])
+
+    cone = Circular(slope)
+    ours, exact = derivatives(lambda point: nearest(point, cone).x), derivatives(cone.project)
+    for point in np.outer([1, 300], [0.2, 1.0, -2.0]):
+        assert nearest(point, cone).ok
+        for got, expected in zip(ours(point), exact(point), strict=True):
+            np.testing.assert_allclose(got, expected, atol=1e-9)
 
 
 @pytest.mark.parametrize(("slope", "status"), [(0.25, "SOLVED"), (4.0, "INACCURATE")])

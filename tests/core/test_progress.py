@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import pytest
 
 import jaxcone as jc
-from jaxcone.backend import reports
 from jaxcone.backend.batching import per_instance
 from jaxcone.backend.display import Line
+from jaxcone.backend.progress import reporting_to
 from jaxcone.methods import iterate
 from tests.common import Terminal, lower_as_for_an_accelerator
 from tests.core.halving import Halving
@@ -26,11 +26,11 @@ def steps(problem, method=Halving()):  # noqa: B008
     return per_instance(lambda problem: iterate(method, problem, max_steps=4096).steps, problem)
 
 
-@pytest.fixture
-def shown(monkeypatch):
-    """Every report, including those that a line would have no time to draw."""
+def reports(call, *arguments):
+    """Every report of a call, including those that a line would have no time to draw."""
     texts = []
-    monkeypatch.setattr(reports, "show_line", texts.append)
+    with reporting_to(texts.append):
+        call(*arguments)
     return texts
 
 
@@ -49,30 +49,25 @@ def test_reaches_a_compiled_function_and_leaves_nothing_behind():
     assert "callback" not in before
 
 
-def test_only_the_outer_method_reports(shown):
-    with jc.progress():
-        steps(2.0, Nested())
-    assert shown == ["Nested step 1  size 1", "Nested step 2  size 0.5"]
+def test_only_the_outer_method_reports():
+    assert reports(steps, 2.0, Nested()) == ["Nested step 1  size 1", "Nested step 2  size 0.5"]
 
 
-def test_reports_thin_out(shown):
-    with jc.progress():
-        steps(jnp.inf)
+def test_reports_thin_out():
+    shown = reports(steps, jnp.inf)
     assert len(shown) == 64 + 32 * 6
     assert shown[-1] == "Halving step 4,096  size inf"
 
 
-def test_a_loop_over_a_batch_counts_instances(shown):
-    with jc.progress():
-        jax.vmap(steps)(jnp.full(1005, 8.0))
+def test_a_loop_over_a_batch_counts_instances():
+    shown = reports(jax.vmap(steps), jnp.full(1005, 8.0))
     assert len(shown) <= 100
     assert shown[-1] == "[####################] 1,005/1,005 instances"
 
 
-def test_a_batch_in_lockstep_reports_once_a_step(shown, monkeypatch):
+def test_a_batch_in_lockstep_reports_once_a_step(monkeypatch):
     lower_as_for_an_accelerator(monkeypatch)
-    with jc.progress():
-        jax.vmap(steps)(jnp.array([1.0, 2.0, 2.0, 4.0]))
+    shown = reports(jax.vmap(steps), jnp.array([1.0, 2.0, 2.0, 4.0]))
     assert [text.split("] ")[1] for text in shown] == [
         f"{done}/4 instances  Halving step {step}" for done, step in [(1, 1), (3, 2), (4, 3)]
     ]

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jaxcone as jc
+from tests.common import no_compiling
 from tests.devices.calls import CASES
 
 X = np.arange(37 * 3.0).reshape(37, 3)
@@ -60,11 +61,11 @@ def test_chunks_use_every_device(monkeypatch):
     assert jc.spread(jnp.negative)(np.arange(500.0))[7] == -7 and devices == set(jax.local_devices())
 
 
-def test_a_second_call_compiles_nothing(monkeypatch):
+def test_a_second_call_compiles_nothing(caplog):
     spread = jc.spread(jnp.sum)
     spread(X)
-    monkeypatch.delattr(jax.stages.Lowered, "compile")
-    np.testing.assert_array_equal(spread(X + 1), X.sum(1) + 3)
+    with no_compiling(caplog):
+        np.testing.assert_array_equal(spread(X + 1), X.sum(1) + 3)
 
 
 @pytest.mark.parametrize(

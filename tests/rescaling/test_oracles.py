@@ -138,9 +138,11 @@ def test_the_interior_oracle_refuses_the_boundary_however_it_rounds(cone, edge, 
     for _ in range(2):  # One projection can leave a part along x that is large beside what remains.
         rest = rest - np.einsum("r...n,rn,rm->r...m", rest, x, x)
 
+    interior = jax.jit(jax.vmap(lambda A, x: oracles.interior(A, x, cone)))
+
     def ask(image):
         A = rest + np.einsum("...,rn->r...n", image, x)
-        return jax.jit(jax.vmap(lambda A, x: oracles.interior(A, x, cone)))(A.astype(dtype), x.astype(dtype))
+        return interior(A.astype(dtype), x.astype(dtype))
 
     eps, cut = np.finfo(dtype).eps, ask(edge)
     assert not cut.accepted.any() and np.abs(np.sum(cut.direction * x, 1)).max() < 100 * eps
