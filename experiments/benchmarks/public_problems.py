@@ -1,9 +1,10 @@
-"""Solve folders of public problem files with jaxcone and with Clarabel, and judge both by the folder's index.csv.
+"""Solve folders of public problem files with jaxcone, Clarabel and CSDP, and judge them by the folder's index.csv.
 
     python -m experiments.benchmarks.public_problems DATA/netlib DATA/maros DATA/sdplib
 
-Both solvers get the program that `jaxcone.io.read(sparse=True)` returns, their default settings and a process of
-their own. `verdicts.py` says how a file is judged.
+Each solver gets its default settings and a process of its own. The first two get the program that
+`jaxcone.io.read(sparse=True)` returns. CSDP gets the SDPA files, if the command `csdp` is installed, and its time is
+that of its whole process. `verdicts.py` says how a file is judged.
 """
 
 import argparse
@@ -12,8 +13,12 @@ import fnmatch
 import importlib.metadata
 import json
 import os
+import re
+import shutil
+import statistics
 import subprocess
 import sys
+import tempfile
 import threading
 import time
 from pathlib import Path
@@ -25,19 +30,23 @@ import numpy as np
 import jaxcone as jc
 from experiments.benchmarks.measuring import best_time, peak_bytes
 from experiments.benchmarks.verdicts import VERDICTS, Record, infeasibility_error, judge, unboundedness_error
+from jaxcone.exchange.rows import ConeRows, RowMap, triangle_index
 from jaxcone.interop.clarabel import solution_from_clarabel, to_clarabel
 
-SOLVERS = ("jaxcone", "clarabel")
+SOLVERS = ("jaxcone", "clarabel", "csdp")
 CLARABEL_STATUSES = {"Solved": "SOLVED", "PrimalInfeasible": "INFEASIBLE", "DualInfeasible": "UNBOUNDED"}
+CSDP_STATUSES = {0: "SOLVED", 1: "UNBOUNDED", 2: "INFEASIBLE", 3: "PartialSuccess"}
+"""By exit code. CSDP's primal program is the dual of the file's."""
 
 
 def run_jaxcone(program: Any) -> tuple[Record, Any]:
-    result = jax.tree.map(np.asarray, jc.solve(program))
-    compiled_seconds = best_time(lambda: jc.solve(program), 1)[0]
+    seconds, result = best_time(lambda: jax.tree.map(np.asarray, jc.solve(program)), 1)
+    compiled_seconds = best_time(lambda: jc.solve(program), 3, budget=2)[0]
     return {
         "status": jc.Status(int(result.status)).name,
         "value": float(result.value),
         "steps": int(result.steps),
+        "seconds": seconds,
         "again": compiled_seconds,
     }, result
 
@@ -63,11 +72,50 @@ def solve_file(solver: str, path: Path, sparse: bool = True) -> Record:
         return {"status": "refused", "detail": str(error).removeprefix(str(path)).lstrip(",: ")}
     start = time.perf_counter()
     record, point = (run_jaxcone if solver == "jaxcone" else run_clarabel)(program)
-    record["seconds"] = time.perf_counter() - start - record.get("again", 0)
+    record.setdefault("seconds", time.perf_counter() - start)
     if record["status"] in ("INFEASIBLE", "AlmostPrimalInfeasible"):
         record["certificate_error"] = float(infeasibility_error(program, point.y))
     elif record["status"] in ("UNBOUNDED", "AlmostDualInfeasible"):
         record["certificate_error"] = float(unboundedness_error(program, point.x))
+    return record
+
+
+def csdp_dual(path: Path, lines: list[str]) -> Any:
+    """The program's y, from the lines of CSDP's solution that list a matrix, a block, a row, a column and a value."""
+    header = [line for line in path.read_text().splitlines() if line.strip() and line.lstrip()[0] not in '"*']
+    sizes = list(map(int, re.findall(r"-?\d+", header[2])))
+    blocks = [ConeRows("psd", size) if size > 0 else ConeRows("nonnegative", -size) for size in sizes]
+    parts = [np.zeros(block.rows) for block in blocks]
+    for *words, value in map(str.split, lines):
+        matrix, block, i, j = (int(word) - 1 for word in words)
+        if matrix == 1:
+            parts[block][triangle_index(i, j) if sizes[block] > 0 else i] = float(value)
+    return RowMap.of_blocks(blocks, "upper", off_diagonal=1.0).unpack(np.concatenate(parts))
+
+
+def solve_by_csdp(path: Path, time_limit: float) -> Record:
+    """It runs in an empty folder, where it finds no file of settings. The timed runs write no solution."""
+    with tempfile.TemporaryDirectory() as folder:
+
+        def run(*more: str) -> subprocess.CompletedProcess[str]:
+            command = ["csdp", str(path.resolve()), *more]
+            return subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=time_limit, check=False)
+
+        code, output = (done := run("solution")).returncode, Path(folder, "solution")
+        if code < 0 or not output.exists():
+            return {"status": "crash", "detail": f"exit {code}"}
+        seconds, (first, *lines) = best_time(run, 3, budget=2)[0], output.read_text().splitlines()
+    program, x = jc.io.read(path, sparse=True), np.array(first.split(), float)
+    record = {
+        "status": CSDP_STATUSES.get(code, f"Failure {code}"),
+        "value": float(program.c @ x),
+        "steps": done.stdout.count("Iter:") - 1,
+        "seconds": seconds,
+    }
+    if record["status"] == "INFEASIBLE":
+        record["certificate_error"] = float(infeasibility_error(program, csdp_dual(path, lines)))
+    elif record["status"] == "UNBOUNDED":
+        record["certificate_error"] = float(unboundedness_error(program, x))
     return record
 
 
@@ -83,6 +131,8 @@ def solve_in_subprocess(solver: str, path: Path, options: argparse.Namespace) ->
     command = [sys.executable, "-m", __spec__.name, str(path), "--worker", f"--solver={solver}"]
     command += [f"--memory={options.memory}", *["--dense"] * options.dense]
     try:
+        if solver == "csdp":
+            return solve_by_csdp(path, options.time_limit)
         done = subprocess.run(command, capture_output=True, text=True, timeout=options.time_limit, check=False)
     except subprocess.TimeoutExpired:
         return {"status": "time limit", "seconds": options.time_limit}
@@ -132,10 +182,24 @@ def print_table(header: list[str], lines: list[list[Any]]) -> None:
         print("| " + " | ".join(map(str, line)) + " |")
 
 
+def print_speeds(rows: list[Record], ours: Record, theirs: Record) -> None:
+    """Our compiled time beside CSDP's, on the files for which both have the right answer."""
+    lines, ratios = [], []
+    for row in rows:
+        own, other = ours[row["file"]], theirs[row["file"]]
+        if {judge(own, row), judge(other, row)} <= {"solved", "almost"}:
+            ratios.append(other["seconds"] / own["again"])
+            times = f"{own['again']:.3f} s", f"{other['seconds']:.3f} s"
+            lines.append([row["name"], times[0], own["steps"], times[1], other["steps"], f"{ratios[-1]:.2f}×"])
+    if lines:
+        lines.append(["Geometric mean", *[""] * 4, f"{statistics.geometric_mean(ratios):.2f}×"])
+        print_table(["Problem", "jaxcone", "Steps", "CSDP", "Steps", "Our speed"], lines)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folders", nargs="+", type=Path, help="folders of problem files, each with an index.csv")
-    parser.add_argument("--solver", choices=SOLVERS, help="run this solver only")
+    parser.add_argument("--solver", nargs="+", choices=SOLVERS, default=SOLVERS, help="run these solvers only")
     parser.add_argument("--only", nargs="+", metavar="NAME", help="problem names, or patterns such as 'hinf*'")
     parser.add_argument("--quick", action="store_true", help="the three smallest files of each folder")
     parser.add_argument("--time-limit", type=float, default=60, metavar="SECONDS", help="for each process (60)")
@@ -154,19 +218,23 @@ def main() -> None:
     if options.worker:
         if sys.platform != "win32":
             threading.Thread(target=stop_above, args=(options.memory,), daemon=True).start()
-        print(json.dumps(solve_file(options.solver, options.folders[0], not options.dense)))
+        print(json.dumps(solve_file(options.solver[0], options.folders[0], not options.dense)))
         return
     if options.reuse and not options.results:
         parser.error("--reuse needs --results")
     for folder in options.folders:
         if not (folder / "index.csv").is_file():
             parser.error(f"{folder} has no index.csv with the columns file, name, expected_status and expected_value")
-    solvers = [options.solver] if options.solver else SOLVERS
-    counts, exceptions = [], []
+    solvers = [solver for solver in options.solver if solver != "csdp" or shutil.which("csdp")]
+    if len(solvers) < len(options.solver):
+        print("CSDP is skipped, since the command csdp is not installed.")
+    counts, exceptions, speeds = [], [], []
     for folder in options.folders:
-        rows = select(folder, options)
+        rows, found = select(folder, options), {}
         for solver in solvers:
-            records = collect(solver, folder, rows, options)
+            if solver == "csdp" and not all(row["file"].endswith(".dat-s") for row in rows):
+                continue
+            records = found[solver] = collect(solver, folder, rows, options)
             verdicts = [judge(records[row["file"]], row) for row in rows]
             own = [records[row["file"]] for row in rows]
             times = [sum(record.get(key, record.get("seconds", 0)) for record in own) for key in ("seconds", "again")]
@@ -179,7 +247,9 @@ def main() -> None:
                     exceptions.append(
                         [verdict, solver, folder.name, row["name"], listed, describe(records[row["file"]])]
                     )
-    versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in (*solvers, "jax"))
+        if {"jaxcone", "csdp"} <= found.keys():
+            speeds.append((rows, found["jaxcone"], found["csdp"]))
+    versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in (*solvers, "jax") if name != "csdp")
     print(f"{versions}; float64, default settings, {options.time_limit:g} s for each file")
     print_table(
         ["Set", "Solver", "Files", *(verdict.capitalize() for verdict in VERDICTS), "First call", "Compiled"], counts
@@ -187,6 +257,8 @@ def main() -> None:
     if exceptions:
         exceptions.sort(key=lambda line: VERDICTS.index(line[0]))
         print_table(["Verdict", "Solver", "Set", "Problem", "Listed", "Outcome"], exceptions)
+    for speed in speeds:
+        print_speeds(*speed)
 
 
 if __name__ == "__main__":
