@@ -110,6 +110,11 @@ class Blocks:
         return not all(cone.has_interior for cone in self.cones)
 
     @property
+    def has_matrices(self) -> bool:
+        """Whether the elements of some cone are matrices."""
+        return any(cone.axes > 1 for cone in self.cones)
+
+    @property
     def is_symmetric(self) -> bool:
         """Whether every cone has a Jordan algebra."""
         return all(isinstance(cone, SymmetricCone) for cone in self.cones)

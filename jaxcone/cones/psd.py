@@ -3,17 +3,26 @@
 import math
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jaxcone.backend.loops import only_if
 from jaxcone.cones.differences import divided_differences, gaps
 from jaxcone.cones.interface import along
 from jaxcone.cones.symmetric import Scaling, SymmetricCone
-from jaxcone.core.numerics import dot
+from jaxcone.core.numerics import cholesky, dot
 from jaxcone.core.pytrees import record, settings, times
+from jaxcone.linalg.krylov import probe, ritz_values
+
+_LARGE, _LANCZOS_STEPS = 24, 16
+"""From that order the length of a step comes from that many steps of Lanczos's method."""
+
+_MARGIN = 1.005
+"""What multiplies an estimate of the least eigenvalue into a bound."""
 
 
 def adjoint(x: Array) -> Array:
@@ -127,6 +136,15 @@ class PSD(SymmetricCone):
         factor = times(lax.rsqrt(values)[..., None], adjoint(dot(root, vectors)))
         return _Congruence(factor, values, times(values[..., None], self.identity(s)))
 
+    def reach(self, scaling: Any, ds: Array | None, dy: Array) -> Array:
+        """A large matrix is not decomposed. The predictor's step, which is never taken, gets only an estimate."""
+        if dy.shape[-1] < _LARGE or jnp.iscomplexobj(dy):
+            return super().reach(scaling, ds, dy)
+        if ds is not None:
+            return -_eigenvalue_floor(scaling.relative(jnp.stack([dy, ds])))
+        rates = _estimates(scaling.relative(dy))
+        return jnp.maximum(-rates, 1 + rates)
+
     def into_frame(self, v: Array, frame: Any) -> Array:
         return _congruence(adjoint(frame), v)
 
@@ -135,6 +153,23 @@ class PSD(SymmetricCone):
 
     def multipliers(self, eigenvalues: Array, like: Array) -> Array:
         return ((eigenvalues[..., :, None] + eigenvalues[..., None, :]) / 2).astype(like.dtype)
+
+
+def _estimates(matrices: Array) -> Array:
+    """The `ritz_values` of each real symmetric matrix."""
+    order, start = matrices.shape[-1], probe(matrices.shape[-1], 0, matrices.dtype)
+    each = jax.vmap(lambda matrix: ritz_values(lambda v: dot(v, matrix), start, _LANCZOS_STEPS))
+    return each(matrices.reshape(-1, order, order)).reshape(*matrices.shape[:-2], -1)
+
+
+def _eigenvalue_floor(matrices: Array) -> Array:
+    """A bound below each spectrum, which is close unless that lies above −½, where no step is cut short.
+
+    Cholesky's method proves it. Where that fails, the eigenvalues are computed.
+    """
+    floor = _MARGIN * jnp.minimum(_estimates(matrices)[..., 0], -0.5)
+    is_wrong = jnp.isnan(cholesky(matrices - floor[..., None, None] * PSD().identity(matrices))[..., -1, -1])
+    return only_if(is_wrong.any(), lambda _: jnp.linalg.eigvalsh(matrices, symmetrize_input=False)[..., 0], floor)
 
 
 def _take(v: Array, indices: np.ndarray) -> Array:
@@ -169,6 +204,10 @@ class _Congruence:
     def divide(self, v: Array) -> Array:
         return v / PSD().multipliers(self.eigenvalues, v)
 
-    def rates(self, v: Array) -> Array:
+    def relative(self, v: Array) -> Array:
+        """Λ^(−½)VΛ^(−½), whose eigenvalues are the `rates`."""
         root = lax.rsqrt(self.eigenvalues)
-        return jnp.linalg.eigvalsh(times(along(root[..., :, None] * root[..., None, :], v), v), symmetrize_input=False)
+        return times(along(root[..., :, None] * root[..., None, :], v), v)
+
+    def rates(self, v: Array) -> Array:
+        return jnp.linalg.eigvalsh(self.relative(v), symmetrize_input=False)

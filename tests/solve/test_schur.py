@@ -14,6 +14,7 @@ from jaxcone.conic.interior_point.scaled_system import InteriorScaling
 from jaxcone.conic.kkt import choice, normal, schur
 from jaxcone.conic.kkt.linearization import FrameScaling
 from jaxcone.conic.standard_form import checked
+from jaxcone.linalg.krylov import probe
 from jaxcone.linalg.sparse import entries_of
 from tests.cones.reference import as_in_a_solve
 
@@ -92,3 +93,25 @@ def test_the_lovasz_number_of_an_odd_cycle_and_its_gradient(backend, nodes, take
     assert result.status == jc.Status.SOLVED and result.polished
     np.testing.assert_allclose(result.value, theta, rtol=1e-10)
     assert slope is None or abs(slope / theta - 1) < 1e-7  # The number is homogeneous in J.
+
+
+def test_a_step_in_a_large_cone_stays_inside_and_goes_nearly_all_the_way():
+    rng, order = np.random.default_rng(1), 60
+    noise = rng.normal(size=(order, order))
+    # Lanczos's method cannot see the second step's least eigenvalue, whose vector is orthogonal to its start.
+    start, hidden = np.asarray(probe(order, 0, jnp.float64)), rng.normal(size=order)
+    hidden -= start * (start @ hidden) / (start @ start)
+    steps = np.stack([(noise + noise.T) / 4, -0.6 * np.eye(order) - np.outer(hidden, hidden)])[:, None]
+
+    def reach(step):
+        identity = jnp.eye(order)[None]
+        return jnp.max(jc.PSD().reach(jc.PSD().scaling(identity, identity), step, 0 * step))
+
+    found, exact = jax.vmap(as_in_a_solve(reach))(steps), -np.linalg.eigvalsh(steps)[:, 0, 0]
+    assert np.all(found >= exact * (1 - 1e-12)) and np.all(found <= 1.006 * exact)
+
+
+@pytest.mark.parametrize(("name", "value", "digit"), [("gpp124-1", -7.3431, 1e-4), ("control3", 13.63327, 1e-5)])
+def test_public_problems_on_which_quick_solves_run_out_of_digits(data, name, value, digit):
+    result = jc.solve(jc.io.read(data / "sdplib" / f"{name}.dat-s", sparse=True))
+    assert result.status == jc.Status.SOLVED and abs(result.value - value) < digit

@@ -17,6 +17,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcone.backend.loops import only_if
 from jaxcone.conic.equilibration import Equilibrated
 from jaxcone.conic.interior_point.iterate import Iterate
 from jaxcone.conic.interior_point.mehrotra import centering_share, longest_step
@@ -123,7 +124,12 @@ def right_hand_sides(problem: ConicProblem, now: Iterate, system: ScaledSystem) 
     """The right-hand sides of a step, from the residuals that the iterate carries."""
     _, s, _, rx, ry, tau, kappa = now.parts
     near = tau > kappa
-    r, column = system.rows.apply(ry), system.rows.apply(jnp.where(near, 2 * s - ry, tau * problem.b))
+    r = system.rows.apply(ry)
+    if problem.blocks.has_matrices:
+        # Scaling takes products of matrices there, and the scaled s is known.
+        column = only_if(~near, lambda _: system.rows.apply(tau * problem.b), 2 * system.point - r)
+    else:
+        column = system.rows.apply(jnp.where(near, 2 * s - ry, tau * problem.b))
     return RightHandSides(near, (rx, r), (jnp.where(near, -rx, -tau * problem.c), column))
 
 
@@ -200,8 +206,8 @@ def step_length(system: ScaledSystem, prediction: Prediction, direction: Directi
     inverse_step = jnp.maximum(in_cones, -jnp.minimum(direction.t, direction.dkappa))
     # Go very near the boundary only when both steps are nearly full, or the pair that blocks is left far off centre.
     fraction = 1 - jnp.clip(jnp.maximum(prediction.shortfall, inverse_step - 1), 1e-4, 1e-2)
-    if not system.cones.blocks.is_symmetric:
-        # Without a Jordan algebra a pair that is left near the boundary blocks the next step too, and the steps jam.
+    if not system.cones.blocks.is_symmetric or system.cones.blocks.has_matrices:
+        # On matrices, or without a Jordan algebra, a pair that is left near the boundary blocks the next step too.
         fraction -= 0.2 * (1 - longest_step(inverse_step))
     if centering is not None:
         # A centring step that ends near a curved boundary lands as far off centre as it began, and the steps cycle.

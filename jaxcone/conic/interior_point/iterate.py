@@ -60,16 +60,31 @@ class Iterate:
         return self.sy + self.tau * self.kappa
 
 
+def centre(problem: ConicProblem) -> Point:
+    """The point x = 0, s = ρe, y = e/ρ of the embedding's central path.
+
+    ρ is 1 but for a linear matrix inequality. There the scaled data have entries of size 1, and so eigenvalues up to
+    the order of the matrix, which s follows and y follows inversely. And only y has equations to meet, so it may have
+    no interior. Then s must grow without bound, which takes many steps from a small start.
+    """
+    blocks, ratio = problem.blocks, 1.0
+    if problem.P is None and not blocks.has_equalities:
+        order = max((block.shape[-1] for block in blocks.blocks if block.cone.axes > 1), default=1)
+        ratio = min(order, float(jnp.finfo(problem.b.dtype).eps) ** -0.1)
+    e = blocks.centre(problem.b)
+    return Point(jnp.zeros_like(problem.c), ratio * e, e / ratio)
+
+
 def first_iterate(problem: ConicProblem, start: Point | None) -> Iterate:
-    """The point x = 0, s = y = e of the embedding's central path, or a `start` pulled a little toward it."""
-    e, one = problem.blocks.centre(problem.b), jnp.ones((), problem.b.dtype)
+    """The embedding's `centre`, or a `start` pulled a little toward it."""
+    (_, s0, y0), one = centre(problem), jnp.ones((), problem.b.dtype)
     rises, balance = None if problem.P is None else jnp.int32(0), one if analyse(problem).balances else None
     if start is None:
-        rx, ry = problem.A.adjoint(e) + problem.c, e - problem.b
-        return Iterate(jnp.zeros_like(rx), e, e, rx, ry, one, one, problem.blocks.degree * one, rises, balance)
+        rx, ry = problem.A.adjoint(y0) + problem.c, s0 - problem.b
+        return Iterate(jnp.zeros_like(rx), s0, y0, rx, ry, one, one, problem.blocks.degree * one, rises, balance)
     x, s, y = start
     pull = 0.01
-    x, s, y = (1 - pull) * x, (1 - pull) * s + pull * e, (1 - pull) * y + pull * e
+    x, s, y = (1 - pull) * x, (1 - pull) * s + pull * s0, (1 - pull) * y + pull * y0
     rx = problem.A.adjoint(y) + problem.c + problem.curvature(x)
     kappa = (s @ y + pull) / (problem.blocks.degree + 1)
     return Iterate(x, s, y, rx, problem.A.apply(x) + s - problem.b, one, kappa, s @ y, rises, balance)

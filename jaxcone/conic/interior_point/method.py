@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxcone.conic.equilibration import Equilibrated, equilibrate
 from jaxcone.conic.interior_point.embedding import advance
-from jaxcone.conic.interior_point.iterate import Iterate, first_iterate
+from jaxcone.conic.interior_point.iterate import Iterate, centre, first_iterate
 from jaxcone.conic.interior_point.polishing import Polishing
 from jaxcone.conic.interior_point.termination import Progress, relative_gap, review
 from jaxcone.conic.method import ConicMethod
@@ -67,13 +67,13 @@ class InteriorPoint(ConicMethod):
     def init(self, problem: ConicProblem) -> InteriorPointState:
         """Equilibrate, and start from the centre or from `problem.start`."""
         scaled = equilibrate(problem, self.equilibration_passes)
-        e, zero, no = problem.blocks.centre(problem.b), jnp.int32(0), jnp.asarray(False)
-        best = Candidate(Point(jnp.zeros_like(problem.c), e, e), jnp.full_like(problem.tol, jnp.inf))
+        cold, zero, no = centre(problem), jnp.int32(0), jnp.asarray(False)
+        best = Candidate(cold, jnp.full_like(problem.tol, jnp.inf))
         start = None
         if problem.start is not None:
             given = scaled.adopt(problem.start)
-            centre, best = best.point, on_boundary(scaled, zero_unless(all_finite(given), given))[0]
-            start = where(best.error < _HELPFUL, best.point, centre)
+            best = on_boundary(scaled, zero_unless(all_finite(given), given))[0]
+            start = where(best.error < _HELPFUL, best.point, cold)
         iterate, errors = first_iterate(scaled.problem, start), jnp.full(3, jnp.inf, problem.c.dtype)
         progress = Progress(
             jnp.concatenate(iterate.point), errors, zero, zero, None if problem.smoothing is None else no
@@ -90,7 +90,8 @@ class InteriorPoint(ConicMethod):
         now, length = advance(scaled, before, refine, progress.centering, self.refinement_passes)
         refine, stuck = state.refine | (length == 0), state.refine & (length == 0)
         now, progress = review(scaled, before, now, progress, refine, stuck)
-        return InteriorPointState(scaled, now, progress, refine, length, state.polishing and state.polishing.stepped())
+        polishing = state.polishing and state.polishing.stepped(stuck)
+        return InteriorPointState(scaled, now, progress, refine, length, polishing)
 
     def due(self, problem: ConicProblem, state: InteriorPointState) -> Array | None:
         """Whether it is time for an attempt to polish, or None if it never is."""

@@ -59,9 +59,10 @@ class Polishing(NamedTuple):
         near = self.early & (status == RUNNING) & (gap <= jnp.maximum(_eps(problem) ** (1 / 3), problem.tol ** (2 / 3)))
         return self.warm | ((self.left > 0) & (self.wait <= 1) & (ended | near))
 
-    def stepped(self) -> "Polishing":
-        """The state after a step of the iterates."""
-        return self._replace(wait=jnp.where(self.wait > 1, self.wait - 1, self.wait))
+    def stepped(self, stuck: Array) -> "Polishing":
+        """The state after a step of the iterates. Once they are `stuck`, one more attempt is all that can help."""
+        wait = jnp.where(self.wait > 1, jnp.where(stuck, 1, self.wait - 1), self.wait)
+        return self._replace(wait=wait, left=jnp.where(stuck & (wait > 0), jnp.minimum(self.left, 1), self.left))
 
     def attempted(self, scaled: Equilibrated, point: Point, status: Array, due: Array, least: Array) -> "Polishing":
         """The state after an attempt from `point`, if one is `due`. `least` is the least error of any iterate."""

@@ -12,7 +12,7 @@ from jaxcone.conic.kkt.choice import analyse
 from jaxcone.conic.kkt.interface import Kronecker, NewtonSystem, Vectors
 from jaxcone.conic.kkt.refinement import refined
 from jaxcone.conic.problem import ConicProblem
-from jaxcone.core.numerics import dot
+from jaxcone.core.numerics import dot, largest_entry
 from jaxcone.core.pytrees import record
 
 
@@ -63,6 +63,8 @@ class ScaledSystem:
         balance = 0.0 if now.balance is None else jnp.where(refine, now.balance, 0)
         self._system = NewtonSystem(problem.P, problem.A, self.rows, D, weight, balance)
         self._factors = self._solver.factor(self._system, refine)
+        least = jnp.minimum(largest_entry(now.rx), largest_entry(now.ry) if self._blocks.has_equalities else jnp.inf)
+        self._allowed = None if self._solver.forcing is None else self._solver.forcing * least
         self.point, self._pair = self.cones.point, (now.s, now.y)
 
     def conic(self, v: Array) -> Array:
@@ -83,7 +85,7 @@ class ScaledSystem:
             return self._factors.back_substitute(*rhs, stably=False)
 
         def exact(rhs: Vectors) -> Vectors:
-            return refined(self._system, self._factors, rhs, passes)[0]
+            return refined(self._system, self._factors, rhs, passes, allowed=self._allowed)[0]
 
         if not is_stack:
             return either(self._refine, lambda: exact((f, g)), lambda: quick((f, g)))

@@ -24,6 +24,9 @@ from jaxcone.linalg.switched import Switched, whole
 _DENSE_PREFERENCE = 1.5
 """The dense solver keeps more digits and compiles sooner, so the sparse one must be this many times as fast."""
 
+_WORTH_COMPILING = 300_000
+"""What a step by the Schur complement must save on the dense solver, which compiles in half the time."""
+
 
 def analyse(problem: ConicProblem) -> LinearSolver:
     """The solver for the systems of `problem`. A pattern is analysed once, while tracing."""
@@ -106,7 +109,7 @@ def _for_pattern(blocks: Blocks, P: Pattern | None, A: Pattern, by_columns: bool
         return best
     normal = NormalSolver(blocks, A)
     fits = normal.is_accurate and dense_fits(normal.formed_rows, n)
-    if normal.complements and fits and _DENSE_PREFERENCE * (normal.schur_cost + _normal_cost(normal)) < cost:
+    if normal.complements and fits and normal.schur_cost + _normal_cost(normal) + _WORTH_COMPILING < cost:
         best, cost = normal, _normal_cost(normal)
     else:
         cost -= _DENSE_PREFERENCE * normal.schur_cost

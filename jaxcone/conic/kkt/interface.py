@@ -9,7 +9,7 @@ for all of D and a little added to P. Iterative refinement against the true syst
 """
 
 import abc
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from jax import Array
@@ -73,6 +73,15 @@ class Factors(Protocol):
         """What `factor_on_boundary` added to the diagonal of P, and to the 1 in the place of D."""
 
 
+@runtime_checkable
+class HasScales(Protocol):
+    """Factors of P + BᵀB that apply B anew in each product, so that its rounding differs from one to the next."""
+
+    @property
+    def scales(self) -> Array:
+        """What brings the diagonal of P + BᵀB to 1, from both sides."""
+
+
 class LinearSolver(abc.ABC):
     """One way to factor the systems of a program. It holds what was analysed while tracing, and no traced value.
 
@@ -87,6 +96,9 @@ class LinearSolver(abc.ABC):
 
     effort = 1
     """What multiplies the passes of refinement that a method asks for."""
+
+    forcing: float | None = None
+    """The share of an iterate's residuals that a refined solve may leave. With None it refines down to rounding."""
 
     @abc.abstractmethod
     def equality_weight(self, dtype: Any, stably: Array) -> Array:

@@ -8,21 +8,25 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcone.backend.loops import only_if
+from jaxcone.backend.loops import either, only_if
 from jaxcone.cones.blocks import Blocks
 from jaxcone.conic.kkt.assembly import Clique, by_block, form_of
 from jaxcone.conic.kkt.dense import DenseSolver, qr_factors
 from jaxcone.conic.kkt.interface import LinearSolver, NewtonSystem, Vectors
 from jaxcone.conic.kkt.schur import SchurComplement
 from jaxcone.core.numerics import cholesky, divide, dot
-from jaxcone.core.pytrees import record
+from jaxcone.core.pytrees import all_finite, record
 from jaxcone.linalg.dense import semidefinite_root
+from jaxcone.linalg.krylov import probe
 from jaxcone.linalg.scaled import ScaledSparse
 from jaxcone.linalg.sparse import Pattern
 from jaxcone.linalg.terms import add_at
 
 _LARGEST_QR = 2**22
 """The most entries of a B that is formed whole."""
+
+_CLOSE = 0.05
+"""The relative error up to which Cholesky's factor serves a stable solve."""
 
 
 @record
@@ -33,6 +37,10 @@ class NormalFactors:
     root: Array
     added: Array
 
+    @property
+    def scales(self) -> Array:
+        return 1 / jnp.linalg.norm(self.root, axis=1)
+
     def products(self, u: Array, v: Array) -> Vectors:
         P, A, T, *_ = self.system
         top = A.adjoint(T.transpose(v))
@@ -40,7 +48,9 @@ class NormalFactors:
 
     def back_substitute(self, f: Array, g: Array, *, stably: bool = True) -> Vectors:
         _, A, T, *_ = self.system
-        u = divide(self.root, divide(self.root, f + A.adjoint(T.transpose(g))), transposed=True)
+        # The later passes of refinement have nothing in g, unless there are equalities.
+        f = either(stably and jnp.all(g == 0), lambda: f, lambda: f + A.adjoint(T.transpose(g)))
+        u = divide(self.root, divide(self.root, f), transposed=True)
         return u, T.apply(A.apply(u)) - g
 
     def residual_weights(self) -> Array:
@@ -51,14 +61,25 @@ class NormalFactors:
         return self.added, 0.0
 
 
+def _misfit(system: NewtonSystem, root: Array, diagonal: Array) -> Array:
+    """The relative error of the curvature that `root` gives to P + BᵀB, in a direction where that is small."""
+    P, A, T, *_ = system
+    half = divide(root, jnp.sqrt(diagonal) * probe(len(root), 0, root.dtype))
+    u = divide(root, half, transposed=True)
+    curvature = jnp.sum(T.apply(A.apply(u)) ** 2) + (0 if P is None else u @ P.apply(u))
+    return jnp.abs(curvature / (half @ half) - 1)
+
+
 class NormalSolver(LinearSolver):
-    """The solver of one pattern. A stable factorisation takes its root from a QR of B, if B is small enough.
+    """The solver of one pattern. Where Cholesky's root is too inexact to refine with, a QR of B replaces it if B fits.
 
     Attributes:
         complements: the Schur complement of each block of large cones, by its index.
         formed_rows: how many rows the other blocks have.
         is_accurate: whether it suits the program. Equalities need weights that only a QR can bear.
     """
+
+    forcing = 1e-3
 
     def __init__(self, blocks: Blocks, A: Pattern) -> None:
         (m, n), (self._ends, self._spans, self._parts) = A.shape, by_block(blocks, A)
@@ -94,9 +115,12 @@ class NormalSolver(LinearSolver):
         def shifted(_: Any) -> tuple[Array, Array]:
             return semidefinite_root(jnp.tril(matrix) + jnp.tril(matrix, -1).T, added)[::-1]
 
-        if self._takes_qr:
-            return NormalFactors(system, *only_if(stably, by_qr, (root, added)))
-        return NormalFactors(system, *only_if(jnp.isnan(root[-1, -1]), shifted, (root, added)))
+        found = only_if(jnp.isnan(root[-1, -1]) & all_finite(added), shifted, (root, added))
+
+        def checked(old: tuple[Array, Array]) -> tuple[Array, Array]:
+            return only_if(_misfit(system, old[0], jnp.diagonal(matrix)) > _CLOSE, by_qr, old)
+
+        return NormalFactors(system, *(only_if(stably, checked, found) if self._takes_qr else found))
 
     def factor_on_boundary(self, system: NewtonSystem) -> Any:
         return DenseSolver().factor_on_boundary(system) if self._takes_qr else self.factor(system, True)

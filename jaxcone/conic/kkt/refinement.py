@@ -4,13 +4,13 @@ Plain refinement removes the error along an eigenvector at the rate of the regul
 no rate at all for the few eigenvalues that are smaller than it. Here each of those costs one pass.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcone.backend.loops import while_loop
-from jaxcone.conic.kkt.interface import Factors, NewtonSystem, Vectors
+from jaxcone.conic.kkt.interface import Factors, HasScales, NewtonSystem, Vectors
 from jaxcone.core.numerics import largest_entry, or_one
 
 _PATIENCE = 10
@@ -38,15 +38,19 @@ class _Refinement(NamedTuple):
 
 
 def refined(
-    system: NewtonSystem, factors: Factors, rhs: Vectors, passes: int, *, stably: bool = True
+    system: NewtonSystem, factors: Factors, rhs: Vectors, passes: int, *, stably: bool = True, allowed: Any = None
 ) -> tuple[Vectors, Array]:
     """The solution of the true system after at most `passes` passes, and whether it is beyond doubt.
 
-    It is beyond doubt if its residual is near rounding and the regularised solution was already close to it.
+    It is beyond doubt if its residual is near rounding and the regularised solution was already close to it. A
+    residual that is `allowed` also ends the passes.
     """
     (f, g), eps = rhs, float(jnp.finfo(rhs[0].dtype).eps)
     n, weights = len(f), jnp.append(jnp.ones_like(f), factors.residual_weights())
     enough = eps**0.75 * largest_entry(f, g * jnp.where(weights[n:] > 0, weights[n:], 1 / system.weight))
+    enough = enough if allowed is None else jnp.maximum(enough, allowed)
+    # Corrections are combined in this norm. Rounding in a large equation must not hide the gain in a small one.
+    inner = jnp.append(factors.scales, weights[n:]) if isinstance(factors, HasScales) else weights
     # The dual of a tight row is its entry of v times the weight.
     units = 1 if system.D is None else jnp.append(jnp.ones_like(f), jnp.where(system.D < 0.5, system.weight, 1))
 
@@ -55,12 +59,12 @@ def refined(
         u, v = factors.back_substitute(old.residual[:n], old.residual[n:], stably=stably)
         top, bottom = factors.products(u, v)
         correction, image = jnp.append(u, v), jnp.append(top, bottom - (v if system.D is None else system.D * v))
-        overlaps = jnp.sum(old.images * (weights**2 * image)[None], 1, keepdims=True)
+        overlaps = jnp.sum(old.images * (inner**2 * image)[None], 1, keepdims=True)
         correction -= jnp.sum(overlaps * old.corrections, 0)
         image -= jnp.sum(overlaps * old.images, 0)
-        length = or_one(jnp.linalg.norm(weights * image))
+        length = or_one(jnp.linalg.norm(inner * image))
         # The first correction is taken whole and not kept: if the system has no solution, it is the answer.
-        step = jnp.where(is_first, 1, (weights * image) @ (weights * old.residual) / length / length)
+        step = jnp.where(is_first, 1, (inner * image) @ (inner * old.residual) / length / length)
         step = step if stably else jnp.clip(step, 0, 2)  # Quick factors cannot tell a small eigenvalue from none.
         solution, residual = old.solution + step * correction, jnp.where(weights > 0, old.residual - step * image, 0)
         slot, error = jnp.where(is_first, passes, old.passes - 1), largest_entry(weights * residual)

@@ -7,6 +7,7 @@ of them has an entry. Any other cone, and an H of another form, takes the first 
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,8 +26,8 @@ from jaxcone.linalg.terms import add_at, ranges, take
 _HELD_ENTRIES = 2**18
 """About how many entries an intermediate array holds, since columns are taken a few at a time."""
 
-_FEWEST_CROSSES = 32
-"""How many crosses are taken at a time in any case, to fill the processor's vectors."""
+_VECTOR = 8
+"""Crosses are taken in multiples of this, and in several of them, to fill the processor's vectors."""
 
 
 def is_real_psd(block: Block) -> bool:
@@ -39,11 +40,15 @@ def congruence_cost(block: Block) -> float:
     return block.stack * block.dimension * (block.shape[-1] / 2 + 20)
 
 
-def _in_rounds(function: Callable[[Array], Array], count: int, most: int) -> Array:
-    """The rows that `function` gives for 0, 1, …, count − 1, from calls with at most `most` indices."""
+def _in_rounds(function: Callable[[Array], Array], count: int, most: int, multiple: int = 1) -> Array:
+    """The rows that `function` gives for 0, 1, …, count − 1, from calls with about `most` indices at most.
+
+    The last call may get indices beyond those, so that each has a `multiple` of them.
+    """
     rounds = -(-count // max(most, 1))
-    indices = jnp.arange(rounds * -(-count // rounds), dtype=jnp.int32).reshape(rounds, -1)
-    return function(indices[0]) if rounds == 1 else lax.map(function, indices).reshape(indices.size, -1)[:count]
+    size = -(-count // (rounds * multiple)) * multiple if count > multiple else count
+    indices = jnp.arange(-(-count // size) * size, dtype=jnp.int32).reshape(-1, size)
+    return (function(indices[0]) if len(indices) == 1 else lax.map(function, indices).reshape(indices.size, -1))[:count]
 
 
 class _Crosses:
@@ -104,7 +109,9 @@ class SchurComplement:
         size, whole = self._local.shape[0], 2 * congruence_cost(self._block) + 6 * len(self._local)
         nonzeros = np.bincount(self._rank[self._local.columns], minlength=ranks)
         slots, entries = (np.append(np.cumsum(counts[::-1])[::-1], 0) for counts in (self._slots, nonzeros))
-        return whole * np.arange(ranks + 1) + slots * (size / 4 + 6 * stack * shape[-1] + entries + 3 * len(self._rank))
+        products = 0.7 * np.minimum(entries, len(np.unique(self._local.rows))) + 0.4 * entries
+        each = size / 4 + 6 * stack * shape[-1] + products + 3 * len(self._rank)
+        return whole * np.arange(ranks + 1) + slots * each
 
     def _triangles(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each entry, its column of the higher rank and that of the lower, and the lower rank."""
@@ -152,7 +159,8 @@ class SchurComplement:
         centres = np.zeros((stack, count), np.int32)
         centres[cone, slot] = centre + order * cone
         arms = add_at(jnp.zeros(stack * count * order, values.dtype), (cone * count + slot) * order + arm, values)
-        p, q = ((order * cone + index).astype(np.int32) for index in (centre, arm))
+        rows, first, position = np.unique(self._local.rows[kept], return_index=True, return_inverse=True)
+        p, q = ((order * cone + index)[first].astype(np.int32) for index in (centre, arm))
 
         def products(chosen: Array) -> Array:
             """The image of a cross under X ↦ UXV is (Ue)(Vv)ᵀ + (Uv)(Ve)ᵀ."""
@@ -163,10 +171,12 @@ class SchurComplement:
                 return stored(Ue.reshape(-1, len(chosen))), Uv.reshape(-1, len(chosen))
 
             sides = [(images(U), images(V)) for U, V in factors]
-            image = sum(_rows(Ue, p) * _rows(Vv, q) + _rows(Uv, p) * _rows(Ve, q) for (Ue, Uv), (Ve, Vv) in sides)
+            image: Any = sum(_rows(Ue, p) * _rows(Vv, q) + _rows(Uv, p) * _rows(Ve, q) for (Ue, Uv), (Ve, Vv) in sides)
+            image = image if len(rows) == len(kept) else _rows(stored(image), position.astype(np.int32))
             return _summed(2 * values[:, None] * image, column, len(self._rank)).T
 
-        table = _in_rounds(products, count, max(_HELD_ENTRIES // max(len(kept), stack * order), _FEWEST_CROSSES))
+        most = max(_HELD_ENTRIES // max(len(kept), stack * order), 4 * _VECTOR)
+        table = _in_rounds(products, count, most, _VECTOR)
         return table if count == len(slots) else _summed(table, np.repeat(np.arange(len(slots)), slots), len(slots))
 
 

@@ -99,8 +99,10 @@ def cholesky(e: Emitter, A: Array, L: Array) -> None:
 
 def triangular_solve(e: Emitter, L: Array, B: Array, X: Array, *, lower: bool, unit: bool) -> None:
     (n, count), W = B.shape, _by_columns(e, B.shape, B, B.get)
+    by_rows = L.strides[0] > L.strides[1]  # The routine then gets the transpose, which lies by columns.
+    L = L.T if by_rows else L
     L = L if L.strides == (1, n) else _by_columns(e, L.shape, L, L.get)
-    form = "L" if lower else "U", "N", "U" if unit else "N"
+    form = "L" if lower != by_rows else "U", "T" if by_rows else "N", "U" if unit else "N"
     if count == 1:
         _call(e, "trsv", B.buffer.dtype, *form, n, L, n, W, 1)
     else:
