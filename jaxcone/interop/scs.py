@@ -37,10 +37,12 @@ _LINEAR_POWER = np.array([[ROOT_HALF, 0, ROOT_HALF], [ROOT_HALF, 0, -ROOT_HALF],
 def from_scs(data: Mapping[str, Any], cone: Mapping[str, Any], *, sparse: bool = False) -> Program:
     """The program that `scs.SCS(data, cone)` solves.
 
-    Its cone has the keys of `jaxcone.io.read`, and `"hermitian_<k>"` for `cs`. Two of SCS's cones become `Nonnegative`
-    leaves. `"box"` holds t, each s − t·bl and each t·bu − s for the rows (t, s), without the bounds of size 1e15 or
-    more. `solution_to_scs` gives 0 for an s with neither bound. `"linear_power"` holds (x + z)/√2, (x − z)/√2 and y for
-    an exponent of ±1, and the same with x and y exchanged for an exponent of 0.
+    Its cone has the keys of `jaxcone.io.read`, and `"hermitian_<k>"` for `cs`. `"dual_exponential"` and `"dual_power"`
+    hold the dual cones, after a linear change of rows that makes them primal.
+
+    Two of SCS's cones become `Nonnegative` leaves. `"box"` holds t, each s − t·bl and each t·bu − s for the rows (t,
+    s), without the bounds of size 1e15 or more. `solution_to_scs` gives 0 for an s with neither bound. `"linear_power"`
+    holds (x + z)/√2, (x − z)/√2 and y for an exponent of ±1, and the same with x and y exchanged for an exponent of 0.
 
     Args:
         data: `A`, `b`, `c` and optionally `P`, of which only the upper triangle is read. Matrices are dense or SciPy
