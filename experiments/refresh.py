@@ -55,9 +55,8 @@ PARTS = {
     "loops": Part("benchmarks.loops", 2, "osqp"),
     "modelled": Part("benchmarks.modelled", 4),
     "semidefinite": Part("benchmarks.semidefinite", 4, "clarabel scs"),
-    "public": Part(
-        "benchmarks.public_problems {data}/netlib {data}/maros {data}/sdplib --time-limit=15", 15, "clarabel"
-    ),
+    "public": Part("benchmarks.public_problems {data}/netlib {data}/maros --time-limit=20", 15, "clarabel"),
+    "sdplib": Part("benchmarks.public_problems {data}/sdplib --time-limit=20", 15, "clarabel"),
     "xla": Part("benchmarks.applications xla --only safety_filter portfolio", 2),
     "cvxpy_layer": Part("benchmarks.cvxpy_layer", 2, "cvxpylayers moreau diffcp"),
     "large": Part("benchmarks.large", 3, "scs mpax"),

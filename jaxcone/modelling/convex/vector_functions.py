@@ -49,7 +49,7 @@ def _huber(new: Form, x: Array, M: Array) -> Array:
 
 
 def huber(x: Any, M: Any = 1.0) -> Array:
-    """x² where |x| ≤ M, and 2M|x| − M² elsewhere, entry by entry. It is convex.
+    """x² where abs(x) ≤ M, and 2M·abs(x) − M² elsewhere, entry by entry. It is convex.
 
     Example:
         >>> huber(jnp.array([0.5, 3.0])).tolist()
