@@ -14,13 +14,15 @@ from jaxcone.backend.loops import only_if
 from jaxcone.backend.precision import widened
 from jaxcone.conic.active_set import ActiveSet
 from jaxcone.conic.choice import first_method, shapes_of
+from jaxcone.conic.chordal.decomposition import OnCliques, decomposition, pays
+from jaxcone.conic.chordal.patterns import Graphs
 from jaxcone.conic.faults import first_fault
 from jaxcone.conic.interior_point import InteriorPoint
 from jaxcone.conic.kkt.choice import can_widen, has_two_shapes, in_fastest_form
 from jaxcone.conic.method import ConicMethod
 from jaxcone.conic.problem import ConicProblem, Point
 from jaxcone.conic.program import Program
-from jaxcone.conic.sensitivity import differentiable
+from jaxcone.conic.sensitivity import Answer, differentiable
 from jaxcone.conic.sizes import sizes_of
 from jaxcone.conic.solution import Solution
 from jaxcone.conic.splitting import Splitting
@@ -60,6 +62,8 @@ class Request(NamedTuple):
     cached: CachedFactors | None = None
     rounding: Array | None = None
     """The unit roundoff of data that may be solved in a wider precision."""
+    graphs: Graphs | None = None
+    """The patterns by whose cliques the default may split semidefinite cones."""
 
 
 def checked_method(call: str, method: Any) -> None:
@@ -88,13 +92,35 @@ def solved(program: Program, request: Request) -> Solution:
     shapes = shapes_of(program)
     if request.method is None and request.cached is None:
         request = request._replace(first=first_method(shapes))
+    if request.graphs is not None and not pays(shapes, request.graphs):
+        request = request._replace(graphs=None)
     # Factors that were cached in float32 would spoil a solve in float64.
     widens = can_widen(shapes) and (request.cached is None or request.cached.factors is None)
     two_shapes = has_two_shapes(shapes) or (widens and program.c.dtype == jnp.float32)
     found = per_instance(_solve_widened if widens else _solve_one, program, request, plan=_plan, two_shapes=two_shapes)
     point, usable = (found.x, found.s, found.y), has_derivative(found.status)
-    x, s, y, value = graft((*point, found.value), differentiable, program, point, usable, request.smoothing)
+    if request.graphs is None:
+        x, s, y, value = graft((*point, found.value), differentiable, program, point, usable, request.smoothing)
+    else:
+        x, s, y, value = graft((*point, found.value), _once_polished, program, found, request)
     return dataclasses.replace(found, x=x, s=s, y=y, value=value)
+
+
+def _once_polished(program: Program, found: Solution, request: Request) -> Answer:
+    """`differentiable`, for an answer from cliques. One that is not polished may lie beside the wrong face."""
+    point = per_instance(_polished_point, program, found, request, two_shapes=True)
+    return differentiable(program, point, has_derivative(found.status), None)
+
+
+def _polished_point(program: Program, found: Solution, request: Request) -> tuple[Array, Any, Any]:
+    """The point that was `found` if it is polished, and else that of the whole program."""
+
+    def again(found: Solution) -> Solution:
+        whole = _solve_widened(program, request._replace(graphs=None))
+        return where(whole.ok, whole, found)
+
+    found = only_if(has_derivative(found.status) & ~jnp.asarray(found.polished), again, found)
+    return found.x, found.s, found.y
 
 
 def cached_factors(program: Program, method: ConicMethod | None) -> CachedFactors:
@@ -126,14 +152,19 @@ def _solve_widened(program: Program, request: Request) -> Solution:
 
 
 def _solve_one(program: Program, request: Request) -> Solution:
-    """An instance that the first method leaves open goes to the interior point, which costs nothing if none does."""
-    if request.first is None:
+    """What the cliques or the first method leave open goes to the interior point, which costs nothing otherwise."""
+    if request.graphs is not None:
+        found = _run(program, OnCliques(), request)[0]
+        is_final = has_status(found.status, *_EARNED, Status.INVALID_INPUT)
+    elif request.first is not None:
+        limit = _ROUNDS if isinstance(request.first, Splitting) else 2 * sum(shapes_of(program).A.shape)
+        brief = request._replace(max_steps=jnp.minimum(request.max_steps, limit))
+        found, is_final = _run(program, request.first, brief)
+    else:
         return _run(program, request.method or DEFAULT, request)[0]
-    limit = _ROUNDS if isinstance(request.first, Splitting) else 2 * sum(shapes_of(program).A.shape)
-    found, is_final = _run(program, request.first, request._replace(max_steps=jnp.minimum(request.max_steps, limit)))
 
     def again(found: Solution) -> Solution:
-        second = _run(program, DEFAULT, request)[0]
+        second = _run(program, DEFAULT, request._replace(graphs=None))[0]
         earned, also = (has_status(one.status, *_EARNED) for one in (found, second))
         return where(earned & ~also, found, second)
 
@@ -158,14 +189,19 @@ def _run(program: Program, method: Any, request: Request) -> tuple[Solution, Arr
     start, (convex, factors) = request.start, request.cached or (None, None)
     form = StandardForm.of(program, request.tol)
     problem = dataclasses.replace(form.problem, start=start and form.flatten(*start), smoothing=request.smoothing)
-    problem = (
-        in_fastest_form(problem) if isinstance(method, InteriorPoint) else dataclasses.replace(problem, factors=factors)
-    )
+    if not isinstance(method, InteriorPoint):
+        problem = dataclasses.replace(problem, factors=factors)
+    elif request.graphs is None:
+        problem = in_fastest_form(problem)
     valid = is_valid(problem, convex)
     problem = dataclasses.replace(problem, sizes=sizes_of(problem, quickly=isinstance(method, ActiveSet)))
-    run = iterate(method, problem, max_steps=jnp.where(valid, request.max_steps, 0), history=request.history)
+    split = None if request.graphs is None else decomposition(problem, request.graphs)
+    posed = problem if split is None else in_fastest_form(split.split(problem))
+    runs = valid if split is None else valid & split.covers(problem)
+    run = iterate(method, posed, max_steps=jnp.where(runs, request.max_steps, 0), history=request.history)
     claim = first_status((~valid, Status.INVALID_INPUT), default=run.status)
-    found = verify(problem, Point(*method.answer(problem, run.state, claim)), claim)
+    answer = Point(*method.answer(posed, run.state, claim))
+    found = verify(problem, answer if split is None else split.joined(problem, answer), claim)
     if request.rounding is not None:
         found = unless_held_by_rounding(problem, found, request.rounding)
     point, status, value, *errors, polished = found

@@ -7,6 +7,7 @@ import jax
 
 from jaxcone.backend.batching import per_instance
 from jaxcone.conic.choice import admitted, first_method, shapes_of
+from jaxcone.conic.chordal.patterns import graphs_of
 from jaxcone.conic.method import ConicMethod
 from jaxcone.conic.program import Program
 from jaxcone.conic.run import DEFAULT, Request, cached_factors, checked_method, checked_start, solved
@@ -43,10 +44,11 @@ def setup(program: Program, *, method: ConicMethod | None = None, tol: Any = Non
     The keywords are those of `solve`. An interior point has new factors at every step, so with it little is saved.
     """
     checked_method("setup", method)
-    program, method = admitted(program, method)
+    given, (program, method) = program, admitted(program, method)
     first = first_method(shapes_of(program), None) if method is None else None
     limit = as_step_limit(max_steps, (method or DEFAULT).default_max_steps)
-    request = Request(method, as_tolerance(tol, program.c.dtype), limit, first=first)
+    graphs = graphs_of(program, given.b) if method is None else None
+    request = Request(method, as_tolerance(tol, program.c.dtype), limit, first=first, graphs=graphs)
     return Setup(program, request._replace(cached=_cached(program, first or method)))
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxcone.backend.reports import once
 from jaxcone.conic.choice import admitted
+from jaxcone.conic.chordal.patterns import graphs_of
 from jaxcone.conic.interior_point import InteriorPoint
 from jaxcone.conic.method import ConicMethod
 from jaxcone.conic.program import Program
@@ -59,7 +60,7 @@ def solve(
     """
     checked_method("solve", method)
     expect_flag("verbose", verbose)
-    program, method = admitted(program, method)
+    given, (program, method) = program, admitted(program, method)
     dtype = program.c.dtype
     if method is None and (smoothing is not None or history is not None or verbose):
         method = DEFAULT
@@ -69,7 +70,8 @@ def solve(
             raise ValueError(f"smoothing: got {smoothing!r}, expected a finite number that is not negative")
         smoothing = as_scalar("smoothing", smoothing, dtype)
     limit, start = as_step_limit(max_steps, (method or DEFAULT).default_max_steps), checked_start(program, start)
-    request = Request(method, as_tolerance(tol, dtype), limit, start, smoothing, as_history(history))
+    graphs = graphs_of(program, given.b) if method is None else None
+    request = Request(method, as_tolerance(tol, dtype), limit, start, smoothing, as_history(history), graphs=graphs)
     if not verbose:
         return solved(program, request)
     every = -(-(method or DEFAULT).default_max_steps // _PRINTED_STEPS)

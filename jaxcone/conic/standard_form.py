@@ -16,11 +16,19 @@ from jaxcone.conic.matrices import flat_matrices
 from jaxcone.conic.problem import ConicProblem, Point
 from jaxcone.conic.program import Program
 from jaxcone.core.inputs import as_array, as_scalar, expect_flag, expect_shape, with_precision, working_dtype
-from jaxcone.core.pytrees import PyTree
+from jaxcone.core.pytrees import PyTree, record, static
 from jaxcone.linalg.function import LinearMap
 from jaxcone.linalg.maps import as_sparse, is_sparse
-from jaxcone.linalg.sparse import Sparse
+from jaxcone.linalg.sparse import Pattern, Sparse
 from jaxcone.linalg.switched import Switched
+
+
+@record
+class Annotated:
+    """A leaf of b, with the entries that can be nonzero in any of its matrices. `checked` takes it as the array."""
+
+    array: Any
+    pattern: Pattern = static()
 
 
 def checked(program: Program) -> Program:
@@ -37,7 +45,7 @@ def checked(program: Program) -> Program:
     if any(isinstance(leaf, LinearMap) for leaf in (program.P, *leaves)):
         raise TypeError("program: got a LinearMap, whose entries are not known; only the method PDHG takes one")
     any_sparse = any(map(is_sparse, (program.P, *leaves)))
-    A, b = [], layout.arrays("b", program.b, dtype)
+    A, b = [], _arrays(layout, "b", program.b, dtype)
     for index, (cone, path, leaf) in enumerate(zip(layout.cones, layout.paths, leaves, strict=True)):
         shape, reason = (*b[index].shape, len(c)), f"the shape of b{path}, {b[index].shape}, and then the length of c"
         if is_sparse(leaf):
@@ -61,6 +69,17 @@ def checked(program: Program) -> Program:
     return Program(c, layout.join(A), layout.join(b), cones, P, offset, bool(program.maximize))
 
 
+def _arrays(layout: Layout, name: str, element: PyTree, dtype: Any) -> list[Array]:
+    """The checked leaves of an element, in which a sparse matrix may stand for an array."""
+
+    def array(path: str, leaf: Any) -> Any:
+        if is_sparse(leaf):
+            return as_sparse(name + path, leaf, dtype, allow_complex=True).todense()
+        return leaf.array if isinstance(leaf, Annotated) else leaf
+
+    return layout.arrays(name, layout.join(map(array, layout.paths, layout.split(name, element))), dtype)
+
+
 def with_vectors(program: Program, c: Any, b: PyTree, offset: Any) -> Program:
     """A `checked` program with those of these that are not None, in its own shapes and precision."""
     dtype = program.c.dtype
@@ -77,7 +96,7 @@ def with_vectors(program: Program, c: Any, b: PyTree, offset: Any) -> Program:
 
 def _element_like(name: str, program: Program, tree: PyTree) -> PyTree:
     layout = Layout.of(program.cone)
-    leaves, like = layout.arrays(name, tree, program.c.dtype), layout.split("b", program.b)
+    leaves, like = _arrays(layout, name, tree, program.c.dtype), layout.split("b", program.b)
     for path, leaf, b in zip(layout.paths, leaves, like, strict=True):
         expect_shape(f"{name}{path}", leaf, b.shape, f"that of {'the program' if name == 'b' else f'b{path}'}")
         if name == "b" and jnp.iscomplexobj(leaf) > jnp.iscomplexobj(b):

@@ -6,14 +6,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 
 import jaxcone as jc
+from jaxcone.cones.blocks import Block
 from jaxcone.cones.pair import Pair
 from jaxcone.conic.choice import shapes_of
+from jaxcone.conic.chordal.cliques import SplitCone
+from jaxcone.conic.chordal.decomposition import Decomposition
+from jaxcone.conic.chordal.tree import clique_tree
 from jaxcone.conic.kkt.choice import analyse
 from jaxcone.conic.kkt.linearization import newton_step
 from jaxcone.conic.kkt.small_side import SmallSideSolver
 from jaxcone.conic.standard_form import checked
+from jaxcone.linalg.sparse import Pattern
 from tests.common import each, stack
 from tests.solve.checks import assert_infeasible, assert_optimal, assert_unbounded, hermitian
 
@@ -131,3 +137,89 @@ def test_max_cut_of_an_odd_cycle_through_a_cvxpy_layer():
     relaxed = layer(cp.Problem(cp.Maximize(weights @ cuts), [cp.diag(X) == 1]), [weights], [X])
     assert is_on_small_side(relaxed.program(np.ones(n), sparse=True))
     np.testing.assert_allclose(relaxed(np.ones(n)).value, n * (1 + np.cos(np.pi / n)) / 2, rtol=1e-10)
+
+
+def band(order, width, seed=0):
+    return np.triu(np.tril(hermitian(np.random.default_rng(seed).normal(size=(order, order))), width), -width)
+
+
+def above(B):
+    """Minimise the sum of d, with diag(d) + B semidefinite."""
+    n = B.shape[0]
+    A = scipy.sparse.coo_array((-np.ones(n), (np.arange(n) * (n + 1), np.arange(n))), (n * n, n))
+    return jc.Program(np.ones(n), jc.Sparse(A), B, jc.PSD())
+
+
+@pytest.fixture
+def splits(monkeypatch):
+    """A list that gains an entry whenever a solve by cliques is traced."""
+    seen, covers = [], Decomposition.covers
+    monkeypatch.setattr(Decomposition, "covers", lambda self, problem: seen.append(self) or covers(self, problem))
+    return seen
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_cliques_sum_to_the_slack_and_complete_the_dual(is_complex):
+    """On the host and with no solve, for a graph with cycles, a hub and nodes that stand alone."""
+    rng, order = np.random.default_rng(0), 60
+    graph = (rng.random((order, order)) < 0.025) | np.eye(order, dtype=bool)
+    graph[0, :30] = True
+    graph |= graph.T
+    tree = clique_tree(Pattern(graph.shape, *np.nonzero(graph)))
+    cone = SplitCone(Block(jc.PSD(), graph.shape, is_complex, 1), tree)
+    assert any(len(clique.nodes) < size for clique, size in zip(tree.cliques, tree.orders, strict=True))
+    owned = cone.sources[cone.sources >= 0]
+    assert len(set(owned)) == len(owned)
+    np.testing.assert_array_equal(cone.sums[cone.gains], cone.sums[cone.losses])
+    assert len(cone.gains) + len(owned) == np.sum(cone.sums >= 0)
+
+    F = rng.normal(size=(order, 3)) + (1j * rng.normal(size=(order, 3)) if is_complex else 0)
+    y = np.asarray(jc.PSD().pack(jnp.asarray(F @ F.conj().T)))
+    completed = jax.jit(cone.completed)(np.where(np.isin(np.arange(len(y)), owned), y, 0))
+    Y = np.asarray(jc.PSD().unpack(completed, graph.shape, is_complex))
+    np.testing.assert_allclose(Y[graph], (F @ F.conj().T)[graph], atol=1e-12)
+    assert np.linalg.eigvalsh(Y)[0] > -1e-13
+
+
+def test_a_stack_of_split_cones_beside_others_gives_solutions_and_certificates(splits, monkeypatch):
+    monkeypatch.setattr("jaxcone.conic.run.only_if", lambda _, __, found: found)  # The cliques get no second solve.
+    n, rng = 90, np.random.default_rng(0)
+    B, diagonal = np.stack([band(n, 2, seed) for seed in (0, 1)]), -np.eye(n)[:, :, None] * np.eye(n)
+    B[:, 0, -1] = B[:, -1, 0] = 1
+    A = {"eq": np.eye(n)[:1], "lin": np.eye(n)[1:3], "soc": -np.eye(n)[3:6], "psd": np.stack([diagonal] * 2)}
+    b = {"eq": np.array([9.0]), "lin": np.array([4.0, 9.0]), "soc": np.zeros(3), "psd": B}
+    program = jc.Program(rng.uniform(1, 2, n), A, b, {key: CONES[key] for key in A}, np.diag(np.eye(n)[7]))
+    ready = jc.setup(sparse(program))
+
+    def changed(**vectors):
+        return dataclasses.replace(program, **vectors), ready.solve(**vectors)
+
+    assert_optimal(*changed(), 1e-7)
+    assert splits
+    assert_infeasible(*changed(b=b | {"lin": np.array([-9.0, 9.0])}))
+    assert_unbounded(*changed(c=program.c - 9 * np.eye(n)[20]))
+    # An entry that was 0 at the set-up is not any more.
+    assert not changed(b=b | {"psd": B + np.eye(n, k=40)})[1].ok
+
+
+def test_an_entry_outside_the_cliques_sends_the_program_to_be_solved_whole(splits):
+    """With B = 2eeᵀ − I, where e is 1 at both ends, d is 1 at best. A diagonal B would let it be −1 at the ends."""
+    B = np.diag([1.0, *[-1.0] * 98, 1.0])
+    ready = jc.setup(above(B))
+    B[0, -1] = B[-1, 0] = 2
+    np.testing.assert_allclose(ready.solve(b=B).x, 1, atol=1e-9)
+    assert splits
+
+
+def test_gradients_by_cliques_are_those_of_the_whole_program(splits):
+    """The cliques leave this instance unpolished, and the derivative at their point would be half wrong."""
+    B, rng = jc.Sparse(band(100, 3, 1)), np.random.default_rng(5)
+    weights, direction = rng.normal(size=100), rng.normal(size=len(B.pattern))
+
+    def loss(values, method=None):
+        return jc.solve(above(jc.Sparse(B.pattern, values)), method=method).x @ weights
+
+    slope = jax.grad(loss)(B.values) @ direction
+    assert splits
+    ahead, behind = (loss(B.values + h * direction, jc.methods.InteriorPoint()) for h in (1e-6, -1e-6))
+    np.testing.assert_allclose(slope, (ahead - behind) / 2e-6, rtol=1e-2)

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcone.conic.chordal.patterns import annotated
 from jaxcone.conic.program import Program
 from jaxcone.core.numerics import dot, rounding
 from jaxcone.core.pytrees import all_finite, zero_unless
@@ -128,6 +129,13 @@ class Canonical:
             A[key] = leaf if sparse else (leaf if T is None else product(leaf, T)).reshape(*shape, len(c))
             b[key] = right(parameters).reshape(shape)
         return Program(c[:, 0], A, b, self.row_map.cone, P, offset[0, 0]), squares
+
+    def annotated(self, program: Program) -> Program:
+        """`program`, with the entries of b marked that have terms. Parameters hide the zeros of the others."""
+        terms = {key: right for key, (_, right) in zip(self.row_map.cone, self._leaves, strict=True)}
+        # A dictionary's leaves come in the order of its keys.
+        rights = [terms[key] for key in sorted(terms)]
+        return annotated(program, lambda place: np.bincount(rights[place].rows, minlength=rights[place].shape[0]) > 0)
 
     def expand(self, squares: Squares, x: Any, y: Any, is_point: Any) -> tuple[Any, Any]:
         """CVXPY's primal and dual vectors, from those of the program. A certificate is 0 in the rows left out."""

@@ -160,7 +160,7 @@ class Layer:
 
     def _solve(self, method: Any, values: Sequence[Array], options: dict[str, Any]) -> LayerResult:
         program, squares, vector = self._program(values, options["tol"].dtype, self._canonical.is_sparse)
-        found = solve(program, method=method, **options)
+        found = solve(self._canonical.annotated(program), method=method, **options)
         has_point = has_status(found.status, Status.SOLVED, Status.INACCURATE, Status.MAX_STEPS)
         # The substituted unknowns depend on the parameters directly, and a failure has no derivative.
         squares = where(has_derivative(found.status), squares, lax.stop_gradient(squares))

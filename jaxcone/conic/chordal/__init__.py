@@ -1,0 +1,1 @@
+"""Chordal decomposition: a sparse matrix inequality as small ones on the cliques of its pattern."""
