@@ -14,7 +14,7 @@ import jaxcone as jc
 from jaxcone.backend import choice
 from jaxcone.cli.report import Report, named
 from jaxcone.cli.timing import Stopwatch
-from jaxcone.conic.chordal.patterns import annotated
+from jaxcone.conic.chordal.patterns import annotated, patterns_of
 from jaxcone.core.status import Status
 from jaxcone.exchange.padding import pad_to, padded_points
 from jaxcone.exchange.solving import is_undecided, solve_once
@@ -34,7 +34,7 @@ def solve(path: str, options: Namespace, watch: Stopwatch) -> Report:
     program, names = jc.io.read_named(path, dual=options.dual, sparse=True, **_reading(options))
 
     def run(form: jc.Program, **keywords: Any) -> Any:
-        return _run(jc.solve, options, watch, annotated(form), **keywords)
+        return _run(jc.solve, options, watch, annotated(form, patterns_of(form)), **keywords)
 
     result = solve_once(program, run, method=options.method, max_bytes=options.max_bytes)
     figures = _figures(result, "value", "primal_residual", "dual_residual", "gap")

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcone.conic.chordal.patterns import Patterns, patterns_of
 from jaxcone.conic.program import Program
 from jaxcone.core.inputs import expect_flag
 from jaxcone.core.numerics import dot
@@ -55,6 +56,7 @@ class Formulation:
         epigraphs: None unless the model has convex functions. The next three fields serve those.
         fault: nonzero if traced data break a rule of convexity, in which case the program's offset is NaN.
         basis: the matrix that multiplies the program's unknowns into the model's, if there is one.
+        patterns: those of the constant terms of large semidefinite constraints.
     """
 
     program: Program
@@ -64,6 +66,7 @@ class Formulation:
     rates: Any = None
     fault: Array | None = None
     basis: Array | None = None
+    patterns: Patterns = static(default=())
 
 
 def formulation(model: Model, sparse: bool | None, *, whiten: bool) -> Formulation:
@@ -101,6 +104,7 @@ def formulation(model: Model, sparse: bool | None, *, whiten: bool) -> Formulati
         elif P is not None:
             P = _dense(P)
     program = Program(c, jax.tree.unflatten(jax.tree.structure(b), A), b, cone, P, offset, outline.maximize)
+    found = dataclasses.replace(found, patterns=patterns_of(program, limits.support))
     return dataclasses.replace(found, program=program, rates=rates[0] if rates else None, basis=basis)
 
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcone.backend.graft import graft
+from jaxcone.conic.chordal.patterns import annotated
 from jaxcone.conic.sensitivity import Answer, differentiable
 from jaxcone.conic.solution import Hidden, Posed, Solution
 from jaxcone.conic.solve import solve
@@ -60,7 +61,7 @@ def _optimize(model: Model, options: dict[str, Any]) -> Solution:
             x, rest = posed.outline.unknown.flat("start", start), None
         x, pair = _started(posed, x, rest)
         options["start"] = x if pair is None else SimpleNamespace(x=x, s=pair[0], y=pair[1])
-    found = solve(posed.program, **options)
+    found = solve(annotated(posed.program, posed.patterns), **options)
     if posed.epigraphs and posed.epigraphs.has_traced_weight and options.get("smoothing") is None:
         point, usable = jax.lax.stop_gradient((found.x, found.s, found.y)), has_derivative(vars(found)["status"])
         x, s, y, value = graft((*point, found.value), _with_any_weight, posed, point, usable)

@@ -36,7 +36,7 @@ class Traced:
         self._jaxpr, self._zero = rewritten(body.jaxpr, faithful), zero
         # Inside jit a JAX array that is not traced can never change. Outside, the next call may bring another.
         is_compiled = is_compiling()
-        inputs = [
+        self._inputs = [
             Dependence(constant.shape, sources=frozenset([place]))
             if isinstance(constant, jax.core.Tracer)
             else Dependence.known(constant, lasting=is_compiled or not isinstance(constant, Array))
@@ -44,7 +44,7 @@ class Traced:
         ]
         unknown = Dependence(zero.shape, slopes=eye_array(len(zero), dtype=bool, format="csr"))
         with jax.ensure_compile_time_eval(), jax.debug_nans(False):
-            self.leaves = follow(Body(body.jaxpr, []), [*inputs, unknown])
+            self.leaves = follow(Body(body.jaxpr, []), [*self._inputs, unknown])
 
     @classmethod
     def of(cls, function: Callable[[Array], PyTree], zero: Array) -> tuple["Traced", Any]:
@@ -65,6 +65,12 @@ class Traced:
             fault = leaf.fault or ("a product of unknowns" if leaf.products else "the unknown")
             got = fault if " " in fault else f"{fault} of the unknown"
             raise ValueError(f"{name}: got {got}, expected what is {kind} in it")
+
+    def support(self, place: int) -> np.ndarray:
+        """Which entries of a leaf can be nonzero where the unknown is 0."""
+        zero = Dependence.known(np.zeros(self._zero.shape, self._zero.dtype))
+        with jax.ensure_compile_time_eval(), jax.debug_nans(False):
+            return follow(Body(self.body.jaxpr, []), [*self._inputs, zero])[place].nonzero
 
     def jacobian(self, place: int) -> Sparse:
         """The Jacobian of an affine leaf, with a row for each entry."""

@@ -1,6 +1,7 @@
 """Semidefinite programs that are solved on their small side, or by their cliques."""
 
 import dataclasses
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,7 @@ from jaxcone.conic.chordal.tree import clique_tree
 from jaxcone.conic.kkt.choice import analyse
 from jaxcone.conic.kkt.linearization import newton_step
 from jaxcone.conic.kkt.small_side import SmallSideSolver
+from jaxcone.conic.run import solved
 from jaxcone.conic.standard_form import checked
 from jaxcone.linalg.sparse import Pattern
 from tests.common import each, stack
@@ -223,3 +225,21 @@ def test_gradients_by_cliques_are_those_of_the_whole_program(splits):
     assert splits
     ahead, behind = (loss(B.values + h * direction, jc.methods.InteriorPoint()) for h in (1e-6, -1e-6))
     np.testing.assert_allclose(slope, (ahead - behind) / 2e-6, rtol=1e-2)
+
+
+@pytest.mark.parametrize("kind", ["constant", "diagonals", "mask", "unknown"])
+def test_a_model_shows_the_zeros_that_tracing_can_prove(kind, monkeypatch):
+    n, B, seen = 100, band(100, 1), []
+
+    def solve(traced):
+        def constraints(d):
+            beside = jnp.diag(traced[0, 1:], 1)
+            options = {"constant": B, "diagonals": beside + beside.T, "mask": (B != 0) * traced, "unknown": traced}
+            return jc.within(jc.PSD(), jnp.diag(d) + options[kind])
+
+        return jc.minimize(jnp.sum, constraints, like=np.zeros(n)).value
+
+    module = sys.modules[jc.solve.__module__]
+    monkeypatch.setattr(module, "solved", lambda *arguments: seen.append(arguments[1].graphs) or solved(*arguments))
+    jax.eval_shape(solve, B)
+    assert seen[0] is None if kind == "unknown" else np.array_equal(seen[0].patterns[0].matrix().toarray(), B != 0)

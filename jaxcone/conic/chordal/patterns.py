@@ -21,6 +21,8 @@ from jaxcone.core.pytrees import settings
 from jaxcone.linalg.maps import is_sparse
 from jaxcone.linalg.sparse import CACHED_PATTERNS, Pattern, Sparse, entries_of
 
+Patterns = tuple[tuple[int, Pattern], ...]
+
 _LEAST_ORDER = 50
 """A smaller cone stays whole, since its cliques could save little beside the time to compile them."""
 
@@ -45,7 +47,7 @@ def graphs_of(program: Program, given: Any) -> Graphs | None:
     leaves = (layout.split("b", tree) for tree in (program.A, program.b, given))
     by_order: dict[int, list[Any]] = {}
     for cone, A, b, leaf in zip(layout.cones, *leaves, strict=True):
-        if _is_large(cone, b) and b.size:
+        if _is_large(cone, b):
             known = _pattern_of(leaf) if isinstance(A, Sparse) else None
             by_order.setdefault(b.shape[-1], []).append(None if known is None else (A.pattern, known))
     found = (_graph(tuple(pairs)) for pairs in by_order.values() if None not in pairs)
@@ -53,24 +55,33 @@ def graphs_of(program: Program, given: Any) -> Graphs | None:
     return Graphs(tuple(graphs)) if graphs and len(program.c) else None
 
 
-def annotated(program: Program, support: Callable[[int], Any] | None = None) -> Program:
-    """`program`, with the patterns of b kept where tracing it would lose them.
+def patterns_of(program: Program, support: Callable[[int], Any] | None = None) -> Patterns:
+    """The patterns of the leaves of b that may be worth splitting, by their places.
 
-    `support` gives a boolean array for the leaf at a place. By default the leaves' own nonzeros count.
+    For a traced leaf, `support` takes its place and says which of its entries can be nonzero.
     """
+    layout, found = Layout.of(program.cone), []
+    leaves = zip(layout.cones, layout.split("A", program.A), layout.split("b", program.b), strict=True)
+    for place, (cone, A, b) in enumerate(leaves):
+        if _is_large(cone, b) and isinstance(A, Sparse) and not _is_full(A.pattern):
+            is_traced = isinstance(b, jax.core.Tracer)
+            found.append((place, _pattern_of(np.reshape(support(place), b.shape) if support and is_traced else b)))
+    return tuple((place, pattern) for place, pattern in found if pattern is not None)
+
+
+def annotated(program: Program, patterns: Patterns) -> Program:
+    """`program`, with patterns attached to those leaves of b, so that they survive tracing."""
+    if not patterns:
+        return program
     layout = Layout.of(program.cone)
     b = layout.split("b", program.b)
-    for place, (cone, A) in enumerate(zip(layout.cones, layout.split("A", program.A), strict=True)):
-        if _is_large(cone, b[place]) and isinstance(A, Sparse) and not _is_full(A.pattern):
-            pattern = _pattern_of(b[place])
-            if pattern is None and support is not None:
-                pattern = _pattern_of(np.reshape(support(place), b[place].shape))
-            b[place] = b[place] if pattern is None else Annotated(b[place], pattern)
+    for place, pattern in patterns:
+        b[place] = Annotated(b[place], pattern)
     return dataclasses.replace(program, b=layout.join(b))
 
 
 def _is_large(cone: Any, b: Any) -> bool:
-    return type(cone) is PSD and b.shape[-1] >= _LEAST_ORDER
+    return type(cone) is PSD and b.size > 0 and b.shape[-1] >= _LEAST_ORDER
 
 
 def _is_full(A: Pattern) -> bool:

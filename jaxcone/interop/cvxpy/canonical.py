@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcone.conic.chordal.patterns import annotated
+from jaxcone.conic.chordal.patterns import annotated, patterns_of
 from jaxcone.conic.program import Program
 from jaxcone.core.numerics import dot, rounding
 from jaxcone.core.pytrees import all_finite, zero_unless
@@ -135,7 +135,8 @@ class Canonical:
         terms = {key: right for key, (_, right) in zip(self.row_map.cone, self._leaves, strict=True)}
         # A dictionary's leaves come in the order of its keys.
         rights = [terms[key] for key in sorted(terms)]
-        return annotated(program, lambda place: np.bincount(rights[place].rows, minlength=rights[place].shape[0]) > 0)
+        patterns = patterns_of(program, lambda place: np.isin(np.arange(rights[place].shape[0]), rights[place].rows))
+        return annotated(program, patterns)
 
     def expand(self, squares: Squares, x: Any, y: Any, is_point: Any) -> tuple[Any, Any]:
         """CVXPY's primal and dual vectors, from those of the program. A certificate is 0 in the rows left out."""
