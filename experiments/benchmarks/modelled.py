@@ -1,4 +1,4 @@
-"""The application workloads written as JAX functions, beside their hand-built matrices.
+"""The application workloads written as JAX functions, beside their hand-built matrices, and then `convex_forms.py`.
 
 Run as `python -m experiments.benchmarks.modelled`. Both forms get the same data, and must give the same answers.
 """
@@ -15,8 +15,9 @@ from jax import Array
 import jaxcone as jc
 from experiments.benchmarks.application_workloads import APPLICATIONS
 from experiments.benchmarks.applications import DENSE
+from experiments.benchmarks.convex_forms import WORKLOADS
 from experiments.benchmarks.flat_batch import FlatBatch
-from experiments.benchmarks.measuring import best_time
+from experiments.benchmarks.measuring import best_time, print_header, print_row
 from experiments.benchmarks.race import compiled
 
 
@@ -123,31 +124,37 @@ def modelled(name: str, batch: FlatBatch) -> Modelled:
 NAMES = tuple(APPLICATIONS)[:7]
 
 
-def flat(result: jc.Solution) -> np.ndarray:
+def flat(x: Any) -> np.ndarray:
     """The unknowns of a batch, in the order of the hand-built form."""
-    return np.hstack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(result.x)])
+    return np.hstack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(x)])
+
+
+def compare(name: str, by_hand: Callable[[], jc.Solution], written: Callable[[], jc.Solution]) -> None:
+    """Print the row of two forms of one batch. They take turns, so that a slow spell falls on both."""
+    first, second = by_hand(), written()
+    seconds = np.min([[best_time(run, 3)[0] for run in (by_hand, written)] for _ in range(4)], 0)
+    x, micros = flat(second.x), 1e6 * seconds / len(first.status)
+    agree = first.ok.all() and second.ok.all() and np.abs(x - flat(first.x)[:, : x.shape[1]]).max() < 1e-3
+    print_row(name, *(f"{time:.1f}" for time in micros), f"{seconds[0] / seconds[1]:.0%}" if agree else "FAILED")
 
 
 def main() -> None:
-    """Print the table."""
+    """Print the tables."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="sixteen instances of each")
-    parser.add_argument("--only", nargs="+", choices=NAMES, default=NAMES)
+    parser.add_argument("--only", nargs="+", choices=(*NAMES, *WORKLOADS), default=(*NAMES, *WORKLOADS))
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    print(
-        "| µs an instance | As matrices | As functions | Share of the speed | Largest difference in x |\n"
-        + "| --- " * 5
-        + "|"
-    )
-    for name in options.only:
+    print_header("µs an instance", "As matrices", "As functions", "Share of the speed")
+    for name in (name for name in options.only if name in NAMES):
         batch = APPLICATIONS[name](np.random.default_rng(0), **({"size": 16} if options.quick else {}))
         (program, axes), (call, data) = batch.program(dense=name in DENSE), modelled(name, batch)
-        runs = compiled(jc.solve, program, in_axes=(axes,)), compiled(call, *data)
-        by_hand, written = 1e6 / len(batch.b) * np.min([[best_time(run, 3)[0] for run in runs] for _ in range(4)], 0)
-        first, second = (run() for run in runs)
-        error = np.abs(flat(second) - first.x).max() if first.ok.all() and second.ok.all() else np.nan
-        print(f"| {name} | {by_hand:.1f} | {written:.1f} | {by_hand / written:.0%} | {error:.0e} |", flush=True)
+        compare(name, compiled(jc.solve, program, in_axes=(axes,)), compiled(call, *data))
+    print()
+    print_header("µs an instance", "Epigraphs by hand", "Convex functions", "Share of the speed")
+    for name in (name for name in options.only if name in WORKLOADS):
+        model, by_hand, data = WORKLOADS[name](np.random.default_rng(0), 16 if options.quick else 256)
+        compare(name, compiled(by_hand, *data), compiled(model, *data))
 
 
 if __name__ == "__main__":

@@ -29,7 +29,11 @@ def follow(body: Body, inputs: Sequence[Dependence]) -> list[Dependence]:
     for equation in jaxpr.eqns:
         name, operands = equation.primitive.name, read(equation.invars)
         inner, step = called(equation), {"scan": _scan, "cond": _cond, "while": _while}.get(name, results_of)
-        results = _call(name, inner, operands) if inner else step(equation, operands)
+        # A call on lasting constants is compiled as a whole, and not one operation at a time.
+        is_fixed = all(operand.value is not None and operand.support is not None for operand in operands)
+        results = (
+            _call(name, inner, operands) if inner and (equation.effects or not is_fixed) else step(equation, operands)
+        )
         facts.update(zip(equation.outvars, results, strict=True))
     return read(jaxpr.outvars)
 

@@ -4,9 +4,11 @@ import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcone.cones.interface import along
 from jaxcone.core.numerics import cholesky, dot, rounding
 from jaxcone.modelling.convex.atoms import as_real
 from jaxcone.modelling.convex.definition import Requirement
@@ -182,12 +184,16 @@ def _roots(weights: Array) -> Array:
 
 
 def _root(Q: Array) -> Array:
-    """Cholesky's factor of a semidefinite matrix with a few roundings more on its diagonal."""
-    Q, n = (Q + Q.mT.conj()) / 2, Q.shape[-1]
-    diagonal = lax.stop_gradient(jnp.abs(jnp.diagonal(Q, 0, -2, -1)))
-    floor = float(jnp.finfo(Q.dtype).eps) * jnp.max(diagonal, -1, keepdims=True) + float(jnp.finfo(Q.dtype).tiny) ** 0.5
-    shift = jnp.where(diagonal > 0, 4 * n**0.5 * rounding(n, Q.dtype) * diagonal, floor)
-    root = cholesky(
-        Q + (shift[..., None] * jnp.eye(n, dtype=shift.dtype).reshape((1,) * (Q.ndim - 2) + (n, n))).astype(Q.dtype)
-    )
+    """A lower triangular factor of a matrix that has to be semidefinite."""
+    root = _shifted_cholesky(Q)
     return jnp.tril(_SEMIDEFINITE(jnp.isfinite(root), root))
+
+
+@jax.jit
+def _shifted_cholesky(Q: Array) -> Array:
+    """Cholesky's factor of the Hermitian part, with a few roundings more on its diagonal."""
+    Q, n, info = (Q + Q.mT.conj()) / 2, Q.shape[-1], jnp.finfo(Q.dtype)
+    diagonal = lax.stop_gradient(jnp.abs(jnp.diagonal(Q, 0, -2, -1)))
+    floor = float(info.eps) * jnp.max(diagonal, -1, keepdims=True) + float(info.tiny) ** 0.5
+    shift = jnp.where(diagonal > 0, 4 * n**0.5 * rounding(n, Q.dtype) * diagonal, floor)
+    return cholesky(Q + shift[..., None].astype(Q.dtype) * along(jnp.eye(n, dtype=Q.dtype), Q))
