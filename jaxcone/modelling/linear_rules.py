@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 
 from jaxcone.modelling.dependence import Dependence
+from jaxcone.modelling.host import evaluated
 
 Links = tuple[np.ndarray, np.ndarray]
 """Entries of a result, and the numbers of the operands' entries that reach them. −1 is none."""
@@ -57,8 +58,8 @@ def _moved(use: Use) -> list[Links] | None:
     if not use.is_known:
         return _entrywise(use) if primitive is lax.select_n_p else None
     operands = [use.numbers(k) if k in use.data else operand.value for k, operand in enumerate(use.operands)]
-    moved = primitive.bind(*operands, **(settings | {"fill_value": -1} if "fill_value" in settings else settings))
-    return [(np.arange(one.size), np.ravel(one)) for one in map(np.asarray, jax.tree.leaves(moved))]
+    moved = evaluated(use.equation, operands, **({"fill_value": -1} if "fill_value" in settings else {}))
+    return [(np.arange(one.size), np.ravel(one)) for one in map(np.asarray, moved)]
 
 
 def _scaled(use: Use) -> list[Links]:

@@ -6,8 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcone.backend.jaxprs import bind
 from jaxcone.modelling.dependence import Bilinear, Dependence, relation, union
+from jaxcone.modelling.host import evaluated
 from jaxcone.modelling.linear_rules import RULES, Use, by_contraction
 from jaxcone.modelling.linearity import POWERS, linear_operands, objection
 from jaxcone.modelling.slopes import accumulation, mixed, mixing
@@ -97,8 +97,8 @@ def _constants(equation: Any, operands: Sequence[Dependence], blanks: list[Depen
     """The results of an operation on constants: their values if these are known, and which entries stay 0."""
     name = equation.primitive.name
     if not equation.effects and all(operand.value is not None for operand in operands):
-        given = [jnp.asarray(one.value, var.aval.dtype) for one, var in zip(operands, equation.invars, strict=True)]
-        values = bind(equation, *given)
+        pairs = zip(operands, equation.invars, strict=True)
+        values = evaluated(equation, [one.value.astype(var.aval.dtype) for one, var in pairs])
         lasting = all(operand.support is not None for operand in operands)
         blanks = [Dependence.known(value, lasting=lasting) for value in values]
         if lasting:

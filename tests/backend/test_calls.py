@@ -224,7 +224,7 @@ print("@jaxcone_" in lowered.as_text(), np.asarray(lowered.compile()(points).rad
 
 
 def in_a_new_process(first="", **environment):
-    environment = os.environ | {"JAXCONE_BACKEND": "", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"} | environment
+    environment = os.environ | {"JAXCONE_BACKEND": ""} | environment
     command = [sys.executable, "-W", "error", "-c", SCRIPT.format(first)]
     done = subprocess.run(command, capture_output=True, text=True, env=environment, timeout=300, check=False)
     assert done.returncode == 0, done.stderr

@@ -49,6 +49,16 @@ class Rules:
     def __init__(self, plan: Plan, demands: Sequence[Demand]) -> None:
         self.plan, self.demands, self.has_traced_selection, self.has_traced_weight = plan, demands, False, False
 
+    @property
+    def reads_traced(self) -> bool:
+        """Whether traced data can break a rule. Those that are only in affine expressions cannot."""
+        pairs = zip(self.plan.graph.outputs, self.demands, strict=False)
+        signed = [node for node, demand in pairs if isinstance(demand, SecondOrder) and Kind.CURVED in node.kind]
+        for step in (step for step in self.plan.steps if step.mark):
+            always = isinstance(step.mark, Requirement) or step.mark.needs_nonnegative
+            signed += [node for node in step.operands if always or Kind.CURVED in node.kind]
+        return self.has_traced_selection or self.has_traced_weight or any(Kind.TRACED in node.kind for node in signed)
+
     def seeds(self, first: Array | int = 0) -> dict[int, Any]:
         """Ones for the entries of every function, from the step numbered `first` on, and zeros before."""
         return {

@@ -45,14 +45,13 @@ class Epigraphs:
             plans,
             outline.unknown.size + sum(one.size for one in self._liftings),
         )
-        self._has_traced = any(Kind.TRACED in node.kind for plan in plans for node in plan.graph.inputs)
         self.curved = [
             k for k, node in enumerate(plans[1].graph.outputs[: outline.expressions]) if Kind.CURVED in node.kind
         ]
 
     def checked(self, constants: Constants) -> tuple[Array | None, list[Any]]:
-        """The `Proof.fault` of the traced data, if there are any, and the entries that their masks leave in use."""
-        if not self._has_traced:
+        """The `Proof.fault` of the traced data, if they can have one, and the entries that their masks leave in use."""
+        if not (self._proof.uses_bounds or any(rules.reads_traced for rules in self._proof.parts)):
             return None, [None, None]
         findings = self._proof.findings(jax.lax.stop_gradient(constants))
         pairs = zip(findings, self._proof.parts, strict=True)
