@@ -32,7 +32,7 @@ from jaxcone.point_sets.enclosing_ball import Ball, enclosing_ball
 from jaxcone.point_sets.polytope_distance import Distance, polytope_distance
 from jaxcone.point_sets.svm import svm
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "PSD",

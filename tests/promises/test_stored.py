@@ -182,3 +182,26 @@ def test_a_fresh_process_loads_cvxpy_only_for_a_stored_layer():
     pytest.importorskip("cvxpy")
     script = "import pickle, sys, jaxcone; assert 'cvxpy' not in sys.modules; pickle.load(open(sys.argv[1], 'rb'))"
     subprocess.run([sys.executable, "-c", script, STORED / "layers-0.2.0.pickle"], check=True)
+
+
+def shares(**options):
+    """Maximise the geometric mean of three shares whose absolute values sum to 3, which is 1."""
+    return jc.maximize(jc.functions.geo_mean, lambda x: jc.at_most(abs(x).sum(), 3), like=np.zeros(3), **options)
+
+
+def test_what_version_0_3_added():
+    stored = pickle.loads((STORED / "additions-0.3.0.pickle").read_bytes())
+    for text, setting in stored["settings"].items():
+        assert setting == eval(text)
+    result, again = stored["modelled"], shares(start=stored["modelled"])
+    assert str(result.status) == "SOLVED" and "objective" in str(result.history).splitlines()[0] and again.ok
+    np.testing.assert_allclose([result.x, again.x], 1, atol=1e-7)
+    for program in (stored["program"], jc.io.read(STORED / "program-0.3.0.cbf")):
+        assert clarabel_solve(program)[0] == pytest.approx(1, abs=1e-6)
+
+
+def test_a_layer_with_a_generalised_power_cone():
+    """Maximise t with (x₀·x₁·x₂)^⅓ ≥ t and Σx ≤ r."""
+    pytest.importorskip("cvxpy")
+    layer = pickle.loads((STORED / "layer-0.3.0.pickle").read_bytes())
+    assert abs(clarabel_solve(jax.device_get(layer.program(np.array(6.0))))[0]) == pytest.approx(2, abs=1e-6)
