@@ -112,7 +112,11 @@ def advance(
     change, errors = unscale(problem, now, system, rhs.near, equation, direction, target.kept)
     now, drift = rebalance(now, errors, refine)
     allowed = 1e-2 * jnp.maximum(prediction.residual, _mean_product(problem, now))
-    is_accurate = drift < jnp.where(refine, jnp.inf, jnp.maximum(allowed, scaled.negligible * now.tau))
+    negligible = scaled.negligible * now.tau
+    if problem.blocks.has_matrices:
+        # Where the optimum is not attained x grows without bound, and multiplies the error into the gap.
+        negligible /= jnp.maximum(1, 1e-2 * largest_entry(now.x) / now.tau)
+    is_accurate = drift < jnp.where(refine, jnp.inf, jnp.maximum(allowed, negligible))
     return update(now, change, length, (length > 0) & is_accurate)
 
 
