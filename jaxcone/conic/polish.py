@@ -67,14 +67,16 @@ def on_boundary(scaled: Equilibrated, point: Point) -> tuple[Candidate, Pair, Re
     return Candidate(point, found.errors.worst), pair, found
 
 
-def polished(scaled: Equilibrated, start: Point, steps: Any, wanted: Array, enough: Array) -> Candidate:
+def polished(
+    scaled: Equilibrated, start: Point, steps: Any, wanted: Array, enough: Array, hopeless: Any = None
+) -> Candidate:
     """`newton_polish` on an equilibrated problem, by its usual linear solver."""
 
     def measure(point: Point) -> tuple[Candidate, Callable[[], Point]]:
         now, pair, found = on_boundary(scaled, point)
         return now, lambda: add_scaled(now.point, 1, newton_step(scaled.problem, pair, -found.dual, -found.primal))
 
-    return newton_polish(measure, start, steps, wanted, enough)
+    return newton_polish(measure, start, steps, wanted, enough, hopeless)
 
 
 def newton_polish(
@@ -83,8 +85,9 @@ def newton_polish(
     steps: Any,
     wanted: Array,
     enough: Array,
+    hopeless: Any = None,
 ) -> Candidate:
-    """The best point that up to `steps` Newton steps reach. They stop at an error of `enough`.
+    """The best point that up to `steps` Newton steps reach. They stop at an error of `enough`, or of `hopeless`.
 
     `measure` gives a point on the boundary with its error, and a function that takes the step from it. Unless the
     polish is `wanted` it takes no step, and the error is infinite.
@@ -95,6 +98,7 @@ def newton_polish(
         best = where(is_first, old.best, old.best.or_better(now))
         setbacks = jnp.where((now.error < old.best.error / 2) | is_first, old.setbacks, old.setbacks + 1)
         goes_on = (old.steps < steps) & (setbacks < _SETBACKS) & ~(best.error <= enough)
+        goes_on = goes_on if hopeless is None else goes_on & (is_first | (now.error < hopeless))
         return _Newton(best, either(goes_on, moved, lambda: now.point), old.steps + 1, setbacks, goes_on)
 
     first = _Newton(Candidate(start, jnp.full_like(enough, jnp.inf)), start, jnp.int32(0), jnp.int32(0), wanted)

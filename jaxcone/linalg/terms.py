@@ -37,6 +37,17 @@ def add_at(vector: Array, index: np.ndarray, terms: Array, combine: Callable[...
     return combine(vector, index.astype(np.int32)[:, None], terms, numbers, mode="promise_in_bounds")
 
 
+def take_rows(matrix: Array, index: np.ndarray | Array) -> Array:
+    """`matrix[index]` for a table of int32, with no check of bounds."""
+    return matrix.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def summed_rows(rows: Array, targets: np.ndarray, count: int) -> Array:
+    """`count` rows, each the sum of the `rows` that have it as their target."""
+    zeros = jnp.zeros((count, rows.shape[1]), rows.dtype)
+    return zeros.at[targets.astype(np.int32)].add(rows, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 class Lookup(NamedTuple):
     """A table of places in a vector, of which only those that are `used` count. `used` is None if all do."""
 

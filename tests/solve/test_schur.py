@@ -1,5 +1,7 @@
 """Semidefinite programs with sparse constraint matrices: their Schur complement, step lengths and solves."""
 
+import types
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +15,7 @@ from jaxcone.conic.choice import shapes_of
 from jaxcone.conic.interior_point.scaled_system import InteriorScaling
 from jaxcone.conic.kkt import choice, normal, schur
 from jaxcone.conic.kkt.linearization import FrameScaling
+from jaxcone.conic.kkt.support import Support
 from jaxcone.conic.standard_form import checked
 from jaxcone.linalg.krylov import probe
 from jaxcone.linalg.sparse import entries_of
@@ -62,6 +65,24 @@ def test_the_schur_complement_is_the_table_of_traces(backend, monkeypatch):
         lower = scipy.sparse.coo_array((entries, complement.pairs), (UNKNOWNS, UNKNOWNS)).toarray()
         traces = np.einsum("mspq,spq,nspq->mn", turned, table, turned, optimize=True)
         np.testing.assert_allclose(lower, np.tril(traces), rtol=1e-11, atol=tol)
+
+
+@pytest.mark.parametrize("backend", ["native", "xla"])
+def test_products_with_few_entries_are_congruences(backend):
+    rng, block = np.random.default_rng(2), BLOCK._replace(shape=(50, 50))
+    blocks, used = Blocks((block,)), rng.random(STACK * block.dimension) < 0.1
+    support, (full, few) = Support(block, entries_of("A", used[:, None])[0]), rng.normal(size=(2, len(used)))
+    G, few = rng.normal(size=(STACK, 50, 50)), few * used
+
+    def both(G, few, full):
+        T = types.SimpleNamespace(congruence=lambda: G)
+        return support.apply(T, few), support.transpose(T, full)
+
+    with jc.backend(backend):
+        image, preimage = as_in_a_solve(both)(G, few, full)
+    (X,), (Y,) = (blocks.split(jnp.asarray(v)) for v in (few, full))
+    np.testing.assert_allclose(image, blocks.join([G @ X @ G.mT]), atol=1e-11)
+    np.testing.assert_allclose(preimage[used], blocks.join([G.mT @ Y @ G])[used], atol=1e-11)
 
 
 def theta_program(nodes):

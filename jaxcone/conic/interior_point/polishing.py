@@ -23,6 +23,9 @@ _STEPS, _WARM_STEPS = 4, 8
 _ATTEMPTS, _BETWEEN = 5, 2
 """How many attempts follow the end of the iterates, and how many more of their steps lie between two."""
 
+_HOPELESS = 1e-2
+"""On matrices, an attempt from an iterate ends with a step to this error, from which the rest seldom return."""
+
 _POLISHED_TOL = 7e-4
 """A caller who asks for less gets one attempt after the end."""
 
@@ -68,7 +71,8 @@ class Polishing(NamedTuple):
         """The state after an attempt from `point`, if one is `due`. `least` is the least error of any iterate."""
         problem, exact = scaled.problem, exact_error(scaled.problem)
         point, steps = where(self.warm, (self.best.point, _WARM_STEPS), (point, _STEPS))
-        best = self.best.or_better(polished(scaled, point, steps, due, exact))
+        hopeless = jnp.where(self.warm, jnp.inf, _HOPELESS) if problem.blocks.has_matrices else None
+        best = self.best.or_better(polished(scaled, point, steps, due, exact, hopeless))
         was_early = (status == RUNNING) & (self.wait == 0)
         stop = (best.error <= jnp.where(self.warm, MARGIN * problem.tol, polished_error(problem))) | has_status(
             status, Status.INACCURATE

@@ -38,8 +38,11 @@ class InteriorScaling:
     def of_block(self, index: int) -> "InteriorScaling":
         return InteriorScaling(self.cones.of_block(index), self.weight)
 
+    def congruence(self) -> Array:
+        return self.cones.parts[0].factor
+
     def kronecker(self) -> Kronecker:
-        G = self.cones.parts[0].factor
+        G = self.congruence()
         W = dot(G.mT, G)
         return [(W, W)]
 

@@ -35,6 +35,9 @@ class RowScaling(Protocol):
     def of_block(self, index: int, /) -> "RowScaling":
         """T on the coordinates of one block of cones."""
 
+    def congruence(self) -> Array | None:
+        """The stack of G, if T is X ↦ GXGᵀ on one block of real semidefinite cones."""
+
     def kronecker(self) -> Kronecker | None:
         """The factors of TᵀT, for a T on one block of real semidefinite cones. None if it has no such form."""
 

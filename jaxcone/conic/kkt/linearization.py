@@ -53,6 +53,9 @@ class FrameScaling:
     def of_block(self, index: int) -> "FrameScaling":
         return FrameScaling(self.pair.of_block(index), self.pair.blocks.slices(self.weights)[index], self.tight)
 
+    def congruence(self) -> None:
+        return None
+
     def kronecker(self) -> Kronecker | None:
         """In the frame, TᵀT multiplies by yᵢ/sⱼ between the ranges of Y and S, and by `tight`² within that of Y."""
         if self.tight is None:

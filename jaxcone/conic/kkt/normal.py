@@ -12,10 +12,11 @@ from jaxcone.backend.loops import either, only_if
 from jaxcone.cones.blocks import Blocks
 from jaxcone.conic.kkt.assembly import Clique, by_block, form_of
 from jaxcone.conic.kkt.dense import DenseSolver, qr_factors
-from jaxcone.conic.kkt.interface import LinearSolver, NewtonSystem, Vectors
+from jaxcone.conic.kkt.interface import LinearSolver, NewtonSystem, RowScaling, Vectors
 from jaxcone.conic.kkt.schur import SchurComplement
+from jaxcone.conic.kkt.support import Support
 from jaxcone.core.numerics import cholesky, divide, dot
-from jaxcone.core.pytrees import all_finite, record
+from jaxcone.core.pytrees import all_finite, record, static
 from jaxcone.linalg.dense import semidefinite_root
 from jaxcone.linalg.krylov import probe
 from jaxcone.linalg.scaled import ScaledSparse
@@ -33,6 +34,7 @@ _CLOSE = 0.05
 class NormalFactors:
     """The `Factors` that are a lower triangular `root` of P + BᵀB, with `added` on the diagonal of P."""
 
+    solver: "NormalSolver" = static()
     system: NewtonSystem
     root: Array
     added: Array
@@ -41,17 +43,25 @@ class NormalFactors:
     def scales(self) -> Array:
         return 1 / jnp.linalg.norm(self.root, axis=1)
 
+    def _forward(self, u: Array) -> Array:
+        """Bu."""
+        rows = self.solver.by_block(self.system.T, self.system.A.apply(u))
+        return jnp.concatenate([support.apply(T, part) for support, T, part in rows])
+
+    def _backward(self, v: Array) -> Array:
+        """Bᵀv."""
+        rows = self.solver.by_block(self.system.T, v)
+        return self.system.A.adjoint(jnp.concatenate([support.transpose(T, part) for support, T, part in rows]))
+
     def products(self, u: Array, v: Array) -> Vectors:
-        P, A, T, *_ = self.system
-        top = A.adjoint(T.transpose(v))
-        return top if P is None else top + P.apply(u), T.apply(A.apply(u))
+        P, top = self.system.P, self._backward(v)
+        return top if P is None else top + P.apply(u), self._forward(u)
 
     def back_substitute(self, f: Array, g: Array, *, stably: bool = True) -> Vectors:
-        _, A, T, *_ = self.system
         # The later passes of refinement have nothing in g, unless there are equalities.
-        f = either(stably and jnp.all(g == 0), lambda: f, lambda: f + A.adjoint(T.transpose(g)))
+        f = either(stably and jnp.all(g == 0), lambda: f, lambda: f + self._backward(g))
         u = divide(self.root, divide(self.root, f), transposed=True)
-        return u, T.apply(A.apply(u)) - g
+        return u, self._forward(u) - g
 
     def residual_weights(self) -> Array:
         D, weight = self.system.D, self.system.weight
@@ -88,11 +98,17 @@ class NormalSolver(LinearSolver):
             for index, (block, part) in enumerate(zip(blocks.blocks, self._parts, strict=True))
             if form_of(block) is Clique
         }
+        self._supports = list(map(Support, blocks.blocks, self._parts))
         self.formed_rows = m - sum(self._parts[index].shape[0] for index in self.complements)
         self.schur_cost = sum(schur.cost for schur in self.complements.values())
         self.largest_clique = max((schur.width for schur in self.complements.values()), default=0)
         self.unknowns, self._takes_qr = n, (m + n) * n <= _LARGEST_QR
         self.is_accurate = self._takes_qr or not blocks.has_equalities
+
+    def by_block(self, T: RowScaling, v: Array) -> list[tuple[Support, RowScaling, Array]]:
+        """Each block's support and scaling, and its part of `v`."""
+        parts = jnp.split(v, self._ends[1:-1].tolist())
+        return [(self._supports[index], T.of_block(index), part) for index, part in enumerate(parts)]
 
     def equality_weight(self, dtype: Any, stably: Array) -> Array:
         return DenseSolver().equality_weight(dtype, stably)
@@ -120,7 +136,7 @@ class NormalSolver(LinearSolver):
         def checked(old: tuple[Array, Array]) -> tuple[Array, Array]:
             return only_if(_misfit(system, old[0], jnp.diagonal(matrix)) > _CLOSE, by_qr, old)
 
-        return NormalFactors(system, *(only_if(stably, checked, found) if self._takes_qr else found))
+        return NormalFactors(self, system, *(only_if(stably, checked, found) if self._takes_qr else found))
 
     def factor_on_boundary(self, system: NewtonSystem) -> Any:
         return DenseSolver().factor_on_boundary(system) if self._takes_qr else self.factor(system, True)

@@ -21,7 +21,7 @@ from jaxcone.conic.kkt.interface import Kronecker, RowScaling
 from jaxcone.core.numerics import dot
 from jaxcone.linalg.scaled import ScaledSparse
 from jaxcone.linalg.sparse import Pattern
-from jaxcone.linalg.terms import add_at, ranges, take
+from jaxcone.linalg.terms import add_at, ranges, summed_rows, take, take_rows
 
 _HELD_ENTRIES = 2**18
 """About how many entries an intermediate array holds, since columns are taken a few at a time."""
@@ -167,24 +167,17 @@ class SchurComplement:
             e, v = jnp.asarray(centres)[:, chosen], arms.reshape(stack, count, order)[:, chosen].mT
 
             def images(U: Array) -> tuple[Array, Array]:
-                Ue, Uv = _rows(U.reshape(-1, order), e).mT, dot(U, v)
+                Ue, Uv = take_rows(U.reshape(-1, order), e).mT, dot(U, v)
                 return stored(Ue.reshape(-1, len(chosen))), Uv.reshape(-1, len(chosen))
 
             sides = [(images(U), images(V)) for U, V in factors]
-            image: Any = sum(_rows(Ue, p) * _rows(Vv, q) + _rows(Uv, p) * _rows(Ve, q) for (Ue, Uv), (Ve, Vv) in sides)
-            image = image if len(rows) == len(kept) else _rows(stored(image), position.astype(np.int32))
-            return _summed(2 * values[:, None] * image, column, len(self._rank)).T
+            image: Any = sum(
+                take_rows(Ue, p) * take_rows(Vv, q) + take_rows(Uv, p) * take_rows(Ve, q)
+                for (Ue, Uv), (Ve, Vv) in sides
+            )
+            image = image if len(rows) == len(kept) else take_rows(stored(image), position.astype(np.int32))
+            return summed_rows(2 * values[:, None] * image, column, len(self._rank)).T
 
         most = max(_HELD_ENTRIES // max(len(kept), stack * order), 4 * _VECTOR)
         table = _in_rounds(products, count, most, _VECTOR)
-        return table if count == len(slots) else _summed(table, np.repeat(np.arange(len(slots)), slots), len(slots))
-
-
-def _rows(matrix: Array, index: np.ndarray | Array) -> Array:
-    return matrix.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def _summed(rows: Array, targets: np.ndarray, count: int) -> Array:
-    """`count` rows, each the sum of the `rows` that have it as their target."""
-    zeros = jnp.zeros((count, rows.shape[1]), rows.dtype)
-    return zeros.at[targets.astype(np.int32)].add(rows, mode="promise_in_bounds", wrap_negative_indices=False)
+        return table if count == len(slots) else summed_rows(table, np.repeat(np.arange(len(slots)), slots), len(slots))

@@ -113,6 +113,8 @@ def _gather(
     _check(mode)
     if not x.size:
         raise Declined("it does not gather from an empty array")
+    if slice_sizes[-1] >= VECTOR and op.results[0].size > x.size:
+        x = e.stored(x)  # Its rows are then read as vectors.
     x, indices = e.cheap(x) if op.results[0].size > 1 else x, e.cheap(indices)
 
     def entry(place: Place) -> Register:
