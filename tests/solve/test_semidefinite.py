@@ -190,7 +190,7 @@ def test_a_stack_of_split_cones_beside_others_gives_solutions_and_certificates(s
     B[:, 0, -1] = B[:, -1, 0] = 1
     A = {"eq": np.eye(n)[:1], "lin": np.eye(n)[1:3], "soc": -np.eye(n)[3:6], "psd": np.stack([diagonal] * 2)}
     b = {"eq": np.array([9.0]), "lin": np.array([4.0, 9.0]), "soc": np.zeros(3), "psd": B}
-    program = jc.Program(rng.uniform(1, 2, n), A, b, {key: CONES[key] for key in A}, np.diag(np.eye(n)[7]))
+    program = jc.Program(rng.uniform(1, 2, n), A, b, {key: CONES[key] for key in A}, np.diag(np.eye(n)[0]))
     ready = jc.setup(sparse(program))
 
     def changed(**vectors):

@@ -34,7 +34,7 @@ class SplitCone:
     """The rows of the cliques of one cone. Those of one order lie together.
 
     An entry's data go to the clique nearest the root that has it. Each other clique that has it gets a new unknown
-    there, which its parent gives up. A clique is padded with nodes that have such a share of its first diagonal entry.
+    there, which its parent gives up. A clique is padded with nodes that each have such a share of one diagonal entry.
 
     Attributes:
         blocks: the stack of the cliques of each order.
@@ -56,14 +56,15 @@ class SplitCone:
             i, j = _entries(size, is_complex)
             is_real, is_shared = np.maximum(i, j) < len(members), np.maximum(i, j) < shared
             is_padding = ~is_real & (i == j)
-            first, second = (members[np.where(is_real, k, 0)] for k in (i, j))
+            first, second = (members[k % len(members)] for k in (i, j))
             whole = _coordinate(nodes[first], nodes[second], order, is_complex)
             sums.append(np.where(is_real | is_padding, whole, -1))
             sources.append(np.where(is_real & ~is_shared, whole, -1))
             row, column = (np.searchsorted(tree.cliques[parent].nodes, k[is_shared]) for k in (first, second))
             gains += [starts[index] + np.flatnonzero(mask) for mask in (is_shared, is_padding)]
             losses.append(starts[parent] + _coordinate(row, column, tree.orders[parent], is_complex))
-            losses.append(np.full(is_padding.sum(), starts[index]))
+            mirrored = i[is_padding] % len(members)
+            losses.append(starts[index] + _coordinate(mirrored, mirrored, size, is_complex))
         self.sums, self.sources, self.gains, self.losses = map(np.concatenate, (sums, sources, gains, losses))
 
     def completed(self, y: Array) -> Array:
