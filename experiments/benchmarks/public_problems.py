@@ -12,6 +12,7 @@ import csv
 import fnmatch
 import importlib.metadata
 import json
+import multiprocessing
 import os
 import re
 import shutil
@@ -21,6 +22,7 @@ import sys
 import tempfile
 import threading
 import time
+from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
 
@@ -119,26 +121,41 @@ def solve_by_csdp(path: Path, time_limit: float) -> Record:
     return record
 
 
-def stop_above(gibibytes: float) -> None:
+def stop_above(gibibytes: float, parent: Connection) -> None:
     """End this process once it holds too much memory. A cap on address space would count JAX's unused reserves."""
     while peak_bytes() < gibibytes * 2**30:
         time.sleep(0.1)
-    print(json.dumps({"status": "memory limit"}), flush=True)
+    parent.send({"status": "memory limit"})
     os._exit(0)
 
 
+def work(solver: str, path: Path, options: argparse.Namespace, parent: Connection) -> None:
+    if sys.platform != "win32":
+        threading.Thread(target=stop_above, args=(options.memory, parent), daemon=True).start()
+    parent.send(solve_file(solver, path, not options.dense))
+
+
 def solve_in_subprocess(solver: str, path: Path, options: argparse.Namespace) -> Record:
-    command = [sys.executable, "-m", __spec__.name, str(path), "--worker", f"--solver={solver}"]
-    command += [f"--memory={options.memory}", *["--dense"] * options.dense]
-    try:
-        if solver == "csdp":
+    """Each process is forked from one that has done the imports and no solve, to save their time."""
+    late = {"status": "time limit", "seconds": options.time_limit}
+    if solver == "csdp":
+        try:
             return solve_by_csdp(path, options.time_limit)
-        done = subprocess.run(command, capture_output=True, text=True, timeout=options.time_limit, check=False)
-    except subprocess.TimeoutExpired:
-        return {"status": "time limit", "seconds": options.time_limit}
-    if done.returncode:
-        return {"status": "crash", "detail": (done.stderr.strip().splitlines() or [f"exit {done.returncode}"])[-1]}
-    return json.loads(done.stdout.splitlines()[-1])
+        except subprocess.TimeoutExpired:
+            return late
+    context = multiprocessing.get_context("spawn" if sys.platform == "win32" else "forkserver")
+    context.set_forkserver_preload(["experiments.benchmarks.verdicts", "jaxcone.io", "jaxcone.interop.clarabel"])
+    child, parent = context.Pipe(duplex=False)
+    process = context.Process(target=work, args=(solver, path, options, parent))
+    process.start()
+    parent.close()
+    try:
+        return child.recv() if child.poll(options.time_limit) else late
+    except EOFError:
+        return {"status": "crash"}
+    finally:
+        process.kill()
+        process.join()
 
 
 def select(folder: Path, options: argparse.Namespace) -> list[Record]:
@@ -213,13 +230,7 @@ def main() -> None:
         help="keep these solvers' saved records, but for those that a shorter time limit ended",
     )
     parser.add_argument("--dense", action="store_true", help="read the files as dense arrays")
-    parser.add_argument("--worker", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
-    if options.worker:
-        if sys.platform != "win32":
-            threading.Thread(target=stop_above, args=(options.memory,), daemon=True).start()
-        print(json.dumps(solve_file(options.solver[0], options.folders[0], not options.dense)))
-        return
     if options.reuse and not options.results:
         parser.error("--reuse needs --results")
     for folder in options.folders:
