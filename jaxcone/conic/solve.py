@@ -76,7 +76,11 @@ def solve(
         return solved(program, request)
     every = -(-(method or DEFAULT).default_max_steps // _PRINTED_STEPS)
     found = solved(program, request._replace(history=request.history or History(_PRINTED_STEPS + 1, every)))
-    names, columns = zip(*(found.history or {}).items(), strict=True)
+    # A history holds the objective that is minimised, and the table shows the caller's.
+    table = {
+        name: -one if name == "objective" and program.maximize else one for name, one in (found.history or {}).items()
+    }
+    names, columns = zip(*table.items(), strict=True)
     once(functools.partial(_print_steps, names))(*jax.lax.stop_gradient((found.status, found.value, *columns)))
     return found if request.history else dataclasses.replace(found, history=None)
 
