@@ -50,7 +50,7 @@ def test_the_schur_complement_is_the_table_of_traces(backend, monkeypatch):
 
     def both(values, inside, boundary):
         pair = Pair.of(blocks, *boundary, None)
-        weights = jnp.sqrt((1 - pair.share) / (pair.share + (1 - pair.share) / tight**2))
+        weights = jnp.sqrt((1 - pair.share) / jnp.maximum(pair.share, (1 - pair.share) / tight**2))
         scalings = InteriorScaling(blocks.scaling(*inside), 1.0), FrameScaling(pair, weights, jnp.asarray(tight))
         return [complement.entries(values, jnp.asarray(scales), T) for T in scalings]
 
@@ -60,8 +60,8 @@ def test_the_schur_complement_is_the_table_of_traces(backend, monkeypatch):
     # In the frame that S and Y share, H multiplies each entry by a number.
     turned = np.einsum("s,sip,nsij,sjq->nspq", [1.0, 3.0], frame, matrices, frame, optimize=True)
     sums = [v[:, :, None] + v[:, None] for v in (s * is_slack, y * ~is_slack)]
-    tables = np.sqrt((y / s)[:, :, None] * (y / s)[:, None]), sums[1] / (sums[0] + sums[1] / tight**2)
-    for entries, table, tol in zip(found, tables, (1e-11, 1e-3), strict=True):
+    tables = np.sqrt((y / s)[:, :, None] * (y / s)[:, None]), sums[1] / np.maximum(sums[0], sums[1] / tight**2)
+    for entries, table, tol in zip(found, tables, (1e-11, 1e-5), strict=True):
         lower = scipy.sparse.coo_array((entries, complement.pairs), (UNKNOWNS, UNKNOWNS)).toarray()
         traces = np.einsum("mspq,spq,nspq->mn", turned, table, turned, optimize=True)
         np.testing.assert_allclose(lower, np.tril(traces), rtol=1e-11, atol=tol)

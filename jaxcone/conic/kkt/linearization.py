@@ -65,7 +65,8 @@ class FrameScaling:
             jnp.diagonal(self.pair.blocks.split(v)[0], 0, -2, -1) for v in (self.pair.share, self.pair.total)
         )
         y = jnp.where(share < 0.5, total, 0)
-        inverse = jnp.where(share < 0.5, 0, 1 / (share * total + jnp.max(y, -1, keepdims=True) / self.tight**2))
+        floor = jnp.max(y, -1, keepdims=True) / self.tight**2
+        inverse = jnp.where(share < 0.5, 0, 1 / jnp.maximum(share * total, floor))
         Y, S, R = (cone.compose(values, frame) for values in (y, inverse, jnp.where(share < 0.5, self.tight, 0)))
         return [(Y, S), (S, Y), (R, R)]
 
@@ -107,17 +108,18 @@ def solve_linearized(problem: ConicProblem, pair: Pair, f: Array, g: Array, want
     return Point(dx, g - problem.A.apply(dx), dy)
 
 
-def _system(problem: ConicProblem, pair: Pair, weight: Array) -> NewtonSystem:
-    # A tight row has no share of slack. Regularised, it has a little.
-    regularized = pair.share + (1 - pair.share) / weight**2
-    scaling = FrameScaling(pair, jnp.sqrt(jnp.maximum(1 - pair.share, 0) / regularized))
+def _system(problem: ConicProblem, pair: Pair, weight: Array, *, has_factors: bool = False) -> NewtonSystem:
+    # A tight row has no share of slack. Regularised, it has a little. Kronecker factors need the other rows unchanged.
+    little = (1 - pair.share) / weight**2
+    regularized = jnp.maximum(pair.share, little) if has_factors else pair.share + little
+    weights = jnp.sqrt(jnp.maximum(1 - pair.share, 0) / regularized)
+    scaling = FrameScaling(pair, weights, weight if has_factors else None)
     return NewtonSystem(problem.P, problem.A, scaling, pair.share / regularized, weight)
 
 
 def _factor_quickly(problem: ConicProblem, pair: Pair) -> tuple[NewtonSystem, Factors]:
-    system = _system(problem, pair, jnp.asarray(float(jnp.finfo(pair.s.dtype).eps) ** -0.25, pair.s.dtype))
-    if problem.smoothing is None:
-        system = system._replace(T=dataclasses.replace(cast(FrameScaling, system.T), tight=system.weight))
+    weight = jnp.asarray(float(jnp.finfo(pair.s.dtype).eps) ** -0.25, pair.s.dtype)
+    system = _system(problem, pair, weight, has_factors=problem.smoothing is None and problem.blocks.has_matrices)
     # The unknowns get about the regularisation of the rows, so that both equations keep half their digits.
     return system, analyse(problem).factor(system._replace(balance=0.5), False)
 
