@@ -63,7 +63,8 @@ def test_a_mistake_in_the_program_raises_while_tracing_and_names_the_leaf(change
         ({"max_steps": 1.5}, ValueError, "max_steps"),
         ({"smoothing": -1}, ValueError, "smoothing"),
         ({"smoothing": np.ones(2)}, ValueError, "smoothing: got shape"),
-        ({"start": np.ones(2)}, TypeError, "start: got ndarray"),
+        ({"start": "warm"}, TypeError, "start: got str"),
+        ({"start": np.ones(7)}, ValueError, "start: got shape"),
         ({"history": 0}, ValueError, "history"),
     ],
 )
