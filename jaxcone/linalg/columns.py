@@ -110,16 +110,15 @@ class ByColumns(Factorization):
     def _substitute(self, factors: Array, x: Array) -> Array:
         count = len(self._rows)
 
-        def sweep(x: Array, targets: np.ndarray, sources: np.ndarray, backward: bool) -> Array:
+        def sweep(x: Array, places: np.ndarray, targets: np.ndarray, sources: np.ndarray) -> Array:
+            targets, sources = targets[places], sources[places]
+
             def subtract(step: Array, x: Array) -> Array:
-                entry = count - 1 - step if backward else step
-                target, term = (
-                    entry_at(targets, entry),
-                    entry_at(factors, entry) * entry_at(x, entry_at(sources, entry)),
-                )
-                return _with(x, target, entry_at(x, target) - term)
+                term = entry_at(factors, entry_at(places, step)) * entry_at(x, entry_at(sources, step))
+                return _with(x, entry_at(targets, step), entry_at(x, entry_at(targets, step)) - term)
 
             return _for(0, count, subtract, x) if count else x
 
-        x = sweep(x, self._rows, self._columns, backward=False)
-        return sweep(x * factors[count:], self._columns, self._rows, backward=True)
+        # Each sweep takes together the entries that read one unknown, so that no step waits for the one before it.
+        x = sweep(x, np.arange(count, dtype=np.int32), self._rows, self._columns)
+        return sweep(x * factors[count:], self._by_rows[::-1], self._columns, self._rows)

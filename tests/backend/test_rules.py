@@ -297,3 +297,20 @@ def test_a_matrix_of_nan_has_no_spectrum_and_harms_no_other(n):
     A = np.random.default_rng(0).normal(size=(3, n, n))
     A[1] = np.nan
     check(lambda A: (jnp.linalg.eigvalsh(A), jnp.linalg.svd(A, compute_uv=False)), A, atol=1e-13)
+
+
+@pytest.mark.parametrize(("start", "stop", "step"), [(0, 6, 1), (-2, 9, 1), (1, 7, 2), (4, 2, 1), (0, 124, 60)])
+def test_a_counter_as_an_index_stays_in_range(start, stop, step):
+    """A clamp is left out only where the bounds of the counter prove it needless. With steps of 60 an int8 wraps."""
+
+    def function(x):
+        def body(carry):
+            count, x, total = carry
+            for index in (count, count + np.int8(1), count - np.int8(1), np.int8(5) - count, count + np.int8(125)):
+                total += lax.dynamic_index_in_dim(x, index, keepdims=False, allow_negative_indices=False)
+                x = lax.dynamic_update_index_in_dim(x, total % 7, index, 0, allow_negative_indices=False)
+            return count + np.int8(step), x, total
+
+        return lax.while_loop(lambda carry: carry[0] < np.int8(stop), body, (np.int8(start), x, x[0]))
+
+    check(function, whole(0, 6), ulps=0)

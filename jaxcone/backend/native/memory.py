@@ -22,7 +22,7 @@ from jaxcone.backend.native.indices import (
 
 ALIGNMENT = 64
 
-_NEAR = 4
+_NEAR, _SHORT = 4, 3
 
 
 class Buffer:
@@ -134,11 +134,11 @@ class Space:
         self._buffers: list[Buffer] = []
 
     def new(self, shape: Sequence[int], dtype: np.dtype, lanes: int = 1) -> Array:
-        """A new array. One of a single entry lies on the stack, from where LLVM moves it to a register."""
+        """A new array. A `_SHORT` one lies on the stack, from where LLVM moves it to registers."""
         code, count = self._code, math.prod(shape)
-        if count == 1:
+        if 1 <= count <= _SHORT:
             buffer = Buffer(code, f"%v{code.tick()}", dtype)
-            kind = type_name(buffer.stored, lanes)
+            kind = f"[{count} x {type_name(buffer.stored, lanes)}]"
             code.allocations.append(f"{buffer.base} = alloca {kind}\nstore {kind} zeroinitializer, ptr {buffer.base}")
         else:
             base = f"getelementptr i8, ptr {self._pointer}, i64 #{len(self._buffers)}#"

@@ -27,7 +27,7 @@ class Tensor:
         entrywise: whether its formula reads the operands only at the entry's own place.
         flat: whether the last index may run over all entries, with the others at 0.
         writable: whether its last holder may overwrite `array`.
-        bounds: the least and the greatest of its entries, if it is made of constant integers.
+        bounds: the least and the greatest of its entries, if they are integers whose range is known.
     """
 
     def __init__(

@@ -1,12 +1,14 @@
 """Loops and branches, whose lanes may go different ways. A lane that waits is masked, and keeps what it must."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
+
+import numpy as np
 
 from jaxcone.backend.native.code import BOOL, Register
 from jaxcone.backend.native.emitter import Emitter, rule
-from jaxcone.backend.native.graph import Operation
+from jaxcone.backend.native.graph import Node, Operation
 from jaxcone.backend.native.memory import Array
 from jaxcone.backend.native.tensors import Tensor, Write
 
@@ -20,16 +22,42 @@ def _only_for(e: Emitter, lanes: Register | None) -> Iterator[None]:
     e.active = outer
 
 
+def _counter_bounds(e: Emitter, op: Operation, first: Sequence[Tensor]) -> dict[Node, tuple[int, int]]:
+    """The bounds in the body of a carry that rises by a constant while it is below a limit from outside the loop.
+
+    An index that is made from such a counter then needs no clamp.
+    """
+    test, body = op.regions
+    less = test.results[0].source and test.results[0].source[0]
+    if not less or less.name != "lt" or test.results[0].differs or less.operands[0] not in body.arguments:
+        return {}
+    (counter, limit), place = less.operands, body.arguments.index(less.operands[0])
+    plus = (source := body.results[place].source) and source[0]
+    if not plus or plus.name != "add" or plus.operands[0] is not counter or plus.operands[1].constant is None:
+        return {}
+    start, step = first[place].bounds, plus.operands[1].constant.item()
+    stop = e.value_of(limit).bounds if limit.constant is not None or limit in op.captured else None
+    if not start or not stop or not 0 <= step <= np.iinfo(counter.dtype).max - stop[1]:
+        return {}
+    return {counter: (start[0], max(stop[1] - 1, start[0]))}
+
+
 @rule("while")
 def _while(e: Emitter, op: Operation, *first: Tensor) -> list[Tensor]:
     """The loop runs until its last lane ends. A lane that has ended stays so, whatever its carry then comes to hold."""
     (test, body), code = op.regions, e.code
-    uneven = e.lanes_of(test.results[0]) > 1
+    uneven, bounds = e.lanes_of(test.results[0]) > 1, _counter_bounds(e, op, first)
     carry = [e.claim(value, e.lanes_of(node)) for value, node in zip(first, body.arguments, strict=True)]
     masked = [uneven and kept for kept in op.kept]
     running = e.space.new((), BOOL, e.lanes)
     if uneven:
         running.set((), e.active)
+
+    def in_body(node: Node, array: Array, is_masked: bool) -> Tensor:
+        value = e.over(array, writable=not is_masked)
+        value.bounds = bounds.get(node)
+        return value
+
     with code.forever() as go_on_if:
         with _only_for(e, running.get() if uneven else None):
             (flag,) = e.run(test, [partial(e.over, array, writable=False) for array in carry])
@@ -38,7 +66,7 @@ def _while(e: Emitter, op: Operation, *first: Tensor) -> list[Tensor]:
         if uneven:
             running.set((), going)
         with _only_for(e, going if uneven else None):
-            new = e.run(body, [partial(e.over, array, writable=not m) for array, m in zip(carry, masked, strict=True)])
+            new = e.run(body, [partial(in_body, *row) for row in zip(body.arguments, carry, masked, strict=True)])
             rows = zip(carry, new, masked, strict=True)
             e.assign([Write(array, value, mask=going if mask else None) for array, value, mask in rows])
     return [e.over(array) for array in carry]

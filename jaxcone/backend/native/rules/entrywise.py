@@ -27,7 +27,9 @@ def _entrywise(e: Emitter, op: Operation, *operands: Tensor) -> Tensor:
     (function, cost), result = ENTRYWISE[op.name], op.results[0]
     params = understood(function, op)
     if result.size == 1:
-        return e.uniform(result, function(*[operand.scalar() for operand in operands], **params))
+        value = e.uniform(result, function(*[operand.scalar() for operand in operands], **params))
+        value.bounds = _bounds_of_sum(op.name, *operands) if op.name in ("add", "sub") else None
+        return value
     parts = []
     for operand in operands:
         if operand.height > _HIGHEST:
@@ -38,6 +40,15 @@ def _entrywise(e: Emitter, op: Operation, *operands: Tensor) -> Tensor:
     value = e.lazy(result, lambda place: function(*[part.at(place) for part in parts], **params), parts, cost)
     value.entrywise, value.flat = True, all(part.flat for part in parts)
     return value
+
+
+def _bounds_of_sum(name: str, x: Tensor, y: Tensor) -> tuple[int, int] | None:
+    """The bounds of a sum or a difference of bounded integers, unless it may wrap around."""
+    if x.bounds is None or y.bounds is None:
+        return None
+    least, most = y.bounds if name == "add" else (-y.bounds[1], -y.bounds[0])
+    least, most, limits = x.bounds[0] + least, x.bounds[1] + most, np.iinfo(x.dtype)
+    return (least, most) if limits.min <= least and most <= limits.max else None
 
 
 def _defines(name: str, cost: int = 1) -> Callable[[Any], Any]:
