@@ -37,6 +37,9 @@ class NamedStatus(np.ndarray):
             raise AttributeError(name)
         return getattr(self._stored, name)
 
+    def __getitem__(self, index: Any) -> Any:
+        return (np.asarray(self) if self._stored is None else self._stored)[index]
+
     def __array_wrap__(self, array: Any, *_: Any) -> Any:
         return np.asarray(array)
 
@@ -46,10 +49,11 @@ class NamedStatus(np.ndarray):
     def __repr__(self) -> str:
         return repr(np.asarray(self)) if self._stored is None else Status(int(self)).name
 
-    __str__ = __repr__
+    def __str__(self) -> str:
+        return str(np.asarray(self)) if self._stored is None else repr(self)
 
     def __format__(self, spec: str) -> str:
-        return format(np.asarray(self) if spec[-1:].isalpha() and spec[-1] != "s" else repr(self), spec)
+        return format(np.asarray(self) if spec[-1:].isalpha() and spec[-1] != "s" else str(self), spec)
 
 
 @jax.tree_util.register_pytree_with_keys_class

@@ -68,7 +68,7 @@ def jacobian_entries(function: Callable[[Array], Array], at: Array, pattern: Pat
     columns, rows, places = colouring(pattern, not jnp.issubdtype(dtype, jnp.complexfloating))
 
     def seeds(colours: np.ndarray, dtype: np.dtype) -> Array:
-        return jax.nn.one_hot(colours, colours.max() + 1, dtype=dtype, axis=0)
+        return jax.nn.one_hot(colours.astype(np.int32), colours.max() + 1, dtype=dtype, axis=0)
 
     results = [jnp.zeros(0, dtype)]
     if columns.max(initial=-1) >= 0:

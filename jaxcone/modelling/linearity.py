@@ -15,9 +15,9 @@ POWERS = {"integer_pow": "y", "square": "", "pow": ""}
 _TRANSPOSABLE = frozenset(
     """all_gather all_gather_invariant all_to_all bcoo_dot_general bcoo_dot_general_sampled bcoo_extract bcoo_todense
     bcoo_transpose bcsr_dot_general bcsr_extract bcsr_todense coo_matmat coo_matvec coo_todense csr_matmat csr_matvec
-    csr_todense custom_linear_solve device_put fft layout_constraint linear_call optimization_barrier ppermute psum
-    psum_invariant ragged_dot_general reduce_scatter reduce_window_sum reshard scatter-mul spsolve stage todense
-    triangular_solve tridiagonal_solve""".split()  # noqa: SIM905
+    csr_todense custom_linear_solve device_put fft layout_constraint linear_call optimization_barrier polynomial
+    ppermute psum psum_invariant ragged_dot_general reduce_scatter reduce_window_sum reshard scatter-mul spsolve stage
+    todense triangular_solve tridiagonal_solve""".split()  # noqa: SIM905
 )
 """Primitives that have no rule for their pattern, and are linear in the operands in which JAX can transpose them."""
 

@@ -79,8 +79,9 @@ def _with_any_weight(posed: Formulation, point: tuple[Array, PyTree, PyTree], us
     tight, slope = posed.epigraphs.without_weight(posed.constants, whole.astype(posed.outline.unknown.dtype), usable)
     c, offset = program.c + (slope if basis is None else dot(slope, basis)), program.offset - dot(slope, whole)
     program = dataclasses.replace(program, c=c, offset=offset)
-    # No square holds an unknown that has moved, so the basis leaves it as it is.
-    return differentiable(checked(program), (z + (tight - whole).astype(z.dtype), s, y), usable, None)
+    move = (tight - whole).astype(z.dtype)
+    move = move if basis is None else jnp.linalg.solve(basis.astype(z.dtype), move)
+    return differentiable(checked(program), (z + move, s, y), usable, None)
 
 
 def _hidden(posed: Formulation, x: Array, found: Solution) -> Hidden | None:

@@ -97,8 +97,9 @@ def _constants(equation: Any, operands: Sequence[Dependence], blanks: list[Depen
     """The results of an operation on constants: their values if these are known, and which entries stay 0."""
     name = equation.primitive.name
     if not equation.effects and all(operand.value is not None for operand in operands):
-        pairs = zip(operands, equation.invars, strict=True)
-        values = evaluated(equation, [one.value.astype(var.aval.dtype) for one, var in pairs])
+        # A random key cannot be converted, not even to its own type.
+        pairs = zip((one.value for one in operands), (var.aval.dtype for var in equation.invars), strict=True)
+        values = evaluated(equation, [one if one.dtype == dtype else one.astype(dtype) for one, dtype in pairs])
         lasting = all(operand.support is not None for operand in operands)
         blanks = [Dependence.known(value, lasting=lasting) for value in values]
         if lasting:

@@ -10,6 +10,7 @@ from jax.scipy import special
 
 import jaxcone as jc
 from jaxcone import functions as f
+from tests.io.samples import clarabel_solve
 from tests.modelling.programs import formulated, optimal_value
 
 RNG = np.random.default_rng(0)
@@ -17,6 +18,7 @@ X, POSITIVE, W = RNG.normal(size=(3, 4)), RNG.uniform(0.5, 2, (3, 4)), RNG.unifo
 Q = POSITIVE.T @ POSITIVE  # Its rank is 3 of 4.
 Z = X + 1j * POSITIVE
 S, H = X @ X.T + np.eye(3), Z @ Z.conj().T + np.eye(3)
+KEY = jax.random.key(0)
 norm = jnp.linalg.norm
 
 # A function in JAX and in CVXPY, and a point.
@@ -138,6 +140,7 @@ COMPOSED = {
     "unused entries have no domain": lambda u: -jnp.where(X > 0, jnp.log(u), 0).sum() - jnp.sqrt(u)[0, 0],
     "branches": lambda u: lax.cond(W[0] > 0, lambda: norm(u), lambda: -jnp.log(u).sum()),
     "signs": lambda u: (jax.nn.relu(u) ** 3).sum() + norm(jnp.minimum(u, 0) - 1) + (abs(u).sum() + 1) ** 2,
+    "random data": lambda u: jax.jit(lambda v: abs(jnp.polyval(v, jax.random.normal(KEY, (2,)))).sum())(u[0]),
     "checkpoint": jax.checkpoint(lambda u: jnp.cumsum(jax.nn.softplus(u)).max()),
 }
 
@@ -146,6 +149,39 @@ COMPOSED = {
 def test_functions_compose(name):
     value = optimal_value(COMPOSED[name], lambda u: jc.equal(u, X), like=X)
     assert value == pytest.approx(float(jax.jit(COMPOSED[name])(X)), rel=1e-6)
+
+
+def test_a_traced_mask_chooses_between_any_functions_and_hides_missing_data():
+    def cost(u, y):
+        either = lax.cond(y[0] > 0, lambda: norm(u), lambda: abs(u).sum())
+        return either + jnp.where(jnp.isnan(y), abs(u - 1) + abs(u + 1), abs(u - y)).sum()
+
+    y = np.array([3, np.nan, -1, 2])
+    program = jax.jit(lambda y: jc.formulate(lambda u: cost(u, y), lambda u: jc.equal(u, W), like=W))(y)
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(program))
+    assert clarabel_solve(program)[0] == pytest.approx(float(cost(W, y)), rel=1e-6)
+
+
+def test_zeros_in_a_quadratic_form_leave_an_unknown_free():
+    def forms(F):
+        def constraints(u):
+            return jc.at_most(u @ (F @ F.T) @ u, 1), jc.at_most(F[:, 0] @ u**2, 1)
+
+        return [A.T @ A for A in jc.formulate(jnp.sum, constraints, like=np.zeros(3)).A["constraints"]]
+
+    F, change = np.array([[0.0, 0], [2, 1], [1, -1]]), np.ones((3, 2))
+    (full, diagonal), (slope, _) = jax.device_get(jax.jit(lambda F: jax.jvp(forms, (F,), (change,)))(F))
+    np.testing.assert_allclose([full, diagonal], [F @ F.T, np.diag(F[:, 0])], rtol=1e-12, atol=0)
+    np.testing.assert_allclose(slope, change @ F.T + F @ change.T, atol=1e-12)
+
+
+def test_a_limit_belongs_to_its_own_entry_and_weight():
+    def turned(u):
+        return jc.at_most(lax.reshape(abs(u), (2, 2), (1, 0)), np.array([[1, 2], [3, 4]]))
+
+    assert optimal_value(lambda u: -u[0, 1], turned, like=np.eye(2)) == pytest.approx(-3)
+    program = formulated(jnp.sum, lambda u: jc.at_most(0 * u.max(), -1), like=W)
+    assert not program.A["constraints"].any() and (program.b["constraints"] < 0).all()
 
 
 def test_a_bound_on_the_unknown_gives_it_a_sign():

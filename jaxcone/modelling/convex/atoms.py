@@ -108,14 +108,14 @@ def exp(new: Form, u: Array) -> Array:
     return t
 
 
-@defines("log", jnp.log, Slope.INCREASING, curvature=-1, has_domain=True)
+@defines("log", jnp.log, Slope.INCREASING, curvature=-1)
 def log(new: Form, u: Array) -> Array:
     t = new.bound()
     new.require(Exponential(), entries(t, 1, u))
     return t
 
 
-@defines("log1p", jnp.log1p, Slope.INCREASING, curvature=-1, signs=lambda *signs: signs, has_domain=True)
+@defines("log1p", jnp.log1p, Slope.INCREASING, curvature=-1, signs=lambda *signs: signs)
 def log1p(new: Form, u: Array) -> Array:
     return log.form(new, 1 + u)
 
@@ -140,21 +140,21 @@ def logsumexp(new: Form, u: Array) -> Array:
     return t
 
 
-@defines("entr", special.entr, Slope.NONE, curvature=-1, has_domain=True)
+@defines("entr", special.entr, Slope.NONE, curvature=-1)
 def entr(new: Form, u: Array) -> Array:
     t = new.bound()
     new.require(Exponential(), entries(t, u, 1))
     return t
 
 
-@defines("rel_entr", special.rel_entr, Slope.NONE, Slope.DECREASING, has_domain=True)
+@defines("rel_entr", special.rel_entr, Slope.NONE, Slope.DECREASING)
 def rel_entr(new: Form, p: Array, q: Array) -> Array:
     t = new.bound()
     new.require(Exponential(), entries(-t, p, q))
     return t
 
 
-@defines("kl_div", special.kl_div, Slope.NONE, Slope.NONE, signs=nonnegative, has_domain=True)
+@defines("kl_div", special.kl_div, Slope.NONE, Slope.NONE, signs=nonnegative)
 def kl_div(new: Form, p: Array, q: Array) -> Array:
     t = new.bound()
     new.require(Exponential(), entries(q - p - t, p, q))
@@ -199,7 +199,6 @@ def power(p: float) -> Function:
         (Slope.DECREASING if p < 0 else Slope.BY_SIGN if p > 1 else Slope.INCREASING,),
         curvature=-1 if 0 < p < 1 else 1,
         signs=nonnegative,
-        has_domain=True,
         needs_nonnegative=p.is_integer(),
     )
 

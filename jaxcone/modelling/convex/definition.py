@@ -62,7 +62,6 @@ class Function:
         slopes: one for each argument.
         axes: how many last axes are each argument's own. By default the function acts entry by entry.
         curvature: 1 if it is convex, and −1 if it is concave.
-        has_domain: whether its form restricts the arguments.
         needs_nonnegative: whether it is convex only where its argument is nonnegative, though finite elsewhere.
         takes_limit: whether a constraint's limit, which may be infinite, can take the place of `Form.bound`.
     """
@@ -74,7 +73,6 @@ class Function:
     axes: tuple[int, ...] = ()
     curvature: int = 1
     signs: Signs = any_sign
-    has_domain: bool = False
     needs_nonnegative: bool = False
     takes_limit: bool = False
 

@@ -8,6 +8,7 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
+from jax import Array
 from jax.extend.core import JaxprEqn, Literal
 
 from jaxcone.backend.jaxprs import Body, ScanLoop, called, equations_within, lowered, trace
@@ -49,7 +50,7 @@ class Step:
     Attributes:
         origin: the equations that it came from, from the model's own down through the calls that were opened.
         body: the graph of a scan's body.
-        is_optional: whether the result is a quadratic of affine arrays, which an objective can keep as it is.
+        is_optional: whether the result is a quadratic that an objective can keep as it is.
     """
 
     equation: JaxprEqn | None
@@ -94,7 +95,7 @@ class Graph:
         self.steps.append(Step(None, [restated], [result], step.origin, is_optional=is_optional))
 
     def _constant(self, value: Any, aval: Any) -> Node:
-        key = (np.asarray(value).tobytes(), aval.dtype) if not aval.shape else id(value)
+        key = (np.asarray(value).tobytes(), aval.dtype) if not (aval.shape or isinstance(value, Array)) else id(value)
         return self._made.setdefault(key, [Node(aval, Kind.CONSTANT, value=value)])[0]
 
     def _add(self, body: Body, operands: Sequence[Node], origin: tuple[JaxprEqn, ...]) -> list[Node]:

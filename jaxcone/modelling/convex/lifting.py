@@ -136,7 +136,7 @@ class Lifting:
         stacks: dict[Any, list[Array]] = {}
         for step, number, _, _ in self._functions.values():
             for cone, expression in zip(self._cones[number], sent[number][1], strict=True):
-                if is_read is not None and step.mark.has_domain:
+                if is_read is not None:
                     centre = cone.centre(jnp.zeros(expression.shape, expression.dtype))
                     expression = jnp.where(by_cone(is_read[number], expression.shape), expression, centre)
                 shape = expression.shape[expression.ndim - cone.axes :]
@@ -157,7 +157,11 @@ class Lifting:
             factor = sent[self._plan.steps[step].number][1 - step.varying[0]]
             factor = jnp.broadcast_to(jnp.abs(factor), step.results[0].aval.shape).reshape(rest.shape)
             weight = weight * factor if step.name == "mul" else weight / factor
-        bound, rate = rest, jnp.ones_like(weight)
+        bound, rate, shape = rest, jnp.ones_like(weight), limit.function.results[0].aval.shape
+        (u,) = sent[self._plan.steps[limit.function].number]
+        if limit.scalings and function in (atoms.largest, atoms.least):
+            # A maximum could meet the bound of −1 below, which stands for a limit that a weight of 0 cannot meet.
+            u = jnp.where(((weight == 0) & (rest < 0)).reshape(*shape, 1), 0, u)
         if limit.scalings or function is atoms.squared_norm:
             # No limit, or no weight on the function, leaves a bound of +inf, whose derivatives must not be NaN.
             is_free = (rest == jnp.inf) | ((weight == 0) & (rest >= 0))
@@ -167,9 +171,9 @@ class Lifting:
                 root = jnp.sqrt(jnp.where(bound == 0, 1, jnp.abs(bound)))
                 function, bound, rate = atoms.norm, jnp.sign(bound) * root, rate / (2 * root)
             bound = jnp.where(is_free, jnp.inf, bound)
-        bound = function.curvature * bound.reshape(limit.function.results[0].aval.shape)
+        bound = function.curvature * bound.reshape(shape)
         form = _Form(lambda: bound, [bound], False)
-        function.form(form, *sent[self._plan.steps[limit.function].number])
+        function.form(form, u)
         return Constraint(*form.cones, *form.expressions), rate
 
 

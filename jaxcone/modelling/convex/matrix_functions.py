@@ -57,7 +57,7 @@ def _log_det_value(X: Array) -> Array:
     return jnp.where(is_outside, -jnp.inf, 2 * jnp.log(jnp.diagonal(root, 0, -2, -1).real).sum(-1))
 
 
-@defines("log_det", _log_det_value, Slope.NONE, axes=(2,), curvature=-1, has_domain=True)
+@defines("log_det", _log_det_value, Slope.NONE, axes=(2,), curvature=-1)
 def _log_det(new: Form, X: Array) -> Array:
     """The largest Σ log d over lower triangular Z with the diagonal d, for which X ⪰ Z·diag(d)⁻¹·Zᴴ."""
     n, (rows, columns) = X.shape[-1], np.tril_indices(X.shape[-1], -1)
@@ -99,7 +99,7 @@ def _matrix_frac_value(X: Array, P: Array) -> Array:
     return jnp.where(is_outside, jnp.inf, _trace(fraction))
 
 
-@defines("matrix_frac", _matrix_frac_value, Slope.NONE, Slope.NONE, axes=(2, 2), signs=nonnegative, has_domain=True)
+@defines("matrix_frac", _matrix_frac_value, Slope.NONE, Slope.NONE, axes=(2, 2), signs=nonnegative)
 def _matrix_frac(new: Form, X: Array, P: Array) -> Array:
     bound = _hermitian(new, lambda: _fraction(X, P)[1], X.shape[-1], X.dtype)
     _require_blocks(new, P, X, bound)

@@ -129,7 +129,7 @@ class Plan:
             if isinstance(step.mark, Function):
                 return Limit(step, scalings, is_constant) if step.mark.takes_limit and _is_curved(step) else None
             curved = [operand for operand in step.operands if Kind.CURVED in operand.kind]
-            if len(curved) != 1 or step.name not in _ENTRYWISE:
+            if len(curved) != 1 or not _keeps_order(step):
                 break
             scalings += [step] * (step.name in ("mul", "div"))
             node, is_constant = curved[0], is_constant and len(step.varying) == 1
@@ -178,6 +178,13 @@ class Plan:
 
 
 _ENTRYWISE = ("", "add", "sub", "neg", "mul", "div", "convert_element_type", "broadcast_in_dim", "reshape")
+
+
+def _keeps_order(step: Step) -> bool:
+    """Whether a step acts entry by entry. A reshape and a broadcast have parameters by which they also transpose."""
+    params = step.equation.params if step.equation else {}
+    axes = list(params.get("dimensions") or params.get("broadcast_dimensions", ()))
+    return step.name in _ENTRYWISE and axes == sorted(axes)
 
 
 def _both(*uses: Use | None) -> Use | None:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcone.cones.interface import along
-from jaxcone.core.numerics import cholesky, dot, rounding
+from jaxcone.core.numerics import cholesky, divide, dot, rounding
 from jaxcone.modelling.convex.atoms import as_real
 from jaxcone.modelling.convex.definition import Requirement
 from jaxcone.modelling.convex.graph import Kind, Node
@@ -54,13 +54,14 @@ class Quadratic:
 
     Attributes:
         axes: those of the result.
-        is_plain: whether it was written as a product of arrays with no curvature, and not by way of a norm.
+        is_optional: whether an objective can keep it as it was written: as a product of arrays with no curvature, or
+            as a weighted sum of squares that are each recognised.
     """
 
     term: Term
     other: Axes
     axes: Axes
-    is_plain: bool
+    is_optional: bool
 
     @property
     def operands(self) -> list[Node]:
@@ -111,6 +112,8 @@ class Quadratic:
 def quadratic(root: View) -> Quadratic | None:
     """The quadratic form that `root` is, if it is one."""
     term, is_plain = Term(root), True
+    *sums, last = term.chain()
+    is_sum = bool(sums) and exponent(last.view) == 2
     while True:
         *_, term = term.chain()
         view = term.view
@@ -128,7 +131,7 @@ def quadratic(root: View) -> Quadratic | None:
         term, other = common
     else:
         return None
-    found = Quadratic(term, other, root.axes, is_plain and Kind.CURVED not in term.view.node.kind)
+    found = Quadratic(term, other, root.axes, is_sum or (is_plain and Kind.CURVED not in term.view.node.kind))
     return found if found.is_form and not root.is_complex else None
 
 
@@ -176,24 +179,26 @@ def _contracted(factors: list[tuple[Array, Axes]], stack: list[Any], rows: Any, 
 
 
 def _roots(weights: Array) -> Array:
-    """Square roots. A weight of 0 gets one far below rounding, at which the derivative in it is finite."""
-    weights = weights.real
-    least = float(jnp.finfo(weights.dtype).eps) * jnp.max(lax.stop_gradient(weights), initial=0)
-    least = jnp.maximum(least, float(jnp.finfo(weights.dtype).tiny) ** 0.5)
-    return jnp.sqrt(_ONE_SIGN(weights >= 0, weights + jnp.where(weights == 0, least, 0)))
+    """Square roots, with a derivative of 0 at 0."""
+    weights = _ONE_SIGN(weights.real >= 0, weights.real)
+    return jnp.where(weights == 0, 0, jnp.sqrt(jnp.where(weights == 0, 1, weights)))
 
 
 def _root(Q: Array) -> Array:
-    """A lower triangular factor of a matrix that has to be semidefinite."""
-    root = _shifted_cholesky(Q)
-    return jnp.tril(_SEMIDEFINITE(jnp.isfinite(root), root))
+    """A factor R of a matrix that has to be semidefinite, so that RRᴴ is its Hermitian part."""
+    root = _factor(Q)
+    return _SEMIDEFINITE(jnp.isfinite(root), root)
 
 
 @jax.jit
-def _shifted_cholesky(Q: Array) -> Array:
-    """Cholesky's factor of the Hermitian part, with a few roundings more on its diagonal."""
+def _factor(Q: Array) -> Array:
+    """Cholesky's factor of the Hermitian part, with a few roundings more on its diagonal.
+
+    A zero row of Q must leave its unknown free. It takes its row from QL⁻ᴴ, which is 0 and has the right derivative.
+    """
     Q, n, info = (Q + Q.mT.conj()) / 2, Q.shape[-1], jnp.finfo(Q.dtype)
     diagonal = lax.stop_gradient(jnp.abs(jnp.diagonal(Q, 0, -2, -1)))
     floor = float(info.eps) * jnp.max(diagonal, -1, keepdims=True) + float(info.tiny) ** 0.5
     shift = jnp.where(diagonal > 0, 4 * n**0.5 * rounding(n, Q.dtype) * diagonal, floor)
-    return cholesky(Q + shift[..., None].astype(Q.dtype) * along(jnp.eye(n, dtype=Q.dtype), Q))
+    L = jnp.tril(cholesky(Q + shift[..., None].astype(Q.dtype) * along(jnp.eye(n, dtype=Q.dtype), Q)))
+    return jnp.where(jnp.all(Q == 0, -1, keepdims=True), divide(L, Q).mT.conj(), L)

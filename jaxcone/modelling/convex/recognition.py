@@ -127,7 +127,7 @@ def _quadratic(root: View) -> Meaning | None:
             value = (jnp.sqrt(weight) if is_norm else weight) * value
         return arranged(value, found.axes, root.axes)
 
-    return Meaning(restated, found.operands, found.is_plain and not is_norm)
+    return Meaning(restated, found.operands, found.is_optional and not is_norm)
 
 
 def _exponentials(view: View) -> tuple[View, list[Axis]] | None:

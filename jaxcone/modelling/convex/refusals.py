@@ -33,6 +33,7 @@ _ADVICE = {
     "svd": "Write jc.functions.spectral_norm or nuclear_norm",
     "div": "For a sum of squares over an unknown write jc.functions.quad_over_lin",
     "reduce_prod": "For a product of unknowns write jc.functions.geo_mean",
+    "is_finite": "For logsumexp with b write logsumexp(u + jnp.log(b)), and in place of where index the entries",
     "logistic": "The logarithm of a sigmoid is concave, as jax.nn.log_sigmoid",
     "pow": "An exponent has to be one known number. For c**u write jnp.exp(jnp.log(c) * u)",
     "stop_gradient": "vmap puts one before each branch of a lax.cond, so there use jnp.where. For a logarithm of a "
@@ -57,6 +58,7 @@ def _site(step: Step) -> tuple[str | None, str]:
     frames: list[Any] = equation.source_info.traceback.frames if equation.source_info.traceback else []
     inside = list(itertools.takewhile(lambda frame: not _is_users(frame.file_name), frames))
     names = [*(frame.function_name for frame in inside[-1:]), str(equation.params.get("name", ""))]
+    names += [body.jaxpr.debug_info.func_name] if body and equation.primitive.name.startswith("custom") else []
     name = next((name for name in names if name.isidentifier() and not name.startswith("_")), None)
     if len(inside) == len(frames):
         return name, ""
@@ -135,8 +137,11 @@ def _at_argument(outer: Step, inner: Step, slope: Slope) -> str:
         Slope.BY_SIGN: "be affine, or convex and nonnegative, or concave and nonpositive",
         Slope.NONE: "be affine",
     }[slope]
+    first, second = _name(inner), _name(outer)
+    if first == second and inner.mark is not outer.mark:  # Both are parts of one of JAX's functions.
+        first, second = f"{first}, which takes {inner.mark.name}", outer.mark.name
     return (
-        f"got {_name(inner)}, which is {_curvature(inner)}, in an argument of {_name(outer)}, which is {same} and "
+        f"got {first}, which is {_curvature(inner)}, in an argument of {second}, which is {same} and "
         f"{slope.value}. By the rule of composition that argument has to {wanted}. If the whole is {same} all the "
         "same, write it with other functions, as a norm for the square root of a sum"
     )

@@ -74,7 +74,9 @@ def through_linear(step: Step, operands: Sequence[Any], by_weight: bool) -> list
     facts = {place: facts_of(operands[place], step.operands[place]) for place in data}
     is_complex = any(jnp.issubdtype(node.aval.dtype, jnp.complexfloating) for node in (*step.operands, *step.results))
     if step.name == "select_n" and operands[0] is None:
-        return [jax.tree.map(lambda *cases: jnp.max(jnp.stack(cases), 0), *facts.values())]
+        # The derivative of the reach tells which entries are read, so it has to pass to every case.
+        terms, reach = (jnp.stack(cases) for cases in zip(*facts.values(), strict=True))
+        return [Facts(terms.max(0), reach.sum(0))]
     if rule is None or is_complex or selects_by_traced(step, operands):
         # Any entry may reach any other. Only a selection is known to keep signs.
         total = jnp.concatenate([one.terms.reshape(-1, 4) for one in facts.values()]).sum(0)

@@ -74,7 +74,7 @@ def _ratio(x: Array, y: Array) -> Array:
     return jnp.where((y < 0) | ((y == 0) & (squares > 0)), jnp.inf, squares / jnp.where(y <= 0, 1, y))
 
 
-@defines("quad_over_lin", _ratio, Slope.BY_SIGN, Slope.DECREASING, axes=(1, 0), signs=nonnegative, has_domain=True)
+@defines("quad_over_lin", _ratio, Slope.BY_SIGN, Slope.DECREASING, axes=(1, 0), signs=nonnegative)
 def _quad_over_lin(new: Form, x: Array, y: Array) -> Array:
     t = new.bound()
     squares_within_product(new, x, t, y)
@@ -97,7 +97,7 @@ def _geo_mean(alpha: tuple[float, ...]) -> Function:
     def value(x: Array) -> Array:
         return jnp.exp(jnp.matmul(jnp.log(x), np.array(alpha, x.dtype), precision="highest"))
 
-    @defines("geo_mean", value, Slope.INCREASING, axes=(1,), curvature=-1, signs=nonnegative, has_domain=True)
+    @defines("geo_mean", value, Slope.INCREASING, axes=(1,), curvature=-1, signs=nonnegative)
     def function(new: Form, x: Array) -> Array:
         t = new.bound()
         cone = Power(alpha[0]) if len(alpha) == 2 else GeneralizedPower(np.array(alpha))
