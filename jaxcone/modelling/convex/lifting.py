@@ -134,7 +134,7 @@ class Lifting:
         results, sent = self._run([*constants, x], unknowns)
 
         stacks: dict[Any, list[Array]] = {}
-        for step, number, _, _ in self._functions.values():
+        for _, number, _, _ in self._functions.values():
             for cone, expression in zip(self._cones[number], sent[number][1], strict=True):
                 if is_read is not None:
                     centre = cone.centre(jnp.zeros(expression.shape, expression.dtype))
