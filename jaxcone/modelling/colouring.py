@@ -63,7 +63,7 @@ def colouring(pattern: Pattern, reverse: bool) -> Colouring:
     return Colouring(forward, backward, places.astype(np.int32))
 
 
-def jacobian_entries(function: Callable[[Array], Array], at: Array, pattern: Pattern, dtype: np.dtype) -> Array:
+def jacobian_entries(function: Callable[[Array], Array], at: np.ndarray, pattern: Pattern, dtype: np.dtype) -> Array:
     """The Jacobian's entries in the pattern's order, for a function of a vector whose values have this `dtype`."""
     columns, rows, places = colouring(pattern, not jnp.issubdtype(dtype, jnp.complexfloating))
 

@@ -89,8 +89,8 @@ def formulation(model: Model, sparse: bool | None, *, whiten: bool) -> Formulati
     (b, cone, *rates), (offset,) = structure.unflatten(limits(zero)), cost(zero)
     offset = offset if found.fault is None else offset + jnp.where(found.fault == 0, 0, jnp.nan).astype(offset.dtype)
     P: Any = cost.hessian(0)
-    c, n, basis = jax.grad(lambda x: cost(x)[0])(zero), len(zero), None
-    A: list[Any] = [jax.tree.map(jnp.negative, limits.jacobian(place)) for place in range(count)]
+    c, n, basis = cost.gradient(0), len(zero), None
+    A: list[Any] = [limits.coefficients(place) for place in range(count)]
     if sparse is None:
         entries = sum(len(matrix.pattern) for matrix in (P, *A) if matrix is not None)
         sparse = suits_sparse(sum(matrix.shape[0] for matrix in A), n, entries)

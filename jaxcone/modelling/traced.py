@@ -16,6 +16,7 @@ from jaxcone.modelling.analysis import follow
 from jaxcone.modelling.colouring import jacobian_entries
 from jaxcone.modelling.dependence import Dependence
 from jaxcone.modelling.faithful import faithful
+from jaxcone.modelling.host import folded
 
 
 def is_compiling() -> bool:
@@ -33,7 +34,7 @@ class Traced:
 
     def __init__(self, body: Body, zero: Array) -> None:
         self.body, self._constants = body, body.constants
-        self._jaxpr, self._zero = rewritten(body.jaxpr, faithful), zero
+        self._jaxpr, self._zero = rewritten(body.jaxpr, faithful), np.zeros(zero.shape, zero.dtype)
         # Inside jit a JAX array that is not traced can never change. Outside, the next call may bring another.
         is_compiled = is_compiling()
         self._inputs = [
@@ -68,13 +69,18 @@ class Traced:
 
     def support(self, place: int) -> np.ndarray:
         """Which entries of a leaf can be nonzero where the unknown is 0."""
-        zero = Dependence.known(np.zeros(self._zero.shape, self._zero.dtype))
+        zero = Dependence.known(self._zero)
         with jax.ensure_compile_time_eval(), jax.debug_nans(False):
             return follow(Body(self.body.jaxpr, []), [*self._inputs, zero])[place].nonzero
 
-    def jacobian(self, place: int) -> Sparse:
-        """The Jacobian of an affine leaf, with a row for each entry."""
-        return self._matrix(self._by_factors(place), self.leaves[place].rows(len(self._zero)))
+    def gradient(self, place: int) -> Array:
+        """The gradient of a scalar leaf at 0."""
+        return folded(lambda: jax.grad(lambda x: self(x)[place])(self._zero))
+
+    def coefficients(self, place: int) -> Sparse:
+        """The matrix A, with a row for each entry, for which an affine leaf is b − Ax."""
+        function = self._by_factors(place)
+        return self._matrix(lambda x: -function(x), self.leaves[place].rows(len(self._zero)))
 
     def hessian(self, place: int) -> Sparse | None:
         """The Hessian of a scalar leaf, or None if it is affine."""
@@ -100,4 +106,4 @@ class Traced:
     def _matrix(self, function: Callable[[Array], Array], entries: csr_array) -> Sparse:
         pattern, _ = Pattern.of(entries.shape, *entries.nonzero())
         dtype = jax.eval_shape(function, self._zero).dtype
-        return Sparse(pattern, jacobian_entries(function, self._zero, pattern, dtype))
+        return Sparse(pattern, folded(lambda: jacobian_entries(function, self._zero, pattern, dtype)))

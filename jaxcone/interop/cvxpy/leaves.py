@@ -25,7 +25,7 @@ class Selection(NamedTuple):
 
     def __call__(self, vector: Array) -> Array:
         vector = jnp.pad(vector, (0, 1))
-        parts = [np.asarray(weights, vector.dtype) * vector[places] for places, weights in self.parts]
+        parts = [vector[places] * np.asarray(weights, vector.dtype) for places, weights in self.parts]
         return parts[0] if len(parts) == 1 else lax.complex(*parts)
 
     def reading(self, places: np.ndarray, weights: np.ndarray) -> "Selection":
