@@ -17,7 +17,7 @@ from jaxcone.backend.loops import repeat
 from jaxcone.cones.interface import Split, along
 from jaxcone.cones.interface import inner_products as dot
 from jaxcone.cones.nonsymmetric import NonsymmetricCone, Weighted, broadcasts
-from jaxcone.cones.rank_one import Update, UpdatedDiagonal, with_secants
+from jaxcone.cones.rank_one import RankOneUpdate, UpdatedDiagonal, with_secants
 from jaxcone.cones.roots import balance, increasing_root
 from jaxcone.core.inputs import as_array, with_precision
 from jaxcone.core.numerics import or_one
@@ -68,7 +68,10 @@ class _Interior(NamedTuple):
         in_z = 2 / depth * _joined(-jnp.sqrt(2 / wide) * slope, w / (stretch + 1))
         shrink = jnp.sqrt(dot(alpha / weights, 1 - alpha + 2 * alpha / wide))
         in_x = _joined(slope * lax.rsqrt(dot(slope, slope)), jnp.zeros_like(w))
-        updates = Update(_joined(jnp.zeros_like(x), w), in_z, stretch), Update(in_x, (shrink - 1) * in_x, shrink)
+        updates = (
+            RankOneUpdate(_joined(jnp.zeros_like(x), w), in_z, stretch),
+            RankOneUpdate(in_x, (shrink - 1) * in_x, shrink),
+        )
         diagonal = _joined(jnp.sqrt(weights) / x, jnp.broadcast_to(jnp.sqrt(2 / depth) / mean, w.shape))
         return UpdatedDiagonal(diagonal, updates)
 
@@ -111,7 +114,7 @@ class _Interior(NamedTuple):
 
 
 @record
-class _Scaling:
+class _GeneralizedScaling:
     """W, the barrier near s and near the primal image of y, and λ."""
 
     factor: UpdatedDiagonal
@@ -231,7 +234,7 @@ class GeneralizedPower(Weighted, NonsymmetricCone):
         near = self._near(s)
         return near.hessian_root().dual.apply(y - smoothing * near.shadow())
 
-    def scaling(self, s: Array, y: Array) -> _Scaling:
+    def scaling(self, s: Array, y: Array) -> _GeneralizedScaling:
         """The scaling of Dahl and Andersen, but updated from F″ at a point between s and the conjugate of y.
 
         Their F″(s) suits an x of two entries, which the update settles. It would scale a longer x as a primal method
@@ -241,19 +244,19 @@ class GeneralizedPower(Weighted, NonsymmetricCone):
         conjugate, mu = image.conjugate(), dot(s, y) / self.degree(s.shape)
         root = primal.toward(conjugate, max(1 / 2 - 1 / primal.x.shape[-1], 0)).hessian_root()
         factor, point = with_secants(root, s, y, s - mu * conjugate.point, y - mu * primal.shadow())
-        return _Scaling(factor, primal, image, point)
+        return _GeneralizedScaling(factor, primal, image, point)
 
-    def unscale(self, s: Array, y: Array, scaling: _Scaling, v: Array) -> Array:
+    def unscale(self, s: Array, y: Array, scaling: _GeneralizedScaling, v: Array) -> Array:
         return scaling.factor.dual.transpose(v)
 
-    def aim(self, scaling: _Scaling, mu: Array, ds: Array, dy: Array) -> Array:
+    def aim(self, scaling: _GeneralizedScaling, mu: Array, ds: Array, dy: Array) -> Array:
         """The corrector's third-order term is −½F‴[g, h], for the predictor's ds = g and dy = F″h."""
         near, inverse = scaling.primal, scaling.primal.hessian_root().dual
         g, h = scaling.factor.dual.transpose(ds), inverse.transpose(inverse.apply(scaling.transpose(dy)))
         _, third = jax.jvp(lambda s: jax.jvp(self.shadow, (s,), (g,))[1], (near.point,), (h,))
         return scaling.factor.dual.apply(mu * near.shadow() - third / 2)
 
-    def reach(self, scaling: _Scaling, ds: Array | None, dy: Array) -> Array:
+    def reach(self, scaling: _GeneralizedScaling, ds: Array | None, dy: Array) -> Array:
         ds = scaling.factor.dual.transpose(-scaling.point - dy if ds is None else ds)
         dy = _primal_image(scaling.image.alpha, scaling.transpose(dy))
         return jnp.maximum(scaling.primal.inverse_step(ds), scaling.image.inverse_step(dy))
@@ -311,7 +314,7 @@ def _excess(alpha: Array, point: Array) -> Array:
     return (size * jnp.maximum(excess, jnp.max(-x, -1, keepdims=True)))[..., 0]
 
 
-class _Candidate(NamedTuple):
+class _Complementary(NamedTuple):
     """A complementary pair (x, r), (u, −λ) with a given difference, if only its `imbalance`, log(r/φ(x)), is 0."""
 
     x: Array
@@ -321,14 +324,14 @@ class _Candidate(NamedTuple):
     imbalance: Array
 
 
-def _candidate(alpha: Array, difference: Array, norm: Array, rho: Array) -> _Candidate:
+def _candidate(alpha: Array, difference: Array, norm: Array, rho: Array) -> _Complementary:
     """The pair with r/λ = exp(ρ), r + λ = `norm`, x − u = `difference`, and xᵢuᵢ = αᵢrλ. Its imbalance rises with ρ."""
     r, dual_norm, positive = norm / (1 + jnp.exp(-rho)), norm / (1 + jnp.exp(rho)), difference > 0
     product = alpha * r * dual_norm
     large = (jnp.where(positive, difference, -difference) + jnp.sqrt(difference**2 + 4 * product)) / 2
     x, u = jnp.where(positive, large, product / large), jnp.where(positive, product / large, large)
     logs = jnp.log(jnp.where(positive, r, alpha * dual_norm) / large)
-    return _Candidate(x, u, r, dual_norm, dot(alpha, jnp.where(positive, logs, -logs)))
+    return _Complementary(x, u, r, dual_norm, dot(alpha, jnp.where(positive, logs, -logs)))
 
 
 def _imbalance_and_slope(alpha: Array, difference: Array, norm: Array, rho: Array) -> tuple[Array, Array]:

@@ -9,7 +9,7 @@ from jaxcone.cones.interface import along
 from jaxcone.cones.interface import inner_products as dot
 
 
-class Update(NamedTuple):
+class RankOneUpdate(NamedTuple):
     """The matrix I + left·rightᵀ. Its `pivot` is 1 + leftᵀright, computed without cancellation."""
 
     left: Array
@@ -21,7 +21,7 @@ class UpdatedDiagonal(NamedTuple):
     """A stack of matrices M that apply the `diagonal` first, and then each update in turn."""
 
     diagonal: Array
-    updates: tuple[Update, ...]
+    updates: tuple[RankOneUpdate, ...]
 
     def apply(self, v: Array) -> Array:
         """Mv. Here and below, `v` may have more axes in front of the stack's."""
@@ -39,7 +39,7 @@ class UpdatedDiagonal(NamedTuple):
     @property
     def dual(self) -> "UpdatedDiagonal":
         """M⁻ᵀ, by the formula of Sherman and Morrison."""
-        updates = tuple(Update(right, -left / pivot, 1 / pivot) for left, right, pivot in self.updates)
+        updates = tuple(RankOneUpdate(right, -left / pivot, 1 / pivot) for left, right, pivot in self.updates)
         return UpdatedDiagonal(1 / self.diagonal, updates)
 
 
@@ -54,11 +54,11 @@ def with_secants(root: UpdatedDiagonal, s: Array, y: Array, ds: Array, dy: Array
     s, ds, y, dy = s * multiple, ds * multiple, y / multiple, dy / multiple
     gap, length = dot(s, y), jnp.sqrt(dot(s, s))
     axis = s / length
-    first = Update(axis, y / jnp.sqrt(gap) - axis, jnp.sqrt(gap) / length)
+    first = RankOneUpdate(axis, y / jnp.sqrt(gap) - axis, jnp.sqrt(gap) / length)
 
     dy, across = dy - dot(s, dy) / gap * y, ds - dot(axis, ds) * axis
     bend, width = dot(across, dy), jnp.sqrt(dot(across, across))
     sound = bend > jnp.maximum(1e-3 * width * jnp.sqrt(dot(dy, dy)), 1e-4 * gap / s.shape[-1])
     left, right = (jnp.where(sound, v, 0) for v in (across / width, dy / jnp.sqrt(bend) - across / width))
-    second = Update(left, right, jnp.where(sound, jnp.sqrt(bend) / width, 1))
+    second = RankOneUpdate(left, right, jnp.where(sound, jnp.sqrt(bend) / width, 1))
     return UpdatedDiagonal(multiple * root.diagonal, (*root.updates, first, second)), jnp.sqrt(gap) * axis

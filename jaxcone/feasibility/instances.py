@@ -97,7 +97,7 @@ def tube(key: Array, rows: int, unknowns: int, radius: Any, *, dtype: Any = None
 
 
 @settings
-class _Form:
+class _Shapes:
     """The checked arguments: each leaf's shape and dtype, and the real dtype."""
 
     layout: Layout
@@ -107,7 +107,7 @@ class _Form:
     real: Any
 
 
-def _infeasible(form: _Form, key: Array) -> Infeasible:
+def _infeasible(form: _Shapes, key: Array) -> Infeasible:
     layout, keys = form.layout, jax.random.split(key, (len(form.shapes), 2))
     leaves = list(zip(keys, layout.cones, form.shapes, form.dtypes, strict=True))
     A = [_normal(pair[0], kind, (form.unknowns, *shape), precision) for pair, kind, shape, precision in leaves]
@@ -121,7 +121,7 @@ def _infeasible(form: _Form, key: Array) -> Infeasible:
 
 @jax.jit
 @jax.default_matmul_precision("highest")
-def _sheared(form: _Form, key: Array, system: Feasible) -> Feasible:
+def _sheared(form: _Shapes, key: Array, system: Feasible) -> Feasible:
     """The system with the quadratic representation of a random element applied to each block."""
     leaves = form.layout.split("A", system.A)
     for place, (kind, leaf) in enumerate(zip(form.layout.cones, leaves, strict=True)):
@@ -134,7 +134,7 @@ def _sheared(form: _Form, key: Array, system: Feasible) -> Feasible:
 
 @jax.jit
 @jax.default_matmul_precision("highest")
-def _tube(form: _Form, key: Array, radius: Array) -> Infeasible:
+def _tube(form: _Shapes, key: Array, radius: Array) -> Infeasible:
     ((rows,),), unknowns, real = form.shapes, form.unknowns, form.real
     keys = jax.random.split(key, 3)
     # Dropping two coordinates of a uniform point on a sphere leaves a uniform point in a ball.
@@ -145,7 +145,7 @@ def _tube(form: _Form, key: Array, radius: Array) -> Infeasible:
 
 @jax.jit
 @jax.default_matmul_precision("highest")
-def _feasible(form: _Form, key: Array, rho: Array) -> Feasible:
+def _feasible(form: _Shapes, key: Array, rho: Array) -> Feasible:
     """The system A = [ρe, √(1 − ρ²)G]·rotation, which is differentiable in ρ."""
     (maps, rotation), leaves = per_instance(_directions, form, key), []
     for kind, G in zip(form.layout.cones, maps, strict=True):
@@ -154,7 +154,7 @@ def _feasible(form: _Form, key: Array, rho: Array) -> Feasible:
     return Feasible(form.layout.join(leaves), rotation[0])
 
 
-def _directions(form: _Form, key: Array) -> tuple[list[Array], Array]:
+def _directions(form: _Shapes, key: Array) -> tuple[list[Array], Array]:
     """The leaves of a G with ‖Gᵀq‖ ≤ 1 and the origin in the hull of the Gᵀq of norm 1, and a random rotation."""
     layout, shapes, dtypes, unknowns, real = form.layout, form.shapes, form.dtypes, form.unknowns, form.real
     keys = jax.random.split(key, len(shapes) + 3)
@@ -229,7 +229,7 @@ def _as_fraction(name: str, value: Any, dtype: Any) -> Array:
     return as_scalar(name, value, dtype)
 
 
-def _read(cone: PyTree, shape: PyTree, unknowns: int, dtype: Any, least: int) -> _Form:
+def _read(cone: PyTree, shape: PyTree, unknowns: int, dtype: Any, least: int) -> _Shapes:
     expect_count("unknowns", unknowns, least)
     dtype = jax.dtypes.canonicalize_dtype(float if dtype is None else dtype)
     if dtype not in (np.float32, np.float64, np.complex64, np.complex128):
@@ -245,4 +245,4 @@ def _read(cone: PyTree, shape: PyTree, unknowns: int, dtype: Any, least: int) ->
     if not sum(map(math.prod, shapes)):
         raise ValueError(f"shape: got {shape!r}, expected at least one row")
     dtypes = tuple(dtype if kind.allows_complex else real for kind in layout.cones)
-    return _Form(layout, tuple(shapes), dtypes, unknowns, real)
+    return _Shapes(layout, tuple(shapes), dtypes, unknowns, real)

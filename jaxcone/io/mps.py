@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 
 from jaxcone.io.assemble import NamedProgram
-from jaxcone.io.mps_model import INFINITY, Model
+from jaxcone.io.mps_model import INFINITY, MpsModel
 from jaxcone.io.source import FileError, Source, parse_number, quote
 
 _QUADRATIC = ("QUADOBJ", "QMATRIX", "QSECTION", "QUADS", "HESSIAN")
@@ -43,7 +43,7 @@ def read_mps(source: Source) -> NamedProgram:
 class _MpsParser:
     def __init__(self, source: Source, *, fixed: bool) -> None:
         self.source, self.fixed = source, fixed
-        self.model = Model()
+        self.model = MpsModel()
         self.section = ""
         self.seen: set[str] = set()
         self.first_sets: dict[str, str] = {}
@@ -64,7 +64,7 @@ class _MpsParser:
         }
         self.keywords = {"NAME", "ENDATA", *self.handlers, *_UNSUPPORTED, *_ALIASES}
 
-    def parse(self) -> Model:
+    def parse(self) -> MpsModel:
         source = self.source
         for line in source.lines():
             words = (line[:72] if self.fixed else line).split()

@@ -16,7 +16,7 @@ INFINITY = 1e20
 
 
 @dataclasses.dataclass
-class Model:
+class MpsModel:
     """The content of an MPS file, with rows and columns numbered in their order of appearance."""
 
     rows: dict[str, int] = dataclasses.field(default_factory=dict)

@@ -13,7 +13,7 @@ import numpy as np
 from jaxcone.io.assemble import Entries
 from jaxcone.io.cells import Wanted, is_missing
 from jaxcone.io.source import MAX_BYTES, Source, parse_number, quote
-from jaxcone.io.table import Table
+from jaxcone.io.table import TableLayout
 
 _PAIR = re.compile(r"(^|\s)\d+:[^\s:]+($|\s)")
 
@@ -77,7 +77,7 @@ def read_points(
             raise source.error("columns is for tables, and this is a LIBSVM file", 0)
         return _read_libsvm(source)
     choice = Wanted(label, None if columns is None else [columns] if isinstance(columns, str) else list(columns))
-    points = _read_table(Table(source, choice, delimiter, decimal, header, comments))
+    points = _read_table(TableLayout(source, choice, delimiter, decimal, header, comments))
     source.warn()
     return points
 
@@ -124,7 +124,7 @@ def _read_libsvm(source: Source) -> Points:
     return Points(matrix[:, min(1, min(entries.columns)) :].toarray(), np.array(labels) if labels else None, None)
 
 
-def _read_table(table: Table) -> Points:
+def _read_table(table: TableLayout) -> Points:
     source, names, place, columns = table.source, table.names, table.label, table.columns
     if not columns:
         raise source.error("there is no column of coordinates", table.first.line)
@@ -148,7 +148,7 @@ def _read_table(table: Table) -> Points:
     return Points(X, None if place is None else _as_labels(table, labels), names and tuple(names[k] for k in columns))
 
 
-def _as_labels(table: Table, labels: list[str]) -> np.ndarray:
+def _as_labels(table: TableLayout, labels: list[str]) -> np.ndarray:
     try:
         return np.array([table.number(label) for label in labels])
     except ValueError:

@@ -13,7 +13,7 @@ _TOTAL = re.compile(r"(grand )?(totals?|sum|average):?", re.IGNORECASE)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
-class Table:
+class TableLayout:
     """The layout of a table, found from its first lines. `rows` then reads it in one pass.
 
     Attributes:

@@ -15,7 +15,7 @@ from jaxcone.conic.choice import shapes_of
 from jaxcone.conic.interior_point.scaled_system import InteriorScaling
 from jaxcone.conic.kkt import choice, normal, schur
 from jaxcone.conic.kkt.linearization import FrameScaling
-from jaxcone.conic.kkt.support import Support
+from jaxcone.conic.kkt.support import OccupiedRows
 from jaxcone.conic.standard_form import checked
 from jaxcone.linalg.krylov import probe
 from jaxcone.linalg.sparse import entries_of
@@ -71,7 +71,7 @@ def test_the_schur_complement_is_the_table_of_traces(backend, monkeypatch):
 def test_products_with_few_entries_are_congruences(backend):
     rng, block = np.random.default_rng(2), BLOCK._replace(shape=(50, 50))
     blocks, used = Blocks((block,)), rng.random(STACK * block.dimension) < 0.1
-    support, (full, few) = Support(block, entries_of("A", used[:, None])[0]), rng.normal(size=(2, len(used)))
+    support, (full, few) = OccupiedRows(block, entries_of("A", used[:, None])[0]), rng.normal(size=(2, len(used)))
     G, few = rng.normal(size=(STACK, 50, 50)), few * used
 
     def both(G, few, full):

@@ -91,7 +91,7 @@ class Tensor:
                 yield from operand.reads(in_place and self.entrywise, seen)
 
 
-class Kind(NamedTuple):
+class ValueType(NamedTuple):
     """The type of a value."""
 
     shape: tuple[int, ...]
@@ -140,7 +140,7 @@ class Tensors:
 
     def over(self, array: Array, *, writable: bool = True) -> Tensor:
         """The value that an array in row-major order holds now."""
-        kind = Kind(array.shape, array.buffer.dtype)
+        kind = ValueType(array.shape, array.buffer.dtype)
         if math.prod(array.shape) <= 1:
             return self.uniform(kind, array.get(*[0] * len(array.shape))) if all(array.shape) else self.zeros(kind)
         value = self.lazy(kind, array.get)  # type: ignore[arg-type]

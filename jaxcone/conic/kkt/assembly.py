@@ -126,7 +126,7 @@ class RankTwo(BlockRows):
         return Share(weights, auxiliary=auxiliary)
 
 
-class Clique(BlockRows):
+class Coupled(BlockRows):
     """Any other large cone, such as a semidefinite one: AᵀHA among the unknowns that each cone touches."""
 
     explicit = False
@@ -158,4 +158,4 @@ def form_of(block: Block) -> type[BlockRows]:
     """The class that gives a block's entries."""
     if block.dimension <= _SMALL_CONE:
         return BlockRows if block.dimension == 1 else SmallCones
-    return RankTwo if isinstance(block.cone, SymmetricCone) and block.cone.degree(block.shape) == 2 else Clique
+    return RankTwo if isinstance(block.cone, SymmetricCone) and block.cone.degree(block.shape) == 2 else Coupled

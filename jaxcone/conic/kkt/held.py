@@ -29,7 +29,7 @@ def _partners(block: Block) -> np.ndarray:
 def _held_columns(A: Pattern, rows: np.ndarray, partners: np.ndarray, taken: np.ndarray) -> np.ndarray:
     """The column that each of these consecutive rows holds, or −1. Two partners may share their two columns."""
     first, end = A.starts[rows], A.starts[rows + 1]
-    low, high = (np.append(A.columns, -1)[np.where(end > first, place, -1)] for place in (first, end - 1))
+    low, high = (np.append(A.columns, np.int32(-1))[np.where(end > first, place, -1)] for place in (first, end - 1))
     own = np.where(np.arange(len(rows)) > partners, high, low)
     holds = (own >= 0) & (end - first <= 2) & ~taken[own]
     for column in low, high:

@@ -10,11 +10,11 @@ from jax import Array
 
 from jaxcone.backend.loops import either, only_if
 from jaxcone.cones.blocks import Blocks
-from jaxcone.conic.kkt.assembly import Clique, by_block, form_of
+from jaxcone.conic.kkt.assembly import Coupled, by_block, form_of
 from jaxcone.conic.kkt.dense import DenseSolver, qr_factors
 from jaxcone.conic.kkt.interface import LinearSolver, NewtonSystem, RowScaling, Vectors
 from jaxcone.conic.kkt.schur import SchurComplement
-from jaxcone.conic.kkt.support import Support
+from jaxcone.conic.kkt.support import OccupiedRows
 from jaxcone.core.numerics import cholesky, divide, dot
 from jaxcone.core.pytrees import all_finite, record, static
 from jaxcone.linalg.dense import semidefinite_root
@@ -96,16 +96,16 @@ class NormalSolver(LinearSolver):
         self.complements = {
             index: SchurComplement(block, part)
             for index, (block, part) in enumerate(zip(blocks.blocks, self._parts, strict=True))
-            if form_of(block) is Clique
+            if form_of(block) is Coupled
         }
-        self._supports = list(map(Support, blocks.blocks, self._parts))
+        self._supports = list(map(OccupiedRows, blocks.blocks, self._parts))
         self.formed_rows = m - sum(self._parts[index].shape[0] for index in self.complements)
         self.schur_cost = sum(schur.cost for schur in self.complements.values())
         self.largest_clique = max((schur.width for schur in self.complements.values()), default=0)
         self.unknowns, self._takes_qr = n, (m + n) * n <= _LARGEST_QR
         self.is_accurate = self._takes_qr or not blocks.has_equalities
 
-    def by_block(self, T: RowScaling, v: Array) -> list[tuple[Support, RowScaling, Array]]:
+    def by_block(self, T: RowScaling, v: Array) -> list[tuple[OccupiedRows, RowScaling, Array]]:
         """Each block's support and scaling, and its part of `v`."""
         parts = jnp.split(v, self._ends[1:-1].tolist())
         return [(self._supports[index], T.of_block(index), part) for index, part in enumerate(parts)]

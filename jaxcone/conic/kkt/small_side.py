@@ -37,7 +37,7 @@ _NOISE = 64
 
 
 @settings
-class _Unscaled:
+class _AlreadyScaled:
     """The `RowScaling` of rows that have been scaled already."""
 
     def apply(self, v: Array) -> Array:
@@ -173,7 +173,7 @@ class SmallSideSolver(LinearSolver):
         if len(held.free):
             Bt = self.divided(root, self.scaled(T, substitution.free(entries)))
             P, D = P and Dense(self._among_free(P)), None if D is None else D[held.kept]
-            rest = factor_rest(NewtonSystem(P, Columns(Dense(Bt)), _Unscaled(), D, weight))  # type: ignore[arg-type]
+            rest = factor_rest(NewtonSystem(P, Columns(Dense(Bt)), _AlreadyScaled(), D, weight))  # type: ignore[arg-type]
         return SmallSideFactors(self, system, N, Et, inverses, root, rest, floor, loosened)
 
     def _among_free(self, P: Any) -> Array:

@@ -14,7 +14,7 @@ import scipy.sparse
 from jax import Array, lax
 
 from jaxcone.cones.blocks import Blocks
-from jaxcone.conic.kkt.assembly import Clique, by_block, form_of, least_weight
+from jaxcone.conic.kkt.assembly import Coupled, by_block, form_of, least_weight
 from jaxcone.conic.kkt.interface import LinearSolver, NewtonSystem, Vectors
 from jaxcone.core.pytrees import record, static
 from jaxcone.linalg import symbolic
@@ -94,7 +94,7 @@ class NewtonPattern:
     def predicted_bytes(blocks: Blocks, A: Pattern) -> float:
         """The memory of the entries that large cones add, which is wanted before they are listed."""
         pairs = zip(blocks.blocks, by_block(blocks, A)[2], strict=True)
-        return sum(Clique.predicted_bytes(block, part) for block, part in pairs if form_of(block) is Clique)
+        return sum(Coupled.predicted_bytes(block, part) for block, part in pairs if form_of(block) is Coupled)
 
     def _graph(self) -> tuple[scipy.sparse.csr_array, np.ndarray, np.ndarray]:
         """The symmetric pattern, the pivots' signs, and the nodes whose pivots are safe from the start."""

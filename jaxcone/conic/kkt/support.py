@@ -19,7 +19,7 @@ _LEAST_ORDER, _LARGEST_SHARE = 48, 0.15
 """The sparse product pays from that order, if the constraint matrices use up to that share of the entries."""
 
 
-class Support:
+class OccupiedRows:
     """The rows of a block in which A has entries. Where they are many, or T is no congruence, T is applied whole."""
 
     def __init__(self, block: Block, A: Pattern) -> None:

@@ -9,7 +9,7 @@ from jax import Array
 from jax.scipy import special
 
 from jaxcone.cones import Exponential, Nonnegative, Power, SecondOrder
-from jaxcone.modelling.convex.definition import Form, Function, Slope, defines, nonnegative
+from jaxcone.modelling.convex.definition import Atom, Form, Slope, defines, nonnegative
 
 
 def entries(*parts: Any) -> Array:
@@ -162,7 +162,7 @@ def kl_div(new: Form, p: Array, q: Array) -> Array:
 
 
 @functools.cache
-def absolute_power(p: float) -> Function:
+def absolute_power(p: float) -> Atom:
     """|u|ᵖ, for p > 1."""
 
     @defines(f"a power of {p:g}", lambda u: jnp.abs(u) ** p, Slope.BY_SIGN, signs=nonnegative)
@@ -175,7 +175,7 @@ def absolute_power(p: float) -> Function:
 
 
 @functools.cache
-def power(p: float) -> Function:
+def power(p: float) -> Atom:
     """uᵖ on u ≥ 0, for p other than 0 and 1. The powers ½ and −1 need only a second-order cone."""
 
     def form(new: Form, u: Array) -> Array:
@@ -192,7 +192,7 @@ def power(p: float) -> Function:
             new.require(Nonnegative(), u)
         return t
 
-    return Function(
+    return Atom(
         "sqrt" if p == 0.5 else f"a power of {p:g}",
         lambda u: jnp.maximum(u, 0) ** p,
         form,
@@ -204,7 +204,7 @@ def power(p: float) -> Function:
 
 
 @functools.cache
-def p_norm(p: float) -> Function:
+def p_norm(p: float) -> Atom:
     """‖u‖ₚ, for p > 1. Each |uᵢ|ᵖ is at most tᵖ⁻¹ times its share of t."""
 
     def value(u: Array) -> Array:

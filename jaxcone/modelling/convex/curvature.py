@@ -12,8 +12,8 @@ from jax import Array
 
 from jaxcone.backend.jaxprs import bind
 from jaxcone.cones import Nonnegative, SecondOrder
-from jaxcone.modelling.convex.definition import Function, Requirement, Slope
-from jaxcone.modelling.convex.graph import Kind, Node, Step
+from jaxcone.modelling.convex.definition import Atom, Requirement, Slope
+from jaxcone.modelling.convex.graph import Kind, ModelNode, Step
 from jaxcone.modelling.convex.plan import Plan
 from jaxcone.modelling.convex.signs import PRODUCTS, Facts, facts_of, selects_by_traced, through_linear
 
@@ -105,7 +105,7 @@ class Rules:
         is_tracing = any(constant is None for constant in constants)
         products = {one.step for one in self.plan.products}
 
-        def cast(value: Any, node: Node) -> Any:
+        def cast(value: Any, node: ModelNode) -> Any:
             return facts_of(value, node) if node.varies else None if is_tracing and Kind.TRACED in node.kind else value
 
         def rule(step: Step, operands: list[Any], seed: Any) -> tuple[list[Any], Any]:
@@ -113,7 +113,7 @@ class Rules:
                 masks = {0: ~operands[0]} if isinstance(step.mark, Requirement) and operands[0] is not None else None
                 is_known = all(operand is not None for operand in operands)
                 return bind(step.origin[-1], *operands) if is_known else [None] * len(step.results), masks
-            if isinstance(step.mark, Function):
+            if isinstance(step.mark, Atom):
                 return _through_function(step, list(map(facts_of, operands, step.operands)), seed)
             if step in products:
                 return [Facts.of(step.results[0], 2, 2)], {k: operands[k].reach > 0 for k in step.varying}

@@ -53,7 +53,7 @@ def nonnegative(positive: Array, negative: Array) -> tuple[Any, Any]:
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Function:
+class Atom:
     """A convex or concave function. Calling it gives its value, in a way that a model can find in its trace.
 
     Attributes:
@@ -87,9 +87,9 @@ class Function:
         return self.name
 
 
-def defines(name: str, value: Callable[..., Array], *slopes: Slope, **options: Any) -> Callable[..., Function]:
-    """A decorator that turns a cone form into its `Function`."""
-    return lambda form: Function(name, value, form, slopes, **options)
+def defines(name: str, value: Callable[..., Array], *slopes: Slope, **options: Any) -> Callable[..., Atom]:
+    """A decorator that turns a cone form into its `Atom`."""
+    return lambda form: Atom(name, value, form, slopes, **options)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -29,7 +29,7 @@ class Kind(enum.Flag):
 
 
 @dataclasses.dataclass(eq=False)
-class Node:
+class ModelNode:
     """One array. `step` makes it, unless it is an input or a literal. `value` is None unless it is known."""
 
     aval: Any
@@ -54,8 +54,8 @@ class Step:
     """
 
     equation: JaxprEqn | None
-    operands: list[Node]
-    results: list[Node]
+    operands: list[ModelNode]
+    results: list[ModelNode]
     origin: tuple[JaxprEqn, ...]
     body: "Graph | None" = None
     is_optional: bool = False
@@ -67,7 +67,7 @@ class Step:
 
     @property
     def mark(self) -> Any:
-        """The `Function` or `Requirement` that the step calls, if any."""
+        """The `Atom` or `Requirement` that the step calls, if any."""
         return None if self.equation is None else mark_of(self.equation)
 
     @property
@@ -80,30 +80,32 @@ class Graph:
     """The steps of a traced function, in order. `visit` sees each new step that depends on the unknown."""
 
     def __init__(
-        self, body: Body, inputs: Sequence[Node], visit: Callable[["Graph", Step], None], origin: Any = ()
+        self, body: Body, inputs: Sequence[ModelNode], visit: Callable[["Graph", Step], None], origin: Any = ()
     ) -> None:
         self.steps: list[Step] = []
         self.inputs, self._visit = list(inputs), visit
-        self._made: dict[Hashable, list[Node]] = {}
+        self._made: dict[Hashable, list[ModelNode]] = {}
         self.outputs = self._add(body, inputs, origin)
 
-    def restate(self, step: Step, function: Callable[..., Any], operands: Sequence[Node], is_optional: bool) -> None:
+    def restate(
+        self, step: Step, function: Callable[..., Any], operands: Sequence[ModelNode], is_optional: bool
+    ) -> None:
         """Note that the result of `step` equals `function` of these arrays."""
         (result,) = step.results
         body, _ = trace(lambda *arrays: function(*arrays).astype(result.aval.dtype), *(one.aval for one in operands))
         (restated,) = self._add(body, operands, step.origin)
         self.steps.append(Step(None, [restated], [result], step.origin, is_optional=is_optional))
 
-    def _constant(self, value: Any, aval: Any) -> Node:
+    def _constant(self, value: Any, aval: Any) -> ModelNode:
         key = (np.asarray(value).tobytes(), aval.dtype) if not (aval.shape or isinstance(value, Array)) else id(value)
-        return self._made.setdefault(key, [Node(aval, Kind.CONSTANT, value=value)])[0]
+        return self._made.setdefault(key, [ModelNode(aval, Kind.CONSTANT, value=value)])[0]
 
-    def _add(self, body: Body, operands: Sequence[Node], origin: tuple[JaxprEqn, ...]) -> list[Node]:
+    def _add(self, body: Body, operands: Sequence[ModelNode], origin: tuple[JaxprEqn, ...]) -> list[ModelNode]:
         variables = body.jaxpr.invars
         constants = [self._constant(value, var.aval) for value, var in zip(body.constants, variables, strict=False)]
         nodes = dict(zip(variables, [*constants, *operands], strict=True))
 
-        def read(atoms: Sequence[Any]) -> list[Node]:
+        def read(atoms: Sequence[Any]) -> list[ModelNode]:
             return [self._constant(atom.val, atom.aval) if isinstance(atom, Literal) else nodes[atom] for atom in atoms]
 
         for equation in body.jaxpr.eqns:
@@ -111,7 +113,7 @@ class Graph:
             nodes.update(zip(equation.outvars, results, strict=True))
         return read(body.jaxpr.outvars)
 
-    def _results(self, equation: JaxprEqn, operands: list[Node], origin: tuple[JaxprEqn, ...]) -> list[Node]:
+    def _results(self, equation: JaxprEqn, operands: list[ModelNode], origin: tuple[JaxprEqn, ...]) -> list[ModelNode]:
         kind = functools.reduce(operator.or_, (operand.kind for operand in operands), Kind.CONSTANT)
         if Kind.VARYING in kind and (inner := _opened(equation)):
             return self._add(inner, operands, origin)
@@ -122,7 +124,7 @@ class Graph:
         except TypeError:
             key = object()
         step = Step(equation, operands, [], origin)
-        step.results = self._made[key] = [Node(var.aval, kind, step) for var in equation.outvars]
+        step.results = self._made[key] = [ModelNode(var.aval, kind, step) for var in equation.outvars]
         self.steps.append(step)
         if Kind.VARYING in kind:
             self._open_scan(step) if step.name == "scan" else self._visit(self, step)
@@ -134,7 +136,9 @@ class Graph:
         values = [operand.value if place < loop.fixed else None for place, operand in enumerate(step.operands)]
         carried, variables = slice(loop.fixed, loop.fixed + loop.carried), loop.body.arguments
         while True:
-            inputs = [Node(v.aval, kind, value=value) for v, kind, value in zip(variables, kinds, values, strict=True)]
+            inputs = [
+                ModelNode(v.aval, kind, value=value) for v, kind, value in zip(variables, kinds, values, strict=True)
+            ]
             step.body = Graph(loop.body, inputs, self._visit, step.origin)
             grown = [old | new.kind for old, new in zip(kinds[carried], step.body.outputs, strict=False)]
             if grown == kinds[carried]:

@@ -18,7 +18,7 @@ from jaxcone.modelling.convex.graph import Step
 from jaxcone.modelling.convex.plan import Limit, Plan
 
 
-class _Form:
+class _FilledForm:
     """A `Form` that takes its unknowns from those `given`, or with None from their optimal values."""
 
     def __init__(self, optimum: Callable[[], Array], given: Sequence[Array] | None, is_in_objective: bool) -> None:
@@ -95,7 +95,7 @@ class Lifting:
             if step not in self._functions:
                 return bind(step.origin[-1], *operands), operands if step in scalings else None
             operands = list(map(jnp.asarray, operands))
-            form = _Form(lambda: step.mark.value(*operands), given, not self._functions[step].use.inside)
+            form = _FilledForm(lambda: step.mark.value(*operands), given, not self._functions[step].use.inside)
             result = step.mark.form(form, *operands)
             self._cones[self._functions[step].number] = form.cones
             return [result], (form.unknowns, form.expressions)
@@ -172,7 +172,7 @@ class Lifting:
                 function, bound, rate = atoms.norm, jnp.sign(bound) * root, rate / (2 * root)
             bound = jnp.where(is_free, jnp.inf, bound)
         bound = function.curvature * bound.reshape(shape)
-        form = _Form(lambda: bound, [bound], False)
+        form = _FilledForm(lambda: bound, [bound], False)
         function.form(form, u)
         return Constraint(*form.cones, *form.expressions), rate
 

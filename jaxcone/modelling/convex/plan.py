@@ -8,8 +8,8 @@ import jax
 from jax import lax
 
 from jaxcone.backend.jaxprs import Body, ScanLoop
-from jaxcone.modelling.convex.definition import Function
-from jaxcone.modelling.convex.graph import Graph, Kind, Node, Step
+from jaxcone.modelling.convex.definition import Atom
+from jaxcone.modelling.convex.graph import Graph, Kind, ModelNode, Step
 from jaxcone.modelling.convex.recognition import recognise
 from jaxcone.modelling.convex.views import View, exponent, named
 from jaxcone.modelling.linearity import linear_operands
@@ -18,7 +18,7 @@ Rule = Callable[[Step, list[Any], Any], tuple[list[Any], Any]]
 """From a step, its operands and what it is given from outside: its results, and what it sends out, or None."""
 
 
-class Use(NamedTuple):
+class Usage(NamedTuple):
     """A result of the model that needs an array, and whether any needs it `inside` a constraint or a function."""
 
     result: int
@@ -30,7 +30,7 @@ class Planned(NamedTuple):
 
     step: Step
     number: int
-    use: Use
+    use: Usage
     lengths: tuple[int, ...]
 
     @property
@@ -64,25 +64,27 @@ class Plan:
 
     def __init__(self, body: Body, is_objective: bool) -> None:
         inputs = [
-            Node(var.aval, Kind.TRACED) if isinstance(c, jax.core.Tracer) else Node(var.aval, Kind.CONSTANT, value=c)
+            ModelNode(var.aval, Kind.TRACED)
+            if isinstance(c, jax.core.Tracer)
+            else ModelNode(var.aval, Kind.CONSTANT, value=c)
             for c, var in zip(body.constants, body.jaxpr.invars, strict=False)
         ]
-        self.graph = Graph(Body(body.jaxpr, []), [*inputs, Node(body.arguments[0].aval, Kind.VARYING)], recognise)
-        self._kept: dict[Graph, list[tuple[Step, Use]]] = {}
+        self.graph = Graph(Body(body.jaxpr, []), [*inputs, ModelNode(body.arguments[0].aval, Kind.VARYING)], recognise)
+        self._kept: dict[Graph, list[tuple[Step, Usage]]] = {}
         self._scanned: dict[Step, tuple[list[bool], list[bool]]] = {}
-        self._select(self.graph, [Use(place, not is_objective) for place in range(len(self.graph.outputs))])
+        self._select(self.graph, [Usage(place, not is_objective) for place in range(len(self.graph.outputs))])
         listed = enumerate(self._listed(self.graph, ()))
         self.steps = {step: Planned(step, number, use, lengths) for number, (step, use, lengths) in listed}
         curved = [one for one in self.steps.values() if _is_curved(one.step)]
-        self.functions = [one for one in curved if isinstance(one.step.mark, Function)]
+        self.functions = [one for one in curved if isinstance(one.step.mark, Atom)]
         self.products = [one for one in curved if _is_product(one.step) and not one.use.inside]
         self.refused = [one for one in curved if one not in self.functions and one not in self.products]
 
-    def _select(self, graph: Graph, wanted: Sequence[Use | None]) -> dict[Node, Use]:
+    def _select(self, graph: Graph, wanted: Sequence[Usage | None]) -> dict[ModelNode, Usage]:
         """Keep the steps that the `wanted` outputs need, and return the use of every node that no kept step makes."""
-        uses: dict[Node, Use] = {}
+        uses: dict[ModelNode, Usage] = {}
 
-        def need(nodes: Sequence[Node], more: Sequence[Use | None]) -> None:
+        def need(nodes: Sequence[ModelNode], more: Sequence[Usage | None]) -> None:
             uses.update(
                 (node, use) for node, new in zip(nodes, more, strict=True) if (use := _both(uses.get(node), new))
             )
@@ -101,7 +103,7 @@ class Plan:
         kept.reverse()
         return uses
 
-    def _select_scan(self, step: Step, body: Graph, wanted: list[Use | None]) -> list[Use | None]:
+    def _select_scan(self, step: Step, body: Graph, wanted: list[Usage | None]) -> list[Usage | None]:
         _, _, _, fixed, count = ScanLoop.of(step.origin[-1])
         while True:
             uses = list(map(self._select(body, wanted).get, body.inputs))
@@ -112,7 +114,7 @@ class Plan:
                 return uses
             wanted[:count] = carried
 
-    def _listed(self, graph: Graph, lengths: tuple[int, ...]) -> Iterator[tuple[Step, Use, tuple[int, ...]]]:
+    def _listed(self, graph: Graph, lengths: tuple[int, ...]) -> Iterator[tuple[Step, Usage, tuple[int, ...]]]:
         for step, use in self._kept[graph]:
             yield step, use, lengths
             if step.body:
@@ -126,7 +128,7 @@ class Plan:
         node, scalings, is_constant = self.graph.outputs[place], list[Step](), True
         while node in makers and readers[node] == 1 and node.aval.size == self.graph.outputs[place].aval.size:
             step = makers[node]
-            if isinstance(step.mark, Function):
+            if isinstance(step.mark, Atom):
                 return Limit(step, scalings, is_constant) if step.mark.takes_limit and _is_curved(step) else None
             curved = [operand for operand in step.operands if Kind.CURVED in operand.kind]
             if len(curved) != 1 or not _keeps_order(step):
@@ -187,9 +189,9 @@ def _keeps_order(step: Step) -> bool:
     return step.name in _ENTRYWISE and axes == sorted(axes)
 
 
-def _both(*uses: Use | None) -> Use | None:
+def _both(*uses: Usage | None) -> Usage | None:
     some = [use for use in uses if use]
-    return Use(min(use.result for use in some), any(use.inside for use in some)) if some else None
+    return Usage(min(use.result for use in some), any(use.inside for use in some)) if some else None
 
 
 def _is_curved(step: Step) -> bool:

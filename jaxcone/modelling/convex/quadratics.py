@@ -12,7 +12,7 @@ from jaxcone.cones.interface import along
 from jaxcone.core.numerics import cholesky, divide, dot, rounding
 from jaxcone.modelling.convex.atoms import as_real
 from jaxcone.modelling.convex.definition import Requirement
-from jaxcone.modelling.convex.graph import Kind, Node
+from jaxcone.modelling.convex.graph import Kind, ModelNode
 from jaxcone.modelling.convex.views import Axes, Axis, View, aligned, arranged, exponent, size_of
 
 _SEMIDEFINITE = Requirement("a quadratic form whose matrix is not semidefinite")
@@ -64,7 +64,7 @@ class Quadratic:
     is_optional: bool
 
     @property
-    def operands(self) -> list[Node]:
+    def operands(self) -> list[ModelNode]:
         """The array, and then the factors."""
         return [self.term.view.node, *(factor.node for factor, _ in self.term.factors)]
 

@@ -15,7 +15,7 @@ from jax.scipy import special
 
 from jaxcone.backend.jaxprs import trace
 from jaxcone.modelling.convex import atoms
-from jaxcone.modelling.convex.graph import Graph, Kind, Node, Step
+from jaxcone.modelling.convex.graph import Graph, Kind, ModelNode, Step
 from jaxcone.modelling.convex.quadratics import quadratic
 from jaxcone.modelling.convex.views import Axis, View, arranged, exponent, named
 from jaxcone.modelling.linearity import linear_operands
@@ -25,7 +25,7 @@ class Meaning(NamedTuple):
     """A function of some nodes that equals a step's result."""
 
     function: Callable[..., Array]
-    operands: list[Node]
+    operands: list[ModelNode]
     is_optional: bool = False
 
 
@@ -168,20 +168,20 @@ _COMPOSITES: list[tuple[Callable[..., Array], Callable[..., Array], int]] = [
 def _templates(dtype: Any) -> list[tuple[Graph, Callable[..., Array]]]:
     def graph(function: Callable[..., Array], count: int) -> Graph:
         body, _ = trace(lambda *arrays: function(*arrays), *[jax.ShapeDtypeStruct((), dtype)] * count)
-        return Graph(body, [Node(var.aval, Kind.VARYING) for var in body.arguments], lambda *_: None)
+        return Graph(body, [ModelNode(var.aval, Kind.VARYING) for var in body.arguments], lambda *_: None)
 
     return [(graph(function, count), restated) for function, restated, count in _COMPOSITES]
 
 
 def _composite(root: View) -> Meaning | None:
     for template, restated in _templates(root.node.aval.dtype):
-        bound: dict[Node, View] = {}
+        bound: dict[ModelNode, View] = {}
         if all(_agreements(View.of(template.outputs[0], ()), root, bound)):
             return _applied(restated, root, [bound[node] for node in template.inputs])
     return None
 
 
-def _agreements(pattern: View, view: View, bound: dict[Node, View]) -> Iterator[bool]:
+def _agreements(pattern: View, view: View, bound: dict[ModelNode, View]) -> Iterator[bool]:
     """Comparisons that all hold if `view` is computed as `pattern` is. `bound` gains what each node stands for."""
     if pattern.node.value is not None:
         yield repr(view.number) == repr(pattern.number)  # NaN is to equal NaN.

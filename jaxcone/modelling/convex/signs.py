@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxcone.backend.jaxprs import bind
-from jaxcone.modelling.convex.graph import Node, Step
+from jaxcone.modelling.convex.graph import ModelNode, Step
 from jaxcone.modelling.faithful import faithful
 from jaxcone.modelling.linearity import linear_operands
 
@@ -35,7 +35,9 @@ class Facts(NamedTuple):
     reach: Array
 
     @classmethod
-    def of(cls, node: Node, positive: Any, negative: Any, convex: Any = 0, concave: Any = 0, reach: Any = 0) -> "Facts":
+    def of(
+        cls, node: ModelNode, positive: Any, negative: Any, convex: Any = 0, concave: Any = 0, reach: Any = 0
+    ) -> "Facts":
         """The facts of a node, from anything that broadcasts to its shape."""
         dtype, parts = jnp.finfo(node.aval.dtype).dtype, (positive, negative, convex, concave, reach)
         *terms, reach = (jnp.broadcast_to(jnp.asarray(part).astype(dtype), node.aval.shape) for part in parts)
@@ -47,7 +49,7 @@ class Facts(NamedTuple):
         return jnp.unstack(self.terms > 0, axis=-1)
 
 
-def facts_of(value: Any, node: Node) -> Facts:
+def facts_of(value: Any, node: ModelNode) -> Facts:
     """`value` if it is facts already, and else those of a constant."""
     if isinstance(value, Facts):
         return value

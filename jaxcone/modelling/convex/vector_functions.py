@@ -12,7 +12,7 @@ from jax import Array
 from jaxcone.cones import GeneralizedPower, Nonnegative, Power
 from jaxcone.core.inputs import as_array, expect_shape
 from jaxcone.modelling.convex.atoms import as_real, entries, squares_within_product, sum_of_squares
-from jaxcone.modelling.convex.definition import Form, Function, Requirement, Slope, defines, nonnegative
+from jaxcone.modelling.convex.definition import Atom, Form, Requirement, Slope, defines, nonnegative
 
 
 def _parameter(name: str, value: Any, is_allowed: Callable[[Any], Any], expected: str) -> Array:
@@ -93,7 +93,7 @@ def inv_pos(x: Any) -> Array:
 
 
 @functools.cache
-def _geo_mean(alpha: tuple[float, ...]) -> Function:
+def _geo_mean(alpha: tuple[float, ...]) -> Atom:
     def value(x: Array) -> Array:
         return jnp.exp(jnp.matmul(jnp.log(x), np.array(alpha, x.dtype), precision="highest"))
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcone.modelling.convex.graph import Node
+from jaxcone.modelling.convex.graph import ModelNode
 
 
 @dataclasses.dataclass(eq=False)
@@ -29,11 +29,11 @@ def named(shape: Sequence[int]) -> Axes:
 class View(NamedTuple):
     """A node, and the name of each of its axes."""
 
-    node: Node
+    node: ModelNode
     axes: Axes
 
     @classmethod
-    def of(cls, node: Node, axes: Sequence[Axis | None]) -> "View":
+    def of(cls, node: ModelNode, axes: Sequence[Axis | None]) -> "View":
         """The view of what `node` is a broadcast, a transpose or an exact conversion of."""
         shape = node.aval.shape
         axes = [None if size == 1 else axis for axis, size in zip(axes, shape, strict=False)]
@@ -97,7 +97,7 @@ class View(NamedTuple):
         return views, [axis for axis in new if axis]
 
 
-def _is_exact(operand: Node, dtype: Any) -> bool:
+def _is_exact(operand: ModelNode, dtype: Any) -> bool:
     """Whether a conversion keeps every value. Only a known scalar may turn from an integer or into a complex."""
     old = operand.aval.dtype
     if operand.value is not None and not operand.aval.shape:

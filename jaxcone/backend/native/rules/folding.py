@@ -11,7 +11,7 @@ from typing import NamedTuple
 from jaxcone.backend.native.code import BOOL, Code, Register
 from jaxcone.backend.native.emitter import Emitter
 from jaxcone.backend.native.indices import VECTOR, Place, attempt, consecutive, loop, nest, tiles
-from jaxcone.backend.native.tensors import Kind, Tensor
+from jaxcone.backend.native.tensors import Tensor, ValueType
 
 LONG = 64
 """From this length a sum is made of `VECTOR` interleaved partial sums, which one instance takes as a vector."""
@@ -47,7 +47,7 @@ class Fold(NamedTuple):
     tile: tuple[int, ...] = (4,)
 
 
-def folded(e: Emitter, fold: Fold, kinds: Sequence[Kind], operands: Sequence[Tensor]) -> list[Tensor]:
+def folded(e: Emitter, fold: Fold, kinds: Sequence[ValueType], operands: Sequence[Tensor]) -> list[Tensor]:
     """The results of `fold`, which reads `operands`."""
     count, lanes = math.prod(fold.span), max(operand.lanes for operand in operands)
     if count <= _WRITTEN_OUT and len(kinds) == 1 and all(operand.height < 20 for operand in operands):

@@ -12,7 +12,7 @@ from jaxcone.backend.native.indices import VECTOR, Place
 from jaxcone.backend.native.rules import lapack
 from jaxcone.backend.native.rules.folding import Fold, State, folded
 from jaxcone.backend.native.rules.shapes import reshaped, transposed
-from jaxcone.backend.native.tensors import LOAD, Kind, Tensor
+from jaxcone.backend.native.tensors import LOAD, Tensor, ValueType
 
 _LARGE = 2**24
 """A product of matrices with more multiplications goes to BLAS."""
@@ -66,7 +66,7 @@ def _dot(
     merge = None if of_matrices else lambda left, right: [left[0] + right[0]]
     tile = (4, 4) if of_matrices else (8,) if inner * rows * columns > 1000 else (4,)
     fold = Fold(result.shape, span, [e.code.constant(0, result.dtype)], step, list, merge, True, tile)
-    return folded(e, fold, [Kind(result.shape, result.dtype)], [a, b])
+    return folded(e, fold, [ValueType(result.shape, result.dtype)], [a, b])
 
 
 def _pair(precision: Any) -> tuple[Any, ...]:

@@ -13,7 +13,7 @@ from jaxcone.backend.native.graph import Node, Operation, Region
 from jaxcone.backend.native.indices import Place, loop, nest, register_of
 from jaxcone.backend.native.rules.entrywise import ordered
 from jaxcone.backend.native.rules.folding import Fold, State, folded
-from jaxcone.backend.native.tensors import Kind, Tensor
+from jaxcone.backend.native.tensors import Tensor, ValueType
 
 
 def _extreme(dtype: np.dtype, highest: bool) -> Any:
@@ -75,7 +75,7 @@ def _standard(
     first = [key(k, e.code.constant(neutrals[k], x.dtype)) for k, x in enumerate(arrays)]
     rounds, tile = "sum" in of_floats or "prod" in of_floats, (max(4 // len(arrays), 1),)
     fold = Fold(op.results[0].shape, span, first, step, finish, merge, rounds, tile)
-    return folded(e, fold, [Kind(node.shape, node.dtype) for node in op.results], arrays)
+    return folded(e, fold, [ValueType(node.shape, node.dtype) for node in op.results], arrays)
 
 
 @rule(*(f"reduce_{name}" for name in ("sum", "prod", "max", "min", "and", "or", "xor")))
@@ -104,7 +104,7 @@ def _reduce_by(e: Emitter, op: Operation, *operands: Tensor, combiner: Region, d
         return combine(combiner, *state, *[array.at(source(place, term)) for array in arrays])
 
     fold = Fold(op.results[0].shape, span, [first.scalar() for first in firsts], step, tile=())
-    return folded(e, fold, [Kind(node.shape, node.dtype) for node in op.results], operands)
+    return folded(e, fold, [ValueType(node.shape, node.dtype) for node in op.results], operands)
 
 
 @rule("argmax", "argmin")
@@ -121,7 +121,7 @@ def _arg_extreme(e: Emitter, op: Operation, x: Tensor, *, axes: Any, index_dtype
 
     first = [e.code.constant(0, result.dtype), e.code.constant(_extreme(x.dtype, not up), x.dtype)]
     fold = Fold(result.shape, span, first, step, lambda state: state[:1], tile=())
-    return folded(e, fold, [Kind(result.shape, result.dtype)], [x])
+    return folded(e, fold, [ValueType(result.shape, result.dtype)], [x])
 
 
 @rule("cumsum", "cumprod", "cummax", "cummin")

@@ -11,12 +11,12 @@ from jaxcone.backend.native.emitter import Emitter, rule
 from jaxcone.backend.native.graph import Declined, Operation
 from jaxcone.backend.native.indices import Index, Place, offset_of, register_of, strides_of
 from jaxcone.backend.native.memory import Array
-from jaxcone.backend.native.tensors import Kind, Tensor, Write
+from jaxcone.backend.native.tensors import Tensor, ValueType, Write
 
 
 def view(e: Emitter, x: Tensor, shape: Sequence[int], source: Callable[[Place], Sequence[Index]]) -> Tensor:
     """The value of this shape whose entry at each place is that of `x` at `source(place)`."""
-    value = e.lazy(Kind(tuple(shape), x.dtype), lambda place: x.at(source(place)), [x])
+    value = e.lazy(ValueType(tuple(shape), x.dtype), lambda place: x.at(source(place)), [x])
     value.bounds = x.bounds
     return value
 
@@ -27,7 +27,7 @@ def _alias(e: Emitter, x: Tensor, array: Array) -> Tensor:
     It holds the value that owns the buffer. Holding `x` would not do: if `x` is a view, it may be copied elsewhere and
     let go of the owner, whose buffer could then be overwritten.
     """
-    owner, kind = x.operands[0] if x.operands else x, Kind(array.shape, x.dtype)
+    owner, kind = x.operands[0] if x.operands else x, ValueType(array.shape, x.dtype)
     value = e.lazy(kind, lambda place: array.buffer.load(array.offset(place), unchanging=True), [owner])
     value.bounds = x.bounds
     return value
@@ -45,7 +45,7 @@ def _run_of(e: Emitter, x: Tensor, shape: Sequence[int], start: Index = 0) -> Te
 def broadcast(e: Emitter, x: Tensor, shape: Sequence[int], axes: Sequence[int]) -> Tensor:
     """`x`, with its axes at `axes` of a larger shape."""
     if x.size == 1:
-        value = e.uniform(Kind(tuple(shape), x.dtype), x.scalar())
+        value = e.uniform(ValueType(tuple(shape), x.dtype), x.scalar())
         value.bounds = x.bounds
         return value
     if np.prod(shape) == x.size and list(axes) == sorted(axes):

@@ -10,7 +10,7 @@ from jaxcone.backend.native.graph import Operation
 from jaxcone.backend.native.indices import index_of, loop, nest, register_of
 from jaxcone.backend.native.rules.entrywise import ordered
 from jaxcone.backend.native.rules.shapes import window
-from jaxcone.backend.native.tensors import Kind, Tensor
+from jaxcone.backend.native.tensors import Tensor, ValueType
 
 
 def _passes(length: int) -> np.ndarray:
@@ -23,7 +23,7 @@ def _passes(length: int) -> np.ndarray:
 def _permutation(e: Emitter, keys: Sequence[Tensor], axis: int) -> Tensor:
     """For each place, the index along `axis` of the entry that belongs there. Equal keys keep their order."""
     code, shape, lanes = e.code, keys[0].shape, max(key.lanes for key in keys)
-    counter = e.lazy(Kind(shape, INDEX), lambda place: register_of(code, place[axis]))
+    counter = e.lazy(ValueType(shape, INDEX), lambda place: register_of(code, place[axis]))
     arrays, table = [e.copy(value, lanes) for value in (*keys, counter)], _passes(shape[axis])
     passes = e.constant(table)
     for outer in nest(code, (*shape[:axis], *shape[axis + 1 :]), hoists=False):
@@ -44,7 +44,7 @@ def _permutation(e: Emitter, keys: Sequence[Tensor], axis: int) -> Tensor:
 
 def _keys(e: Emitter, x: Tensor, key: Callable[[Register], Register]) -> Tensor:
     dtype = np.dtype(f"i{x.dtype.itemsize}") if x.dtype.kind == "f" else x.dtype
-    return e.lazy(Kind(x.shape, dtype), lambda place: key(x.at(place)), [x])
+    return e.lazy(ValueType(x.shape, dtype), lambda place: key(x.at(place)), [x])
 
 
 def _permuted(e: Emitter, x: Tensor, order: Tensor, axis: int, shape: Sequence[int]) -> Tensor:
