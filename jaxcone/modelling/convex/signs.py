@@ -77,8 +77,8 @@ def through_linear(step: Step, operands: Sequence[Any], by_weight: bool) -> list
     is_complex = any(jnp.issubdtype(node.aval.dtype, jnp.complexfloating) for node in (*step.operands, *step.results))
     if step.name == "select_n" and operands[0] is None:
         # The derivative of the reach tells which entries are read, so it has to pass to every case.
-        terms, reached = (jnp.stack(cases) for cases in zip(*facts.values(), strict=True))
-        return [Facts(terms.max(0), reached.sum(0))]
+        terms, stacked = (jnp.stack(cases) for cases in zip(*facts.values(), strict=True))
+        return [Facts(terms.max(0), stacked.sum(0))]
     if rule is None or is_complex or selects_by_traced(step, operands):
         # Any entry may reach any other. Only a selection is known to keep signs.
         total = jnp.concatenate([one.terms.reshape(-1, 4) for one in facts.values()]).sum(0)
