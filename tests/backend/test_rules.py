@@ -314,3 +314,26 @@ def test_a_counter_as_an_index_stays_in_range(start, stop, step):
         return lax.while_loop(lambda carry: carry[0] < np.int8(stop), body, (np.int8(start), x, x[0]))
 
     check(function, whole(0, 6), ulps=0)
+
+
+@pytest.mark.parametrize("update", ["set", "add", "slice", "nested", "read too", "swapped"])
+def test_a_table_that_a_loop_updates_is_left_alone_in_a_lane_that_has_ended(update):
+    def function(stop, table):
+        def step(carry):
+            count, table, other = carry
+            if update == "slice":
+                return count + 1, lax.dynamic_update_slice(table, other[:2] + count, (count, 0 * count)), other
+            written = table.at[count].add(other[0]) if update == "add" else table.at[count % 5].set(count + 0.5)
+            if update == "swapped":
+                return count + 1, other.at[0].add(1), written
+            return count + 1, written, table + other if update == "read too" else other
+
+        def stretch(carry):
+            count, table, other = lax.while_loop(lambda inner: inner[0] < carry[0] + stop % 3, step, carry)
+            return count + 1, table.at[0].multiply(2), other
+
+        first = jnp.int32(0), table, table + 1
+        return lax.while_loop(lambda carry: carry[0] < stop, stretch if update == "nested" else step, first)
+
+    tables = np.random.default_rng(0).integers(-9, 9, (11, 6, 3)).astype(float)
+    check(function, np.array([3, 0, 9, 1, 7, 2, 4, 12, 5, 6, 0], np.int32), tables, ulps=0)

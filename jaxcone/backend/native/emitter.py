@@ -54,11 +54,13 @@ class Emitter(Tensors):
     Attributes:
         lanes: how many instances the function solves at a time.
         active: which of them the current code runs for. The other lanes hold anything, and must not keep a loop alive.
+        sparing: the updates of arrays that must leave those other lanes as they are.
     """
 
     def __init__(self, code: Code, space: Space, tables: ConstantPool, active: Register) -> None:
         super().__init__(code, space, tables)
         self.lanes, self.active = active.width, active
+        self.sparing: set[Operation] = set()
         self._values: dict[Node, Tensor] = {}
 
     def lanes_of(self, node: Node) -> int:

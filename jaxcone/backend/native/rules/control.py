@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxcone.backend.native.code import BOOL, Register
 from jaxcone.backend.native.emitter import Emitter, rule
-from jaxcone.backend.native.graph import Node, Operation
+from jaxcone.backend.native.graph import Node, Operation, Region
 from jaxcone.backend.native.memory import Array
 from jaxcone.backend.native.tensors import Tensor, Write
 
@@ -42,6 +42,26 @@ def _counter_bounds(e: Emitter, op: Operation, first: Sequence[Tensor]) -> dict[
     return {counter: (start[0], max(stop[1] - 1, start[0]))}
 
 
+def _updates_in_place(e: Emitter, body: Region, place: int) -> list[Operation]:
+    """The operations that make a carry's next value, if each only updates its array and nothing else reads that.
+
+    They can spare the lanes that wait by themselves. So a step that writes one row of a table need not copy it.
+    """
+    node, chain = body.results[place], []
+    while node is not body.arguments[place]:
+        if node.source is None or node.source[0] not in body.operations:
+            return []
+        op, place_in_op = node.source
+        is_masked_loop = op.name == "while" and e.lanes_of(op.regions[0].results[0]) > 1
+        if not (is_masked_loop or op.name.startswith(("scatter", "dynamic_update_slice"))):
+            return []
+        node, chain = op.operands[place_in_op], [*chain, op]
+        readers = sum([*other.operands, *other.captured].count(node) for other in body.operations)
+        if readers > 1 or node in body.results:
+            return []
+    return chain
+
+
 @rule("while")
 def _while(e: Emitter, op: Operation, *first: Tensor) -> list[Tensor]:
     """The loop runs until its last lane ends. A lane that has ended stays so, whatever its carry then comes to hold."""
@@ -49,12 +69,15 @@ def _while(e: Emitter, op: Operation, *first: Tensor) -> list[Tensor]:
     uneven, bounds = e.lanes_of(test.results[0]) > 1, _counter_bounds(e, op, first)
     carry = [e.claim(value, e.lanes_of(node)) for value, node in zip(first, body.arguments, strict=True)]
     masked = [uneven and kept for kept in op.kept]
+    chains = [_updates_in_place(e, body, place) if mask else [] for place, mask in enumerate(masked)]
+    e.sparing.update(update for chain in chains for update in chain)
+    writable = [not mask or bool(chain) for mask, chain in zip(masked, chains, strict=True)]
     running = e.space.new((), BOOL, e.lanes)
     if uneven:
         running.set((), e.active)
 
-    def in_body(node: Node, array: Array, is_masked: bool) -> Tensor:
-        value = e.over(array, writable=not is_masked)
+    def in_body(node: Node, array: Array, is_writable: bool) -> Tensor:
+        value = e.over(array, writable=is_writable)
         value.bounds = bounds.get(node)
         return value
 
@@ -66,7 +89,7 @@ def _while(e: Emitter, op: Operation, *first: Tensor) -> list[Tensor]:
         if uneven:
             running.set((), going)
         with _only_for(e, going if uneven else None):
-            new = e.run(body, [partial(in_body, *row) for row in zip(body.arguments, carry, masked, strict=True)])
+            new = e.run(body, [partial(in_body, *row) for row in zip(body.arguments, carry, writable, strict=True)])
             rows = zip(carry, new, masked, strict=True)
             e.assign([Write(array, value, mask=going if mask else None) for array, value, mask in rows])
     return [e.over(array) for array in carry]

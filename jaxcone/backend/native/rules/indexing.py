@@ -58,16 +58,17 @@ def _dynamic_slice(e: Emitter, op: Operation, x: Tensor, *starts: Tensor, slice_
     return value
 
 
-def _claimed(e: Emitter, x: Tensor, others: Sequence[Tensor]) -> tuple[Array, list[Tensor]]:
-    """An array to update, and the other operands in forms that do not read it."""
+def _claimed(e: Emitter, op: Operation, x: Tensor, others: Sequence[Tensor]) -> tuple[Array, list[Tensor], Any]:
+    """An array to update, the other operands in forms that do not read it, and the lanes to write, or None for all."""
     others = [e.over(e.copy(other)) if other is x and x.size > 1 else other for other in others]
-    return e.claim(x, max(value.lanes for value in (x, *others))), others
+    array = e.claim(x, max(value.lanes for value in (x, *others)))
+    return array, others, e.active if op in e.sparing and array.lanes > 1 else None
 
 
 @rule("dynamic_update_slice")
 def _dynamic_update_slice(e: Emitter, op: Operation, x: Tensor, *others: Tensor) -> Tensor:
-    array, (update, *starts) = _claimed(e, x, others)
-    e.fill([Write(array, update, shifted(_corner(starts, x.shape, update.shape)))])
+    array, (update, *starts), lanes = _claimed(e, op, x, others)
+    e.fill([Write(array, update, shifted(_corner(starts, x.shape, update.shape)), lanes)])
     return e.over(array)
 
 
@@ -132,7 +133,7 @@ def _scatter(
     e: Emitter, op: Operation, x: Tensor, *others: Tensor, dimension_numbers: Any, mode: Any, combiner: Region | None
 ) -> Tensor:
     _check(mode)
-    array, (indices, updates) = _claimed(e, x, others)
+    array, (indices, updates), lanes = _claimed(e, op, x, others)
     window_axes, dropped, _, operand_batch, _ = dimension_numbers
     lengths = iter([updates.shape[axis] for axis in window_axes])
     sizes = [1 if axis in dropped or axis in operand_batch else next(lengths) for axis in range(len(x.shape))]
@@ -140,6 +141,7 @@ def _scatter(
     def update(place: Place) -> None:
         inside: list[Register] | None = None if mode == _MODE.CLIP else []
         target, new = _located(place, indices, x.shape, sizes, dimension_numbers, inside), updates.at(place)
+        inside = inside if lanes is None else [*(inside or ()), lanes]
         if combiner is not None or inside:
             old = array.get(*target)
             new = new if combiner is None else combine(combiner, old, new)[0]
