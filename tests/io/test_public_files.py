@@ -1,7 +1,9 @@
 """The readers on public files, and the script that judges solvers on them."""
 
 import csv
+import dataclasses
 
+import jax
 import numpy as np
 import pytest
 
@@ -92,3 +94,10 @@ def test_the_certificate_checks_can_fail():
     for y in ([1.0, 0, 0], [1.0, 0, -1], [0.0, 1, 1]):
         assert infeasibility_error(program, {"n": np.array(y)}) > 0.1
     assert unboundedness_error(program, -np.ones(1)) == 1
+
+
+def test_a_small_ill_posed_program_keeps_its_digits_when_it_is_read_as_sparse(data):
+    """Rounding decides the last step on hinf4, so several copies are solved. The sparse solver fails on them all."""
+    program = read(data / "sdplib" / index(data / "sdplib")["hinf4"]["file"], sparse=True)
+    costs = program.c * (1 + 1e-13 * np.arange(8)[:, None])
+    assert jax.vmap(lambda c: jc.solve(dataclasses.replace(program, c=c)).ok)(costs).sum() >= 5

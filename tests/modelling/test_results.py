@@ -134,3 +134,12 @@ def test_a_status_and_the_steps_print(capsys):
     assert status == jc.Status.SOLVED and status.block_until_ready().dtype == np.int32 and jc.Status(int(status)) == 1
     assert jax.jit(jnp.negative)(status) == -1 and jnp.stack([status, status]).tolist() == [1, 1]
     assert all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves((result, jax.tree.map(abs, result.history))))
+
+
+def test_a_batch_shares_the_data_of_a_curved_constraint():
+    rows = np.random.default_rng(0).normal(size=(300, 20))
+
+    def nearest(target):
+        return jc.minimize(lambda u: ((u - target) ** 2).sum(), lambda u: jc.at_most((rows @ u).max(), 1), like=target)
+
+    assert "7x300x20x" not in jax.jit(jax.vmap(nearest)).lower(np.ones((7, 20))).as_text()

@@ -104,7 +104,9 @@ def _for_pattern(blocks: Blocks, P: Pattern | None, A: Pattern, by_columns: bool
         return SmallSideSolver(held)
     m, n = A.shape
     best: LinearSolver | None = DenseSolver() if dense_fits(m, n) else None
-    cost = math.inf if best is None else _dense_cost(m, n) + n * _scaling_cost(blocks)
+    # Semidefinite programs are often degenerate and need the dense solver's digits, so few congruences count as none.
+    congruences = n * _scaling_cost(blocks)
+    cost = math.inf if best is None else _dense_cost(m, n) + congruences * (congruences > _WORTH_COMPILING)
     if NewtonPattern.predicted_bytes(blocks, A) > symbolic.MAX_BYTES:
         return best
     normal = NormalSolver(blocks, A)

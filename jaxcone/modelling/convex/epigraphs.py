@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcone.backend.graft import graft
 from jaxcone.backend.jaxprs import bind
 from jaxcone.cones import Nonnegative
 from jaxcone.cones.interface import by_cone
@@ -122,14 +123,20 @@ class Epigraphs:
     def slacks(self, constants: Constants, x: Array, s: PyTree, is_point: Array) -> PyTree:
         """The user's slacks. A new unknown need not be tight, so a curved constraint's slack is its value at `x`."""
         leaves, structure = flattened(s["constraints"])
-        if self.curved:
-            # The derivative of a failed instance is cut off here, before a function can make it NaN.
-            inputs = [_held_unless(is_point, one) for one in (*constants[1], x)]
-            values, _ = self._plans[1].run(
-                inputs, lambda step, operands, _: (bind(step.origin[-1], *operands), None), {}
-            )
-        for k in self.curved:
-            value = jnp.where(is_point & jnp.isfinite(values[k]), values[k], 0).astype(leaves[k].dtype)
+
+        def values(inputs: list[Any]) -> list[Array]:
+            found = self._plans[1].run(inputs, lambda step, operands, _: (bind(step.origin[-1], *operands), None), {})
+            return [found[0][k] for k in self.curved]
+
+        def guarded(inputs: list[Any], is_point: Array) -> list[Array]:
+            """The derivative of a failed instance is cut off here, before a function can make it NaN."""
+            return values([_held_unless(is_point, one) for one in inputs])
+
+        # The guard gives each instance of a batch its own copy of the constants, so only a derivative pays for it.
+        inputs = [*constants[1], x]
+        found = graft(values(jax.lax.stop_gradient(inputs)), guarded, inputs, is_point) if self.curved else []
+        for k, value in zip(self.curved, found, strict=True):
+            value = jnp.where(is_point & jnp.isfinite(value), value, 0).astype(leaves[k].dtype)
             is_inequality = isinstance(self._proof.parts[1].demands[k], Nonnegative)
             leaves[k] = jnp.where(value < 0, 0, value) if is_inequality else value
         return structure.unflatten(leaves)
