@@ -59,8 +59,10 @@ def test_entrywise_on_floats(dtype):
 def test_exp_and_log_are_right_to_two_roundings(dtype):
     rng, reach = np.random.default_rng(0), 0.97 * np.log(np.finfo(dtype).max)
     x = np.r_[rng.uniform(-reach, reach, (4, 2000)), rng.normal(0, 0.3, (4, 2000))].astype(dtype)
-    for ours, true, points in ((jnp.exp, np.exp, x), (jnp.log, np.log, np.exp(x))):
-        (found,) = check(ours, points, ulps=8, atol=1e-7 * (dtype == "float32"))
+    near = np.r_[x, x[4:] * np.exp(-abs(x[:4]) / 3)]
+    cases = [(jnp.exp, np.exp, x), (jnp.log, np.log, np.exp(x))]
+    for ours, true, points in (*cases, (jnp.expm1, np.expm1, near), (jnp.log1p, np.log1p, np.expm1(near.clip(-9)))):
+        (found,) = check(ours, points, ulps=400 if ours is jnp.log1p else 8, atol=1e-7 * (dtype == "float32"))
         np.testing.assert_allclose(found, true(points.astype(np.longdouble)), rtol=2 * np.finfo(dtype).eps)
 
 

@@ -153,7 +153,9 @@ _SIMPLE: dict[str, Callable[..., Register]] = {
 }
 _SLOW: dict[str, Callable[..., Register]] = {
     "exp": functions.exp,
+    "expm1": functions.expm1,
     "log": functions.log,
+    "log1p": functions.log1p,
     "rsqrt": lambda x: x.like(1) / x.intrinsic("sqrt"),
     "sqrt": lambda x: x.intrinsic("sqrt"),
     **{name: functools.partial(functions.from_libm, name) for name in functions.FROM_LIBM},

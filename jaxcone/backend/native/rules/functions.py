@@ -1,4 +1,4 @@
-"""Transcendental functions. `exp` and `log` work on whole vectors, and the others call the C library for each lane."""
+"""Transcendental functions. Those written here work on whole vectors, and others call the C library for each lane."""
 
 import math
 from collections.abc import Sequence
@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxcone.backend.native.code import DOUBLE, INDEX, Register, type_name
 
-FROM_LIBM = ("acos", "asin", "atan", "atan2", "cbrt", "cos", "cosh", "erf", "erfc", "exp2", "expm1", "log1p", "log2")
-FROM_LIBM += ("pow", "sin", "sinh", "tan", "tanh")  # type: ignore[assignment]
+FROM_LIBM = ("acos", "asin", "atan", "atan2", "cbrt", "cos", "cosh", "erf", "erfc", "exp2", "log2", "pow")
+FROM_LIBM += ("sin", "sinh", "tan", "tanh")  # type: ignore[assignment]
 
 _LN2_HIGH = math.ldexp(round(math.ldexp(math.log(2), 32)), -32)
 _LN2_LOW = -4.2009150726810846e-11
@@ -29,17 +29,34 @@ def _polynomial(x: Register, coefficients: Sequence[float]) -> Register:
     return total
 
 
-def exp(argument: Register) -> Register:
-    """eˣ = 2ᵏ·eʳ, with |r| at most half of log 2 and eʳ from its series."""
-    x = argument.astype(DOUBLE)
+def _reduced(x: Register) -> tuple[Register, Register, Register]:
+    """The r of x = k·log 2 + r with |r| at most half of log 2, and two halves of k, since 2ᵏ may not be a float."""
     x = (x > 720).select(720, (x < -760).select(-760, x))
     shifted = x * (1 / math.log(2)) + _ROUNDER
     k, power = shifted - _ROUNDER, shifted.reinterpreted(INDEX) - _bits(_ROUNDER)
-    r = x.plus_product(k, -_LN2_HIGH).plus_product(k, -_LN2_LOW)
-    value = _polynomial(r, [1 / math.factorial(n) for n in range(14 if argument.dtype == DOUBLE else 9)])
-    for half in (power >> 1, power - (power >> 1)):  # 2ᵏ itself may lie outside the range of floats.
-        value = value * ((half + 1023) << 52).reinterpreted(DOUBLE)
-    return value.astype(argument.dtype)
+    return x.plus_product(k, -_LN2_HIGH).plus_product(k, -_LN2_LOW), power >> 1, power - (power >> 1)
+
+
+def _two_to(power: Register) -> Register:
+    return ((power + 1023) << 52).reinterpreted(DOUBLE)
+
+
+def _exp_series(dtype: np.dtype) -> list[float]:
+    return [1 / math.factorial(n) for n in range(14 if dtype == DOUBLE else 9)]
+
+
+def exp(argument: Register) -> Register:
+    """eˣ = 2ᵏ·eʳ, with eʳ from its series."""
+    r, half, rest = _reduced(argument.astype(DOUBLE))
+    return (_polynomial(r, _exp_series(argument.dtype)) * _two_to(half) * _two_to(rest)).astype(argument.dtype)
+
+
+def expm1(argument: Register) -> Register:
+    """eˣ − 1 = 2ᵏ(eʳ − 1) + 2ᵏ − 1, with eʳ − 1 from its series."""
+    r, half, rest = _reduced(argument.astype(DOUBLE))
+    small = r.plus_product(r * r, _polynomial(r, _exp_series(argument.dtype)[2:]))
+    value = (_two_to(half) - _two_to(-rest)).plus_product(small, _two_to(half)) * _two_to(rest)
+    return argument.equals(0).select(argument, value.astype(argument.dtype))
 
 
 def log(argument: Register) -> Register:
@@ -53,6 +70,14 @@ def log(argument: Register) -> Register:
     value = (f - (k * -_LN2_LOW).plus_product(s, f - rest)).plus_product(k, _LN2_HIGH)
     value = (x < 0).select(math.nan, (x < math.inf).select(value, x))
     return (abs(x) < np.finfo(argument.dtype).tiny).select(-math.inf, value).astype(argument.dtype)
+
+
+def log1p(argument: Register) -> Register:
+    """The logarithm of the rounded 1 + x, and the first term of the series in what that rounding lost."""
+    x = argument.astype(DOUBLE)
+    whole = x + 1
+    lost = ((whole > 0) & (whole < math.inf)).select((x - (whole - 1)) / whole, 0)
+    return argument.equals(0).select(argument, (log(whole) + lost).astype(argument.dtype))
 
 
 def from_libm(name: str, *arguments: Register) -> Register:
