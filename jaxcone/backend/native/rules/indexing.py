@@ -1,5 +1,6 @@
 """Reads and writes at computed indices. Every index is clamped before it is used, whatever a lane holds."""
 
+import contextlib
 import functools
 import operator
 from collections.abc import Sequence
@@ -20,7 +21,7 @@ _MODE = lax.GatherScatterMode
 
 
 def _clamped(indices: Tensor, place: Sequence[Index], most: int, inside: list[Register] | None = None) -> Index:
-    """An entry of `indices`, clamped to 0…`most`. If it may be outside, the flag that it is not joins `inside`."""
+    """An entry of `indices`, clamped to 0…`most`. With a list of flags that it is `inside`, one outside becomes 0."""
     entry = indices.at(place)
     if indices.bounds is not None and indices.bounds[0] >= 0 and indices.bounds[1] <= most:
         return int(entry.value) if entry.value is not None else index_of(entry.astype(INDEX))
@@ -29,6 +30,7 @@ def _clamped(indices: Tensor, place: Sequence[Index], most: int, inside: list[Re
     entry = entry.astype(INDEX)
     if inside is not None:
         inside.append(entry.astype(np.uint64) <= most)
+        return index_of(inside[-1].select(entry, 0)) if most else 0
     return index_of(entry.maximum(0).minimum(most)) if most else 0
 
 
@@ -141,12 +143,14 @@ def _scatter(
     def update(place: Place) -> None:
         inside: list[Register] | None = None if mode == _MODE.CLIP else []
         target, new = _located(place, indices, x.shape, sizes, dimension_numbers, inside), updates.at(place)
-        inside = inside if lanes is None else [*(inside or ()), lanes]
-        if combiner is not None or inside:
-            old = array.get(*target)
+        flags = [*(inside or ()), *([] if lanes is None else [lanes])]
+        wanted: Any = functools.reduce(operator.and_, flags) if flags else None
+        # A branch is predicted, whereas a selection lengthens the wait of the next update to the same entry.
+        branches = wanted is not None and wanted.width == 1
+        with e.code.when(wanted) if branches else contextlib.nullcontext():
+            old: Any = array.get(*target) if combiner is not None or (flags and not branches) else None
             new = new if combiner is None else combine(combiner, old, new)[0]
-            new = functools.reduce(operator.and_, inside).select(new, old) if inside else new
-        array.set(target, new)
+            array.set(target, new if wanted is None or branches else wanted.select(new, old))
 
     def by_vectors() -> None:
         length = updates.shape[-1]
