@@ -252,12 +252,13 @@ def main() -> None:
             counts.append(
                 [folder.name, solver, len(rows), *map(verdicts.count, VERDICTS), *(f"{t:.2f} s" for t in times)]
             )
-            for row, verdict in zip(rows, verdicts, strict=True):
-                if verdict != "solved":
-                    listed = row["expected_value"] or row["expected_status"]
-                    exceptions.append(
-                        [verdict, solver, folder.name, row["name"], listed, describe(records[row["file"]])]
-                    )
+            names = [
+                row["name"] + (f" ({record['status']})" if "steps" not in record else "")
+                for row, record in zip(rows, own, strict=True)
+            ]
+            for kind in VERDICTS[1:]:
+                if some := [name for name, verdict in zip(names, verdicts, strict=True) if verdict == kind]:
+                    exceptions.append([folder.name, solver, kind, ", ".join(some)])
         if {"jaxcone", "csdp"} <= found.keys():
             speeds.append((rows, found["jaxcone"], found["csdp"]))
     versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in (*solvers, "jax") if name != "csdp")
@@ -266,8 +267,7 @@ def main() -> None:
         ["Set", "Solver", "Files", *(verdict.capitalize() for verdict in VERDICTS), "First call", "Compiled"], counts
     )
     if exceptions:
-        exceptions.sort(key=lambda line: VERDICTS.index(line[0]))
-        print_table(["Verdict", "Solver", "Set", "Problem", "Listed", "Outcome"], exceptions)
+        print_table(["Set", "Solver", "Verdict", "Problems"], exceptions)
     for speed in speeds:
         print_speeds(*speed)
 

@@ -13,8 +13,9 @@ def prepare(program: Program, *, tol: Any = None) -> ConicProblem:
 
     Nothing that such a loop finds is verified.
 
-    The fields of the problem and of a state may change between releases. Whenever a method's `due` is true, call its
-    `interlude` before the next step. That is the interior point's polish, and the test without which `PDHG` never ends.
+    The fields of the problem and of a state may change between releases. Two methods have further work for now and
+    then: `InteriorPoint` polishes, and `PDHG` tests its iterate. So before each of their steps, if
+    `method.due(problem, state)` holds, replace the state by `method.interlude(problem, state)`.
     """
     program = checked(program)
     return StandardForm.of(program, as_tolerance(tol, program.c.dtype)).problem
