@@ -47,7 +47,8 @@ def _updates_in_place(e: Emitter, body: Region, place: int) -> list[Operation]:
 
     They can spare the lanes that wait by themselves. So a step that writes one row of a table need not copy it.
     """
-    node, chain = body.results[place], []
+    node = body.results[place]
+    chain: list[Operation] = []
     while node is not body.arguments[place]:
         if node.source is None or node.source[0] not in body.operations:
             return []
