@@ -11,7 +11,7 @@ from experiments import places
 GROUPS = {
     "Batches of applications": ["applications"],
     "Batches of dense random programs": ["dense"],
-    "One program at a time": ["loops", "semidefinite", "sdplib", "large"],
+    "One program at a time": ["loops", "large", "semidefinite", "sdplib"],
     "Balls, SVMs and feasibility": ["balls_and_svms", "feasibility"],
 }
 """The parts of each panel. Every row of theirs that has the columns "Fastest peer" and "Speed" is a bar."""
@@ -21,12 +21,16 @@ def bars(page: str, parts: list[str]) -> dict[str, tuple[str, float]]:
     """For each workload, the fastest peer and our speed over it, which is NaN if the row has none."""
     bodies = [place["body"] for place in places.PLACE.finditer(page) if place["name"] in parts]
     found = {}
-    for row in (row for body in bodies for table in places.tables_in(body) for row in places.rows_of(table)):
+    rows = [row for body in bodies for table in places.tables_in(body) for row in places.rows_of(table)]
+    totals = {row["Solver"]: float(row["Compiled"].removesuffix(" s")) for row in rows if "Compiled" in row}
+    for row in rows:
         if row.get("Problem") == "Geometric mean":  # The last row of SDPLIB's times stands for all its files.
             row = {"Problem": "SDPLIB, geometric mean", "Fastest peer": "CSDP", "Speed": row["Our speed"]}
         if "Fastest peer" in row and "Speed" in row:
             speed = re.fullmatch(r"([\d.,]+)×", row["Speed"])
             found[next(iter(row.values()))] = row["Fastest peer"], float(speed[1].replace(",", "")) if speed else np.nan
+    if "csdp" in totals:  # The many tiny files decide the mean, and the few large ones decide the total.
+        found["SDPLIB, total time"] = "CSDP", totals["csdp"] / totals["jaxcone"]
     return found
 
 

@@ -132,7 +132,7 @@ def flat(x: Any) -> np.ndarray:
 def compare(name: str, by_hand: Callable[[], jc.Solution], written: Callable[[], jc.Solution]) -> None:
     """Print the row of two forms of one batch. They take turns, so that a slow spell falls on both."""
     first, second = by_hand(), written()
-    seconds = np.min([[best_time(run, 3)[0] for run in (by_hand, written)] for _ in range(4)], 0)
+    seconds = np.min([[best_time(run, 3)[0] for run in (by_hand, written)] for _ in range(30)], 0)
     x, micros = flat(second.x), 1e6 * seconds / len(first.status)
     agree = first.ok.all() and second.ok.all() and np.abs(x - flat(first.x)[:, : x.shape[1]]).max() < 1e-3
     print_row(name, *(f"{time:.1f}" for time in micros), f"{seconds[0] / seconds[1]:.0%}" if agree else "FAILED")

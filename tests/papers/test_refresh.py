@@ -32,6 +32,13 @@ def test_tables_go_to_their_own_places_and_from_there_to_the_chart():
         places.filled(page, "x", [TABLE], "Source.")
 
 
+def test_the_chart_shows_a_loss_in_total_time_beside_a_gain_in_the_mean():
+    totals = "| Solver | Compiled |\n| --- | --- |\n| jaxcone | 4.00 s |\n| csdp | 1.00 s |\n"
+    files = "| Problem | Our speed |\n| --- | --- |\n| a | 9.00× |\n| Geometric mean | 1.50× |\n"
+    bars = chart.bars(f"<!-- measured: sdplib -->\n{totals}\n{files}<!-- end -->\n", ["sdplib"])
+    assert bars == {"SDPLIB, geometric mean": ("CSDP", 1.5), "SDPLIB, total time": ("CSDP", 0.25)}
+
+
 def test_a_part_is_stopped_at_its_time_limit():
     with pytest.raises(subprocess.TimeoutExpired):
         refresh.output_of(["-c", "import time; time.sleep(600)"], 0.1)
