@@ -1,4 +1,4 @@
-"""Reads and writes at computed indices. Every index is clamped before it is used, whatever a lane holds."""
+"""Reads and writes at computed indices. Every index is clamped or tested before use, whatever a lane holds."""
 
 import contextlib
 import functools
@@ -20,8 +20,14 @@ from jaxcone.backend.native.tensors import LOAD, Tensor, Write
 _MODE = lax.GatherScatterMode
 
 
-def _clamped(indices: Tensor, place: Sequence[Index], most: int, inside: list[Register] | None = None) -> Index:
-    """An entry of `indices`, clamped to 0…`most`. With a list of flags that it is `inside`, one outside becomes 0."""
+def _clamped(
+    indices: Tensor, place: Sequence[Index], most: int, inside: list[Register] | None = None, *, guarded: bool = False
+) -> Index:
+    """An entry of `indices`, clamped to 0…`most`.
+
+    With a list of flags that it is `inside`, one outside becomes 0. It is left as it is if its use is `guarded` by a
+    branch on those flags.
+    """
     entry = indices.at(place)
     if indices.bounds is not None and indices.bounds[0] >= 0 and indices.bounds[1] <= most:
         return int(entry.value) if entry.value is not None else index_of(entry.astype(INDEX))
@@ -30,7 +36,7 @@ def _clamped(indices: Tensor, place: Sequence[Index], most: int, inside: list[Re
     entry = entry.astype(INDEX)
     if inside is not None:
         inside.append(entry.astype(np.uint64) <= most)
-        return index_of(inside[-1].select(entry, 0)) if most else 0
+        return index_of(entry if guarded else inside[-1].select(entry, 0)) if most else 0
     return index_of(entry.maximum(0).minimum(most)) if most else 0
 
 
@@ -86,6 +92,8 @@ def _located(
     sizes: Sequence[int],
     numbers: Any,
     inside: list[Register] | None,
+    *,
+    guarded: bool = False,
 ) -> list[Index]:
     """The place in the operand that a place in a gather's result, or in a scatter's updates, stands for."""
     window_axes, dropped, indexed, operand_batch, index_batch = numbers
@@ -97,7 +105,8 @@ def _located(
     for axis, source in zip(operand_batch, index_batch, strict=True):
         found[axis] = outer[source]
     for column, axis in enumerate(indexed):
-        found[axis] = found[axis] + _clamped(indices, (*outer, column), whole[axis] - sizes[axis], inside)
+        most = whole[axis] - sizes[axis]
+        found[axis] = found[axis] + _clamped(indices, (*outer, column), most, inside, guarded=guarded)
     return found
 
 
@@ -139,14 +148,16 @@ def _scatter(
     window_axes, dropped, _, operand_batch, _ = dimension_numbers
     lengths = iter([updates.shape[axis] for axis in window_axes])
     sizes = [1 if axis in dropped or axis in operand_batch else next(lengths) for axis in range(len(x.shape))]
+    guarded = indices.lanes == 1 and lanes is None
 
     def update(place: Place) -> None:
         inside: list[Register] | None = None if mode == _MODE.CLIP else []
-        target, new = _located(place, indices, x.shape, sizes, dimension_numbers, inside), updates.at(place)
-        flags = [*(inside or ()), *([] if lanes is None else [lanes])]
+        target = _located(place, indices, x.shape, sizes, dimension_numbers, inside, guarded=guarded)
+        new, flags = updates.at(place), [*(inside or ()), *([] if lanes is None else [lanes])]
         wanted: Any = functools.reduce(operator.and_, flags) if flags else None
         # A branch is predicted, whereas a selection lengthens the wait of the next update to the same entry.
         branches = wanted is not None and wanted.width == 1
+        assert branches or not (guarded and flags)
         with e.code.when(wanted) if branches else contextlib.nullcontext():
             old: Any = array.get(*target) if combiner is not None or (flags and not branches) else None
             new = new if combiner is None else combine(combiner, old, new)[0]
