@@ -18,6 +18,7 @@ from jaxcone.conic.standard_form import checked
 from jaxcone.core.inputs import working_dtype
 from jaxcone.linalg.coo import COO
 from jaxcone.linalg.dense import Dense
+from jaxcone.linalg.ell import ELL
 from jaxcone.linalg.function import LinearMap
 from jaxcone.linalg.maps import as_map
 from jaxcone.linalg.probed import Probed
@@ -91,11 +92,11 @@ def _map(leaf: Any, kept: Any, shape: tuple[int, ...], symmetric: bool) -> Any:
         return None
     if not isinstance(leaf, Sparse):
         return Dense((leaf + leaf.T) / 2 if symmetric else leaf)
-    # The symmetric part of sharded values would gather them on every device.
-    is_symmetric = symmetric and bool(leaf.values.size) and not _is_spread(leaf.values)
-    leaf = symmetric_part(leaf) if is_symmetric else leaf
+    if leaf.values.size and not _is_spread(leaf.values):
+        return ELL.of(symmetric_part(leaf) if symmetric else leaf, shape, symmetric)
+    # Sharded values stay in their order, since any other would gather them on every device.
     rows, columns = opaque(jnp.asarray(leaf.pattern.rows)), opaque(jnp.asarray(leaf.pattern.columns))
-    return COO(rows, columns, leaf.values, (*shape, leaf.shape[1]), is_symmetric)
+    return COO(rows, columns, leaf.values, (*shape, leaf.shape[1]))
 
 
 def _is_linear(name: str, function: LinearMap) -> Any:

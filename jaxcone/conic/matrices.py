@@ -14,13 +14,14 @@ from jaxcone.cones.packing import Packing
 from jaxcone.conic.stacked import Curvature, Stacked
 from jaxcone.linalg.coo import COO
 from jaxcone.linalg.dense import Columns, Dense
+from jaxcone.linalg.ell import ELL
 from jaxcone.linalg.operator import Matrix, SymmetricMatrix
 from jaxcone.linalg.probed import Probed
 from jaxcone.linalg.scaled import ScaledSparse
 from jaxcone.linalg.sparse import CACHED_PATTERNS, Assembly, Pattern, Sparse
 from jaxcone.linalg.terms import runs
 
-_MAPS = Dense | COO | Probed
+_MAPS = Dense | COO | ELL | Probed
 """The leaves that `by_products` makes."""
 
 

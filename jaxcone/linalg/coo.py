@@ -22,7 +22,6 @@ class COO:
     columns: Array
     values: Array
     shape: tuple[int, ...] = static()
-    is_symmetric: bool = static(default=False)
 
     @property
     def dtype(self) -> Any:

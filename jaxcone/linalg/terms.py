@@ -22,7 +22,7 @@ _TABLE_COST = 200
 
 
 def take(vector: Array, index: np.ndarray | Array) -> Array:
-    """`vector[index]` for a table of int32, with no check of bounds for the compiler to fold."""
+    """`vector[index]` for a table of integers, with no check of bounds for the compiler to fold."""
     if not index.size or not vector.size:
         return jnp.zeros(index.shape, vector.dtype)
     numbers = lax.GatherDimensionNumbers(offset_dims=(), collapsed_slice_dims=(0,), start_index_map=(0,))
@@ -113,7 +113,7 @@ class Terms:
         return add_at(jnp.zeros(len(self._counts), terms.dtype), targets, terms, combine)
 
     @functools.cached_property
-    def _tables(self) -> tuple[list[tuple[Lookup, list[np.ndarray]]], np.ndarray]:
+    def tables(self) -> tuple[list[tuple[Lookup, list[np.ndarray]]], np.ndarray]:
         """Tables with a sum down each column, each with its sources, and the column of each sum among all."""
         counts, widths, tables = self._counts, _widths(self._counts), []
         number, first = np.searchsorted(widths, counts), np.cumsum(counts) - counts
@@ -124,7 +124,7 @@ class Terms:
         return tables, np.argsort(np.argsort(number, kind="stable")).astype(np.int32)
 
     def _gather(self, operands: Sequence[Array], reduce: Callable[..., Array]) -> Array:
-        (tables, columns), operands = self._tables, [*operands[:-1], stored(operands[-1])]
+        (tables, columns), operands = self.tables, [*operands[:-1], stored(operands[-1])]
         terms = (used.masked(functools.reduce(operator.mul, map(take, operands, sources))) for used, sources in tables)
         sums = jnp.concatenate([reduce(table, 0, initial=0) for table in terms])
         return sums if len(tables) == 1 else take(stored(sums), columns)

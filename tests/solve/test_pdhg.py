@@ -12,7 +12,9 @@ from scipy import sparse
 
 import jaxcone as jc
 from experiments.benchmarks import large_workloads
+from jaxcone.backend.batching import per_instance
 from jaxcone.linalg import symbolic
+from jaxcone.linalg.ell import ELL
 from jaxcone.linalg.krylov import least_residual
 from tests.solve import checks
 from tests.sparse.programs import Family
@@ -73,6 +75,41 @@ def test_the_default_takes_it_when_the_factor_would_not_fit(monkeypatch):
     program, value = large_workloads.linear(np.random.default_rng(0), 20_000)
     result = jc.solve(program, tol=1e-5, history=2)
     assert result.ok and "primal_weight" in result.history and result.value == pytest.approx(value, rel=1e-4)
+
+
+@pytest.mark.parametrize("backend", ["native", "xla"])
+def test_the_products_of_a_wide_matrix_with_rows_of_very_different_lengths(backend):
+    rng, (m, n) = np.random.default_rng(0), (900, 70_000)
+    rows = np.repeat(np.arange(m), rng.choice([0, 1, 7, 200], m, p=[0.3, 0.4, 0.25, 0.05]))
+    matrix = sparse.csr_array((rng.normal(size=len(rows)), (rows, rng.integers(n, size=len(rows)))), (m, n))
+    x, y = rng.random(n), rng.random(m)
+
+    def products(A, x, y):
+        return A.apply(x), A.adjoint(y), A.row_maxima(x), A.column_maxima(y)
+
+    with jc.backend(backend):
+        found = per_instance(products, ELL.of(jc.Sparse(matrix), (m,), False), x, y)
+    largest = (abs(matrix) * x).max(1).toarray(), (abs(matrix.T) * y).max(1).toarray()
+    for ours, theirs in zip(found, (matrix @ x, y @ matrix, *largest), strict=True):
+        np.testing.assert_allclose(ours, theirs.ravel(), atol=1e-12)
+
+
+def test_the_gradient_in_the_values_of_sparse_matrices_matches_the_closed_form():
+    """With equalities alone, x comes from one linear system."""
+    rng, (m, n) = np.random.default_rng(0), (4, 9)
+    patterns = np.eye(n, dtype=bool) | np.eye(n, k=2, dtype=bool), (rng.random((m, n)) < 0.4) | np.eye(m, n, dtype=bool)
+    values = (0.3 + np.eye(n))[patterns[0]], rng.normal(size=patterns[1].sum())
+    c, b = rng.normal(size=n), rng.normal(size=m)
+
+    def solved(values):
+        P, A = map(jc.Sparse, patterns, values)
+        return jc.solve(jc.Program(c, A, b, jc.Zero(), P), method=PDHG).x[0]
+
+    def exact(values):
+        P, A = (jc.Sparse(*pair).todense() for pair in zip(patterns, values, strict=True))
+        return jnp.linalg.solve(jnp.block([[(P + P.T) / 2, A.T], [A, jnp.zeros((m, m))]]), jnp.append(-c, b))[0]
+
+    np.testing.assert_allclose(*(np.hstack(jax.jit(jax.grad(f))(values)) for f in (solved, exact)), atol=1e-6)
 
 
 def test_the_gradient_of_a_denoised_picture_matches_central_differences():
