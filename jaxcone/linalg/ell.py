@@ -15,7 +15,7 @@ from jaxcone.linalg.sparse import Sparse, products
 from jaxcone.linalg.terms import Terms, take
 
 
-class _Rows(NamedTuple):
+class _PaddedRows(NamedTuple):
     """The rows of a matrix, in a few tables by their lengths. Each row is padded with zeros to its table's width.
 
     Attributes:
@@ -28,7 +28,7 @@ class _Rows(NamedTuple):
     order: Array | None
 
     @classmethod
-    def of(cls, product: Terms, values: Array) -> "_Rows":
+    def of(cls, product: Terms, values: Array) -> "_PaddedRows":
         tables, order = product.tables
         padding = np.int32(len(values))
         places = [(own if terms.used is None else np.where(terms.used, own, padding)).T for terms, (own, _) in tables]
@@ -50,24 +50,24 @@ def _narrow(index: np.ndarray) -> np.ndarray:
 
 
 @jax.jit
-def _laid_out(values: Array, *tables: Any) -> _Rows:
+def _laid_out(values: Array, *tables: Any) -> _PaddedRows:
     values, (places, columns, order) = jax.tree.map(opaque, (jnp.pad(values, (0, 1)), tables))
-    return _Rows(list(map(functools.partial(take, values), places)), columns, order)
+    return _PaddedRows(list(map(functools.partial(take, values), places)), columns, order)
 
 
 @record
 class ELL:
     """A map whose entries are held twice, by rows and by columns, so that each product reads them in order."""
 
-    by_row: _Rows
-    by_column: _Rows
+    by_row: _PaddedRows
+    by_column: _PaddedRows
     shape: tuple[int, ...] = static()
     is_symmetric: bool = static()
 
     @classmethod
     def of(cls, matrix: Sparse, shape: tuple[int, ...], is_symmetric: bool) -> "ELL":
         """`matrix`, whose products with a vector have this `shape`."""
-        by_row, by_column = (_Rows.of(products(matrix.pattern, side), matrix.values) for side in (False, True))
+        by_row, by_column = (_PaddedRows.of(products(matrix.pattern, side), matrix.values) for side in (False, True))
         return cls(by_row, by_column, (*shape, matrix.shape[1]), is_symmetric)
 
     @property
