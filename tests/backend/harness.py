@@ -36,9 +36,11 @@ def natively(function, arguments, flags, lanes, processor=None):
     size = len(arguments[flags.index(True)])
     kinds = [jax.ShapeDtypeStruct(x.shape[flag:], x.dtype) for x, flag in zip(arguments, flags, strict=True)]
     body, shapes = jaxprs.trace(function, *kinds)
-    written, shapes = kernel.write(kernel.analysed(read(body), flags), lanes), jax.tree.leaves(shapes)
+    parts, shapes = [], jax.tree.leaves(shapes)
+    written = kernel.write(kernel.analysed(read(body), flags), lanes, parts.append)
     text, processor = written.text + ffi.handler(written, len(flags), len(shapes)), processor or machine.host()
-    loaded = machine.Loaded(text, machine.compile_text(text, processor), written.tables, processor)
+    objects = [machine.compile_text(part, processor) for part in (*parts, text)]
+    loaded = machine.Loaded(text, objects, written.tables, processor)
     given = [Guarded(x.nbytes, x.tobytes()) for x in arguments]
     results = [Guarded(size * shape.size * shape.dtype.itemsize) for shape in shapes]
     shared, space = Guarded(written.shared_bytes), Guarded(written.space_bytes)

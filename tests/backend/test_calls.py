@@ -237,7 +237,7 @@ def test_a_second_process_and_one_without_llvmlite_give_the_same_answers(tmp_pat
     no_compiling = "from jaxcone.backend.native import machine; del machine.compile_text"
     native, radii = in_a_new_process(**kept)
     files = {path: path.read_bytes() for path in tmp_path.iterdir()}
-    (code,) = tmp_path.glob("jaxcone_*")
+    code = min(tmp_path.glob("jaxcone_*"))
     assert native and len(files) > 1
     again = in_a_new_process(no_compiling, **kept)
     assert again[0] and np.array_equal(again[1], radii) and set(tmp_path.iterdir()) == set(files)

@@ -1,5 +1,6 @@
 """A traced function of one instance as a JAX function of a whole batch, which runs as native code."""
 
+import contextlib
 import os
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -48,11 +49,12 @@ def compiled(body: Body, flags: Sequence[bool], size: int, *, insist: bool) -> C
     processor, program = machine.host(), kernel.analysed(read(body), flags)
     if not insist and size == 1 and any(len(node.shape) > 1 and node.size > _HUGE for node in program.arguments):
         raise Declined("XLA is as fast or faster on one instance of this size")
-    written = kernel.write(program, _lanes(program, size, processor))
-    if max(written.space_bytes, written.shared_bytes) > 2**31 - 4 * ALIGNMENT:
-        raise Declined("one instance needs more than 2 GiB of work space")
-    text = written.text + ffi.handler(written, len(program.arguments), len(program.results))
-    name, threads = cache.target(text, written.tables, processor), min(_threads(), -(-size // written.lanes))
+    with contextlib.closing(cache.Build(processor)) as build:
+        written = kernel.write(program, _lanes(program, size, processor), build.start)
+        if max(written.space_bytes, written.shared_bytes) > 2**31 - 4 * ALIGNMENT:
+            raise Declined("one instance needs more than 2 GiB of work space")
+        handler = ffi.handler(written, len(program.arguments), len(program.results))
+        name, threads = build.target(written.text + handler, written.tables), min(_threads(), -(-size // written.lanes))
     kinds: list[Any] = [variable.aval for variable in body.jaxpr.outvars]
     shapes = [((size, *k.shape, 2), np.uint32) if is_key(k) else ((size, *k.shape), k.dtype) for k in kinds]
     shapes += [((written.shared_bytes + ALIGNMENT,), np.uint8), ((threads, ffi.space_stride(written)), np.uint8)]

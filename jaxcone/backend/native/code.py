@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxcone.backend.native.graph import Declined
+from jaxcone.backend.native.module import Module
 
 BOOL, BYTE, INDEX, DOUBLE = (np.dtype(kind) for kind in (np.bool_, np.uint8, np.int64, np.float64))
 POINTER = np.dtype("V8")
@@ -201,8 +202,8 @@ class Scope:
 class Code:
     """One function. A pure instruction is written once, outside every counted loop that it does not depend on."""
 
-    def __init__(self, declarations: dict[str, str]) -> None:
-        self.declarations, self.scopes = declarations, [Scope("start", 0)]
+    def __init__(self, module: Module) -> None:
+        self.module, self.scopes = module, [Scope("start", 0)]
         self.known: dict[Any, Register] = {}
         self.allocations: list[str] = []
         self.types: dict[str, str] = {"%first": "i64", "%size": "i64"}
@@ -276,9 +277,9 @@ class Code:
 
     def declare(self, name: str, result: str, *operands: Register) -> str:
         """Declare a function, and return the instruction that calls it."""
-        if name not in self.declarations:
+        if name not in self.module.declarations:
             types = ", ".join(type_name(operand.dtype, operand.width) for operand in operands)
-            self.declarations[name] = f"declare {result} @{name}({types})"
+            self.module.declarations[name] = f"declare {result} @{name}({types})"
         return f"call {result} @{name}({', '.join(map(str, operands))})"
 
     def call(self, name: str, dtype: np.dtype, width: int, *operands: Register) -> Register:

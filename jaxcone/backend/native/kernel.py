@@ -1,6 +1,6 @@
 """A whole program as LLVM text: a function for the work that a batch shares, and one that solves a group of it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ from jaxcone.backend.native.graph import Node, Region
 from jaxcone.backend.native.indices import Index, consecutive, index_of, loop, nest, register_of
 from jaxcone.backend.native.liveness import mark_lifetimes, prune
 from jaxcone.backend.native.memory import ALIGNMENT, Array, Buffer, ConstantPool, Space
+from jaxcone.backend.native.module import Module
 from jaxcone.backend.native.tensors import Tensor, Write
 
 _PARAMETERS = "ptr %buffers, ptr %tables, ptr %shared, ptr %space, i64 %first, i64 %size"
@@ -38,13 +39,15 @@ def analysed(program: Region, flags: Sequence[bool]) -> Region:
     return program
 
 
-def write(program: Region, lanes: int) -> KernelText:
-    """The kernel of an `analysed` program. The arguments that differ, and all results, have the batch's axis first."""
+def write(program: Region, lanes: int, on_part: Callable[[str], None]) -> KernelText:
+    """The kernel of an `analysed` program. The arguments that differ, and all results, have the batch's axis first.
+
+    `on_part` gets the text of functions that the kernel calls and does not define, as soon as they are written.
+    """
     once, each = split_shared(program)
     mark_lifetimes(once)
     mark_lifetimes(each)
-    declarations: dict[str, str] = {}
-    tables, offsets, kept = ConstantPool(), [], 0
+    module, tables, offsets, kept = Module(on_part), ConstantPool(), [], 0
     for node in once.results:
         offsets.append(kept)
         kept += -(-node.size * node.dtype.itemsize // ALIGNMENT) * ALIGNMENT
@@ -53,14 +56,14 @@ def write(program: Region, lanes: int) -> KernelText:
         bases = [f"getelementptr i8, ptr %shared, i64 {offset}" for offset in offsets]
         return [Array.over(Buffer(code, base, n.dtype), n.shape) for base, n in zip(bases, once.results, strict=True)]
 
-    code = Code(declarations)
+    code = Code(module)
     e = Emitter(code, Space(code, "%space"), tables, code.constant(True, BOOL))
     results = e.run(once, [partial(_argument, e, place, node, 0) for place, node in enumerate(program.arguments)])
     e.settle(results)
     e.fill(map(Write, shared(code), results))
     prepare, early_bytes = e.space.laid_out(code.text(f"define void @prepare({_PARAMETERS})"))
 
-    code = Code(declarations)
+    code = Code(module)
     first, size = index_of(Register(code, "%first", INDEX)), Register(code, "%size", INDEX)
     e = Emitter(code, Space(code, "%space"), tables, register_of(code, first + consecutive(lanes)) < size)
     arguments = [partial(_argument, e, place, node, first) for place, node in enumerate(program.arguments)]
@@ -70,8 +73,7 @@ def write(program: Region, lanes: int) -> KernelText:
     for place, value in enumerate(results, len(program.arguments)):
         _deliver(e, value, _batch(code, place, value), first, count)
     group, own_bytes = e.space.laid_out(code.text(f"define void @group({_PARAMETERS})"))
-    text = "\n".join([*declarations.values(), prepare, group])
-    return KernelText(text, tables.content(), lanes, kept, max(early_bytes, own_bytes))
+    return KernelText(module.last_part(prepare, group), tables.content(), lanes, kept, max(early_bytes, own_bytes))
 
 
 def _batch(code: Code, place: int, kind: Node | Tensor) -> Array:

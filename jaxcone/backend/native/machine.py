@@ -6,7 +6,8 @@ import functools
 import os
 import re
 import sys
-from collections.abc import Iterator
+import threading
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,8 @@ from jaxcone.backend.native.rules.lapack import PREFIX
 
 _IMPLICIT = ("ceil", "ceilf", "floor", "floorf", "memcpy", "memset", "rint", "rintf", "round", "roundf")
 """LLVM calls these of its own accord on a processor that has no instruction for them."""
+
+_switching = threading.Lock()
 
 
 @functools.cache
@@ -66,18 +69,24 @@ def version() -> str:
     return repr(_llvm().llvm_version_info)
 
 
+@functools.cache
+def _target(processor: Processor) -> tuple[Any, str]:
+    """The machine that compiles for a processor, and the lines that tell a module so."""
+    machine = processor.machine()
+    return machine, f'target triple = "{machine.triple}"\ntarget datalayout = "{machine.target_data}"\n'
+
+
 def compile_text(text: str, processor: Processor) -> bytes:
     """The object code. The text is optimised as it is written, so only scalars are left to move into registers."""
-    llvm, machine = _llvm(), processor.machine()
-    context = llvm.create_context()
-    with llvm.parse_assembly(text, context) as module:
-        module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    llvm, (machine, heading) = _llvm(), _target(processor)
+    with llvm.create_context() as context, llvm.parse_assembly(heading + text, context) as module:
         module.verify()
-        builder = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=1))
-        passes = llvm.create_new_module_pass_manager()
-        passes.add_sroa_pass()
-        passes.run(module, builder)
-        with _without_strength_reduction() if machine.triple.startswith("x86_64") else contextlib.nullcontext():
+        if " = alloca " in text:
+            builder = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=1))
+            passes = llvm.create_new_module_pass_manager()
+            passes.add_sroa_pass()
+            passes.run(module, builder)
+        with _without_strength_reduction() if "x86_64" in heading else contextlib.nullcontext():
             return machine.emit_object(module)
 
 
@@ -87,11 +96,12 @@ def _without_strength_reduction() -> Iterator[None]:
 
     The switch is shared with every other user of `llvmlite`, such as Numba, so it is put back.
     """
-    _llvm().set_option("jaxcone", "-disable-lsr=true")
-    try:
-        yield
-    finally:
-        _llvm().set_option("jaxcone", "-disable-lsr=false")
+    with _switching:
+        _llvm().set_option("jaxcone", "-disable-lsr=true")
+        try:
+            yield
+        finally:
+            _llvm().set_option("jaxcone", "-disable-lsr=false")
 
 
 def _routine(name: str) -> int:
@@ -115,13 +125,14 @@ def _resolve(text: str) -> None:
 
 
 class Loaded:
-    """Object code in this process, with its tables. It must outlive every call of it."""
+    """Object code in this process, with its tables. It must outlive every call of it. `text` declares what it calls."""
 
-    def __init__(self, text: str, code: bytes, tables: bytes, processor: Processor) -> None:
+    def __init__(self, text: str, objects: Sequence[bytes], tables: bytes, processor: Processor) -> None:
         llvm = _llvm()
         _resolve(text)
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), processor.machine())
-        self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+        for code in objects:
+            self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         self._engine.finalize_object()
         room = np.empty(len(tables) + ALIGNMENT, np.uint8)
         self.tables = room[-room.ctypes.data % ALIGNMENT :][: len(tables)]

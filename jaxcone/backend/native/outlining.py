@@ -24,10 +24,8 @@ def call_apart(code: Code, body: str, results: Sequence[Register]) -> None:
     pieces[1::2] = map(numbers.__getitem__, pieces[1::2])
     body = "".join(pieces)
     free = [(code.types.get(f"%{name}", "ptr"), name, new) for name, new in numbers.items() if name not in defined]
-    text = f"({', '.join(f'{kind} %{new}' for kind, _, new in free)}) {ATTRIBUTES} {{\n{body}\n}}"
-    if text not in code.declarations:
-        code.declarations[text] = f"define internal fastcc {returned} @loop{len(code.declarations)}{text}"
-    function = code.declarations[text][: -len(text)].removeprefix("define internal ")
+    parameters = ", ".join(f"{kind} %{new}" for kind, _, new in free)
+    function = f"fastcc {returned} " + code.module.function(returned, parameters, f"{ATTRIBUTES} {{\n{body}\n}}")
     call, whole = f"call {function}({', '.join(f'{kind} %{name}' for kind, name, _ in free)})", f"%v{code.tick()}"
     code.line(f"{whole} = {call}" if results else call)
     for place, result in enumerate(results):
