@@ -13,6 +13,15 @@ from scipy.sparse.linalg import spilu
 
 Graph: TypeAlias = scipy.sparse.csr_array
 
+_QUICK_TO_ORDER = 4000
+"""A graph of this many nodes is ordered in a fraction of a second, whatever its fill."""
+
+_ROUNDS = 8
+"""The fill that is slow to order about doubles in each round, and so shows within this many."""
+
+_ROUGH = 4
+"""Eliminating many nodes at once may take this many times the products of a careful order."""
+
 
 def degrees(graph: Graph) -> np.ndarray:
     """How many other nodes each one is joined to."""
@@ -52,6 +61,25 @@ def minimum_degree(graph: Graph, share: float) -> np.ndarray:
             chosen[twin[node]] = True
             blocked[graph.indices[graph.indptr[node] : graph.indptr[node + 1]]] = True
     return np.where(chosen[twin], twin, -1)
+
+
+def fills_heavily(graph: Graph, most_products: float) -> bool:
+    """Whether a few rounds of `minimum_degree` show that a large graph takes far more products than these to factor.
+
+    Where the fill is heavy, `minimum_degree_order` takes time in the square of the size, and it cannot be stopped.
+    """
+    products = 0.0
+    for _ in range(_ROUNDS):
+        if graph.shape[0] <= _QUICK_TO_ORDER:
+            break
+        chosen = minimum_degree(graph, 0.6) >= 0
+        rest = graph[chosen][:, ~chosen]
+        # The entries that are left cost the least if all columns have equally many.
+        products, least = products + np.sum(np.diff(rest.indptr) ** 2.0) / 2, graph.nnz**2 / graph.shape[0] / 8
+        if max(products, least) > _ROUGH * most_products:
+            return True
+        graph = scipy.sparse.csr_array(graph[~chosen][:, ~chosen] + rest.T @ rest)
+    return False
 
 
 def minimum_degree_order(graph: Graph) -> np.ndarray:

@@ -208,12 +208,20 @@ def schedule(graph: Graph, signs: np.ndarray, soft: np.ndarray, budget: float = 
     return best
 
 
-def column_orders(graph: Graph, signs: np.ndarray, soft: np.ndarray) -> Iterator[tuple[np.ndarray, float]]:
-    """Orders of single nodes, each with its penalty. They open as a schedule does, and go on by minimum degree."""
+def column_orders(
+    graph: Graph, signs: np.ndarray, soft: np.ndarray, most_products: float
+) -> Iterator[tuple[np.ndarray | None, float]]:
+    """Orders of single nodes, each with its penalty. They open as a schedule does, and go on by minimum degree.
+
+    None stands for an order that would clearly take over `most_products`.
+    """
     for begun in _beginnings(graph, signs, soft, math.inf):
         for start, penalty in _openings(begun, signs, math.inf):
-            rest = start.nodes[orderings.minimum_degree_order(start.graph)]
-            yield np.concatenate([*(stack.pivots.indices for stack in start.stacks), rest]), penalty
+            if orderings.fills_heavily(start.graph, most_products):
+                yield None, penalty
+            else:
+                rest = start.nodes[orderings.minimum_degree_order(start.graph)]
+                yield np.concatenate([*(stack.pivots.indices for stack in start.stacks), rest]), penalty
 
 
 def too_large(name: str) -> ValueError:

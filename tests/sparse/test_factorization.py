@@ -49,7 +49,7 @@ def shuffled(name, count):
 
 
 def by_columns(graph, signs):
-    fills = [Fill.of(graph, order, np.inf) for order, _ in symbolic.column_orders(graph, signs, signs == 0)]
+    fills = [Fill.of(graph, order, np.inf) for order, _ in symbolic.column_orders(graph, signs, signs == 0, np.inf)]
     return min(fills, key=lambda fill: fill.cost)
 
 
@@ -98,3 +98,17 @@ def test_sums_of_any_lengths(seed):
     np.maximum.at(largest, targets, products)
     np.testing.assert_allclose(jax.jit(terms.sum)(left, right), np.bincount(targets, products, 300))
     np.testing.assert_allclose(jax.jit(terms.largest)(left, right), largest)
+
+
+@pytest.mark.parametrize("kind", ["band", "tree", "random"])
+def test_heavy_fill_is_seen_before_a_large_graph_is_ordered(kind):
+    """A band and a tree have no fill in the best order, and a random graph's factor is mostly dense."""
+    rng, n = np.random.default_rng(0), 20_000
+    nodes = np.tile(np.arange(n), 1 if kind == "tree" else 6)
+    others = {"band": nodes - np.arange(len(nodes)) // n, "tree": rng.random(len(nodes)) * nodes}.get(kind)
+    others = rng.integers(n, size=len(nodes)) if others is None else np.maximum(others, 0).astype(int)
+    names = rng.permutation(n)
+    edges = sparse.coo_array((np.ones(len(nodes)), (names[nodes], names[others])), (n, n))
+    graph = sparse.csr_array(edges + edges.T + sparse.eye_array(n)).astype(bool)
+    order, _ = next(symbolic.column_orders(graph, np.ones(n), np.zeros(n, bool), 40 * graph.nnz))
+    assert order is None if kind == "random" else Fill.of(graph, order, 40 * graph.nnz) is not None

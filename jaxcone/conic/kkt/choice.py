@@ -120,6 +120,8 @@ def _for_pattern(blocks: Blocks, P: Pattern | None, A: Pattern, by_columns: bool
     # A cone's clique is a dense block of the sparse factor, so a large one settles the choice before any ordering.
     if budget > _dense_cost(0, normal.largest_clique):
         pattern = NewtonPattern(blocks, P, A)
-        if (schedule := (pattern.fill(budget) if by_columns else None) or pattern.schedule(budget)) is not None:
+        if (schedule := pattern.fill(budget) if by_columns else pattern.schedule(budget)) is not None:
             return SparseSolver(pattern, schedule)
+        if by_columns:
+            return _for_pattern(blocks, P, A, False)
     return best

@@ -111,8 +111,8 @@ class NewtonPattern:
         """The pattern of its factor by columns, if that costs less than `budget` and the fill is light."""
         (graph, signs, soft), best, bar = self._graph(), None, math.inf
         most = min(budget, max(_LIGHT * graph.nnz, _FEW_PRODUCTS))
-        for tried, (order, penalty) in enumerate(symbolic.column_orders(graph, signs, soft), 1):
-            found = Fill.of(graph, order, min(most, bar / penalty))
+        for tried, (order, penalty) in enumerate(symbolic.column_orders(graph, signs, soft, most), 1):
+            found = None if order is None else Fill.of(graph, order, min(most, bar / penalty))
             if found is not None and found.cost < min(budget, bar / penalty):
                 best, bar = found, penalty * found.cost
             if best is None and tried == 2:
