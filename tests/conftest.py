@@ -47,6 +47,8 @@ def _no_fault_of_the_native_back_end(caplog):
 
 @pytest.fixture(autouse=True, scope="module")
 def _release_compiled_code():
-    """Thousands of live executables exhaust a process's memory maps."""
+    """Thousands of live executables exhaust a process's memory maps, of which Linux allows 65,530 by default."""
     yield
-    jax.clear_caches()
+    maps = Path("/proc/self/maps")
+    if not maps.exists() or maps.read_bytes().count(b"\n") > 20_000:
+        jax.clear_caches()

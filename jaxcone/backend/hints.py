@@ -49,7 +49,7 @@ def thin_qr(matrix: Array) -> tuple[Array, Array]:
     """
     if len(matrix) <= 128:
         return _qr(matrix)
-    return lax.platform_dependent(matrix, cpu=_qr, default=_qr_by_products)
+    return lax.platform_dependent(matrix, cpu=_qr, default=qr_by_products)
 
 
 def _qr(matrix: Array) -> tuple[Array, Array]:
@@ -57,8 +57,8 @@ def _qr(matrix: Array) -> tuple[Array, Array]:
     return Q, R
 
 
-def _qr_by_products(matrix: Array) -> tuple[Array, Array]:
-    """Householder's reflections multiply to I − VTVᵀ, and T comes from a triangular solve."""
+def qr_by_products(matrix: Array) -> tuple[Array, Array]:
+    """`thin_qr` for an accelerator. Householder's reflections multiply to I − VTVᵀ, and T comes from a solve."""
     packed, factors = jnp.linalg.qr(matrix, mode="raw")
     n, eye = len(factors), jnp.eye(len(matrix), len(factors), dtype=matrix.dtype)
     V = jnp.tril(packed.T, -1) + eye

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxcone as jc
-from jaxcone.backend.hints import thin_qr
+from jaxcone.backend.hints import qr_by_products, thin_qr
 from tests.common import lower_as_for_an_accelerator
 from tests.devices.calls import CASES, cloud
 from tests.devices.programs import custom_calls, lowered_for, takes_instances_in_turn
@@ -63,12 +63,11 @@ def test_a_serialised_solver_runs_in_a_fresh_process(tmp_path):
     np.testing.assert_allclose(out["value"], jax.jit(jax.vmap(case.call))(data).value, atol=1e-3)
 
 
-def test_a_tall_qr_needs_no_loop_over_instances_on_a_gpu(monkeypatch):
+def test_a_tall_qr_needs_no_loop_over_instances_on_a_gpu():
     matrix = cloud(0, 200, 5)
     matrix[:, 2], matrix[:, 4] = 0, matrix[:, 0]
     text = lowered_for(jax.vmap(thin_qr), np.stack([matrix] * 3), ["cuda"])
     assert not any("orgqr" in call for call in custom_calls(text))
-    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *arguments, cpu, default: default(*arguments))
-    Q, R = jax.device_get(jax.jit(thin_qr)(matrix))
+    Q, R = jax.device_get(jax.jit(qr_by_products)(matrix))
     np.testing.assert_allclose(Q @ R, matrix, atol=1e-12)
     np.testing.assert_allclose(Q.T @ Q, np.eye(5), atol=1e-12)

@@ -55,10 +55,14 @@ def test_chunks_fit_in_memory():
     assert set(sizes) == {4} and found.tolist() == list(range(500))
 
 
-def test_chunks_use_every_device(monkeypatch):
-    devices, put = set(), jax.device_put
-    monkeypatch.setattr(jax, "device_put", lambda tree, device: devices.add(device) or put(tree, device))
-    assert jc.spread(jnp.negative)(np.arange(500.0))[7] == -7 and devices == set(jax.local_devices())
+def test_chunks_use_every_device():
+    devices = set()
+
+    def negative(x):
+        jax.debug.inspect_array_sharding(x, callback=lambda sharding: devices.update(sharding.device_set))
+        return -x
+
+    assert jc.spread(negative)(np.arange(500.0))[7] == -7 and devices == set(jax.local_devices())
 
 
 def test_a_second_call_compiles_nothing(caplog):

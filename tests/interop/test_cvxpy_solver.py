@@ -112,15 +112,12 @@ def test_a_ray_is_unbounded_only_beside_a_feasible_point(low, status, sign):
     assert (problem.solve(solver=JaxconeSolver(), gp=True), problem.status) == (np.exp(sign * np.inf), status)
 
 
-def test_a_ray_with_no_verdict_on_feasibility_says_so(monkeypatch):
-    def hurried(program, max_steps, **keywords):
-        return jc.solve(program, max_steps=max_steps if program.c.any() else 0, **keywords)
-
-    monkeypatch.setattr("jaxcone.interop.cvxpy.solver.solve", hurried)
+def test_a_ray_with_no_verdict_on_feasibility_says_so():
+    """The ray shows after one step, and the narrow conflict takes six."""
     u, v = cp.Variable(), cp.Variable()
-    problem = cp.Problem(cp.Minimize(u), [v <= 4, v >= 5])
+    problem = cp.Problem(cp.Minimize(u), [v <= 4, v >= 4.0001])
     with pytest.warns(UserWarning, match="infeasible or unbounded"):
-        problem.solve(solver=JaxconeSolver())
+        problem.solve(solver=JaxconeSolver(max_steps=2))
     assert problem.status == "infeasible_or_unbounded" and u.value is None
 
 

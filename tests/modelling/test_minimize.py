@@ -12,6 +12,7 @@ from jax import lax
 import jaxcone as jc
 from experiments.benchmarks import modelled
 from experiments.benchmarks.application_workloads import APPLICATIONS
+from tests.common import pick
 from tests.io.samples import clarabel_solve
 
 
@@ -87,28 +88,16 @@ def test_a_complex_matrix_keeps_its_imaginary_coefficients():
 
 
 @pytest.mark.parametrize("name", modelled.NAMES)
-def test_a_workload_gives_the_program_that_was_built_by_hand(name, monkeypatch):
-    """Solving both would only run one solver twice, so the residuals are compared at a random point."""
-    batch = APPLICATIONS[name](np.random.default_rng(0), size=2)
-    (call, data), x = modelled.modelled(name, batch), np.random.default_rng(1).normal(size=batch.c.shape)
-    for sense in ("minimize", "maximize"):
-        monkeypatch.setattr(
-            jc,
-            sense,
-            lambda *given, up=sense == "maximize", like, start=None: jc.formulate(*given, like=like, maximize=up),
-        )
-
-    def at(x, *data):
-        program = call(*data)
-        pairs = zip(
-            jax.tree.leaves(program.A, lambda v: isinstance(v, jc.Sparse)), jax.tree.leaves(program.b), strict=True
-        )
-        cost = program.c @ x + (0 if program.P is None else x @ (program.P @ x) / 2)
-        return jnp.concatenate([b.ravel() - (A @ x).ravel() for A, b in pairs]), -cost if program.maximize else cost
-
-    slacks, costs = jax.jit(jax.vmap(at))(x, *data)
-    np.testing.assert_allclose(slacks, batch.b - (batch.A.dense() @ x[..., None])[..., 0], atol=1e-10)
-    np.testing.assert_allclose(costs, batch.objective(x))
+def test_a_workload_solves_the_program_that_was_built_by_hand(name):
+    batch = APPLICATIONS[name](np.random.default_rng(0), size=1)
+    call, data = modelled.modelled(name, batch)
+    result = jax.device_get(jax.jit(jax.vmap(call))(*data))
+    x, (program, axes) = modelled.flat(result.x), batch.program()
+    np.testing.assert_allclose(modelled.flat(result.s), batch.b - (batch.A.dense() @ x[..., None])[..., 0], atol=1e-7)
+    one = jax.tree.map(
+        lambda axis, part: pick(part, 0) if axis == 0 else part, axes, program, is_leaf=lambda v: v is None
+    )
+    np.testing.assert_allclose(batch.objective(x), clarabel_solve(one)[0], rtol=1e-6)
 
 
 def test_the_gradients_of_a_control_problem_match_differences():

@@ -13,7 +13,6 @@ from scipy import sparse
 import jaxcone as jc
 from experiments.benchmarks import large_workloads
 from jaxcone.backend.batching import per_instance
-from jaxcone.linalg import symbolic
 from jaxcone.linalg.ell import ELL
 from jaxcone.linalg.krylov import least_residual
 from tests.solve import checks
@@ -70,9 +69,8 @@ def test_softmax_on_exponential_cones_in_float32():
     np.testing.assert_allclose(result.x[0], jax.nn.softmax(scores), atol=1e-3)
 
 
-def test_the_default_takes_it_when_the_factor_would_not_fit(monkeypatch):
-    monkeypatch.setattr(symbolic, "MAX_BYTES", 2**20)
-    program, value = large_workloads.linear(np.random.default_rng(0), 20_000)
+def test_the_default_takes_it_when_the_factor_would_not_fit():
+    program, value = large_workloads.linear(np.random.default_rng(0), 600_000)
     result = jc.solve(program, tol=1e-5, history=2)
     assert result.ok and "primal_weight" in result.history and result.value == pytest.approx(value, rel=1e-4)
 

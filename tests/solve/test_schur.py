@@ -38,12 +38,12 @@ def in_frame(frame, values):
 
 
 @pytest.mark.parametrize("backend", ["native", "xla"])
-def test_the_schur_complement_is_the_table_of_traces(backend, monkeypatch):
-    monkeypatch.setattr(schur, "_HELD_ENTRIES", 1000)  # Several rounds of each formula.
+def test_the_schur_complement_is_the_table_of_traces(backend):
     rng, blocks, tight = np.random.default_rng(0), Blocks((BLOCK,)), 1e4
     matrices, frame = constraint_matrices(rng), np.linalg.qr(rng.normal(size=(STACK, ORDER, ORDER)))[0]
     pattern, values = entries_of("A", np.asarray(blocks.join([jnp.asarray(matrices)])).T)
-    complement, (s, y) = schur.SchurComplement(BLOCK, pattern), rng.uniform(0.5, 2, (2, STACK, ORDER))
+    # So small a share of memory takes several rounds of each formula.
+    complement, (s, y) = schur.SchurComplement(BLOCK, pattern, held=1000), rng.uniform(0.5, 2, (2, STACK, ORDER))
     assert 0 < complement._dense < complement.width
     is_slack = rng.random(s.shape) < 0.6
     scales = np.repeat([1.0, 3.0], BLOCK.dimension)
@@ -86,21 +86,18 @@ def test_products_with_few_entries_are_congruences(backend):
 
 
 def theta_program(nodes):
-    """Lovász's number of a cycle: the least t with tI + Σ xₑEₑ − J semidefinite. It has the idle limits x ≤ 100."""
+    """Lovász's number of a cycle: the least t with tI + Σ xₑEₑ − J semidefinite. It has the idle limits x ≤ 200."""
     i, j = np.arange(nodes), (np.arange(nodes) + 1) % nodes
     rows, columns = np.concatenate([i * nodes + i, i * nodes + j, j * nodes + i]), np.concatenate([0 * i, i + 1, i + 1])
     A = jc.Sparse(scipy.sparse.coo_array((-np.ones(3 * nodes), (rows, columns)), (nodes * nodes, nodes + 1)))
     limits = jc.Sparse(scipy.sparse.eye_array(nodes + 1))
-    b = -np.ones((nodes, nodes)), np.full(nodes + 1, 100.0)
+    b = -np.ones((nodes, nodes)), np.full(nodes + 1, 200.0)
     return jc.Program(np.eye(nodes + 1)[0], (A, limits), b, (jc.PSD(), jc.Nonnegative()))
 
 
-@pytest.mark.parametrize(
-    ("backend", "nodes", "takes_qr"), [("native", 75, True), ("native", 77, False), ("xla", 75, True)]
-)
-def test_the_lovasz_number_of_an_odd_cycle_and_its_gradient(backend, nodes, takes_qr, monkeypatch):
-    if not takes_qr:
-        monkeypatch.setattr(normal, "_LARGEST_QR", 0)
+@pytest.mark.parametrize(("backend", "nodes"), [("native", 75), ("native", 205), ("xla", 75)])
+def test_the_lovasz_number_of_an_odd_cycle_and_its_gradient(backend, nodes):
+    """The longer cycle is too large for a QR factorisation of its rows."""
     program = theta_program(nodes)
     assert isinstance(choice.analyse(shapes_of(checked(program))), normal.NormalSolver)
 

@@ -1,7 +1,7 @@
 """Semidefinite programs that are solved on their small side, or by their cliques."""
 
 import dataclasses
-import sys
+import logging
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +14,10 @@ from jaxcone.cones.blocks import Block
 from jaxcone.cones.pair import Pair
 from jaxcone.conic.choice import shapes_of
 from jaxcone.conic.chordal.cliques import SplitCone
-from jaxcone.conic.chordal.decomposition import Decomposition
 from jaxcone.conic.chordal.tree import clique_tree
 from jaxcone.conic.kkt.choice import analyse
 from jaxcone.conic.kkt.linearization import newton_step
 from jaxcone.conic.kkt.small_side import SmallSideSolver
-from jaxcone.conic.run import solved
 from jaxcone.conic.standard_form import checked
 from jaxcone.linalg.sparse import Pattern
 from tests.common import each, stack
@@ -153,11 +151,10 @@ def above(B):
 
 
 @pytest.fixture
-def splits(monkeypatch):
-    """A list that gains an entry whenever a solve by cliques is traced."""
-    seen, covers = [], Decomposition.covers
-    monkeypatch.setattr(Decomposition, "covers", lambda self, problem: seen.append(self) or covers(self, problem))
-    return seen
+def splits(caplog):
+    """A function that lists the log's reports of a solve by cliques."""
+    caplog.set_level(logging.INFO, "jaxcone.cliques")
+    return lambda: [message for message in caplog.messages if "is split into its cliques" in message]
 
 
 @pytest.mark.parametrize("is_complex", [False, True])
@@ -183,25 +180,30 @@ def test_cliques_sum_to_the_slack_and_complete_the_dual(is_complex):
     assert np.linalg.eigvalsh(Y)[0] > -1e-13
 
 
-def test_a_stack_of_split_cones_beside_others_gives_solutions_and_certificates(splits, monkeypatch):
-    monkeypatch.setattr("jaxcone.conic.run.only_if", lambda _, __, found: found)  # The cliques get no second solve.
+def test_a_stack_of_split_cones_beside_others_gives_solutions_and_certificates(splits):
     n, rng = 90, np.random.default_rng(0)
     B, diagonal = np.stack([band(n, 2, seed) for seed in (0, 1)]), -np.eye(n)[:, :, None] * np.eye(n)
     B[:, 0, -1] = B[:, -1, 0] = 1
     A = {"eq": np.eye(n)[:1], "lin": np.eye(n)[1:3], "soc": -np.eye(n)[3:6], "psd": np.stack([diagonal] * 2)}
     b = {"eq": np.array([9.0]), "lin": np.array([4.0, 9.0]), "soc": np.zeros(3), "psd": B}
     program = jc.Program(rng.uniform(1, 2, n), A, b, {key: CONES[key] for key in A}, np.diag(np.eye(n)[0]))
-    ready = jc.setup(sparse(program))
+    ready, whole = jc.setup(sparse(program)), jc.setup(sparse(program), method=jc.methods.InteriorPoint())
 
-    def changed(**vectors):
-        return dataclasses.replace(program, **vectors), ready.solve(**vectors)
+    def changed(by_cliques=True, **vectors):
+        """An answer has the bits of the whole program's only if the cliques fell short, and that was solved too."""
+        result = ready.solve(**vectors)
+        assert same_bits(result, whole.solve(**vectors)) != by_cliques
+        return dataclasses.replace(program, **vectors), result
+
+    def same_bits(first, second):
+        return np.array_equal(first.x, second.x) and np.array_equal(first.y["psd"], second.y["psd"])
 
     assert_optimal(*changed(), 1e-7)
-    assert splits
+    assert splits()
     assert_infeasible(*changed(b=b | {"lin": np.array([-9.0, 9.0])}))
     assert_unbounded(*changed(c=program.c - 9 * np.eye(n)[20]))
     # An entry that was 0 at the set-up is not any more.
-    assert not changed(b=b | {"psd": B + np.eye(n, k=40)})[1].ok
+    assert_optimal(*changed(False, b=b | {"psd": B + np.eye(n, k=40) + np.eye(n, k=-40)}), 1e-7)
 
 
 def test_an_entry_outside_the_cliques_sends_the_program_to_be_solved_whole(splits):
@@ -210,7 +212,7 @@ def test_an_entry_outside_the_cliques_sends_the_program_to_be_solved_whole(split
     ready = jc.setup(above(B))
     B[0, -1] = B[-1, 0] = 2
     np.testing.assert_allclose(ready.solve(b=B).x, 1, atol=1e-9)
-    assert splits
+    assert splits()
 
 
 def test_gradients_by_cliques_are_those_of_the_whole_program(splits):
@@ -222,14 +224,15 @@ def test_gradients_by_cliques_are_those_of_the_whole_program(splits):
         return jc.solve(above(jc.Sparse(B.pattern, values)), method=method).x @ weights
 
     slope = jax.grad(loss)(B.values) @ direction
-    assert splits
+    assert splits()
     ahead, behind = (loss(B.values + h * direction, jc.methods.InteriorPoint()) for h in (1e-6, -1e-6))
     np.testing.assert_allclose(slope, (ahead - behind) / 2e-6, rtol=1e-2)
 
 
-@pytest.mark.parametrize("kind", ["constant", "diagonals", "mask", "unknown"])
-def test_a_model_shows_the_zeros_that_tracing_can_prove(kind, monkeypatch):
-    n, B, seen = 100, band(100, 1), []
+@pytest.mark.parametrize(("kind", "n"), [("constant", 101), ("diagonals", 102), ("mask", 103), ("unknown", 104)])
+def test_a_model_shows_the_zeros_that_tracing_can_prove(kind, n, splits):
+    """The orders differ, since a solve reports only when it is traced."""
+    B = band(n, 1)
 
     def solve(traced):
         def constraints(d):
@@ -239,7 +242,6 @@ def test_a_model_shows_the_zeros_that_tracing_can_prove(kind, monkeypatch):
 
         return jc.minimize(jnp.sum, constraints, like=np.zeros(n)).value
 
-    module = sys.modules[jc.solve.__module__]
-    monkeypatch.setattr(module, "solved", lambda *arguments: seen.append(arguments[1].graphs) or solved(*arguments))
     jax.eval_shape(solve, B)
-    assert seen[0] is None if kind == "unknown" else np.array_equal(seen[0].patterns[0].matrix().toarray(), B != 0)
+    reports = [f"A semidefinite cone of order {n} with {3 * n - 2} nonzeros is split into its cliques."]
+    assert splits() == ([] if kind == "unknown" else reports)

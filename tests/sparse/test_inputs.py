@@ -17,7 +17,6 @@ from experiments.benchmarks.reliability import INTERIOR
 from jaxcone.conic.kkt.choice import analyse
 from jaxcone.conic.kkt.dense import DenseSolver
 from jaxcone.conic.standard_form import StandardForm, checked
-from jaxcone.linalg import symbolic
 from tests.common import pick
 
 M = np.array([[1.0, 0, 2], [0, 0, 0], [0, 3, 0], [4, 0, 5]])
@@ -113,17 +112,16 @@ def test_traced_indices_are_refused():
         jax.jit(jc.Sparse)(M != 0)
 
 
-def test_a_factor_that_would_be_too_large_is_refused_before_it_is_built(monkeypatch):
-    monkeypatch.setattr(symbolic, "MAX_BYTES", 2**26)
-    n = 5000
-    A = sparse.random_array((n, n), density=6 / n, rng=0)
+def test_a_factor_that_would_be_too_large_is_refused_before_it_is_built():
+    n = 40_000
+    A = sparse.random_array((n, n), density=12 / n, rng=0)
     tracemalloc.start()
-    with pytest.raises(ValueError, match=r"A: .*limit of 0.0625 GiB.*PDHG"):
+    with pytest.raises(ValueError, match=r"A: .*limit of 4 GiB.*PDHG"):
         program = jc.Program(np.ones(n), A, np.ones(n), jc.Nonnegative())
         jax.eval_shape(lambda: jc.solve(program, method=jc.methods.InteriorPoint()))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 2**26
+    assert peak < 2**30
 
 
 def test_a_full_pattern_goes_to_the_dense_solver_and_a_chain_does_not():

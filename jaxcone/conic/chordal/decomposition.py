@@ -1,6 +1,7 @@
 """A cone program with its sparse semidefinite cones split by their cliques, and the way back for its points."""
 
 import functools
+import logging
 from typing import Any
 
 import jax
@@ -20,6 +21,8 @@ from jaxcone.linalg.scaled import ScaledSparse
 from jaxcone.linalg.sparse import CACHED_PATTERNS, Pattern, Sparse
 from jaxcone.linalg.switched import Switched, whole
 from jaxcone.linalg.terms import Lookup, Terms, runs, take
+
+_log = logging.getLogger("jaxcone.cliques")
 
 _STRICTER = 3
 """The errors of the cliques add up in the whole, so they answer to a tolerance that is this many times tighter."""
@@ -124,4 +127,8 @@ def pays(problem: ConicProblem, graphs: Graphs) -> bool:
         return step_cost(problem) + sum(block.stack * float(cone_cost(block.shape[0])) for block in matrices)
 
     split = jax.eval_shape(decomposition(problem, graphs).split, problem)
-    return not is_too_large(split) and _GAIN * cost(split) < cost(problem)
+    gains = not is_too_large(split) and _GAIN * cost(split) < cost(problem)
+    for graph in graphs.patterns:
+        verdict = "is split into its cliques" if gains else "stays whole, since its cliques would save too little"
+        _log.info("A semidefinite cone of order %d with %d nonzeros %s.", graph.shape[0], len(graph), verdict)
+    return gains

@@ -23,9 +23,6 @@ from jaxcone.linalg.scaled import ScaledSparse
 from jaxcone.linalg.sparse import Pattern
 from jaxcone.linalg.terms import add_at, ranges, summed_rows, take, take_rows
 
-_HELD_ENTRIES = 2**18
-"""About how many entries an intermediate array holds, since columns are taken a few at a time."""
-
 _VECTOR = 8
 """Crosses are taken in multiples of this, and in several of them, to fill the processor's vectors."""
 
@@ -81,14 +78,15 @@ class SchurComplement:
     Args:
         block: the stack of cones.
         A: the pattern of its rows, in the cones' real coordinates.
+        held: about how many entries an intermediate array holds, since columns are taken a few at a time.
 
     Attributes:
         width: the most unknowns that one cone touches.
         cost: the predicted cost of `entries` where H has Kronecker factors, in the units of `linalg/symbolic.py`.
     """
 
-    def __init__(self, block: Block, A: Pattern) -> None:
-        self._block = block
+    def __init__(self, block: Block, A: Pattern, held: int = 2**18) -> None:
+        self._block, self._held = block, held
         self._touched, column = Pattern.of((block.stack, A.shape[1]), A.rows // block.dimension, A.columns)
         self._local = Pattern((A.shape[0], len(self._touched)), A.rows, column)
         self._crosses = _Crosses(block, A.rows, column) if is_real_psd(block) and len(A) else None
@@ -145,7 +143,7 @@ class SchurComplement:
             columns = jax.vmap(local.apply)((ranks[:, None] == self._rank[None]).astype(values.dtype))
             return jax.vmap(local.adjoint)(T.transpose(T.apply(columns)))
 
-        return _in_rounds(products, count, _HELD_ENTRIES // max(self._local.shape[0], len(self._local)))
+        return _in_rounds(products, count, self._held // max(self._local.shape[0], len(self._local)))
 
     def _by_crosses(self, values: Array, factors: Kronecker) -> Array:
         """A row for each of the other ranks, of its products with the columns of those ranks."""
@@ -178,6 +176,6 @@ class SchurComplement:
             image = image if len(rows) == len(kept) else take_rows(stored(image), position.astype(np.int32))
             return summed_rows(2 * values[:, None] * image, column, len(self._rank)).T
 
-        most = max(_HELD_ENTRIES // max(len(kept), stack * order), 4 * _VECTOR)
+        most = max(self._held // max(len(kept), stack * order), 4 * _VECTOR)
         table = _in_rounds(products, count, most, _VECTOR)
         return table if count == len(slots) else summed_rows(table, np.repeat(np.arange(len(slots)), slots), len(slots))
