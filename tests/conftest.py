@@ -47,8 +47,6 @@ def _no_fault_of_the_native_back_end(caplog):
 
 @pytest.fixture(autouse=True, scope="module")
 def _release_compiled_code():
-    """Thousands of live executables exhaust a process's memory maps, of which Linux allows 65,530 by default."""
+    """Thousands of live executables exhaust a process's memory maps."""
     yield
-    maps = Path("/proc/self/maps")
-    if not maps.exists() or maps.read_bytes().count(b"\n") > 20_000:
-        jax.clear_caches()
+    jax.clear_caches()
