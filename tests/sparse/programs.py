@@ -1,14 +1,10 @@
 """Programs with random patterns and a planted answer, as dense arrays and as sparse matrices."""
 
-import contextlib
 import dataclasses
 
-import jax
 import numpy as np
-import pytest
 
 import jaxcone as jc
-from jaxcone.conic.kkt import choice
 
 CONES = {
     "eq": (jc.Zero(), (4,)),
@@ -19,18 +15,6 @@ CONES = {
     "psd": (jc.PSD(), (2, 4, 4)),
     "herm": (jc.PSD(), (3, 3)),
 }
-
-
-@contextlib.contextmanager
-def always_sparse():
-    """Small programs go to the dense solver. Within this block they do not."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(choice, "_DENSE_PREFERENCE", 1e-6)
-        choice._for_pattern.cache_clear()
-        jax.clear_caches()
-        yield
-    choice._for_pattern.cache_clear()
-    jax.clear_caches()
 
 
 def _hermitian(key, array, first):

@@ -9,18 +9,20 @@ import pytest
 
 import jaxcone as jc
 from experiments.benchmarks.reliability import INTERIOR
+from jaxcone.backend.choice import serial
+from jaxcone.conic.kkt.choice import analyse
+from jaxcone.conic.kkt.sparse import SparseSolver
 from tests.common import each, pick, stack
 from tests.solve import checks
 from tests.sparse.programs import Family
 
-pytestmark = pytest.mark.usefixtures("sparse_solver")
-
 FAMILIES = {
-    "linear": Family(0, ["eq", "lin"], density=0.1),
-    "second-order": Family(1, ["eq", "soc", "long"]),
-    "semidefinite": Family(2, ["lin", "pair", "psd"], density=0.1),
+    "linear": Family(0, ["eq", "lin"], n=60, density=0.05),
+    "second-order": Family(1, ["eq", "soc", "long"], n=60, density=0.05),
+    "semidefinite": Family(2, ["lin", "pair", "psd"], n=60, density=0.05),
 }
-REDUNDANT = Family(7, ["eq", "lin"], redundant=True)
+REDUNDANT = Family(7, ["eq", "lin"], n=60, density=0.05, redundant=True)
+OTHER = Family(6, ["eq", "lin", "soc"], n=80, density=0.05)
 LINEAR, COUNT = FAMILIES["linear"], 37
 solve_all = jax.jit(jax.vmap(jc.solve))
 
@@ -35,6 +37,12 @@ def close(found, expected, tol):
         np.testing.assert_allclose(a, b, atol=tol, rtol=tol)
 
 
+def test_the_families_are_large_enough_for_the_sparse_solver():
+    for family in (*FAMILIES.values(), REDUNDANT, OTHER):
+        with serial(True):
+            assert isinstance(analyse(jax.eval_shape(jc.prepare, family.sparse(family.planted(0)[0]))), SparseSolver)
+
+
 @pytest.mark.parametrize("curvature", [1.0, 1e-4, 0.0])
 @pytest.mark.parametrize("name", FAMILIES)
 def test_planted_answers_are_found(name, curvature):
@@ -46,11 +54,9 @@ def test_planted_answers_are_found(name, curvature):
         close(result.x, x, 1e-7)
 
 
-@pytest.mark.parametrize("seed", [6])
-def test_other_patterns(seed):
-    family = Family(seed, ["eq", "lin", "soc"], n=10 * seed, density=0.5 / seed)
-    program, x = family.planted(0)
-    result = jc.solve(family.sparse(program))
+def test_another_pattern():
+    program, x = OTHER.planted(0)
+    result = jc.solve(OTHER.sparse(program))
     checks.assert_optimal(program, result, 1e-6)
     close(result.x, x, 5e-4)
 

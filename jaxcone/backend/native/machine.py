@@ -19,6 +19,22 @@ from jaxcone.backend.native.rules.lapack import PREFIX
 _IMPLICIT = ("ceil", "ceilf", "floor", "floorf", "memcpy", "memset", "rint", "rintf", "round", "roundf")
 """LLVM calls these of its own accord on a processor that has no instruction for them."""
 
+_IDLE_PASSES = (
+    "disable-cgp",
+    "disable-constant-hoisting",
+    "disable-copyprop",
+    "disable-lsr",
+    "disable-machine-cse",
+    "disable-machine-licm",
+    "disable-machine-sink",
+    "enable-misched",
+)
+"""The switches of passes that together take two fifths of LLVM's time, and on x86 gain about 1%.
+
+The text has its common and invariant instructions moved already, an address can scale an index, and the processor
+reorders instructions itself.
+"""
+
 _switching = threading.Lock()
 
 
@@ -86,22 +102,24 @@ def compile_text(text: str, processor: Processor) -> bytes:
             passes = llvm.create_new_module_pass_manager()
             passes.add_sroa_pass()
             passes.run(module, builder)
-        with _without_strength_reduction() if "x86_64" in heading else contextlib.nullcontext():
+        with _without_idle_passes() if "x86_64" in heading else contextlib.nullcontext():
             return machine.emit_object(module)
 
 
 @contextlib.contextmanager
-def _without_strength_reduction() -> Iterator[None]:
-    """Skip the pass that takes a fifth of LLVM's time. An x86 address can scale an index, so it gains about 1% there.
+def _without_idle_passes() -> Iterator[None]:
+    """The switches are shared with every other user of `llvmlite`, such as Numba, so they are put back."""
 
-    The switch is shared with every other user of `llvmlite`, such as Numba, so it is put back.
-    """
+    def switch(on: bool) -> None:
+        for option in _IDLE_PASSES:
+            _llvm().set_option("jaxcone", f"-{option}={int(on == option.startswith('enable'))}")
+
     with _switching:
-        _llvm().set_option("jaxcone", "-disable-lsr=true")
+        switch(False)
         try:
             yield
         finally:
-            _llvm().set_option("jaxcone", "-disable-lsr=false")
+            switch(True)
 
 
 def _routine(name: str) -> int:
