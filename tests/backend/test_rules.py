@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from tests.backend.harness import check
+from tests.backend.harness import by_xla, check, natively
 
 FLOATS = [0.0, -0.0, 1.0, -1.0, 0.5, -0.5, 2.5, -3.5, 0.999, 1e-20, 1e20, -1e30, 88.0, 700.0, np.inf, -np.inf, np.nan]
 SIZE = 11
@@ -158,6 +158,21 @@ def test_a_sum_is_rounded_alike_alone_in_lanes_and_shared(shape):
     own = check(function, x, x, lanes=(1, 4, 8), atol=1e-12)
     for shared, alone in zip(check(function, x[0], x, flags=(False, True), atol=1e-12), own, strict=True):
         np.testing.assert_array_equal(shared[0], alone[0])
+
+
+@pytest.mark.parametrize("shape", [(4097,), (300_007,), (100_003, 3), (3, 100_003), (67, 5, 701)], ids=str)
+def test_a_long_sum_keeps_its_digits_in_float32(shape):
+    """Equal terms round the same way again and again, which in one run would cost thousands of roundings."""
+
+    def sums(x):
+        rows = x.reshape(-1, shape[-1])
+        return x.sum(), x.sum(0), x.sum(-1), jnp.vdot(x, x), rows[:, :2].T @ rows[:, :3], rows[:2] @ rows[:3].T
+
+    x = np.random.default_rng(0).choice(np.float32([0.1, 0.2]), (3, *shape))
+    alone, in_lanes = (natively(sums, [x], [True], lanes) for lanes in (1, 8))
+    for found, other, wanted in zip(alone, in_lanes, by_xla(sums, [x.astype(np.float64)], [True]), strict=True):
+        np.testing.assert_array_equal(found, other)
+        np.testing.assert_allclose(found, wanted, rtol=100 * np.finfo(np.float32).eps)
 
 
 @pytest.mark.parametrize(

@@ -90,7 +90,9 @@ def test_sparse_logistic_regression_and_its_derivatives_are_those_of_scikit_lear
         return jc.solve(dataclasses.replace(program, P=jax.tree.map(lambda P: ridge * P, program.P))).x[:3]
 
     def fit(ridge):
-        model = LogisticRegression(C=0.5 / ridge, fit_intercept=False, solver="newton-cholesky", tol=1e-14)
+        # Version 1.10 of scikit-learn replaced C by its inverse.
+        penalty = {"alpha": 2 * ridge} if "alpha" in LogisticRegression().get_params() else {"C": 0.5 / ridge}
+        model = LogisticRegression(**penalty, fit_intercept=False, solver="newton-cholesky", tol=1e-14)
         return model.fit(np.vstack([X, -X]), np.arange(80) < 40).coef_[0]
 
     ((w, slope), (_, curvature)) = jax.jit(lambda: jax.jvp(lambda r: jax.jvp(weights, (r,), (1.0,)), (1.0,), (1.0,)))()

@@ -110,6 +110,21 @@ def test_the_gradient_in_the_values_of_sparse_matrices_matches_the_closed_form()
     np.testing.assert_allclose(*(np.hstack(jax.jit(jax.grad(f))(values)) for f in (solved, exact)), atol=1e-6)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_large_singular_P_is_convex_and_a_slightly_indefinite_one_is_not(dtype):
+    n = 2**16
+    pattern = sparse.eye_array(n)
+
+    @jax.jit
+    def status(diagonal):
+        P, A, ones = jc.Sparse(pattern, diagonal), jc.Sparse(pattern, np.ones(n, dtype)), np.ones(n, dtype)
+        return jc.solve(jc.Program(-ones, A, ones, jc.Nonnegative(), P), method=PDHG, tol=1e-4).status
+
+    for curved in (n // 2, n // 3, n // 10, n - 1):
+        assert status(np.where(np.arange(n) < curved, 0.7, 0).astype(dtype)) == jc.Status.SOLVED
+    assert status(np.where(np.arange(n) > 0, 1, -0.01).astype(dtype)) == jc.Status.INVALID_INPUT
+
+
 def test_the_gradient_of_a_denoised_picture_matches_central_differences():
     picture = large_workloads.noisy_picture(np.random.default_rng(0), 24)
 

@@ -10,11 +10,14 @@ from typing import NamedTuple
 
 from jaxcone.backend.native.code import BOOL, Code, Register
 from jaxcone.backend.native.emitter import Emitter
-from jaxcone.backend.native.indices import VECTOR, Place, attempt, consecutive, loop, nest, tiles
+from jaxcone.backend.native.indices import VECTOR, Index, Place, attempt, consecutive, loop, nest, tiles
 from jaxcone.backend.native.tensors import Tensor, ValueType
 
 LONG = 64
 """From this length a sum is made of `VECTOR` interleaved partial sums, which one instance takes as a vector."""
+
+_BLOCKED = 4096
+"""A sum of more terms is a sum of blocks. In one run a million terms in float32 could be off by a hundredth."""
 
 _WRITTEN_OUT = 3
 """A fold of no more terms has no loop, and stays a formula."""
@@ -35,6 +38,7 @@ class Fold(NamedTuple):
         merge: joins the states of two sets of terms, if the terms may be regrouped. `first` is then neutral.
         rounds: whether regrouping changes the result.
         tile: the most results along each of the last axes that share a loop.
+        interleaves: whether a long row of terms is worth folding in interleaved parts.
     """
 
     shape: tuple[int, ...]
@@ -45,6 +49,7 @@ class Fold(NamedTuple):
     merge: Callable[[State, State], State] | None = None
     rounds: bool = False
     tile: tuple[int, ...] = (4,)
+    interleaves: bool = True
 
 
 def folded(e: Emitter, fold: Fold, kinds: Sequence[ValueType], operands: Sequence[Tensor]) -> list[Tensor]:
@@ -71,7 +76,7 @@ def folded(e: Emitter, fold: Fold, kinds: Sequence[ValueType], operands: Sequenc
                     array.set(place, result)
 
     last = next((length for length in reversed(fold.shape) if length > 1), 1)
-    regroups = fold.merge is not None and count > 0 and fold.span[-1:] >= ((LONG if fold.rounds else 2 * VECTOR),)
+    regroups = count > 1 and _interleaves(fold, fold.span[-1])
     if not (
         lanes == 1
         and (
@@ -117,28 +122,56 @@ def _states(code: Code, fold: Fold, places: list[Place], width: int, across_term
         assert fold.merge is not None
         return [one for pair in zip(each(state), each(part), strict=True) for one in fold.merge(*pair)]
 
-    state, length = first(width), fold.span[-1] if fold.span else 0
-    if not (across_terms or (fold.rounds and fold.merge is not None and length >= LONG)):
-        for term in nest(code, fold.span, state) if all(fold.span) else ():
-            state[:] = stepped(term, state)
-        return each(state)
-    for outer in nest(code, fold.span[:-1], state):
-        if not across_terms:
-            for residue in loop(code, 0, VECTOR, state, hoists=True):
-                part = first(width)
-                for index in loop(code, residue, length, part, VECTOR):
-                    part[:] = stepped((*outer, index), part)
-                state[:] = merged(state, part)
-            continue
-        part, left = first(VECTOR), length % VECTOR
-        for index in loop(code, 0, length - left, part, VECTOR, hoists=True):
-            part[:] = stepped((*outer, index + consecutive(VECTOR)), part)
-        if left:
-            # The last vector overlaps the one before. The partial sums turn to meet their own terms in it.
-            part = [one.shuffled([(left + lane) % VECTOR for lane in range(VECTOR)]) for one in part]
-            is_new = code.vector([lane >= VECTOR - left for lane in range(VECTOR)], BOOL)
-            new = stepped((*outer, length - VECTOR + consecutive(VECTOR)), part)
-            part = [is_new.select(a, b) for a, b in zip(new, part, strict=True)]
-        for residue in range(VECTOR):
-            state[:] = merged(state, [one.lane((residue - left) % VECTOR) for one in part])
-    return each(state)
+    def in_blocks(corner: Place, span: tuple[int, ...]) -> State:
+        """The state of the terms in a box. Each block of a large one starts afresh, so rounding builds up less."""
+        if not (fold.rounds and fold.merge is not None and math.prod(span) > _BLOCKED):
+            return in_one_run(corner, span)
+        axis = next(axis for axis, length in enumerate(span) if length > 1)
+        rows = -(-2 * math.isqrt(math.prod(span)) // math.prod(span[axis + 1 :]))
+        rows, state = min(rows if rows < LONG else rows - rows % LONG, _BLOCKED), first(width)
+
+        def block(start: Index, length: int) -> State:
+            moved = (*corner[:axis], corner[axis] + start, *corner[axis + 1 :])
+            return merged(state, in_blocks(moved, (*span[:axis], length, *span[axis + 1 :])))
+
+        whole = span[axis] - span[axis] % rows
+        for start in loop(code, 0, whole, state, rows, hoists=True):
+            state[:] = block(start, rows)
+        return block(whole, span[axis] - whole) if whole < span[axis] else state
+
+    def in_one_run(corner: Place, span: tuple[int, ...]) -> State:
+        def at(term: Place, state: State) -> State:
+            return stepped(tuple([start + index for start, index in zip(corner, term, strict=True)]), state)
+
+        state, length = first(width), span[-1] if span else 0
+        if not (_interleaves(fold, length) and (across_terms or fold.rounds)):
+            for term in nest(code, span, state) if all(span) else ():
+                state[:] = at(term, state)
+            return state
+        for outer in nest(code, span[:-1], state):
+            if not across_terms:
+                for residue in loop(code, 0, VECTOR, state, hoists=True):
+                    part = first(width)
+                    for index in loop(code, residue, length, part, VECTOR):
+                        part[:] = at((*outer, index), part)
+                    state[:] = merged(state, part)
+                continue
+            part, left = first(VECTOR), length % VECTOR
+            for index in loop(code, 0, length - left, part, VECTOR, hoists=True):
+                part[:] = at((*outer, index + consecutive(VECTOR)), part)
+            if left:
+                # The last vector overlaps the one before. The partial sums turn to meet their own terms in it.
+                part = [one.shuffled([(left + lane) % VECTOR for lane in range(VECTOR)]) for one in part]
+                is_new = code.vector([lane >= VECTOR - left for lane in range(VECTOR)], BOOL)
+                new = at((*outer, length - VECTOR + consecutive(VECTOR)), part)
+                part = [is_new.select(a, b) for a, b in zip(new, part, strict=True)]
+            for residue in range(VECTOR):
+                state[:] = merged(state, [one.lane((residue - left) % VECTOR) for one in part])
+        return state
+
+    return each(in_blocks((0,) * len(fold.span), fold.span))
+
+
+def _interleaves(fold: Fold, length: int) -> bool:
+    """Whether a row of this many terms may be folded as `VECTOR` interleaved parts."""
+    return fold.merge is not None and fold.interleaves and length >= (LONG if fold.rounds else 2 * VECTOR)

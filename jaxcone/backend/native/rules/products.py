@@ -63,9 +63,11 @@ def _dot(
         left, right = a.at(place[:split] + term), b.at(place[:count] + term + place[split:])
         return [state[0].plus_product(left.astype(result.dtype), right.astype(result.dtype))]
 
-    merge = None if of_matrices else lambda left, right: [left[0] + right[0]]
+    def merge(left: State, right: State) -> State:
+        return [left[0] + right[0]]
+
     tile = (4, 4) if of_matrices else (8,) if inner * rows * columns > 1000 else (4,)
-    fold = Fold(result.shape, span, [e.code.constant(0, result.dtype)], step, list, merge, True, tile)
+    fold = Fold(result.shape, span, [e.code.constant(0, result.dtype)], step, list, merge, True, tile, not of_matrices)
     return folded(e, fold, [ValueType(result.shape, result.dtype)], [a, b])
 
 
