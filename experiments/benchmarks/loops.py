@@ -71,8 +71,8 @@ def python_loop(rng: np.random.Generator, steps: int, states: int, controls: int
             path.append(F @ path[-1] + G @ plan(path[-1]) + push)
         return np.array(path)
 
-    solve = jax.jit(lambda state, last: modelled.control(state, F, G, weights, last))
-    last = modelled.control(first, F, G, weights)
+    solve = jax.jit(lambda state, last: modelled.control(state, F, G, weights).solve(start=last))
+    last = modelled.control(first, F, G, weights).solve()
 
     def ours(state: np.ndarray) -> np.ndarray:
         nonlocal last

@@ -21,7 +21,20 @@ from experiments.benchmarks.measuring import best_time, print_header, print_row
 from experiments.benchmarks.race import compiled
 
 
-def safety_filter(wish: Array, barriers: Array, room: Array) -> jc.Solution:
+class Model(NamedTuple):
+    """The arguments of `jc.formulate`."""
+
+    objective: Callable[[Any], Array]
+    constraints: Callable[[Any], Any]
+    like: Any
+    maximize: bool = False
+
+    def solve(self, **options: Any) -> jc.Solution:
+        optimize = jc.maximize if self.maximize else jc.minimize
+        return optimize(self.objective, self.constraints, like=self.like, **options)
+
+
+def safety_filter(wish: Array, barriers: Array, room: Array) -> Model:
     def cost(z: Any) -> Array:
         u, slack = z
         return ((u - wish) ** 2).sum() / 2 + 50 * slack**2 + 10 * slack
@@ -30,10 +43,10 @@ def safety_filter(wish: Array, barriers: Array, room: Array) -> jc.Solution:
         u, slack = z
         return [jc.at_most(barriers @ u, room + slack), jc.at_most(u, 1), jc.at_least(u, -1), jc.at_least(slack, 0)]
 
-    return jc.minimize(cost, constraints, like=(wish, 0.0))
+    return Model(cost, constraints, like=(wish, 0.0))
 
 
-def control(start: Array, F: Array, G: Array, weights: Array, last: jc.Solution | None = None) -> jc.Solution:
+def control(start: Array, F: Array, G: Array, weights: Array) -> Model:
     def cost(z: Any) -> Array:
         x, u = z
         return (weights * x**2).sum() / 2 + 0.05 * (u**2).sum()
@@ -44,10 +57,10 @@ def control(start: Array, F: Array, G: Array, weights: Array, last: jc.Solution 
         limits = [jc.at_most(x, 8), jc.at_most(u, 0.3), jc.at_least(x, -8), jc.at_least(u, -0.3)]
         return [jc.equal(x, before @ F.T + u @ G.T), *limits]
 
-    return jc.minimize(cost, constraints, like=(weights, jnp.zeros((len(weights), G.shape[1]))), start=last)
+    return Model(cost, constraints, like=(weights, jnp.zeros((len(weights), G.shape[1]))))
 
 
-def portfolio(returns: Array, exposures: np.ndarray, variances: np.ndarray) -> jc.Solution:
+def portfolio(returns: Array, exposures: np.ndarray, variances: np.ndarray) -> Model:
     def utility(z: Any) -> Array:
         shares, factors = z
         return returns @ shares - variances @ shares**2 - factors @ factors
@@ -56,10 +69,10 @@ def portfolio(returns: Array, exposures: np.ndarray, variances: np.ndarray) -> j
         shares, factors = z
         return [jc.equal(exposures @ shares, factors), jc.equal(shares.sum(), 1), jc.at_least(shares, 0)]
 
-    return jc.maximize(utility, constraints, like=(returns, jnp.zeros(len(exposures))))
+    return Model(utility, constraints, like=(returns, jnp.zeros(len(exposures))), maximize=True)
 
 
-def shortest_path(down: Array, across: Array) -> jc.Solution:
+def shortest_path(down: Array, across: Array) -> Model:
     supply = np.zeros((len(across), len(across)))
     supply[0, 0], supply[-1, -1] = 1, -1
 
@@ -67,12 +80,10 @@ def shortest_path(down: Array, across: Array) -> jc.Solution:
         out = sum(jnp.diff(flow, axis=axis, prepend=0, append=0) for axis, flow in enumerate(flows))
         return [jc.equal(out, supply), [jc.at_least(flow, 0) for flow in flows]]
 
-    return jc.minimize(
-        lambda flows: jnp.vdot(down, flows[0]) + jnp.vdot(across, flows[1]), constraints, like=(down, across)
-    )
+    return Model(lambda flows: jnp.vdot(down, flows[0]) + jnp.vdot(across, flows[1]), constraints, like=(down, across))
 
 
-def landing(start: Array, F: np.ndarray, G: np.ndarray, horizon: int) -> jc.Solution:
+def landing(start: Array, F: np.ndarray, G: np.ndarray, horizon: int) -> Model:
     def cost(z: Any) -> Array:
         x, u = z
         return 0.05 * (x**2).sum() + 0.5 * (u**2).sum()
@@ -82,18 +93,21 @@ def landing(start: Array, F: np.ndarray, G: np.ndarray, horizon: int) -> jc.Solu
         moved = jnp.vstack([start, x[:-1]]) @ F.T + (u - np.array([[0, 0, 1]])) @ G.T
         return [jc.equal(x, moved), jc.equal(x[-1], 0), jc.norm_at_most(u, 1.6)]
 
-    return jc.minimize(cost, constraints, like=(jnp.zeros((horizon, 6)), jnp.zeros((horizon, 3))))
+    return Model(cost, constraints, like=(jnp.zeros((horizon, 6)), jnp.zeros((horizon, 3))))
 
 
-def qp_layer(c: Array, P: np.ndarray, A: np.ndarray, b: np.ndarray) -> jc.Solution:
-    return jc.minimize(lambda z: z @ P @ z / 2 + c @ z, lambda z: jc.at_most(A @ z, b), like=c)
+def qp_layer(c: Array, P: np.ndarray, A: np.ndarray, b: np.ndarray) -> Model:
+    return Model(lambda z: z @ P @ z / 2 + c @ z, lambda z: jc.at_most(A @ z, b), like=c)
 
 
 class Modelled(NamedTuple):
     """A function of one instance's own data, and those data for the batch."""
 
-    call: Callable[..., jc.Solution]
+    model: Callable[..., Model]
     data: tuple[np.ndarray, ...]
+
+    def solve(self, *own: Array) -> jc.Solution:
+        return self.model(*own).solve()
 
 
 def modelled(name: str, batch: FlatBatch) -> Modelled:
@@ -148,8 +162,8 @@ def main() -> None:
     print_header("µs an instance", "As matrices", "As functions", "Share of the speed")
     for name in (name for name in options.only if name in NAMES):
         batch = APPLICATIONS[name](np.random.default_rng(0), **({"size": 16} if options.quick else {}))
-        (program, axes), (call, data) = batch.program(dense=name in DENSE), modelled(name, batch)
-        compare(name, compiled(jc.solve, program, in_axes=(axes,)), compiled(call, *data))
+        (program, axes), written = batch.program(dense=name in DENSE), modelled(name, batch)
+        compare(name, compiled(jc.solve, program, in_axes=(axes,)), compiled(written.solve, *written.data))
     print()
     print_header("µs an instance", "Epigraphs by hand", "Convex functions", "Share of the speed")
     for name in (name for name in options.only if name in WORKLOADS):

@@ -122,6 +122,5 @@ class Curvature:
         scale = jax.lax.rsqrt(or_one(self.diagonal()))
         start, steps = probe(len(scale), 0, scale.dtype), min(_CONVEXITY_STEPS, len(scale))
         values = ritz_values(lambda v: scale * (self.apply(scale * v) + shift * scale * v), start, steps)
-        # Each step rounds, and so does each of its sums over all the unknowns.
-        noise = (8 * steps + len(scale) ** 0.5) * jnp.finfo(scale.dtype).eps
+        noise = 8 * steps * jnp.finfo(scale.dtype).eps
         return (values[0] >= -noise * values[-1]) & jnp.isfinite(self.apply(start)).all()

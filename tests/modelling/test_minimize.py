@@ -88,11 +88,30 @@ def test_a_complex_matrix_keeps_its_imaginary_coefficients():
 
 
 @pytest.mark.parametrize("name", modelled.NAMES)
-def test_a_workload_solves_the_program_that_was_built_by_hand(name):
+def test_a_workload_gives_the_program_that_was_built_by_hand(name):
+    """Solving both would only run one solver twice, so the residuals are compared at a random point."""
+    batch = APPLICATIONS[name](np.random.default_rng(0), size=2)
+    (model, data), x = modelled.modelled(name, batch), np.random.default_rng(1).normal(size=batch.c.shape)
+
+    def at(x, *own):
+        program = jc.formulate(**model(*own)._asdict())
+        pairs = zip(
+            jax.tree.leaves(program.A, lambda v: isinstance(v, jc.Sparse)), jax.tree.leaves(program.b), strict=True
+        )
+        cost = program.c @ x + (0 if program.P is None else x @ (program.P @ x) / 2)
+        return jnp.concatenate([b.ravel() - (A @ x).ravel() for A, b in pairs]), -cost if program.maximize else cost
+
+    slacks, costs = jax.jit(jax.vmap(at))(x, *data)
+    np.testing.assert_allclose(slacks, batch.b - (batch.A.dense() @ x[..., None])[..., 0], atol=1e-10)
+    np.testing.assert_allclose(costs, batch.objective(x))
+
+
+@pytest.mark.parametrize("name", modelled.NAMES)
+def test_a_workload_has_the_value_that_clarabel_finds(name):
     batch = APPLICATIONS[name](np.random.default_rng(0), size=1)
-    call, data = modelled.modelled(name, batch)
-    result = jax.device_get(jax.jit(jax.vmap(call))(*data))
-    x, (program, axes) = modelled.flat(result.x), batch.program()
+    written, (program, axes) = modelled.modelled(name, batch), batch.program()
+    result = jax.device_get(jax.jit(jax.vmap(written.solve))(*written.data))
+    x = modelled.flat(result.x)
     np.testing.assert_allclose(modelled.flat(result.s), batch.b - (batch.A.dense() @ x[..., None])[..., 0], atol=1e-7)
     one = jax.tree.map(
         lambda axis, part: pick(part, 0) if axis == 0 else part, axes, program, is_leaf=lambda v: v is None
@@ -102,8 +121,8 @@ def test_a_workload_solves_the_program_that_was_built_by_hand(name):
 
 def test_the_gradients_of_a_control_problem_match_differences():
     batch = APPLICATIONS["mpc_small"](np.random.default_rng(0), size=1, horizon=3)
-    call, data = modelled.modelled("mpc_small", batch)
-    arrays = [np.asarray(array)[0] for array in data]
+    written = modelled.modelled("mpc_small", batch)
+    call, arrays = written.solve, [np.asarray(array)[0] for array in written.data]
     evaluate = jax.jit(jax.value_and_grad(lambda *arrays: call(*arrays).x[0].sum(), (0, 1, 2)))
     for place, gradient in enumerate(jax.device_get(evaluate(*arrays)[1])):
         steps = 1e-5 * np.eye(gradient.size).reshape(-1, *gradient.shape)

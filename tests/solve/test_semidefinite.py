@@ -20,6 +20,8 @@ from jaxcone.conic.kkt.linearization import newton_step
 from jaxcone.conic.kkt.small_side import SmallSideSolver
 from jaxcone.conic.standard_form import checked
 from jaxcone.linalg.sparse import Pattern
+from jaxcone.modelling.formulate import formulation
+from jaxcone.modelling.model import Model
 from tests.common import each, stack
 from tests.solve.checks import assert_infeasible, assert_optimal, assert_unbounded, hermitian
 
@@ -240,6 +242,9 @@ def test_a_model_shows_the_zeros_that_tracing_can_prove(kind, n, splits):
             options = {"constant": B, "diagonals": beside + beside.T, "mask": (B != 0) * traced, "unknown": traced}
             return jc.within(jc.PSD(), jnp.diag(d) + options[kind])
 
+        posed = formulation(Model.of(jnp.sum, constraints, np.zeros(n), False), None, whiten=False)
+        shown = [pattern.matrix().toarray() | np.eye(n, dtype=bool) for _, pattern in posed.patterns]
+        np.testing.assert_array_equal(shown, [] if kind == "unknown" else [B != 0])
         return jc.minimize(jnp.sum, constraints, like=np.zeros(n)).value
 
     jax.eval_shape(solve, B)

@@ -121,7 +121,7 @@ def test_a_factor_that_would_be_too_large_is_refused_before_it_is_built():
         jax.eval_shape(lambda: jc.solve(program, method=jc.methods.InteriorPoint()))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 2**30
+    assert peak < 2**32 / 5
 
 
 def test_a_full_pattern_goes_to_the_dense_solver_and_a_chain_does_not():
