@@ -19,6 +19,9 @@ _QUICK_TO_ORDER = 4000
 _ROUNDS = 8
 """The fill that is slow to order about doubles in each round, and so shows within this many."""
 
+BOLD = 0.6
+"""The `share` of `minimum_degree` that takes few rounds, at the price of more fill."""
+
 _ROUGH = 4
 """Eliminating many nodes at once may take this many times the products of a careful order."""
 
@@ -63,6 +66,11 @@ def minimum_degree(graph: Graph, share: float) -> np.ndarray:
     return np.where(chosen[twin], twin, -1)
 
 
+def filled(graph: Graph, chosen: np.ndarray, rest: scipy.sparse.csr_array) -> Graph:
+    """The graph without the `chosen` nodes. Each row of `rest` has the neighbours of a supernode, which it joins."""
+    return scipy.sparse.csr_array(graph[~chosen][:, ~chosen] + rest.T @ rest)
+
+
 def fills_heavily(graph: Graph, most_products: float) -> bool:
     """Whether a few rounds of `minimum_degree` show that a large graph takes far more products than these to factor.
 
@@ -72,13 +80,13 @@ def fills_heavily(graph: Graph, most_products: float) -> bool:
     for _ in range(_ROUNDS):
         if graph.shape[0] <= _QUICK_TO_ORDER:
             break
-        chosen = minimum_degree(graph, 0.6) >= 0
+        chosen = minimum_degree(graph, BOLD) >= 0
         rest = graph[chosen][:, ~chosen]
         # The entries that are left cost the least if all columns have equally many.
         products, least = products + np.sum(np.diff(rest.indptr) ** 2.0) / 2, graph.nnz**2 / graph.shape[0] / 8
         if max(products, least) > _ROUGH * most_products:
             return True
-        graph = scipy.sparse.csr_array(graph[~chosen][:, ~chosen] + rest.T @ rest)
+        graph = filled(graph, chosen, rest)
     return False
 
 

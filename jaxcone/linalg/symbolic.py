@@ -120,8 +120,7 @@ def _eliminate(old: Schedule, choice: np.ndarray, signs: np.ndarray, budget: flo
         return scipy.sparse.csr_array((rows.data, names[rows.indices], rows.indptr), (rows.shape[0], len(signs)))
 
     stacks = tuple(Stack(renamed(members[group], old.nodes), renamed(rest[group], nodes)) for group in groups)
-    filled = scipy.sparse.csr_array(graph[~chosen][:, ~chosen] + rest.T @ rest)
-    return Schedule(old.stacks + stacks, cost, size, filled, nodes)
+    return Schedule(old.stacks + stacks, cost, size, orderings.filled(graph, chosen, rest), nodes)
 
 
 Chooser = Callable[[Schedule], np.ndarray]
@@ -184,7 +183,7 @@ def _choosers(start: Schedule) -> Iterator[Chooser]:
         if (choose := _by_dissection(start, leaf)) is None:
             break
         yield choose
-    yield lambda now: orderings.minimum_degree(now.graph, 0.6)
+    yield lambda now: orderings.minimum_degree(now.graph, orderings.BOLD)
     yield lambda now: orderings.minimum_degree(now.graph, 0)
 
 

@@ -19,17 +19,17 @@ from jaxcone.backend.native.rules.lapack import PREFIX
 _IMPLICIT = ("ceil", "ceilf", "floor", "floorf", "memcpy", "memset", "rint", "rintf", "round", "roundf")
 """LLVM calls these of its own accord on a processor that has no instruction for them."""
 
-_IDLE_PASSES = (
-    "disable-cgp",
-    "disable-constant-hoisting",
-    "disable-copyprop",
-    "disable-lsr",
-    "disable-machine-cse",
-    "disable-machine-licm",
-    "disable-machine-sink",
-    "enable-misched",
-)
-"""The switches of passes that together take two fifths of LLVM's time, and on x86 gain about 1%.
+_IDLE_PASSES = {
+    "disable-cgp": 1,
+    "disable-constant-hoisting": 1,
+    "disable-copyprop": 1,
+    "disable-lsr": 1,
+    "disable-machine-cse": 1,
+    "disable-machine-licm": 1,
+    "disable-machine-sink": 1,
+    "enable-misched": 0,
+}
+"""The settings that turn off passes which together take two fifths of LLVM's time, and on x86 gain about 1%.
 
 The text has its common and invariant instructions moved already, an address can scale an index, and the processor
 reorders instructions itself.
@@ -111,8 +111,8 @@ def _without_idle_passes() -> Iterator[None]:
     """The switches are shared with every other user of `llvmlite`, such as Numba, so they are put back."""
 
     def switch(on: bool) -> None:
-        for option in _IDLE_PASSES:
-            _llvm().set_option("jaxcone", f"-{option}={int(on == option.startswith('enable'))}")
+        for option, off in _IDLE_PASSES.items():
+            _llvm().set_option("jaxcone", f"-{option}={1 - off if on else off}")
 
     with _switching:
         switch(False)

@@ -16,7 +16,7 @@ class Module:
 
     def __init__(self, on_part: Callable[[str], None]) -> None:
         self.declarations: dict[str, str] = {}
-        self._on_part, self._handed, self._lines = on_part, list[str](), 0
+        self._on_part, self._handed = on_part, list[str]()
         self._names: dict[str, str] = {}
         self._waiting: list[tuple[str, str]] = []
 
@@ -25,11 +25,10 @@ class Module:
         if (name := self._names.get(key := parameters + body)) is None:
             self._names[key] = name = f"@loop{len(self._names)}"
             self._waiting.append((f"fastcc {result} {name}({parameters})", body))
-            self._lines += body.count("\n")
-            if self._lines >= _PART_LINES:
+            if sum(body.count("\n") for _, body in self._waiting) >= _PART_LINES:
                 self._on_part(self._unfinished())
                 self._handed += [f"declare {head}" for head, _ in self._waiting]
-                self._waiting, self._lines = [], 0
+                self._waiting = []
             if self._handed:
                 time.sleep(0)  # The thread that compiles needs the interpreter's lock between its calls of LLVM.
         return name

@@ -120,8 +120,10 @@ def _for_pattern(blocks: Blocks, P: Pattern | None, A: Pattern, by_columns: bool
     # A cone's clique is a dense block of the sparse factor, so a large one settles the choice before any ordering.
     if budget > _dense_cost(0, normal.largest_clique):
         pattern = NewtonPattern(blocks, P, A)
-        if (schedule := pattern.fill(budget) if by_columns else pattern.schedule(budget)) is not None:
-            return SparseSolver(pattern, schedule)
         if by_columns:
-            return _for_pattern(blocks, P, A, False)
+            # Where the fill is heavy both back ends take the same solver, whose analysis is then cached once.
+            fill = pattern.fill(budget)
+            return _for_pattern(blocks, P, A, False) if fill is None else SparseSolver(pattern, fill)
+        if (schedule := pattern.schedule(budget)) is not None:
+            return SparseSolver(pattern, schedule)
     return best

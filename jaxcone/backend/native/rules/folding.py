@@ -71,7 +71,7 @@ def folded(e: Emitter, fold: Fold, kinds: Sequence[ValueType], operands: Sequenc
     def write(across_results: bool = False, across_terms: bool = False) -> None:
         width = VECTOR if across_results else lanes
         for places in _tiled(code, fold.shape, fold.tile, across_results):
-            for place, state in zip(places, _states(code, fold, places, width, across_terms), strict=True):
+            for place, state in zip(places, _Tile(code, fold, places, width, across_terms).states(), strict=True):
                 for array, result in zip(arrays, fold.finish(state), strict=True):
                     array.set(place, result)
 
@@ -104,72 +104,88 @@ def _tiled(code: Code, shape: Sequence[int], most: Sequence[int], by_vectors: bo
             yield [(index, *place) for index in starts for place in rest]
 
 
-def _states(code: Code, fold: Fold, places: list[Place], width: int, across_terms: bool) -> list[State]:
-    """Write the loops over the terms, and return the last state of each place."""
-    size = len(fold.first)
+class _Tile(NamedTuple):
+    """The results that share a loop over their terms. Their states lie end to end in one list."""
 
-    def first(width: int) -> State:
-        return [register.widened(width) for register in fold.first] * len(places)
+    code: Code
+    fold: Fold
+    places: list[Place]
+    width: int
+    across_terms: bool
 
-    def each(state: State) -> list[State]:
+    def states(self) -> list[State]:
+        """Write the loops over the terms, and return the last state of each place."""
+        return self._each(self._in_blocks((0,) * len(self.fold.span), self.fold.span))
+
+    def _first(self, width: int) -> State:
+        return [register.widened(width) for register in self.fold.first] * len(self.places)
+
+    def _each(self, state: State) -> list[State]:
+        size = len(self.fold.first)
         return [state[start : start + size] for start in range(0, len(state), size)]
 
-    def stepped(term: Place, state: State) -> State:
-        new = [one for place, part in zip(places, each(state), strict=True) for one in fold.step(place, term, part)]
+    def _stepped(self, corner: Place, offset: Place, state: State) -> State:
+        term = tuple([start + index for start, index in zip(corner, offset, strict=True)])
+        parts = zip(self.places, self._each(state), strict=True)
+        new = [one for place, part in parts for one in self.fold.step(place, term, part)]
         return [one.widened(old.width) for one, old in zip(new, state, strict=True)]
 
-    def merged(state: State, part: State) -> State:
-        assert fold.merge is not None
-        return [one for pair in zip(each(state), each(part), strict=True) for one in fold.merge(*pair)]
+    def _merged(self, state: State, part: State) -> State:
+        assert self.fold.merge is not None
+        return [one for pair in zip(self._each(state), self._each(part), strict=True) for one in self.fold.merge(*pair)]
 
-    def in_blocks(corner: Place, span: tuple[int, ...]) -> State:
+    def _in_blocks(self, corner: Place, span: tuple[int, ...]) -> State:
         """The state of the terms in a box. Each block of a large one starts afresh, so rounding builds up less."""
-        if not (fold.rounds and fold.merge is not None and math.prod(span) > _BLOCKED):
-            return in_one_run(corner, span)
+        if not (self.fold.rounds and self.fold.merge is not None and math.prod(span) > _BLOCKED):
+            return self._in_one_run(corner, span)
         axis = next(axis for axis, length in enumerate(span) if length > 1)
         rows = -(-2 * math.isqrt(math.prod(span)) // math.prod(span[axis + 1 :]))
-        rows, state = min(rows if rows < LONG else rows - rows % LONG, _BLOCKED), first(width)
+        rows, state = min(rows if rows < LONG else rows - rows % LONG, _BLOCKED), self._first(self.width)
 
         def block(start: Index, length: int) -> State:
             moved = (*corner[:axis], corner[axis] + start, *corner[axis + 1 :])
-            return merged(state, in_blocks(moved, (*span[:axis], length, *span[axis + 1 :])))
+            return self._merged(state, self._in_blocks(moved, (*span[:axis], length, *span[axis + 1 :])))
 
         whole = span[axis] - span[axis] % rows
-        for start in loop(code, 0, whole, state, rows, hoists=True):
+        for start in loop(self.code, 0, whole, state, rows, hoists=True):
             state[:] = block(start, rows)
         return block(whole, span[axis] - whole) if whole < span[axis] else state
 
-    def in_one_run(corner: Place, span: tuple[int, ...]) -> State:
-        def at(term: Place, state: State) -> State:
-            return stepped(tuple([start + index for start, index in zip(corner, term, strict=True)]), state)
-
-        state, length = first(width), span[-1] if span else 0
-        if not (_interleaves(fold, length) and (across_terms or fold.rounds)):
-            for term in nest(code, span, state) if all(span) else ():
-                state[:] = at(term, state)
-            return state
-        for outer in nest(code, span[:-1], state):
-            if not across_terms:
-                for residue in loop(code, 0, VECTOR, state, hoists=True):
-                    part = first(width)
-                    for index in loop(code, residue, length, part, VECTOR):
-                        part[:] = at((*outer, index), part)
-                    state[:] = merged(state, part)
-                continue
-            part, left = first(VECTOR), length % VECTOR
-            for index in loop(code, 0, length - left, part, VECTOR, hoists=True):
-                part[:] = at((*outer, index + consecutive(VECTOR)), part)
-            if left:
-                # The last vector overlaps the one before. The partial sums turn to meet their own terms in it.
-                part = [one.shuffled([(left + lane) % VECTOR for lane in range(VECTOR)]) for one in part]
-                is_new = code.vector([lane >= VECTOR - left for lane in range(VECTOR)], BOOL)
-                new = at((*outer, length - VECTOR + consecutive(VECTOR)), part)
-                part = [is_new.select(a, b) for a, b in zip(new, part, strict=True)]
-            for residue in range(VECTOR):
-                state[:] = merged(state, [one.lane((residue - left) % VECTOR) for one in part])
+    def _in_one_run(self, corner: Place, span: tuple[int, ...]) -> State:
+        state, length = self._first(self.width), span[-1] if span else 0
+        if _interleaves(self.fold, length) and (self.across_terms or self.fold.rounds):
+            row = self._row_by_vectors if self.across_terms else self._row_by_residues
+            for outer in nest(self.code, span[:-1], state):
+                state[:] = row(corner, outer, length, state)
+        elif all(span):
+            for term in nest(self.code, span, state):
+                state[:] = self._stepped(corner, term, state)
         return state
 
-    return each(in_blocks((0,) * len(fold.span), fold.span))
+    def _row_by_residues(self, corner: Place, outer: Place, length: int, state: State) -> State:
+        """`state` merged with the interleaved parts of a row, which are folded one after another."""
+        state = list(state)
+        for residue in loop(self.code, 0, VECTOR, state, hoists=True):
+            part = self._first(self.width)
+            for index in loop(self.code, residue, length, part, VECTOR):
+                part[:] = self._stepped(corner, (*outer, index), part)
+            state[:] = self._merged(state, part)
+        return state
+
+    def _row_by_vectors(self, corner: Place, outer: Place, length: int, state: State) -> State:
+        """The same, with the parts in the lanes of a vector."""
+        part, left = self._first(VECTOR), length % VECTOR
+        for index in loop(self.code, 0, length - left, part, VECTOR, hoists=True):
+            part[:] = self._stepped(corner, (*outer, index + consecutive(VECTOR)), part)
+        if left:
+            # The last vector overlaps the one before. The partial sums turn to meet their own terms in it.
+            part = [one.shuffled([(left + lane) % VECTOR for lane in range(VECTOR)]) for one in part]
+            is_new = self.code.vector([lane >= VECTOR - left for lane in range(VECTOR)], BOOL)
+            new = self._stepped(corner, (*outer, length - VECTOR + consecutive(VECTOR)), part)
+            part = [is_new.select(a, b) for a, b in zip(new, part, strict=True)]
+        for residue in range(VECTOR):
+            state = self._merged(state, [one.lane((residue - left) % VECTOR) for one in part])
+        return state
 
 
 def _interleaves(fold: Fold, length: int) -> bool:
