@@ -78,7 +78,7 @@ def main() -> None:
     """Print the table."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="one small LP")
-    parser.add_argument("--nonzeros", type=int, default=200_000)
+    parser.add_argument("--nonzeros", type=int, default=1_000_000)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     print_header("Program", "jaxcone", "Fastest peer", "Its time", "Speed", "First call")

@@ -12,7 +12,7 @@ from jax import Array
 from jaxcone.backend.hints import opaque, stored
 from jaxcone.core.pytrees import record, static
 from jaxcone.linalg.sparse import Sparse, products
-from jaxcone.linalg.terms import Terms, take
+from jaxcone.linalg.terms import Terms, in_order, take
 
 
 class _PaddedRows(NamedTuple):
@@ -38,10 +38,10 @@ class _PaddedRows(NamedTuple):
     def reduced(self, vector: Array, reduce: Callable[..., Array]) -> Array:
         """`reduce` of each row's entries times those of `vector`."""
         vector = stored(vector.ravel())
-        entries = (take(vector, columns.astype(np.uint32)) for columns in self.columns)
+        entries = (take(vector, columns.ravel().astype(np.uint32)).reshape(columns.shape) for columns in self.columns)
         pairs = zip(self.values, entries, strict=True)
-        whole = jnp.concatenate([reduce(values * other.astype(values.dtype), 1, initial=0) for values, other in pairs])
-        return whole if self.order is None else take(stored(whole), self.order.astype(np.uint32))
+        sums = [reduce(values * other.astype(values.dtype), 1, initial=0) for values, other in pairs]
+        return in_order(sums, None if self.order is None else self.order.astype(np.uint32))
 
 
 def _narrow(index: np.ndarray) -> np.ndarray:
@@ -67,7 +67,8 @@ class ELL:
     @classmethod
     def of(cls, matrix: Sparse, shape: tuple[int, ...], is_symmetric: bool) -> "ELL":
         """`matrix`, whose products with a vector have this `shape`."""
-        by_row, by_column = (_PaddedRows.of(products(matrix.pattern, side), matrix.values) for side in (False, True))
+        by_row = _PaddedRows.of(products(matrix.pattern, False), matrix.values)
+        by_column = by_row if is_symmetric else _PaddedRows.of(products(matrix.pattern, True), matrix.values)
         return cls(by_row, by_column, (*shape, matrix.shape[1]), is_symmetric)
 
     @property

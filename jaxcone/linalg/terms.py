@@ -126,8 +126,12 @@ class Terms:
     def _gather(self, operands: Sequence[Array], reduce: Callable[..., Array]) -> Array:
         (tables, columns), operands = self.tables, [*operands[:-1], stored(operands[-1])]
         terms = (used.masked(functools.reduce(operator.mul, map(take, operands, sources))) for used, sources in tables)
-        sums = jnp.concatenate([reduce(table, 0, initial=0) for table in terms])
-        return sums if len(tables) == 1 else take(stored(sums), columns)
+        return in_order([reduce(table, 0, initial=0) for table in terms], columns)
+
+
+def in_order(sums: Sequence[Array], places: Any) -> Array:
+    """The sums of some tables as one vector, given where each lies among them all. One table is in order already."""
+    return sums[0] if len(sums) == 1 else take(stored(jnp.concatenate(sums)), places)
 
 
 def sums_of_products(size: int, targets: np.ndarray, *factors: tuple[Any, np.ndarray]) -> Any:

@@ -210,7 +210,7 @@ def test_an_export_holds_no_native_code(caplog):
 def test_one_huge_dense_instance_is_left_to_xla_unless_the_caller_insists():
     for backend, wanted in (("auto", False), ("native", True)):
         with jc.backend(backend):
-            assert is_native(lambda x: per_instance(jnp.sum, x), jax.ShapeDtypeStruct((1024, 1024), float)) == wanted
+            assert is_native(lambda x: per_instance(jnp.sum, x), jax.ShapeDtypeStruct((8192, 8192), float)) == wanted
 
 
 SCRIPT = """

@@ -106,6 +106,7 @@ def test_rearrangements(shape, flags):
         yield from (
             x.T,
             x.ravel(),
+            (x + 1).reshape(x.shape[::-1]).T,
             x[::-1],
             lax.rev(x, axes),
             x[1::2],
@@ -188,6 +189,7 @@ def test_a_long_sum_keeps_its_digits_in_float32(shape):
         ("bij,bjk->bik", (2, 3, 4), (2, 4, 9)),
         ("ijb,jkib->bk", (2, 3, 4), (3, 5, 2, 4)),
         ("ij,jk", (260, 256), (256, 258)),
+        ("ji,kj", (256, 260), (258, 256)),
     ],
 )
 @pytest.mark.parametrize("flags", [(True, True), (False, True), (True, False)])
@@ -216,6 +218,17 @@ def test_indices_in_and_out_of_range(flags, dtype, mode):
     index = (2 * whole(1, 5, dtype=int) + whole(2, 5, dtype=int) // 4).astype(dtype)
     x, index = (x if flag else x[0] for x, flag in zip((whole(0, 5, 6), index), flags, strict=True))
     check(lambda *both: list(function(*both)), x, index, flags=flags, ulps=0)
+
+
+@pytest.mark.parametrize("shape", [(4099, 9), (300, 111)], ids=str)
+def test_rows_of_a_large_table_gather_their_terms(shape):
+    """Arguments of this size are prefetched, which must change nothing, also at their ends."""
+    index = np.random.default_rng(0).integers(60, size=(2, *shape)).astype(np.uint16)
+
+    def function(values, index, x):
+        return (values * x.at[index].get(mode="clip")).sum(1), values @ values[0], values[:, 0] @ values
+
+    check(function, whole(0, *shape)[:2], index, whole(1, 50)[:2], ulps=0)
 
 
 @pytest.mark.parametrize("length", [1, 2, 3, 8, 21])

@@ -21,8 +21,8 @@ _FEWEST = 3
 _LARGEST_ARRAY, _LARGEST_MATRIX = 2**17, 2**14
 """An instance is solved alone if an array of its own, or a matrix to multiply or factor, has more entries."""
 
-_HUGE = 2**19
-"""XLA, which shares one instance's work among threads, is as fast or faster on a dense matrix of more entries."""
+_HUGE, _HUGE_ON_TWO = 2**19, 2**25
+"""XLA shares one instance's work among threads, so it gets a matrix of more entries. With two it gains far later."""
 
 _ON_MATRICES = ("cholesky", "dot_general", "eigh", "geqrf", "svd", "triangular_solve")
 
@@ -47,7 +47,8 @@ def compiled(body: Body, flags: Sequence[bool], size: int, *, insist: bool) -> C
         Declined: with the reason, if the back end cannot run it, or if XLA is faster and the caller does not `insist`.
     """
     processor, program = machine.host(), kernel.analysed(read(body), flags)
-    if not insist and size == 1 and any(len(node.shape) > 1 and node.size > _HUGE for node in program.arguments):
+    huge = _HUGE if _threads() > 2 else _HUGE_ON_TWO
+    if not insist and size == 1 and any(len(node.shape) > 1 and node.size > huge for node in program.arguments):
         raise Declined("XLA is as fast or faster on one instance of this size")
     with contextlib.closing(cache.Build(processor)) as build:
         written = kernel.write(program, _lanes(program, size, processor), build.start)

@@ -191,10 +191,13 @@ class Scope:
         floor: the depth of the outermost scope that its invariant instructions may move to.
         end: the time at which it was closed.
         work: about how many instructions the loops inside it run.
+        counter, stop: a loop's index, and its limit if it runs from 0 to a constant.
     """
 
     def __init__(self, block: str, floor: int, is_loop: bool = False) -> None:
         self.block, self.floor, self.is_loop, self.end, self.work = block, floor, is_loop, 0, 0.0
+        self.counter: Register | None = None
+        self.stop: int | None = None
         self.lines: list[str] = []
         self.keys: list[Any] = []
 
@@ -244,6 +247,10 @@ class Code:
     def line(self, text: str) -> None:
         """Write an instruction that has no result."""
         self.scopes[-1].lines.append(text)
+
+    def hoisted(self, text: str, operand: Register) -> None:
+        """Write an instruction that has no result, outside every counted loop that its operand does not depend on."""
+        self.scopes[max(self.scopes[-1].floor, operand.depth)].lines.append(text)
 
     def here(self, text: str, dtype: np.dtype, width: int = 1) -> Register:
         """Write an instruction that must stay where it is."""

@@ -119,7 +119,8 @@ def loop(
     is_outermost = not any(scope.is_loop for scope in code.scopes)
     code.open(f"{name}b", always_runs=counted and hoists, is_loop=True)
     now = [code.register(one.dtype, one.width, code.depth) for one in first]
-    state[:] = now[1:]
+    state[:], scope = now[1:], code.scopes[-1]
+    scope.counter, scope.stop = now[0], stop if isinstance(stop, int) and start == 0 else None
     yield index_of(now[0])
     after = code.here(f"add nsw {now[0]}, {step}", INDEX)
     last = [after, *(new.widened(old.width) for new, old in zip(state, now[1:], strict=True))]

@@ -17,6 +17,9 @@ from jaxcone.backend.native.tensors import Tensor, Write
 
 _PARAMETERS = "ptr %buffers, ptr %tables, ptr %shared, ptr %space, i64 %first, i64 %size"
 
+_STREAMED = 2**15
+"""An argument with this many entries for one instance is prefetched as it is read."""
+
 
 class KernelText(NamedTuple):
     """The text of `prepare` and `group`, which both take `_PARAMETERS`.
@@ -80,6 +83,7 @@ def _batch(code: Code, place: int, kind: Node | Tensor) -> Array:
     """One of XLA's buffers, with the batch's axis first."""
     address = code.here(f"getelementptr ptr, ptr %buffers, i64 {place}", POINTER)
     buffer = Buffer(code, code.here(f"load ptr, ptr {address.text}", POINTER).text, kind.dtype)
+    buffer.is_streamed = kind.size >= _STREAMED
     return Array.over(buffer, (2, *kind.shape))  # The length of the first axis does not enter any stride.
 
 

@@ -24,6 +24,11 @@ ALIGNMENT = 64
 
 _NEAR, _SHORT = 4, 3
 
+_AHEAD = 8192
+
+_READ_INTO_EVERY_CACHE = 0, 3, 1
+"""The flags of a prefetch."""
+
 
 class Buffer:
     """Memory for entries of one type, which may be `stored` as a narrower one.
@@ -35,6 +40,7 @@ class Buffer:
     def __init__(self, code: Code, base: str, dtype: np.dtype, stored: np.dtype | None = None, size: int = 0) -> None:
         self.code, self.base, self.dtype, self.size = code, base, dtype, size
         self.stored = stored or (BYTE if dtype == BOOL else dtype)
+        self.is_streamed = False  # Whether it is too large for the nearer caches, so that reads of it look ahead.
         self.depth, self.birth = code.depth, code.tick()
         self._used: int | Scope = self.birth
 
@@ -65,11 +71,30 @@ class Buffer:
         code, pointer, width = self.code, self.address(index), getattr(index, "width", 1)
         vector, align = type_name(self.stored, width), self.stored.itemsize
         text = f"load {vector}, {pointer}, align {align}"
+        if self.is_streamed and isinstance(index, AffineIndex) and not index.is_scattered:
+            self._prefetch(index)
         if pointer.width > 1:
             name, blank = f"llvm.masked.gather.{suffix(self.stored, width)}.v{width}p0", code.constant(0, self.stored)
             text = code.declare(name, vector, pointer, *self._every_lane(width), blank.widened(width))
         found = code.pure(text, self.stored, width, pointer) if unchanging else code.here(text, self.stored, width)
         return found.astype(self.dtype)
+
+    def _prefetch(self, index: AffineIndex) -> None:
+        """If the innermost loop reads consecutive entries, ask the cache for those that come `_AHEAD` bytes later.
+
+        A short loop asks for all of its own at once, before it begins. A prefetch of any address is harmless.
+        """
+        code, loop, size = self.code, self.code.scopes[-1], self.stored.itemsize
+        if loop.counter is None or (loop.counter, 1) not in index.terms:
+            return
+        span = 1
+        if loop.stop is not None and loop.stop * size <= 8 * ALIGNMENT:
+            terms = tuple([term for term in index.terms if term[0] is not loop.counter])
+            index, span = AffineIndex(terms, index.constant), loop.stop * size
+        flags = [code.constant(flag, np.dtype(np.int32)) for flag in _READ_INTO_EVERY_CACHE]
+        for offset in range(_AHEAD, _AHEAD + span, ALIGNMENT):
+            pointer = self.address(index + offset // size)
+            code.hoisted(code.declare("llvm.prefetch.p0", "void", pointer, *flags), pointer)
 
     def store(self, index: Index, entry: Register) -> None:
         """Write the entries at `index`."""

@@ -31,13 +31,12 @@ def _clamped(
     entry = indices.at(place)
     if indices.bounds is not None and indices.bounds[0] >= 0 and indices.bounds[1] <= most:
         return int(entry.value) if entry.value is not None else index_of(entry.astype(INDEX))
-    if entry.dtype == np.uint64:
-        entry = entry.minimum(most + 1)
-    entry = entry.astype(INDEX)
     if inside is not None:
+        entry = entry.astype(INDEX)
         inside.append(entry.astype(np.uint64) <= most)
         return index_of(entry if guarded else inside[-1].select(entry, 0)) if most else 0
-    return index_of(entry.maximum(0).minimum(most)) if most else 0
+    entry = entry.astype(np.uint64) if entry.dtype.kind == "u" else entry.astype(INDEX).maximum(0)
+    return index_of(entry.minimum(most).astype(INDEX)) if most else 0
 
 
 def _corner(starts: Sequence[Tensor], whole: Sequence[int], part: Sequence[int]) -> list[Index]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxcone.backend.native.code import BOOL, BYTE, INDEX, Register
 from jaxcone.backend.native.emitter import Emitter
-from jaxcone.backend.native.indices import loop, nest, register_of
+from jaxcone.backend.native.indices import loop, nest, register_of, strides_of
 from jaxcone.backend.native.memory import Array
 from jaxcone.backend.native.rules.dense import rewrite
 from jaxcone.backend.native.tensors import Tensor
@@ -73,10 +73,16 @@ def _deliver(ok: Register, *pairs: tuple[Array | None, Array]) -> None:
             rewrite(target, lambda *place, source=source: ok.select(source.get(*place), math.nan))
 
 
+def _layout(matrix: Array) -> tuple[str, int]:
+    """BLAS's flag and leading dimension for the transpose of a matrix that lies by rows or by columns."""
+    return ("N", matrix.shape[1]) if matrix.strides == strides_of(matrix.shape) else ("T", matrix.shape[0])
+
+
 def product(e: Emitter, a: Tensor, b: Tensor) -> Tensor:
     """The products of two stacks of matrices. Read by columns, C = AB is Cᵀ = BᵀAᵀ."""
     (*stack, m, k), n = a.shape, b.shape[-1]
-    arrays = e.array(a), e.array(b), e.space.new((*stack, m, n), a.dtype, max(a.lanes, b.lanes))
+    operands = [e.array(x) if stack or x.lanes > 1 else e.strided(x) for x in (a, b)]
+    arrays = *operands, e.space.new((*stack, m, n), a.dtype, max(a.lanes, b.lanes))
     for place in nest(e.code, stack, hoists=False):
         for views in each_instance(e, [array.part(place) for array in arrays]):
             A, B, C = (
@@ -85,7 +91,8 @@ def product(e: Emitter, a: Tensor, b: Tensor) -> Tensor:
             for copy, source in ((A, views[0]), (B, views[1])):
                 if copy is not source:
                     rewrite(copy, source.get)
-            _call(e, "gemm", a.dtype, "N", "N", n, m, k, 1.0, B, n, A, k, 0.0, C, n)
+            (how_a, lead_a), (how_b, lead_b) = map(_layout, (A, B))
+            _call(e, "gemm", a.dtype, how_b, how_a, n, m, k, 1.0, B, lead_b, A, lead_a, 0.0, C, n)
             if C is not views[2]:
                 rewrite(views[2], C.get)
     return e.over(arrays[2])

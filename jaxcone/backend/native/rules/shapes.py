@@ -57,6 +57,13 @@ def broadcast(e: Emitter, x: Tensor, shape: Sequence[int], axes: Sequence[int]) 
 def reshaped(e: Emitter, x: Tensor, shape: Sequence[int]) -> Tensor:
     """`x` in another shape. A formula survives if each of its axes is only split, and is stored otherwise."""
     e.settle([x])
+    if tuple(shape) == x.shape:
+        return x
+    if x.array is None and x.flat and x.size > 1:
+        last, strides = max(axis for axis, length in enumerate(x.shape) if length > 1), strides_of(shape)
+        value = view(e, x, shape, lambda place: _corner(len(x.shape), last, offset_of(place, strides)))
+        value.flat = True
+        return value
     if x.array is None:
         groups, axis = [], 0
         for length in x.shape:
