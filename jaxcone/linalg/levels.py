@@ -14,7 +14,6 @@ import numpy as np
 import scipy.sparse
 from jax import Array, lax
 
-from jaxcone.backend.hints import stored
 from jaxcone.backend.loops import only_if, repeat
 from jaxcone.core.numerics import cholesky, divide, entry_at
 from jaxcone.linalg.dense import semidefinite_root
@@ -95,18 +94,18 @@ class _SmallBlocks:
         block, coupling = jnp.split(panel.reshape(size, -1, count), [size], 1)
         block = block + self._padding.astype(block.dtype) if self._padding.any() else block
         root = self._root(block, signs, None if floor is None else floor.reshape(size, count))
-        Y = stored(self._divide(root, coupling)) if coupling.size else coupling
+        Y = self._divide(root, coupling) if coupling.size else coupling
         return (root, Y), (self._contract(signs[:, None] * Y, Y).ravel(),)
 
     def forward(self, factors: Any, rhs: Array, x: Array) -> tuple[Array, Array]:
         (root, Y), signs = factors, self._signs.astype(x.dtype)[:, None]
-        half = stored(signs * self._divide(root, rhs.reshape(signs.shape)))
+        half = signs * self._divide(root, rhs.reshape(signs.shape))
         return half, self._forward(x, self._contract(Y, half).ravel())
 
     def backward(self, factors: Any, half: Array, x: Array) -> Array:
         (root, Y), signs = factors, self._signs.astype(x.dtype)[:, None]
         if Y.size:
-            half = stored(half - signs * self._contract(Y.swapaxes(0, 1), self._rest(x)[:, None]))
+            half = half - signs * self._contract(Y.swapaxes(0, 1), self._rest(x)[:, None])
         return self._divide(root, half, transposed=True).ravel()
 
     def _root(self, block: Array, signs: Array, floor: Array | None) -> Array:
@@ -117,7 +116,7 @@ class _SmallBlocks:
             k, table = carry
             row, sign = entry_at(table, k), entry_at(signs, k)
             scale = lax.rsqrt(safe_pivots(sign * entry_at(row, k), None if floor is None else entry_at(floor, k)))
-            row = stored(jnp.where(index == k, 1, row) * scale[None])
+            row = jnp.where(index == k, 1, row) * scale[None]
             column = jnp.where(index > k, -sign[None] * row, (index == k).astype(row.dtype))
             cleared = (index == k)[:, None] | ((index > k)[:, None] & (index == k)[None])
             beyond = (index == k)[:, None] & (index > k)[None]

@@ -15,7 +15,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcone.backend.choice import serial
-from jaxcone.backend.hints import stored
 
 _TABLE_COST = 200
 """One more table costs as much as this many terms, to start its kernel and to compile it."""
@@ -124,14 +123,14 @@ class Terms:
         return tables, np.argsort(np.argsort(number, kind="stable")).astype(np.int32)
 
     def _gather(self, operands: Sequence[Array], reduce: Callable[..., Array]) -> Array:
-        (tables, columns), operands = self.tables, [*operands[:-1], stored(operands[-1])]
+        tables, columns = self.tables
         terms = (used.masked(functools.reduce(operator.mul, map(take, operands, sources))) for used, sources in tables)
         return in_order([reduce(table, 0, initial=0) for table in terms], columns)
 
 
 def in_order(sums: Sequence[Array], places: Any) -> Array:
     """The sums of some tables as one vector, given where each lies among them all. One table is in order already."""
-    return sums[0] if len(sums) == 1 else take(stored(jnp.concatenate(sums)), places)
+    return sums[0] if len(sums) == 1 else take(jnp.concatenate(sums), places)
 
 
 def sums_of_products(size: int, targets: np.ndarray, *factors: tuple[Any, np.ndarray]) -> Any:
