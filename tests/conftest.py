@@ -11,8 +11,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import jax
 import pytest
 
-# Tracing makes millions of small objects, which the collector would keep walking over.
-gc.set_threshold(100_000, 20, 20)
+# Tracing makes millions of small objects, which the collector would keep walking over. It runs after each module.
+gc.disable()
 
 jax.config.update("jax_traceback_in_locations_limit", 0)  # Only a profiler reads them.
 jax.config.update("jax_num_cpu_devices", 4)
@@ -50,3 +50,5 @@ def _release_compiled_code():
     """Thousands of live executables exhaust a process's memory maps."""
     yield
     jax.clear_caches()
+    gc.collect()
+    gc.freeze()

@@ -16,9 +16,9 @@ def opaque(array: Array) -> Array:
 def stored(array: Array) -> Array:
     """`array`, computed once and kept, for readers that would otherwise each compute it again.
 
-    A CPU fuses arithmetic into its readers, so a sum that a gather reads is summed again at every read, and a chain
-    of such steps takes time exponential in its length. It drops `optimization_barrier` before it fuses. But it never
-    fuses a division into a broadcast, so this is both, behind barriers that hide until then that neither does anything.
+    A CPU fuses arithmetic into its readers, so a vector that a large gather reads is computed again at every read,
+    which can double the time of a solve. `optimization_barrier` alone does not prevent that. But XLA never fuses a
+    division into a broadcast, so this is both, behind barriers that hide that neither does anything.
     """
     return _stored.bind(array) if jnp.issubdtype(array.dtype, jnp.floating) and array.size else array
 

@@ -15,9 +15,11 @@ import pytest
 from jax import lax
 
 import jaxcone as jc
+from jaxcone.backend import jaxprs
 from jaxcone.backend.batching import per_instance
-from jaxcone.backend.native import ffi
+from jaxcone.backend.native import cache, ffi, kernel
 from jaxcone.backend.native.graph import Declined
+from jaxcone.backend.native.reading import read
 from jaxcone.backend.precision import in_float64
 from jaxcone.core.pytrees import settings
 from tests.devices.calls import CASES, classes
@@ -205,6 +207,21 @@ def test_an_export_holds_no_native_code(caplog):
     exported = falls_back(lambda: jax.export.export(jax.jit(roots))(2.0, np.ones(3)), "an export", caplog)
     assert "custom_call" not in exported.mlir_module()
     np.testing.assert_allclose(exported.call(2.0, np.ones(3)), 2**0.5)
+
+
+def test_a_kernel_calls_the_loops_of_an_earlier_one_and_keeps_its_own_text():
+    """Its name comes from that text, and JAX's persistent cache needs the same name in every process."""
+    x = np.random.default_rng(0).integers(-9, 9, 331).astype(float)
+
+    def written(at_hand):
+        body, parts = jaxprs.trace(jnp.cumsum, x)[0], []
+        return kernel.write(kernel.analysed(read(body), [True]), 1, parts.append, at_hand).text, parts
+
+    for function in (jnp.cumsum, lambda row: jnp.cumsum(row)[::-1]):
+        with jc.backend("native"):
+            np.testing.assert_array_equal(per_instance(function, x), function(x))
+    (alone, parts), (later, none) = written(()), written(cache.loops)
+    assert alone == later and parts and not none
 
 
 def test_one_huge_dense_instance_is_left_to_xla_unless_the_caller_insists():

@@ -21,6 +21,9 @@ _lock = threading.Lock()
 _loaded: dict[str, machine.Loaded] = {}
 """XLA never forgets a target, so its code is never unloaded."""
 
+loops: set[str] = set()
+"""The functions of those kernels that later ones may call. A solve and its derivative have many in common."""
+
 
 class Build:
     """Compiles the parts of one kernel. A second thread takes the early ones, while Python writes the later ones."""
@@ -35,21 +38,22 @@ class Build:
 
     def target(self, text: str, tables: bytes) -> str:
         """The name under which XLA can call the `handler` of `text`, which is the last part."""
-        name = self._name(*self._parts, text, tables=tables)
+        name = self._name(text, tables)
         with _lock:
             if name not in _loaded:
                 objects = [*(part.result() for part in self._parts.values()), self._object(text)]
                 loaded = machine.Loaded(text, objects, tables, self._processor)
                 jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(ctypes.c_void_p(loaded.address("handler"))), "cpu")
                 _loaded[name] = loaded
+                loops.update(loaded.shared(self._parts))
         return name
 
     def close(self) -> None:
         """Drop the parts that have not begun, and end the thread."""
         self._thread.shutdown(cancel_futures=True)
 
-    def _name(self, *texts: str, tables: bytes = b"") -> str:
-        content = "\0".join([repr(self._processor), machine.version(), *texts, ""]).encode() + tables
+    def _name(self, text: str, tables: bytes = b"") -> str:
+        content = "\0".join([repr(self._processor), machine.version(), text, ""]).encode() + tables
         return "jaxcone_" + hashlib.sha256(content).hexdigest()[:40]
 
     def _object(self, text: str) -> bytes:

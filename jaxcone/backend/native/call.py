@@ -51,7 +51,7 @@ def compiled(body: Body, flags: Sequence[bool], size: int, *, insist: bool) -> C
     if not insist and size == 1 and any(len(node.shape) > 1 and node.size > huge for node in program.arguments):
         raise Declined("XLA is as fast or faster on one instance of this size")
     with contextlib.closing(cache.Build(processor)) as build:
-        written = kernel.write(program, _lanes(program, size, processor), build.start)
+        written = kernel.write(program, _lanes(program, size, processor), build.start, cache.loops)
         if max(written.space_bytes, written.shared_bytes) > 2**31 - 4 * ALIGNMENT:
             raise Declined("one instance needs more than 2 GiB of work space")
         handler = ffi.handler(written, len(program.arguments), len(program.results))

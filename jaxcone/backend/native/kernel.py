@@ -1,6 +1,6 @@
 """A whole program as LLVM text: a function for the work that a batch shares, and one that solves a group of it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -42,15 +42,16 @@ def analysed(program: Region, flags: Sequence[bool]) -> Region:
     return program
 
 
-def write(program: Region, lanes: int, on_part: Callable[[str], None]) -> KernelText:
+def write(program: Region, lanes: int, on_part: Callable[[str], None], at_hand: Container[str] = ()) -> KernelText:
     """The kernel of an `analysed` program. The arguments that differ, and all results, have the batch's axis first.
 
-    `on_part` gets the text of functions that the kernel calls and does not define, as soon as they are written.
+    `on_part` gets the text of functions that the kernel calls and does not define, as soon as they are written. It
+    does not get those whose names are `at_hand`.
     """
     once, each = split_shared(program)
     mark_lifetimes(once)
     mark_lifetimes(each)
-    module, tables, offsets, kept = Module(on_part), ConstantPool(), [], 0
+    module, tables, offsets, kept = Module(on_part, at_hand), ConstantPool(), [], 0
     for node in once.results:
         offsets.append(kept)
         kept += -(-node.size * node.dtype.itemsize // ALIGNMENT) * ALIGNMENT

@@ -7,7 +7,7 @@ import os
 import re
 import sys
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -156,6 +156,13 @@ class Loaded:
         self.tables = room[-room.ctypes.data % ALIGNMENT :][: len(tables)]
         self.tables[:] = np.frombuffer(tables, np.uint8)
         ctypes.c_void_p.from_address(self._engine.get_global_value_address("tables")).value = self.tables.ctypes.data
+
+    def shared(self, parts: Iterable[str]) -> list[str]:
+        """Let all code that is loaded later call the functions that these `parts` define, and list their names."""
+        names = [name for part in parts for name in re.findall(r"^define [^@]*@(\w+)", part, re.MULTILINE)]
+        for name in names:
+            _llvm().add_symbol(name, self.address(name))
+        return names
 
     def address(self, function: str) -> int:
         return self._engine.get_function_address(function)

@@ -25,7 +25,7 @@ def call_apart(code: Code, body: str, results: Sequence[Register]) -> None:
     body = "".join(pieces)
     free = [(code.types.get(f"%{name}", "ptr"), name, new) for name, new in numbers.items() if name not in defined]
     parameters = ", ".join(f"{kind} %{new}" for kind, _, new in free)
-    function = f"fastcc {returned} " + code.module.function(returned, parameters, f"{ATTRIBUTES} {{\n{body}\n}}")
+    function = f"fastcc {returned} @" + code.module.function(returned, parameters, f"{ATTRIBUTES} {{\n{body}\n}}")
     call, whole = f"call {function}({', '.join(f'{kind} %{name}' for kind, name, _ in free)})", f"%v{code.tick()}"
     code.line(f"{whole} = {call}" if results else call)
     for place, result in enumerate(results):
