@@ -54,13 +54,9 @@ def first_method(problem: ConicProblem, sharing: int | None = 1) -> ConicMethod 
     if problem.blocks.is_polyhedral and m <= _ACTIVE_ROWS and n <= _ACTIVE_UNKNOWNS:
         return ActiveSet()
     # Splitting works in dense matrices. It beats a sparse factorisation only in a loop, where each solve starts warm.
-    if (
-        count >= 16
-        and (sharing is None or is_dense(problem))
-        and _splitting_cost(problem, count) < 8 * step_cost(problem)
-    ):
-        return Splitting()
-    return None
+    if count < 16 or math.isinf(cost := _splitting_cost(problem, count)):
+        return None
+    return Splitting() if (sharing is None or is_dense(problem)) and cost < 8 * step_cost(problem) else None
 
 
 def _splitting_cost(problem: ConicProblem, count: int) -> float:

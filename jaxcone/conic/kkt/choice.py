@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 
-from jaxcone.backend.choice import dense_advantage, serial
+from jaxcone.backend.choice import dense_advantage, is_likely_native, serial
 from jaxcone.cones.blocks import Blocks
 from jaxcone.conic.kkt.dense import DenseSolver
 from jaxcone.conic.kkt.held import Held
@@ -27,6 +27,9 @@ _DENSE_PREFERENCE = 1.5
 _WORTH_COMPILING = 300_000
 """What a step by the Schur complement must save on the dense solver, which compiles in half the time."""
 
+_BYTES_A_PRODUCT = 80
+"""Twice what the tables of a factorisation by levels take for each of its products."""
+
 
 def analyse(problem: ConicProblem) -> LinearSolver:
     """The solver for the systems of `problem`. A pattern is analysed once, while tracing."""
@@ -36,8 +39,14 @@ def analyse(problem: ConicProblem) -> LinearSolver:
 
 
 def is_too_large(problem: ConicProblem) -> bool:
-    """Whether the program is sparse, and its factor is predicted not to fit."""
-    return _solver_for(problem) is None
+    """Whether the program is sparse, and its factor is predicted not to fit on some back end."""
+    # The likely back end's analysis is needed anyway. If it finds little fill, the other's can wait until it is used.
+    with serial(is_likely_native()):
+        solver = _solver_for(problem)
+    if isinstance(solver, SparseSolver) and _BYTES_A_PRODUCT * solver.schedule.cost < symbolic.MAX_BYTES:
+        return False
+    with serial(False):
+        return _solver_for(problem) is None
 
 
 def has_two_shapes(problem: ConicProblem) -> bool:
