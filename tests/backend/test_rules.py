@@ -199,6 +199,16 @@ def test_products(formula, left, right, flags):
     check(lambda a, b: (product(a, b), product(*(x.astype(np.float32) + 1 for x in (a, b)))), a, b, flags=flags, ulps=0)
 
 
+@pytest.mark.parametrize("shape", [(16, 16), (19, 37), (70, 17)], ids=str)
+def test_a_matrix_times_its_own_transpose_and_products_that_only_look_so(shape):
+    def products(a, b):
+        square = a[:16, :16]
+        yield from (a @ a.T, a.T @ a, jnp.einsum("ij,kj", a, a), (a * b) @ (a * b).T, b @ b.T + a[0, 0])
+        yield from (a @ b.T, square @ square, square.T @ square.T, jnp.einsum("ij,kl->ijkl", square[:2], square[:2]))
+
+    check(lambda *both: list(products(*both)), whole(0, *shape), whole(1, *shape)[0], flags=(True, False), ulps=0)
+
+
 @pytest.mark.parametrize("flags", [(True, True), (False, True), (True, False)])
 @pytest.mark.parametrize("dtype", ["int32", "int64", "uint8", "uint64"])
 @pytest.mark.parametrize("mode", ["clip", "fill", "promise_in_bounds"])

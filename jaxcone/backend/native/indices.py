@@ -164,9 +164,12 @@ def nest(
             yield index, *rest
 
 
-def tiles(code: Code, length: int, size: int, *, hoists: bool = True) -> Iterator[Index]:
-    """The starts of tiles that cover an axis. The last overlaps its neighbour, so a body must be safe to repeat."""
-    for start in loop(code, 0, length, step=size, hoists=hoists):
+def tiles(code: Code, length: int, size: int, *, hoists: bool = True, stop: Index | None = None) -> Iterator[Index]:
+    """The starts of tiles that cover an axis, or its entries before `stop`.
+
+    The last tile of the axis overlaps its neighbour, so a body must be safe to repeat.
+    """
+    for start in loop(code, 0, length if stop is None else stop, step=size, hoists=hoists):
         if isinstance(start, int):
             yield min(start, length - size)
         else:

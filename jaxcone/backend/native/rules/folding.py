@@ -39,6 +39,7 @@ class Fold(NamedTuple):
         rounds: whether regrouping changes the result.
         tile: the most results along each of the last axes that share a loop.
         interleaves: whether a long row of terms is worth folding in interleaved parts.
+        symmetric: whether the results are a symmetric matrix, of which half is then computed and the rest copied.
     """
 
     shape: tuple[int, ...]
@@ -50,6 +51,7 @@ class Fold(NamedTuple):
     rounds: bool = False
     tile: tuple[int, ...] = (4,)
     interleaves: bool = True
+    symmetric: bool = False
 
 
 def folded(e: Emitter, fold: Fold, kinds: Sequence[ValueType], operands: Sequence[Tensor]) -> list[Tensor]:
@@ -70,7 +72,7 @@ def folded(e: Emitter, fold: Fold, kinds: Sequence[ValueType], operands: Sequenc
 
     def write(across_results: bool = False, across_terms: bool = False) -> None:
         width = VECTOR if across_results else lanes
-        for places in _tiled(code, fold.shape, fold.tile, across_results):
+        for places in _tiled(code, fold.shape, fold.tile, across_results, lower=fold.symmetric):
             for place, state in zip(places, _Tile(code, fold, places, width, across_terms).states(), strict=True):
                 for array, result in zip(arrays, fold.finish(state), strict=True):
                     array.set(place, result)
@@ -85,11 +87,26 @@ def folded(e: Emitter, fold: Fold, kinds: Sequence[ValueType], operands: Sequenc
         )
     ):
         write()
+    for row in loop(code, 0, fold.shape[0]) if fold.symmetric else ():
+        for column in loop(code, 0, row):
+            for array in arrays:
+                array.set((column, row), array.get(row, column))
     return [e.over(array) for array in arrays]
 
 
-def _tiled(code: Code, shape: Sequence[int], most: Sequence[int], by_vectors: bool) -> Iterator[list[Place]]:
-    """Write loops over tiles of `shape`, and yield the places of a tile."""
+def _tiled(
+    code: Code,
+    shape: Sequence[int],
+    most: Sequence[int],
+    by_vectors: bool,
+    *,
+    lower: bool = False,
+    stop: Index | None = None,
+) -> Iterator[list[Place]]:
+    """Write loops over tiles of `shape`, and yield the places of a tile.
+
+    The tiles need only cover the first axis before `stop`, and with `lower` only the lower triangle of a matrix.
+    """
     if not shape:
         yield [()]
         return
@@ -98,9 +115,9 @@ def _tiled(code: Code, shape: Sequence[int], most: Sequence[int], by_vectors: bo
     units = -(-length // unit)
     count = -(-units // -(-units // (most[-1 - behind] if behind < len(most) else 1)))
     size = min(count * unit, length)
-    for start in tiles(code, length, size):
+    for start in tiles(code, length, size, stop=stop):
         starts = [start + min(k * unit, size - unit) + consecutive(unit) for k in range(count)]
-        for rest in _tiled(code, shape[1:], most, by_vectors):
+        for rest in _tiled(code, shape[1:], most, by_vectors, stop=start + size if lower else None):
             yield [(index, *place) for index in starts for place in rest]
 
 

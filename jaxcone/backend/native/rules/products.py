@@ -1,13 +1,14 @@
 """Products of vectors and matrices."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 from jax import lax
 
 from jaxcone.backend.native.code import BOOL
 from jaxcone.backend.native.emitter import Emitter, rule
-from jaxcone.backend.native.graph import Declined, Operation
+from jaxcone.backend.native.graph import Declined, Node, Operation
 from jaxcone.backend.native.indices import VECTOR, Place
 from jaxcone.backend.native.rules import lapack
 from jaxcone.backend.native.rules.folding import Fold, State, folded
@@ -16,6 +17,9 @@ from jaxcone.backend.native.tensors import LOAD, Tensor, ValueType
 
 _LARGE = 2**24
 """A product of matrices with more multiplications goes to BLAS."""
+
+_HALVED = 16
+"""From this many rows and columns, only half of a matrix's product with its own transpose is computed."""
 
 
 def _arranged(e: Emitter, x: Tensor, *groups: Any) -> Tensor:
@@ -68,7 +72,21 @@ def _dot(
 
     tile = (4, 4) if of_matrices else (8,) if inner * rows * columns > 1000 else (4,)
     fold = Fold(result.shape, span, [e.code.constant(0, result.dtype)], step, list, merge, True, tile, not of_matrices)
+    fold = fold._replace(symmetric=min(rows, inner) >= _HALVED and not stack and _is_gram(op.operands, summed))
     return folded(e, fold, [ValueType(result.shape, result.dtype)], [a, b])
+
+
+def _is_gram(operands: Sequence[Node], summed: Any) -> bool:
+    """Whether a product is that of a matrix with its own transpose."""
+
+    def origin(node: Node, axes: Sequence[int]) -> tuple[Node, tuple[int, ...]]:
+        source = node.source and node.source[0]
+        if not source or source.name != "transpose":
+            return node, tuple(axes)
+        return origin(source.operands[0].resolved(), [source.params["permutation"][axis] for axis in axes])
+
+    left, right = map(origin, operands, summed)
+    return left == right and len(left[0].shape) == 2
 
 
 def _pair(precision: Any) -> tuple[Any, ...]:
