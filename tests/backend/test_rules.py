@@ -136,6 +136,7 @@ def test_reductions(shape, dtype):
             yield from (x.max(axis, initial=-9), x.min(axis, initial=9))
             if x.size and axis is not None:
                 yield from (x.argmax(axis), x.argmin(axis), (x > 3).argmax(axis), lax.reduce_xor(x > 0, [axis]))
+                yield from ((0 * x).argmax(axis), (0 * x).argmin(axis))  # The two zeros tie.
                 yield from (
                     lax.cumsum(x, axis),
                     lax.cummax(x, axis, True),

@@ -22,6 +22,12 @@ def _extreme(dtype: np.dtype, highest: bool) -> Any:
     return highest if dtype == BOOL else np.iinfo(dtype).max if highest else np.iinfo(dtype).min
 
 
+def _key(entry: Register, highest: bool) -> Register:
+    """An integer in the order of a float, which compares sooner than one with its NaN does. A NaN beats everything."""
+    bits = ordered(entry)
+    return entry.is_nan().select(_extreme(bits.dtype, highest), bits)
+
+
 def _operation(name: str, dtype: np.dtype) -> tuple[Callable[[Register, Register], Register], Any]:
     """The function and the neutral element of a reduction, by the end of its name."""
     return {
@@ -57,11 +63,7 @@ def _standard(
     by_bits = [name in ("max", "min") and math.prod(span) > 4 for name in of_floats]
 
     def key(place: int, entry: Register) -> Register:
-        """Integers compare sooner than floats do with their NaN and signed zeros. A NaN beats everything."""
-        if not by_bits[place]:
-            return entry
-        bits = ordered(entry)
-        return entry.is_nan().select(_extreme(bits.dtype, names[place] == "max"), bits)
+        return _key(entry, names[place] == "max") if by_bits[place] else entry
 
     def merge(left: State, right: State) -> State:
         return [function(a, b) for function, a, b in zip(functions, left, right, strict=True)]
@@ -112,14 +114,15 @@ def _arg_extreme(e: Emitter, op: Operation, x: Tensor, *, axes: Any, index_dtype
     """The first of the best entries wins, and a NaN is better than any number."""
     result, (span, source), up = op.results[0], _along(x, axes), op.name == "argmax"
 
-    def step(place: Place, term: Place, state: State) -> State:
-        (where, best), entry = state, x.at(source(place, term))
-        better = entry > best if up else entry < best
-        if x.dtype.kind == "f":
-            better = better | (entry.is_nan() & ~best.is_nan())
-        return [better.select(register_of(e.code, term[0]).astype(result.dtype), where), better.select(entry, best)]
+    def key(entry: Register) -> Register:
+        return _key(entry + 0, up) if x.dtype.kind == "f" else entry  # Adding 0 makes the two zeros tie.
 
-    first = [e.code.constant(0, result.dtype), e.code.constant(_extreme(x.dtype, not up), x.dtype)]
+    def step(place: Place, term: Place, state: State) -> State:
+        (where, best), entry = state, key(x.at(source(place, term)))
+        better, best = (entry > best, best.maximum(entry)) if up else (entry < best, best.minimum(entry))
+        return [better.select(register_of(e.code, term[0]).astype(result.dtype), where), best]
+
+    first = [e.code.constant(0, result.dtype), key(e.code.constant(_extreme(x.dtype, not up), x.dtype))]
     fold = Fold(result.shape, span, first, step, lambda state: state[:1], tile=())
     return folded(e, fold, [ValueType(result.shape, result.dtype)], [x])
 
