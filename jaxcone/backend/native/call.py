@@ -22,7 +22,7 @@ _LARGEST_ARRAY, _LARGEST_MATRIX = 2**17, 2**14
 """An instance is solved alone if an array of its own, or a matrix to multiply or factor, has more entries."""
 
 _HUGE, _HUGE_ON_TWO = 2**19, 2**25
-"""XLA shares one instance's work among threads, so it gets a matrix of more entries. With two it gains far later."""
+"""One instance with a larger matrix goes to XLA, which shares it among threads. The second limit is for two cores."""
 
 _ON_MATRICES = ("cholesky", "dot_general", "eigh", "geqrf", "svd", "triangular_solve")
 

@@ -25,6 +25,7 @@ ALIGNMENT = 64
 _NEAR, _SHORT = 4, 3
 
 _AHEAD = 8192
+"""How many bytes a prefetch looks ahead."""
 
 _READ_INTO_EVERY_CACHE = 0, 3, 1
 """The flags of a prefetch."""

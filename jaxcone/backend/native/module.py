@@ -19,7 +19,7 @@ class Module:
 
     def __init__(self, on_part: Callable[[str], None], at_hand: Container[str] = ()) -> None:
         self.declarations: dict[str, str] = {}
-        self._on_part, self._at_hand = on_part, at_hand
+        self._on_part, self._at_hand, self._is_compiling = on_part, at_hand, False
         self._heads: dict[str, str] = {}
         self._waiting: dict[str, str] = {}
 
@@ -30,14 +30,15 @@ class Module:
             self._heads[name] = head = f"fastcc {result} @{name}({parameters})"
             if name not in self._at_hand:
                 self._waiting[name] = f"define {head} {body}"
-                time.sleep(0)  # The thread that compiles needs the interpreter's lock between its calls of LLVM.
             if sum(text.count("\n") for text in self._waiting.values()) >= _PART_LINES:
                 self._hand_on()
+            if self._is_compiling:
+                time.sleep(0)  # The thread that compiles needs the interpreter's lock between its calls of LLVM.
         return name
 
     def _hand_on(self) -> None:
         self._on_part("\n".join([*self.declarations.values(), *self._waiting.values()]))
-        self._waiting.clear()
+        self._waiting, self._is_compiling = {}, True
 
     def last_part(self, *definitions: str) -> str:
         """These `definitions`, which may call any function. Its text is the same whatever was at hand."""
