@@ -7,7 +7,7 @@ import jax
 from jaxcone.cones.symmetric import SymmetricCone
 from jaxcone.conic.active_set import ActiveSet
 from jaxcone.conic.by_products import by_products, has_functions
-from jaxcone.conic.kkt.choice import dense_fits, is_dense, is_too_large, step_cost
+from jaxcone.conic.kkt.choice import clearly_fits, dense_fits, is_dense, is_too_large, step_cost
 from jaxcone.conic.kkt.reduction import ReducedShape
 from jaxcone.conic.method import ConicMethod
 from jaxcone.conic.pdhg import PDHG
@@ -40,7 +40,8 @@ def admitted(program: Program, method: ConicMethod | None) -> tuple[Program, Con
     if (
         method is None
         and not dense_fits(sum(b.size for b in jax.tree.leaves(program.b)), len(program.c))
-        and is_too_large(shapes_of(program))
+        and not clearly_fits(shapes := shapes_of(program))
+        and is_too_large(shapes)
     ):
         return by_products(program), PDHG()
     return program, method

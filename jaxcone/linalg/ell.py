@@ -38,7 +38,7 @@ class _PaddedRows(NamedTuple):
     def reduced(self, vector: Array, reduce: Callable[..., Array]) -> Array:
         """`reduce` of each row's entries times those of `vector`."""
         vector = stored(vector.ravel())
-        entries = (take(vector, columns.ravel().astype(np.uint32)).reshape(columns.shape) for columns in self.columns)
+        entries = (take(vector, columns.astype(np.uint32)) for columns in self.columns)
         pairs = zip(self.values, entries, strict=True)
         sums = [reduce(values * other.astype(values.dtype), 1, initial=0) for values, other in pairs]
         return in_order(sums, None if self.order is None else self.order.astype(np.uint32))

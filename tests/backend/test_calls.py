@@ -224,10 +224,12 @@ def test_a_kernel_calls_the_loops_of_an_earlier_one_and_keeps_its_own_text():
     assert alone == later and parts and not none
 
 
-def test_one_huge_dense_instance_is_left_to_xla_unless_the_caller_insists():
-    for backend, wanted in (("auto", False), ("native", True)):
+@pytest.mark.parametrize(("cores", "order", "is_huge"), [(4, 1024, True), (2, 1024, False), (2, 8192, True)])
+def test_one_huge_dense_instance_is_left_to_xla_unless_the_caller_insists(cores, order, is_huge, monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(cores)), raising=False)
+    for backend, wanted in (("auto", not is_huge), ("native", True)):
         with jc.backend(backend):
-            assert is_native(lambda x: per_instance(jnp.sum, x), jax.ShapeDtypeStruct((8192, 8192), float)) == wanted
+            assert is_native(lambda x: per_instance(jnp.sum, x), jax.ShapeDtypeStruct((order, order), float)) == wanted
 
 
 SCRIPT = """

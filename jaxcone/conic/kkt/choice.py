@@ -39,14 +39,15 @@ def analyse(problem: ConicProblem) -> LinearSolver:
 
 
 def is_too_large(problem: ConicProblem) -> bool:
-    """Whether the program is sparse, and its factor is predicted not to fit on some back end."""
-    # The likely back end's analysis is needed anyway. If it finds little fill, the other's can wait until it is used.
+    """Whether the program is sparse, and its factor is predicted not to fit."""
+    return _solver_for(problem) is None
+
+
+def clearly_fits(problem: ConicProblem) -> bool:
+    """Whether the likely back end's analysis, which is needed anyway, finds so little fill that any factor fits."""
     with serial(is_likely_native()):
         solver = _solver_for(problem)
-    if isinstance(solver, SparseSolver) and _BYTES_A_PRODUCT * solver.schedule.cost < symbolic.MAX_BYTES:
-        return False
-    with serial(False):
-        return _solver_for(problem) is None
+    return isinstance(solver, SparseSolver) and _BYTES_A_PRODUCT * solver.schedule.cost < symbolic.MAX_BYTES
 
 
 def has_two_shapes(problem: ConicProblem) -> bool:
@@ -129,10 +130,9 @@ def _for_pattern(blocks: Blocks, P: Pattern | None, A: Pattern, by_columns: bool
     # A cone's clique is a dense block of the sparse factor, so a large one settles the choice before any ordering.
     if budget > _dense_cost(0, normal.largest_clique):
         pattern = NewtonPattern(blocks, P, A)
+        if (schedule := pattern.fill(budget) if by_columns else pattern.schedule(budget)) is not None:
+            return SparseSolver(pattern, schedule)
         if by_columns:
             # Where the fill is heavy both back ends take the same solver, whose analysis is then cached once.
-            fill = pattern.fill(budget)
-            return _for_pattern(blocks, P, A, False) if fill is None else SparseSolver(pattern, fill)
-        if (schedule := pattern.schedule(budget)) is not None:
-            return SparseSolver(pattern, schedule)
+            return _for_pattern(blocks, P, A, False)
     return best

@@ -81,7 +81,7 @@ def _layout(matrix: Array) -> tuple[str, int]:
 def product(e: Emitter, a: Tensor, b: Tensor) -> Tensor:
     """The products of two stacks of matrices. Read by columns, C = AB is Cᵀ = BᵀAᵀ."""
     (*stack, m, k), n = a.shape, b.shape[-1]
-    operands = [e.array(x) if stack or x.lanes > 1 else e.strided(x) for x in (a, b)]
+    operands = [e.array(x) if stack else e.strided(x) for x in (a, b)]
     arrays = *operands, e.space.new((*stack, m, n), a.dtype, max(a.lanes, b.lanes))
     for place in nest(e.code, stack, hoists=False):
         for views in each_instance(e, [array.part(place) for array in arrays]):

@@ -55,7 +55,7 @@ def broadcast(e: Emitter, x: Tensor, shape: Sequence[int], axes: Sequence[int]) 
 
 
 def reshaped(e: Emitter, x: Tensor, shape: Sequence[int]) -> Tensor:
-    """`x` in another shape. A formula survives if each of its axes is only split, and is stored otherwise."""
+    """`x` in another shape. A formula survives if it is `flat` or its axes are only split, and is stored otherwise."""
     e.settle([x])
     if tuple(shape) == x.shape:
         return x
