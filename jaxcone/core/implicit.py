@@ -4,9 +4,10 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import jax
-from jax import lax
+from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from jaxcone.backend.deferred import deferred
 from jaxcone.backend.graft import Push, with_rule
 from jaxcone.core.pytrees import PyTree
 
@@ -35,8 +36,11 @@ def implicit(
         def flat(function: Solver) -> Solver:
             return lambda vector: ravel_pytree(function(unravel(vector)))[0]
 
+        def times_jacobian(vector: Array, parameters: PyTree, root: T) -> Array:
+            return flat(lambda dz: jax.jvp(lambda z: residual(parameters, z), (root,), (dz,))[1])(vector)
+
         tangent = lax.custom_linear_solve(
-            flat(lambda dz: jax.jvp(lambda z: residual(parameters, z), (root,), (dz,))[1]),
+            lambda vector: deferred(times_jacobian, vector, parameters, root),
             -rhs,
             lambda _, vector: flat(solve)(vector),
             lambda _, vector: flat(solve_transposed)(vector),
