@@ -160,7 +160,7 @@ class Register:
     def reinterpreted(self, dtype: Any) -> "Register":
         """The same bits as another type of the same size."""
         dtype = np.dtype(dtype)
-        return self._unary(f"bitcast {self} to {type_name(dtype, self.width)}", dtype)
+        return self if dtype == self.dtype else self._unary(f"bitcast {self} to {type_name(dtype, self.width)}", dtype)
 
     def astype(self, dtype: Any) -> "Register":
         """The same number as another type. As in XLA, a float saturates an integer, and NaN becomes 0."""

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcone.backend.native.code import BOOL, Register
+from jaxcone.backend.native.code import BOOL, Code, Register
 from jaxcone.backend.native.emitter import Emitter, combine, rule
 from jaxcone.backend.native.graph import Node, Operation, Region
 from jaxcone.backend.native.indices import Place, loop, nest, register_of
@@ -26,6 +26,15 @@ def _key(entry: Register, highest: bool) -> Register:
     """An integer in the order of a float, which compares sooner than one with its NaN does. A NaN beats everything."""
     bits = ordered(entry)
     return entry.is_nan().select(_extreme(bits.dtype, highest), bits)
+
+
+def _worst_key(code: Code, dtype: np.dtype, highest: bool) -> Register:
+    """The key that none is worse than. For floats it is that of an infinity."""
+    worst = np.array(_extreme(dtype, not highest), dtype)
+    if dtype.kind == "f":
+        bits = np.abs(worst).view(f"i{dtype.itemsize}")
+        worst = ~bits if highest else bits
+    return code.constant(worst.item(), worst.dtype)
 
 
 def _operation(name: str, dtype: np.dtype) -> tuple[Callable[[Register, Register], Register], Any]:
@@ -61,8 +70,13 @@ def _standard(
     functions, neutrals = zip(*(_operation(name, x.dtype) for name, x in zip(names, arrays, strict=True)), strict=True)
     of_floats = [name if x.dtype.kind == "f" else None for name, x in zip(names, arrays, strict=True)]
     by_bits = [name in ("max", "min") and math.prod(span) > 4 for name in of_floats]
+    # The bits of absolute values are in order as they are, with NaN above all.
+    sources = [node.source and node.source[0].name for node in op.operands]
+    of_sizes = [name == "max" and source == "abs" and all(span) for name, source in zip(names, sources, strict=False)]
 
     def key(place: int, entry: Register) -> Register:
+        if by_bits[place] and of_sizes[place]:
+            return entry.reinterpreted(f"i{entry.dtype.itemsize}")
         return _key(entry, names[place] == "max") if by_bits[place] else entry
 
     def merge(left: State, right: State) -> State:
@@ -72,9 +86,13 @@ def _standard(
         return merge(state, [key(k, x.at(source(place, term))) for k, x in enumerate(arrays)])
 
     def finish(state: State) -> State:
-        return [ordered(one).reinterpreted(arrays[k].dtype) if by_bits[k] else one for k, one in enumerate(state)]
+        bits = [ordered(one) if by_bits[k] and not of_sizes[k] else one for k, one in enumerate(state)]
+        return [one.reinterpreted(x.dtype) for one, x in zip(bits, arrays, strict=True)]
 
-    first = [key(k, e.code.constant(neutrals[k], x.dtype)) for k, x in enumerate(arrays)]
+    first = [
+        _worst_key(e.code, x.dtype, name == "max") if is_key else e.code.constant(neutral, x.dtype)
+        for x, name, is_key, neutral in zip(arrays, names, by_bits, neutrals, strict=True)
+    ]
     rounds, tile = "sum" in of_floats or "prod" in of_floats, (max(4 // len(arrays), 1),)
     fold = Fold(op.results[0].shape, span, first, step, finish, merge, rounds, tile)
     return folded(e, fold, [ValueType(node.shape, node.dtype) for node in op.results], arrays)
@@ -122,7 +140,7 @@ def _arg_extreme(e: Emitter, op: Operation, x: Tensor, *, axes: Any, index_dtype
         better, best = (entry > best, best.maximum(entry)) if up else (entry < best, best.minimum(entry))
         return [better.select(register_of(e.code, term[0]).astype(result.dtype), where), best]
 
-    first = [e.code.constant(0, result.dtype), key(e.code.constant(_extreme(x.dtype, not up), x.dtype))]
+    first = [e.code.constant(0, result.dtype), _worst_key(e.code, x.dtype, up)]
     fold = Fold(result.shape, span, first, step, lambda state: state[:1], tile=())
     return folded(e, fold, [ValueType(result.shape, result.dtype)], [x])
 
