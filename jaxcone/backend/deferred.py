@@ -20,7 +20,9 @@ Map = Callable[..., Array]
 def deferred(function: Map, vector: Array, *arguments: Any) -> Array:
     """`function(vector, *arguments)`, which is linear in `vector`, has its type, and closes over no traced value."""
     leaves, structure = jax.tree.flatten(arguments)
-    return _deferred.bind(vector, *leaves, function=lambda v, *leaves: function(v, *structure.unflatten(leaves)))
+    return _deferred.bind(
+        vector, *leaves, function=lambda v, *leaves: function(v, *jax.tree.unflatten(structure, leaves))
+    )
 
 
 def _run(*operands: Any, function: Map) -> Array:

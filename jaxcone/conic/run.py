@@ -153,22 +153,57 @@ def _solve_widened(program: Program, request: Request) -> Solution:
 
 def _solve_one(program: Program, request: Request) -> Solution:
     """What the cliques or the first method leave open goes to the interior point, which costs nothing otherwise."""
-    if request.graphs is not None:
-        found = _run(program, OnCliques(), request)[0]
-        is_final = has_status(found.status, *_EARNED, Status.INVALID_INPUT)
-    elif request.first is not None:
-        limit = _ROUNDS if isinstance(request.first, Splitting) else 2 * sum(shapes_of(program).A.shape)
-        brief = request._replace(max_steps=jnp.minimum(request.max_steps, limit))
-        found, is_final = _run(program, request.first, brief)
+    start, (convex, factors) = request.start, request.cached or (None, None)
+    form = StandardForm.of(program, request.tol)
+    given = dataclasses.replace(form.problem, start=start and form.flatten(*start), smoothing=request.smoothing)
+    method = OnCliques() if request.graphs is not None else request.first or request.method or DEFAULT
+    if not isinstance(method, InteriorPoint):
+        problem = dataclasses.replace(given, factors=factors)
     else:
-        return _run(program, request.method or DEFAULT, request)[0]
+        problem = given if request.graphs is not None else in_fastest_form(given)
+    valid, limit = is_valid(problem, convex), request.max_steps
+    if method is request.first:
+        limit = jnp.minimum(limit, _ROUNDS if isinstance(method, Splitting) else 2 * sum(problem.A.shape))
+    problem = dataclasses.replace(problem, sizes=sizes_of(problem, quickly=isinstance(method, ActiveSet)))
+    outcome = _run(problem, method, valid, request._replace(max_steps=limit))
 
-    def again(found: Solution) -> Solution:
-        second = _run(program, DEFAULT, request._replace(graphs=None))[0]
-        earned, also = (has_status(one.status, *_EARNED) for one in (found, second))
-        return where(earned & ~also, found, second)
+    if request.graphs is not None or request.first is not None:
+        earned = has_status(outcome.found.status, *_EARNED)
+        is_open = valid & ~(earned if request.graphs is not None else _is_final(problem, outcome.found))
 
-    return only_if(~is_final, again, found)
+        def again(first: _Outcome) -> _Outcome:
+            whole = in_fastest_form(given)
+            whole = dataclasses.replace(whole, sizes=sizes_of(whole))
+            second = _run(whole, DEFAULT, is_open, request._replace(graphs=None))
+            return where(earned & ~has_status(second.found.status, *_EARNED), first, second)
+
+        outcome = only_if(is_open, again, outcome)
+    (point, status, value, *errors, polished), steps, history = outcome
+    value, fault = -value if program.maximize else value, first_fault(program, form, request.smoothing, valid)
+    figures: list[Any] = [value, *form.unflatten(point), *errors, fault, polished]
+    return Solution(status, steps, history, *figures)
+
+
+class _Outcome(NamedTuple):
+    """The verified answer of one method, with its steps and any history."""
+
+    found: Verified
+    steps: Array
+    history: dict[str, Array] | None
+
+
+def _run(problem: ConicProblem, method: Any, valid: Array, request: Request) -> _Outcome:
+    """Run one method and verify its answer. It takes no step unless the problem is `valid`."""
+    split = None if request.graphs is None else decomposition(problem, request.graphs)
+    posed = problem if split is None else in_fastest_form(split.split(problem))
+    runs = valid if split is None else valid & split.covers(problem)
+    run = iterate(method, posed, max_steps=jnp.where(runs, request.max_steps, 0), history=request.history)
+    claim = first_status((~valid, Status.INVALID_INPUT), default=run.status)
+    answer = Point(*method.answer(posed, run.state, claim))
+    found = verify(problem, answer if split is None else split.joined(problem, answer), claim)
+    if request.rounding is not None:
+        found = unless_held_by_rounding(problem, found, request.rounding)
+    return _Outcome(found, run.steps, run.history)
 
 
 def _is_final(problem: ConicProblem, found: Verified) -> Array:
@@ -181,30 +216,4 @@ def _is_final(problem: ConicProblem, found: Verified) -> Array:
     small, terms = float(jnp.finfo(s.dtype).eps) ** 0.75, rows + jnp.abs(problem.b)
     tied = jnp.any(problem.blocks.inequalities & (s <= small * terms) & (y * rows <= small * cost))
     clearly = has_status(found.status, Status.INFEASIBLE) & (100 * problem.tol * (jnp.abs(y) @ terms) < 1)
-    return clearly | (has_status(found.status, Status.SOLVED) & ~tied) | has_status(found.status, Status.INVALID_INPUT)
-
-
-def _run(program: Program, method: Any, request: Request) -> tuple[Solution, Array]:
-    """The verified solution of one method, and whether it is final."""
-    start, (convex, factors) = request.start, request.cached or (None, None)
-    form = StandardForm.of(program, request.tol)
-    problem = dataclasses.replace(form.problem, start=start and form.flatten(*start), smoothing=request.smoothing)
-    if not isinstance(method, InteriorPoint):
-        problem = dataclasses.replace(problem, factors=factors)
-    elif request.graphs is None:
-        problem = in_fastest_form(problem)
-    valid = is_valid(problem, convex)
-    problem = dataclasses.replace(problem, sizes=sizes_of(problem, quickly=isinstance(method, ActiveSet)))
-    split = None if request.graphs is None else decomposition(problem, request.graphs)
-    posed = problem if split is None else in_fastest_form(split.split(problem))
-    runs = valid if split is None else valid & split.covers(problem)
-    run = iterate(method, posed, max_steps=jnp.where(runs, request.max_steps, 0), history=request.history)
-    claim = first_status((~valid, Status.INVALID_INPUT), default=run.status)
-    answer = Point(*method.answer(posed, run.state, claim))
-    found = verify(problem, answer if split is None else split.joined(problem, answer), claim)
-    if request.rounding is not None:
-        found = unless_held_by_rounding(problem, found, request.rounding)
-    point, status, value, *errors, polished = found
-    value, fault = -value if program.maximize else value, first_fault(program, form, request.smoothing, valid)
-    figures: list[Any] = [value, *form.unflatten(point), *errors, fault, polished]
-    return Solution(status, run.steps, run.history, *figures), _is_final(problem, found)
+    return clearly | (has_status(found.status, Status.SOLVED) & ~tied)
