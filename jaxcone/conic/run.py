@@ -165,26 +165,26 @@ def _solve_one(program: Program, request: Request) -> Solution:
     if method is request.first:
         limit = jnp.minimum(limit, _ROUNDS if isinstance(method, Splitting) else 2 * sum(problem.A.shape))
     problem = dataclasses.replace(problem, sizes=sizes_of(problem, quickly=isinstance(method, ActiveSet)))
-    outcome = _run(problem, method, valid, request._replace(max_steps=limit))
+    attempt = _run(problem, method, valid, request._replace(max_steps=limit))
 
     if request.graphs is not None or request.first is not None:
-        earned = has_status(outcome.found.status, *_EARNED)
-        is_open = valid & ~(earned if request.graphs is not None else _is_final(problem, outcome.found))
+        earned = has_status(attempt.found.status, *_EARNED)
+        is_open = valid & ~(earned if request.graphs is not None else _is_final(problem, attempt.found))
 
-        def again(first: _Outcome) -> _Outcome:
+        def again(first: _Attempt) -> _Attempt:
             whole = in_fastest_form(given)
             whole = dataclasses.replace(whole, sizes=sizes_of(whole))
             second = _run(whole, DEFAULT, is_open, request._replace(graphs=None))
             return where(earned & ~has_status(second.found.status, *_EARNED), first, second)
 
-        outcome = only_if(is_open, again, outcome)
-    (point, status, value, *errors, polished), steps, history = outcome
+        attempt = only_if(is_open, again, attempt)
+    (point, status, value, *errors, polished), steps, history = attempt
     value, fault = -value if program.maximize else value, first_fault(program, form, request.smoothing, valid)
     figures: list[Any] = [value, *form.unflatten(point), *errors, fault, polished]
     return Solution(status, steps, history, *figures)
 
 
-class _Outcome(NamedTuple):
+class _Attempt(NamedTuple):
     """The verified answer of one method, with its steps and any history."""
 
     found: Verified
@@ -192,7 +192,7 @@ class _Outcome(NamedTuple):
     history: dict[str, Array] | None
 
 
-def _run(problem: ConicProblem, method: Any, valid: Array, request: Request) -> _Outcome:
+def _run(problem: ConicProblem, method: Any, valid: Array, request: Request) -> _Attempt:
     """Run one method and verify its answer. It takes no step unless the problem is `valid`."""
     split = None if request.graphs is None else decomposition(problem, request.graphs)
     posed = problem if split is None else in_fastest_form(split.split(problem))
@@ -203,7 +203,7 @@ def _run(problem: ConicProblem, method: Any, valid: Array, request: Request) -> 
     found = verify(problem, answer if split is None else split.joined(problem, answer), claim)
     if request.rounding is not None:
         found = unless_held_by_rounding(problem, found, request.rounding)
-    return _Outcome(found, run.steps, run.history)
+    return _Attempt(found, run.steps, run.history)
 
 
 def _is_final(problem: ConicProblem, found: Verified) -> Array:
