@@ -102,16 +102,24 @@ def offset_of(place: Sequence[Index], strides: Sequence[int], start: Index = 0) 
 
 
 def loop(
-    code: Code, start: Index, stop: Index, state: list[Register] | None = None, step: int = 1, *, hoists: bool = False
+    code: Code,
+    start: Index,
+    stop: Index,
+    state: list[Register] | None = None,
+    step: int = 1,
+    *,
+    hoists: bool = False,
+    is_long: bool = False,
 ) -> Iterator[Index]:
     """Write a loop, whose body is that of the Python `for` around this generator.
 
     The body updates the registers in `state` in place, and their widths stay as they are at the start. With `hoists`
     and constant bounds, invariant instructions and loads move out, so the body must not write what it reads by them.
+    A body that `is_long` is written once, however few the steps.
     """
     state = [] if state is None else state
     counted = isinstance(start, int) and isinstance(stop, int)
-    if isinstance(start, int) and isinstance(stop, int) and stop - start <= _UNROLLED * step:
+    if isinstance(start, int) and isinstance(stop, int) and stop - start <= (1 if is_long else _UNROLLED) * step:
         yield from range(start, stop, step)
         return
     name, first, limit = f"l{code.tick()}", [register_of(code, start), *state], register_of(code, stop)
@@ -164,12 +172,14 @@ def nest(
             yield index, *rest
 
 
-def tiles(code: Code, length: int, size: int, *, hoists: bool = True, stop: Index | None = None) -> Iterator[Index]:
+def tiles(
+    code: Code, length: int, size: int, *, hoists: bool = True, is_long: bool = False, stop: Index | None = None
+) -> Iterator[Index]:
     """The starts of tiles that cover an axis, or its entries before `stop`.
 
     The last tile of the axis overlaps its neighbour, so a body must be safe to repeat.
     """
-    for start in loop(code, 0, length if stop is None else stop, step=size, hoists=hoists):
+    for start in loop(code, 0, length if stop is None else stop, step=size, hoists=hoists, is_long=is_long):
         if isinstance(start, int):
             yield min(start, length - size)
         else:

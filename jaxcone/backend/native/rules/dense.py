@@ -75,9 +75,9 @@ def triangular_solve(e: Emitter, L: Array, B: Array, X: Array, *, lower: bool, u
         L, B, X = _backwards(L, 2), _backwards(B, 1), _backwards(X, 1)
     width = -(-count // -(-count // 4))
     height = min(n, 4 if width <= 2 and n > 8 else 1)
-    for first in tiles(code, count, width, hoists=False):
+    for first in tiles(code, count, width, hoists=False, is_long=True):
         # A tile that overlaps the one before solves some rows again, to the same bits.
-        for top in tiles(code, n, height, hoists=False):
+        for top in tiles(code, n, height, hoists=False, is_long=height > 1):
             cells = [(top + i, first + j) for i in range(height) for j in range(width)]
             sums = [B.get(*cell).widened(X.lanes) for cell in cells]
             for k in loop(code, 0, top, sums):

@@ -115,7 +115,7 @@ def _tiled(
     units = -(-length // unit)
     count = -(-units // -(-units // (most[-1 - behind] if behind < len(most) else 1)))
     size = min(count * unit, length)
-    for start in tiles(code, length, size, stop=stop):
+    for start in tiles(code, length, size, is_long=bool(most), stop=stop):
         starts = [start + min(k * unit, size - unit) + consecutive(unit) for k in range(count)]
         for rest in _tiled(code, shape[1:], most, by_vectors, stop=start + size if lower else None):
             yield [(index, *place) for index in starts for place in rest]
