@@ -13,6 +13,11 @@ from jaxcone.backend.choice import serial
 
 T = TypeVar("T")
 
+_WIDER: dict[np.dtype, np.dtype] = {
+    np.dtype("float32"): np.dtype("float64"),
+    np.dtype("complex64"): np.dtype("complex128"),
+}
+
 
 @contextlib.contextmanager
 def in_float64(caller: str) -> Iterator[None]:
@@ -36,21 +41,24 @@ def widened(function: Callable[..., T]) -> Callable[..., T]:
     It is for `per_instance`, with `two_shapes`. XLA cannot see inside native code, so this needs no global setting.
     """
 
-    def cast(tree: Any, old: Any, new: Any) -> Any:
-        return jax.tree.map(lambda leaf: leaf.astype(new) if leaf.dtype == old else leaf, tree)
+    def cast(tree: Any, dtypes: dict[np.dtype, np.dtype]) -> Any:
+        return jax.tree.map(lambda leaf: leaf.astype(dtypes[leaf.dtype]) if leaf.dtype in dtypes else leaf, tree)
 
     @functools.wraps(function)
     def run(*arguments: Any) -> T:
-        dtypes = {leaf.dtype for leaf in jax.tree.leaves(arguments)}
-        if not serial.value or np.dtype("float32") not in dtypes or any(dtype.kind == "c" for dtype in dtypes):
+        if not (serial.value and _is_narrow(arguments)):
             return function(*arguments)
         with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):
-            return cast(function(*cast(arguments, np.float32, np.float64)), np.float64, np.float32)
+            return cast(function(*cast(arguments, _WIDER)), {wide: narrow for narrow, wide in _WIDER.items()})
 
     return run
 
 
+def _is_narrow(arguments: Any) -> bool:
+    return any(jax.typeof(leaf).dtype == np.float32 for leaf in jax.tree.leaves(arguments))
+
+
 def per_instance_widened(function: Callable[..., T], *arguments: Any, two_shapes: bool = False) -> T:
     """`per_instance` of `function`, which is `widened` if its arguments are in float32."""
-    is_narrow = any(jax.typeof(leaf).dtype == np.float32 for leaf in jax.tree.leaves(arguments))
+    is_narrow = _is_narrow(arguments)
     return per_instance(widened(function) if is_narrow else function, *arguments, two_shapes=two_shapes or is_narrow)

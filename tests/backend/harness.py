@@ -69,7 +69,7 @@ def check(function, *arguments, flags=None, lanes=(1, 8), ulps=4, atol=0, proces
     first, *others = (natively(function, arguments, flags, count, processor) for count in lanes)
     for place, (found, wanted) in enumerate(zip(first, by_xla(function, arguments, flags), strict=True)):
         assert (found.shape, found.dtype) == (wanted.shape, wanted.dtype)
-        if found.dtype.kind == "f":
+        if found.dtype.kind in "fc":
             rtol = ulps * np.finfo(found.dtype).eps
             np.testing.assert_allclose(found, wanted, rtol=rtol, atol=atol, err_msg=f"result {place}")
         else:

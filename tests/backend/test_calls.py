@@ -162,7 +162,7 @@ def falls_back(call, reason, caplog):
     ("function", "reason"),
     [
         (lambda x: lax.lgamma(x), "no rule for the primitive lgamma"),
-        (lambda x: jnp.abs(x * 1j), "no arrays of complex128"),
+        (lambda x: jnp.exp(x * 1j).real, "no rule for the primitive exp on complex numbers"),
         (lambda x: x.astype(jnp.bfloat16).astype(x.dtype), "no arrays of bfloat16"),
         (lambda x: lax.exp(x, accuracy=lax.AccuracyMode.DEFAULT), "the parameter accuracy of exp"),
         (lambda x: jax.debug.callback(lambda _: None, x) or x, "side effects"),

@@ -6,7 +6,7 @@ import jaxcone as jc
 
 MIXED = {"eq": jc.Zero(), "lin": jc.Nonnegative(), "soc": jc.SecondOrder(), "psd": jc.PSD(), "herm": jc.PSD()}
 REAL = ("eq", "lin", "soc", "psd")
-"""Complex data run by XLA, which takes ten times as long to compile, so a test asks for them by name."""
+"""Complex data take twice as long to compile, so a test asks for them by name."""
 SHAPES = {"eq": (2,), "lin": (5,), "soc": (2, 4), "psd": (3, 3), "herm": (2, 2)}
 
 

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -14,6 +14,7 @@ from jax.extend.random import threefry_prng_impl as threefry
 
 from jaxcone.backend import jaxprs
 from jaxcone.backend.jaxprs import Body
+from jaxcone.backend.native import complexes
 from jaxcone.backend.native.graph import Declined
 
 EXPANSIONS: dict[str, Callable[..., Any]] = {}
@@ -25,14 +26,16 @@ def expansion(equation: JaxprEqn) -> Body | None:
     name, kinds = equation.primitive.name, list[Any](atom.aval for atom in equation.invars)
     if name == "while" and jaxprs.WhileLoop.of(equation).test.jaxpr.outvars[0].aval.shape:  # type: ignore[attr-defined]
         return jaxprs.trace(functools.partial(_mapped_while, jaxprs.WhileLoop.of(equation)), *kinds)[0]
-    if name not in EXPANSIONS:
+    function = complexes.by_parts(equation.primitive) if _goes_by_parts(equation) else EXPANSIONS.get(name)
+    if function is None:
         return jaxprs.lowered(equation)
     if name.startswith("random_"):
         kinds = [jax.ShapeDtypeStruct((*kind.shape, 2), np.uint32) if is_key(kind) else kind for kind in kinds]
     if name == "jaxcone_solve":  # Its jaxpr was traced for operands that vary over no axis of a `shard_map`.
         kinds = [kind.update(manual_axis_type=jax.sharding.ManualAxisType()) for kind in kinds]
-    is_plain = all(isinstance(value, int | None) for value in equation.params.values())
-    function = (_with_params if is_plain else _with_params.__wrapped__)(name, **equation.params)
+    is_plain = all(isinstance(value, int | np.dtype | None) for value in jax.tree.leaves(equation.params))
+    is_plain &= all(isinstance(value, Hashable) for value in equation.params.values())
+    function = (_with_params if is_plain else _with_params.__wrapped__)(function, **equation.params)
     with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         try:
             return jaxprs.trace(function, *kinds)[0]
@@ -40,15 +43,29 @@ def expansion(equation: JaxprEqn) -> Body | None:
             raise Declined(f"it does not understand the parameters of {name}: {error}") from error
 
 
+def _goes_by_parts(equation: JaxprEqn) -> bool:
+    """Whether the equation has complex arrays, and neither the reader nor LAPACK takes them as they are."""
+    name, kinds = equation.primitive.name, list[Any](atom.aval for atom in (*equation.invars, *equation.outvars))
+    if name in ("complex", "cond", "imag", "real", "scan", "while") or name.startswith("jaxcone_"):
+        return False
+    is_for_lapack = name == "eigh" and equation.params["lower"] and kinds[0].shape[-1] > complexes.LARGEST_JACOBI
+    return not is_for_lapack and any(map(is_complex, kinds))
+
+
+def is_complex(kind: Any) -> bool:
+    """Whether an array holds complex numbers."""
+    return isinstance(dtype := getattr(kind, "dtype", None), np.dtype) and dtype.kind == "c"
+
+
 def is_key(kind: Any) -> bool:
     """Whether an array holds random keys."""
     return jax.dtypes.issubdtype(kind.dtype, jax.dtypes.prng_key)
 
 
-@functools.cache
-def _with_params(name: str, /, **params: Any) -> Callable[..., Any]:
+@functools.lru_cache(1024)
+def _with_params(function: Callable[..., Any], /, **params: Any) -> Callable[..., Any]:
     """JAX traces a function once for each type of its arguments, if it is the same function."""
-    return lambda *operands: EXPANSIONS[name](*operands, **params)
+    return lambda *operands: function(*operands, **params)
 
 
 def _expands(name: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:

@@ -9,7 +9,7 @@ from jax.extend.core import JaxprEqn, Literal
 
 from jaxcone.backend import jaxprs
 from jaxcone.backend.jaxprs import Body
-from jaxcone.backend.native.expansions import expansion, is_key
+from jaxcone.backend.native.expansions import expansion, is_complex, is_key
 from jaxcone.backend.native.graph import Declined, Node, Operation, Region
 from jaxcone.backend.native.simplifying import simplified
 
@@ -20,8 +20,13 @@ _INDEX, _HALF, _KEY = np.dtype(np.int64), np.dtype(np.uint32), np.dtype(np.uint6
 
 
 def node_for(kind: Any) -> Node:
-    """A new node of this type. A key of JAX's default generator is one integer of 64 bits."""
+    """A new node of this type. A key of JAX's default generator is one integer of 64 bits.
+
+    A complex array is a real one, with a last axis for the two parts.
+    """
     dtype = getattr(kind, "dtype", kind)
+    if is_complex(kind):
+        return Node((*kind.shape, 2), np.finfo(dtype).dtype)
     if not isinstance(dtype, np.dtype):
         if str(dtype) != "key<fry>":
             raise Declined(f"it has no arrays of {dtype}")
@@ -56,6 +61,8 @@ class _GraphBuilder:
         if not isinstance(dtype, np.dtype):
             return self.constant(np.asarray(jax.random.key_data(value)).view(node_for(value).dtype)[..., 0], _KEY)
         array = np.asarray(value, dtype)
+        if dtype.kind == "c":
+            return self.constant(np.stack([array.real, array.imag], -1), array.real.dtype)
         key = (dtype, array.shape, array.tobytes() if array.size <= 64 else id(value))
         if key not in self._constants:
             self._constants[key] = Node(array.shape, dtype, array), value
@@ -105,6 +112,12 @@ class _GraphBuilder:
             return (
                 self._on_raw_keys(body, equation, operands) if name.startswith("random_") else self.call(body, operands)
             )
+        if name in ("real", "imag"):
+            return [self._part(operands[0], int(name == "imag"))]
+        if name == "complex":
+            whole = node_for(equation.outvars[0].aval)
+            parts = [self._broadcast(part, whole.shape[:-1]) for part in operands]
+            return self.add("stack", parts, [whole], axis=len(whole.shape) - 1)
         if name == "while":
             loop = jaxprs.WhileLoop.of(equation)
             for_test, for_body, first = loop.split(operands)
@@ -125,6 +138,19 @@ class _GraphBuilder:
         if name == "reduce" or name.startswith("scatter"):
             params = self._with_combiner(params)
         return self.add(name, operands, [node_for(variable.aval) for variable in equation.outvars], **params)
+
+    def _part(self, whole: Node, place: int) -> Node:
+        """The real or the imaginary part. A complex array that is only taken apart again is never put together."""
+        if whole.constant is not None:
+            return self.constant(whole.constant[..., place].copy(), whole.dtype)
+        if whole.source and whole.source[0].name == "stack":
+            return whole.source[0].operands[place].resolved()
+        parts = [Node(whole.shape[:-1], whole.dtype) for _ in range(2)]
+        return self.add("unstack", [whole], parts, axis=len(whole.shape) - 1)[place]
+
+    def _broadcast(self, node: Node, shape: Sequence[int]) -> Node:
+        params = {"shape": shape, "broadcast_dimensions": tuple(range(len(node.shape)))}
+        return self.one("broadcast_in_dim", [node], shape, node.dtype, **params)
 
     def _with_combiner(self, params: dict[str, Any]) -> dict[str, Any]:
         """The parameters of a reduction or a scatter, with its function of scalars as the region `combiner`."""

@@ -6,6 +6,7 @@ The choice follows from the shape alone, so that an instance's answer does not d
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from jaxcone.backend.native.complexes import LARGEST_JACOBI
 from jaxcone.backend.native.emitter import Emitter, rule
 from jaxcone.backend.native.graph import Declined, Operation
 from jaxcone.backend.native.indices import nest
@@ -13,13 +14,11 @@ from jaxcone.backend.native.memory import Array
 from jaxcone.backend.native.rules import dense, lapack
 from jaxcone.backend.native.tensors import Tensor
 
-_CHOLESKY, _TRIANGULAR, _QR, _JACOBI = 96, 128, 40, 12
+_CHOLESKY, _TRIANGULAR, _QR = 96, 128, 40
 """The largest orders that are factored in lanes."""
 
 
 def _results(e: Emitter, op: Operation, operands: Sequence[Tensor]) -> list[Array]:
-    if any(operand.dtype.kind != "f" for operand in operands):
-        raise Declined(f"it has {op.name} for real matrices only")
     lanes = max(operand.lanes for operand in operands)
     return [e.space.new(node.shape, node.dtype, lanes) for node in op.results]
 
@@ -90,10 +89,11 @@ def _whole_spectrum(subset_by_index: Any, algorithm: Any, count: int) -> None:
 def _eigh(
     e: Emitter, op: Operation, x: Tensor, *, lower: bool, sort_eigenvalues: bool, subset_by_index: Any, algorithm: Any
 ) -> list[Tensor]:
-    _whole_spectrum(subset_by_index, algorithm, x.shape[-1])
+    """A complex matrix comes here only if it is large, and `lower`."""
     vectors, values = results = _results(e, op, [x])
-    arrays = e.strided(x), vectors if op.kept[0] else None, values
-    for kernels, (A, V, w) in _each(e, x.shape[-1] <= _JACOBI, x.shape[:-2], *arrays):
+    (*stack, order), arrays = values.shape, (e.strided(x), vectors if op.kept[0] else None, values)
+    _whole_spectrum(subset_by_index, algorithm, order)
+    for kernels, (A, V, w) in _each(e, order <= LARGEST_JACOBI, stack, *arrays):
         kernels.eigh(e, A if lower else A.T, V, w)
     return list(map(e.over, results))
 
@@ -108,7 +108,9 @@ def _svd(
         raise Declined("it has no singular vectors of an empty matrix")
     results = _results(e, op, [x])
     vectors = [array if kept else None for array, kept in zip(results[1:], op.kept[1:], strict=True)] or [None, None]
-    for kernels, (A, s, U, Vt) in _each(e, min(m, n) <= _JACOBI, x.shape[:-2], e.strided(x), results[0], *vectors):
+    for kernels, (A, s, U, Vt) in _each(
+        e, min(m, n) <= LARGEST_JACOBI, x.shape[:-2], e.strided(x), results[0], *vectors
+    ):
         V = Vt and Vt.T
         kernels.svd(e, *((A, s, U, V) if m >= n else (A.T, s, V, U)))
     return list(map(e.over, results))

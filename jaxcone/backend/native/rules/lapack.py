@@ -43,8 +43,8 @@ def _call(e: Emitter, name: str, dtype: np.dtype, *arguments: Any) -> None:
             argument.set((), number)
         return argument.buffer.address(argument.start)
 
-    pointers = list(map(pointer, arguments))
-    e.code.line(e.code.declare(f"{PREFIX}{'d' if dtype == np.float64 else 's'}{name}", "void", *pointers))
+    pointers, letter = list(map(pointer, arguments)), ("cz" if name.startswith("he") else "sd")[dtype == np.float64]
+    e.code.line(e.code.declare(PREFIX + letter + name, "void", *pointers))
     for array in (argument for argument in arguments if isinstance(argument, Array)):
         array.buffer.address(0)  # The routine has used the buffer up to this point.
 
@@ -61,7 +61,9 @@ def _checked(e: Emitter, name: str, A: Array, *arguments: Any, finite_only: bool
 
 
 def _by_columns(e: Emitter, shape: Sequence[int], like: Array, entry: Callable[..., Any] | None = None) -> Array:
-    array = e.space.new(shape[::-1], like.buffer.dtype).T
+    """A new vector or matrix. A third axis holds the parts of a complex entry, which stay side by side."""
+    array = e.space.new((*shape[1::-1], *shape[2:]), like.buffer.dtype)
+    array = array._replace(shape=tuple(shape), strides=(*array.strides[1::-1], *array.strides[2:]))
     if entry is not None:
         rewrite(array, entry)
     return array
@@ -131,10 +133,12 @@ def householder_product(e: Emitter, V: Array, factors: Array, Q: Array) -> None:
 
 def eigh(e: Emitter, A: Array, V: Array | None, values: Array) -> None:
     code, n = e.code, A.shape[0]
-    W = _by_columns(e, A.shape, A, lambda i, j: (register_of(code, i - j) >= 0).select(A.get(i, j), 0))
+    W = _by_columns(e, A.shape, A, lambda i, j, *part: (register_of(code, i - j) >= 0).select(A.get(i, j, *part), 0))
     spectrum, room, count = _by_columns(e, [n], A), 1 + (6 + _BLOCK) * n + 2 * n * n, 3 + 5 * n
-    work = _by_columns(e, [room], A), room, e.space.new([count], INDEX), count
-    ok = _checked(e, "syevd", W, "N" if V is None else "V", "L", n, W, n, spectrum, *work, finite_only=True)
+    name, work = "syevd", [_by_columns(e, [room], A), room, e.space.new([count], INDEX), count]
+    if len(A.shape) > 2:
+        name, work = "heevd", [_by_columns(e, [2 * room], A), room, *work]
+    ok = _checked(e, name, W, "N" if V is None else "V", "L", n, W, n, spectrum, *work, finite_only=True)
     _deliver(ok, (V, W), (values, spectrum))
 
 
