@@ -40,7 +40,8 @@ def differentiable(program: Program, point: tuple[Array, PyTree, PyTree], ok: Ar
     # The matrices need only be finite. That leaves them shared, so that a batch sums their gradients by products.
     P, A = jax.tree.map(_finite, (form.problem.P, form.problem.A))
     problem = dataclasses.replace(problem, P=P, A=A)
-    root = implicit(root, _optimality, (problem, ok), _solvers)
+    has_fixed_cones = smoothing is None and not jax.tree.leaves(problem.blocks)
+    root = implicit(root, _optimality, (problem, ok), _solvers, _feasibility if has_fixed_cones else None)
     problem = _in_coordinates(problem)
     value = _objective(problem, root)
     if smoothing is None:
@@ -112,18 +113,21 @@ def _envelope(_: Array, push: Push) -> Array:
     return push(lagrangian)
 
 
-def _optimality(parameters: tuple[ConicProblem, Array], point: Point) -> Point:
-    """The dual and primal residuals in the caller's units, and the complementarity in the equilibrated ones."""
-    scales, shear = run_widened(_centred, *parameters, point)
+def _feasibility(parameters: tuple[ConicProblem, Array], point: Point) -> Point:
+    """The dual and primal residuals in the caller's units, and zeros in the place of the complementarity."""
     problem, (x, s, y) = _in_coordinates(parameters[0]), point
+    dual, primal = problem.A.adjoint(y) + problem.c + problem.curvature(x), problem.A.apply(x) + s - problem.b
+    return Point(dual, primal, jnp.zeros_like(y))
+
+
+def _optimality(parameters: tuple[ConicProblem, Array], point: Point) -> Point:
+    """The residuals of `_feasibility`, and the complementarity in the equilibrated units."""
+    (scales, shear), problem = run_widened(_centred, *parameters, point), parameters[0]
     parts = zip(problem.blocks.cones, problem.blocks.coordinates(1 / scales.factors.s), strict=True)
     rows = flatten([cone.diagonal_automorphism(part) for cone, part in parts])
+    s, y = shear.primal(point.s * rows), shear.dual(point.y * scales.cost / rows)
     smoothing = None if problem.smoothing is None else scales.cost * problem.smoothing
-    return Point(
-        problem.A.adjoint(y) + problem.c + problem.curvature(x),
-        problem.A.apply(x) + s - problem.b,
-        problem.blocks.complementarity(shear.primal(s * rows), shear.dual(y * scales.cost / rows), smoothing),
-    )
+    return _feasibility(parameters, point)._replace(y=problem.blocks.complementarity(s, y, smoothing))
 
 
 def _solvers(parameters: tuple[ConicProblem, Array], root: Point) -> tuple[Solver, Solver]:
