@@ -4,16 +4,13 @@ import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxcone.backend.loops import while_loop
+from jaxcone.conic.balancing import ruiz
 from jaxcone.conic.optimality import Units, units_of
 from jaxcone.conic.problem import ConicProblem, Point
 from jaxcone.conic.sizes import sizes_of
 from jaxcone.core.numerics import or_one
-
-_EVEN = 8.0
-"""Balancing stops once every row and column is within this factor of 1."""
 
 _HEADROOM = 3.0
 """The size of the largest demand and of the steepest slope after scaling, at which steps are fewest on the whole."""
@@ -79,29 +76,9 @@ class Scales(NamedTuple):
         )
 
 
-def ruiz(problem: ConicProblem, rows: Array, passes: int, even: float = _EVEN) -> tuple[Array, Array]:
-    """The scales of the columns and rows from Ruiz's iteration on [[P, Aᵀ], [A, 0]], which starts from these `rows`.
-
-    It stops early once every row and column is within the factor `even` of 1. All rows of one cone share a scale, or
-    the cone would change.
-    """
-    P, A = problem.P, problem.A
-
-    def balance(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        columns, rows, left = carry
-        column_sizes = A.column_maxima(rows) if P is None else jnp.maximum(A.column_maxima(rows), P.row_maxima(columns))
-        column_sizes = or_one(columns * column_sizes)
-        row_sizes = or_one(rows * problem.blocks.largest(A.row_maxima(columns)))
-        sizes = jnp.concatenate([column_sizes, row_sizes])
-        is_even = (jnp.max(sizes) < even) & (even * jnp.min(sizes) > 1)
-        return columns * lax.rsqrt(column_sizes), rows * lax.rsqrt(row_sizes), jnp.where(is_even, 0, left - 1)
-
-    return while_loop(lambda carry: carry[2] > 0, balance, (jnp.ones_like(problem.c), rows, jnp.int32(passes)))[:2]
-
-
 def scales_of(problem: ConicProblem, passes: int = 10) -> Scales:
     """The scales that bring the sizes of the data to 1, even out the largest entries, and shrink loose limits."""
-    x, rows, cost = sizes_of(problem)
+    x, rows, cost, _ = sizes_of(problem)
     # The scales of the matrices stay near 1, so that those of sparse ones neither overflow nor vanish.
     length = jnp.mean(x)
     first = Scales(x / length, length / rows, length / cost, length)

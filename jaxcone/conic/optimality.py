@@ -100,10 +100,10 @@ def units_of(problem: ConicProblem) -> Units:
     """The units of an unscaled problem.
 
     An error is measured against the size that the data suggest for its terms. Where the caller's 1 is smaller it takes
-    that place, down to a share of it that `tol` and the precision allow.
+    that place, down to a share of it that `tol` and the precision allow, and without limit if the sizes are doubtful.
     """
-    x, rows, cost = sizes_of(problem)
-    share = jnp.sqrt(jnp.clip(32 * jnp.finfo(x.dtype).eps / problem.tol, 100 * problem.tol, 1))
+    x, rows, cost, doubtful = sizes_of(problem)
+    share = jnp.where(doubtful, 0, jnp.sqrt(jnp.clip(32 * jnp.finfo(x.dtype).eps / problem.tol, 100 * problem.tol, 1)))
     curved = jnp.ones_like(x)
     if problem.P is not None:
         curved = jnp.maximum(x, largest_entry(x * problem.c) / or_one(x * jnp.abs(problem.P.diagonal())))

@@ -212,7 +212,7 @@ def _is_final(problem: ConicProblem, found: Verified) -> Array:
     It may solve a program that is infeasible by less than the tolerance. And where a tight row has no dual, the duals
     may not be unique. The derivative then needs a positive one wherever there is one, as the interior point finds.
     """
-    (_, s, y), (_, rows, cost) = found.point, sizes_of(problem)
+    (_, s, y), (_, rows, cost, _) = found.point, sizes_of(problem)
     small, terms = float(jnp.finfo(s.dtype).eps) ** 0.75, rows + jnp.abs(problem.b)
     tied = jnp.any(problem.blocks.inequalities & (s <= small * terms) & (y * rows <= small * cost))
     clearly = has_status(found.status, Status.INFEASIBLE) & (100 * problem.tol * (jnp.abs(y) @ terms) < 1)

@@ -2,27 +2,38 @@
 
 Every tolerance, regularisation and threshold is measured in these. They change with the units of the data as the
 solution does, which is what keeps a status, an answer and a derivative from depending on units.
+
+The sizes come from Sinkhorn's iteration, in which every nonzero has a vote. Where most nonzeros are tiny, as in the
+tails of a Gaussian, it raises them until the data that matter are negligible, and a tolerance would then overlook
+those. Ruiz's iteration does not see tiny entries but depends on the caller's units, so it serves where it loses less.
 """
 
-from typing import NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcone.backend.loops import while_loop
+from jaxcone.backend.loops import only_if
+from jaxcone.conic.balancing import ruiz, sinkhorn
 from jaxcone.conic.problem import ConicProblem
 from jaxcone.core.numerics import largest_entry, or_one
+from jaxcone.core.pytrees import where
 
-_PASSES, _SETTLED = 300, 1.25
-"""Balancing stops after this many passes, or once none of its scales changes by this factor in a pass."""
+_NEGLIGIBLE, _NOISE = 1e-3, 1e-11
+"""Below these shares of its size a datum begins to lose digits, and is taken for rounding noise."""
 
 
 class Sizes(NamedTuple):
-    """The size of each unknown, of the terms of each row or cone of rows, and of the objective."""
+    """The size of each unknown, of the terms of each row or cone of rows, and of the objective.
+
+    They are `doubtful` if they depend on the caller's units, and may then be far too large.
+    """
 
     x: Array
     rows: Array
     cost: Array
+    doubtful: Any = False
 
 
 def demand(problem: ConicProblem) -> Array:
@@ -34,16 +45,47 @@ def sizes_of(problem: ConicProblem, *, quickly: bool = False) -> Sizes:
     """The sizes, which the problem may already hold. If they are wanted `quickly`, a positive P gives them alone."""
     if problem.sizes is not None:
         return problem.sizes
-    demanded = demand(problem)
     diagonal = jnp.zeros_like(problem.c) if problem.P is None else jnp.abs(problem.P.diagonal())
-    is_curved = jnp.all(diagonal > 0)
-    columns = jnp.where(is_curved, lax.rsqrt(or_one(diagonal)), 1)
-    if not quickly:
-        columns = _balanced(problem, demanded, columns)
+    columns = jnp.where(jnp.all(diagonal > 0), lax.rsqrt(or_one(diagonal)), 1)
+    if quickly:
+        return _in_proportion(problem, diagonal, columns)
+    by_sums = _in_proportion(problem, diagonal, sinkhorn(problem, demand(problem), columns))
+
+    def reconsidered(_: Sizes) -> Sizes:
+        columns = ruiz(dataclasses.replace(problem, P=None), jnp.ones_like(problem.b), 10)[0]
+        by_maxima = _in_proportion(problem, diagonal, columns)
+        return where(
+            _digits_regained(problem, diagonal, by_sums, by_maxima) <= 1, by_sums, by_maxima._replace(doubtful=True)
+        )
+
+    return only_if(~(_NEGLIGIBLE * jnp.max(by_sums.x) < jnp.min(by_sums.x)), reconsidered, by_sums)
+
+
+def _digits_regained(problem: ConicProblem, diagonal: Array, old: Sizes, new: Sizes) -> Array:
+    """The sum of the digits by which the data are less negligible beside the `new` sizes than beside the `old`.
+
+    Every constant and every cost counts, unless it is noise. A row of A counts by the entry that is raised the most,
+    with the weight that this entry then has. `diagonal` is that of |P|.
+    """
+
+    def shares(sizes: Sizes) -> Array:
+        costs = (jnp.abs(problem.c) + diagonal * sizes.x) * (sizes.x / sizes.cost)
+        return jnp.append(problem.blocks.largest(jnp.abs(problem.b)) / sizes.rows, costs)
+
+    def digits_lost(shares: Array) -> Array:
+        return jnp.log10(jnp.maximum(_NEGLIGIBLE / shares, 1))
+
+    in_vectors = jnp.where(shares(new) > _NOISE, digits_lost(shares(old)) - digits_lost(shares(new)), 0)
+    raised = problem.A.row_maxima(new.x * (new.x / old.x)) / new.rows * (old.rows / new.rows)
+    return jnp.sum(in_vectors) + jnp.sum(digits_lost(1 / raised))
+
+
+def _in_proportion(problem: ConicProblem, diagonal: Array, columns: Array) -> Sizes:
+    """The sizes, if the unknowns are in the proportions of `columns`. `diagonal` is that of |P|."""
     rows, limits = problem.blocks.largest(problem.A.row_maxima(columns)), problem.blocks.largest(jnp.abs(problem.b))
     slope, curvatures = largest_entry(columns * problem.c), columns**2 * diagonal
     per_row = jnp.where(rows > 0, 1 / rows, 0)
-    length = _length(demanded * per_row, limits * per_row, slope / jnp.max(curvatures), 1 / jnp.mean(columns))
+    length = _length(demand(problem) * per_row, limits * per_row, slope / jnp.max(curvatures), 1 / jnp.mean(columns))
     cost = length * jnp.maximum(slope, length * jnp.mean(curvatures))
     return Sizes(length * columns, jnp.where(rows > 0, length * rows, or_one(limits)), or_one(cost))
 
@@ -59,39 +101,3 @@ def _length(demanded: Array, limits: Array, free: Array, given: Array) -> Array:
     least, most = jnp.minimum(free, jnp.min(jnp.where(counted, limits, jnp.inf))), 10 * jnp.fmin(free, typical)
     least = jnp.where(jnp.max(demanded) > 0, jnp.max(demanded), jnp.where(least < jnp.inf, least, given))
     return jnp.maximum(least, jnp.minimum(given, most))
-
-
-def _balanced(problem: ConicProblem, b: Array, columns: Array) -> Array:
-    """The scales of the columns that make the nonzeros of every row and column of the data average 1.
-
-    This is Sinkhorn's iteration on [[P, Aᵀ, c], [A, 0, b]], in which P, c and b each have one more scale of their own.
-    Its limit is unique, whatever the units. That of Ruiz's iteration is not, since one bound on an unknown satisfies it
-    at any scale of that unknown. An entry that is far too small pulls on its row and column with a force of only 1.
-    """
-    blocks, c, ones = problem.blocks, jnp.abs(problem.c), jnp.ones_like(columns)
-    A, P = problem.A.entrywise(jnp.abs), problem.P and problem.P.entrywise(jnp.abs)
-    pattern, in_b, in_c = A.entrywise(jnp.sign), jnp.sign(b), jnp.sign(c)
-    in_P = 0 * ones if P is None else P.entrywise(jnp.sign).apply(ones)
-    in_A = blocks.total(pattern.apply(ones))
-    in_rows, in_columns = in_A + blocks.total(in_b), pattern.adjoint(jnp.ones_like(b)) + in_c + in_P
-
-    def averaging_one(terms: Array, counts: Array) -> Array:
-        return terms * (jnp.sum(counts) / or_one(jnp.sum(terms)))
-
-    def balance(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        columns, left = carry
-        products = A.apply(columns)
-        # The scale of b comes from the rows as A alone would balance them.
-        per_row = in_A / or_one(blocks.total(products))
-        scale = jnp.sum(in_b * jnp.sign(per_row)) / or_one(jnp.sum(per_row * b))
-        rows = in_rows / or_one(blocks.total(products + scale * b))
-        sums = columns * A.adjoint(rows) + averaging_one(columns * c, in_c)
-        curved = 0 * ones if P is None else averaging_one(columns * P.apply(columns), in_P)
-        # The entries of P grow with the square of a scale, so the change solves a quadratic.
-        change = jnp.where(
-            in_columns > 0, 2 * in_columns / or_one(sums + jnp.sqrt(sums**2 + 4 * curved * in_columns)), 1
-        )
-        is_moving = jnp.max(change) > _SETTLED**2 * jnp.min(change)
-        return columns * change, jnp.where(is_moving, left - 1, 0)
-
-    return while_loop(lambda carry: carry[1] > 0, balance, (columns, jnp.int32(_PASSES)))[0]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcone.conic.equilibration import ruiz
+from jaxcone.conic.balancing import ruiz
 from jaxcone.conic.problem import ConicProblem
 from jaxcone.core.numerics import or_one
 from jaxcone.linalg.krylov import probe, ritz_values
