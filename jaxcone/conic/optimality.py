@@ -100,10 +100,12 @@ def units_of(problem: ConicProblem) -> Units:
     """The units of an unscaled problem.
 
     An error is measured against the size that the data suggest for its terms. Where the caller's 1 is smaller it takes
-    that place, down to a share of it that `tol` and the precision allow, and without limit if the sizes are doubtful.
+    that place, down to a share of it that `tol` and the precision allow, and further if an error of `tol`
+    could otherwise hide more than √`tol` of some constant or cost.
     """
-    x, rows, cost, doubtful = sizes_of(problem)
-    share = jnp.where(doubtful, 0, jnp.sqrt(jnp.clip(32 * jnp.finfo(x.dtype).eps / problem.tol, 100 * problem.tol, 1)))
+    x, rows, cost, finest = sizes_of(problem)
+    share = jnp.sqrt(jnp.clip(32 * jnp.finfo(x.dtype).eps / problem.tol, 100 * problem.tol, 1))
+    share = jnp.minimum(share, finest / jnp.sqrt(problem.tol))
     curved = jnp.ones_like(x)
     if problem.P is not None:
         curved = jnp.maximum(x, largest_entry(x * problem.c) / or_one(x * jnp.abs(problem.P.diagonal())))

@@ -27,13 +27,15 @@ _NEGLIGIBLE, _NOISE = 1e-3, 1e-11
 class Sizes(NamedTuple):
     """The size of each unknown, of the terms of each row or cone of rows, and of the objective.
 
-    They are `doubtful` if they depend on the caller's units, and may then be far too large.
+    Attributes:
+        finest: the least share of its size that any constant or cost has. It is 0 if the sizes come from Ruiz's
+            iteration, since they may then be far too large.
     """
 
     x: Array
     rows: Array
     cost: Array
-    doubtful: Any = False
+    finest: Any = 1.0
 
 
 def demand(problem: ConicProblem) -> Array:
@@ -50,34 +52,38 @@ def sizes_of(problem: ConicProblem, *, quickly: bool = False) -> Sizes:
     if quickly:
         return _in_proportion(problem, diagonal, columns)
     by_sums = _in_proportion(problem, diagonal, sinkhorn(problem, demand(problem), columns))
+    by_sums = by_sums._replace(finest=jnp.min(or_one(_shares(problem, diagonal, by_sums))))
 
     def reconsidered(_: Sizes) -> Sizes:
         columns = ruiz(dataclasses.replace(problem, P=None), jnp.ones_like(problem.b), 10)[0]
         by_maxima = _in_proportion(problem, diagonal, columns)
-        return where(
-            _digits_regained(problem, diagonal, by_sums, by_maxima) <= 1, by_sums, by_maxima._replace(doubtful=True)
-        )
+        return where(_is_as_good(problem, diagonal, by_sums, by_maxima), by_sums, by_maxima._replace(finest=0.0))
 
+    # Sizes that are about even cannot make much negligible that was not so in the caller's units.
     return only_if(~(_NEGLIGIBLE * jnp.max(by_sums.x) < jnp.min(by_sums.x)), reconsidered, by_sums)
 
 
-def _digits_regained(problem: ConicProblem, diagonal: Array, old: Sizes, new: Sizes) -> Array:
-    """The sum of the digits by which the data are less negligible beside the `new` sizes than beside the `old`.
+def _shares(problem: ConicProblem, diagonal: Array, sizes: Sizes) -> Array:
+    """Each row's constant over that row's size, and each unknown's cost over the objective's. `diagonal` is |P|'s."""
+    costs = (jnp.abs(problem.c) + diagonal * sizes.x) * (sizes.x / sizes.cost)
+    return jnp.append(problem.blocks.largest(jnp.abs(problem.b)) / sizes.rows, costs)
+
+
+def _is_as_good(problem: ConicProblem, diagonal: Array, old: Sizes, new: Sizes) -> Array:
+    """Whether the `new` sizes would give the data back at most one digit in all, and no datum more than five.
 
     Every constant and every cost counts, unless it is noise. A row of A counts by the entry that is raised the most,
-    with the weight that this entry then has. `diagonal` is that of |P|.
+    with the weight that this entry then has.
     """
-
-    def shares(sizes: Sizes) -> Array:
-        costs = (jnp.abs(problem.c) + diagonal * sizes.x) * (sizes.x / sizes.cost)
-        return jnp.append(problem.blocks.largest(jnp.abs(problem.b)) / sizes.rows, costs)
 
     def digits_lost(shares: Array) -> Array:
         return jnp.log10(jnp.maximum(_NEGLIGIBLE / shares, 1))
 
-    in_vectors = jnp.where(shares(new) > _NOISE, digits_lost(shares(old)) - digits_lost(shares(new)), 0)
+    before, after = _shares(problem, diagonal, old), _shares(problem, diagonal, new)
+    in_vectors = jnp.where(after > _NOISE, digits_lost(before) - digits_lost(after), 0)
     raised = problem.A.row_maxima(new.x * (new.x / old.x)) / new.rows * (old.rows / new.rows)
-    return jnp.sum(in_vectors) + jnp.sum(digits_lost(1 / raised))
+    regained = jnp.append(in_vectors, digits_lost(1 / raised))
+    return (jnp.sum(regained) <= 1) & (jnp.max(regained) <= 5)
 
 
 def _in_proportion(problem: ConicProblem, diagonal: Array, columns: Array) -> Sizes:

@@ -1,4 +1,4 @@
-"""Matrices whose nonzeros are mostly negligible, as kernels, decaying responses and rounding errors make them."""
+"""Data that are mostly negligible beside the rest, as kernels, decaying responses and rounding errors make them."""
 
 import itertools
 
@@ -63,6 +63,19 @@ def test_linear_programs_have_the_value_that_highs_finds_also_in_other_units(for
         assert result.ok.all()
         np.testing.assert_allclose(result.value, values, rtol=1e-5, atol=1e-7)
         assert np.all(np.einsum("bij,bj->bi", A, result.x * columns) <= b + 1e-6)
+
+
+@pytest.mark.parametrize(("dtype", "hugest"), [(np.float32, 1e11), (np.float64, 1e14)])
+def test_one_huge_constant_hides_no_other(dtype, hugest):
+    """The last unknown is at least a huge number plus the others, and a box keeps each of those at 0 or 1."""
+    costs, huge = np.random.default_rng(0).normal(size=(COUNT, K - 1)), np.geomspace(1e3, hugest, COUNT)[:, None]
+    A = np.vstack([np.append(np.ones(K - 1), -1), EYE[:-1], -EYE[:-1], np.zeros((2 * K + 1, K))])
+    b = np.hstack([-huge, np.tile(np.repeat([1, 0, 1], [K - 1, K - 1, 2 * K + 1]), (COUNT, 1))])
+    data = np.hstack([costs, 1 / huge]), np.tile(A, (COUNT, 1, 1)), b
+    result = jax.device_get(solve(*(part.astype(dtype) for part in data)))
+    assert result.ok.mean() > 0.75
+    values = 1 + np.minimum(costs + 1 / huge, 0).sum(1)
+    np.testing.assert_allclose(result.value[result.ok], values[result.ok], rtol=1e-3 if dtype is np.float32 else 1e-7)
 
 
 def test_the_nearest_point_above_some_bounds_moves_with_them():
