@@ -210,6 +210,11 @@ def test_a_matrix_times_its_own_transpose_and_products_that_only_look_so(shape):
     check(lambda *both: list(products(*both)), whole(0, *shape), whole(1, *shape)[0], flags=(True, False), ulps=0)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_large_matrix_times_its_own_transpose(dtype):
+    check(lambda a: (a @ a.T, a.T @ a, jnp.einsum("ij,kj", a, a)), whole(0, 250, 290, dtype=dtype)[:2], ulps=0)
+
+
 @pytest.mark.parametrize("flags", [(True, True), (False, True), (True, False)])
 @pytest.mark.parametrize("dtype", ["int32", "int64", "uint8", "uint64"])
 @pytest.mark.parametrize("mode", ["clip", "fill", "promise_in_bounds"])

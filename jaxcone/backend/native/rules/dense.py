@@ -33,6 +33,13 @@ def rewrite(array: Array, entry: Callable[..., Register | float]) -> None:
         array.set(place, entry(*place))
 
 
+def mirror(array: Array) -> None:
+    """Copy the lower triangle of a matrix to the upper one."""
+    for row in loop(array.buffer.code, 0, array.shape[0]):
+        for column in loop(array.buffer.code, 0, row):
+            array.set((column, row), array.get(row, column))
+
+
 def _identity(array: Array, plus: Register | float = 0) -> None:
     rewrite(array, lambda i, j: register_of(array.buffer.code, i - j).equals(0).astype(array.buffer.dtype) + plus)
 

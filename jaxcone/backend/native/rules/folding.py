@@ -11,6 +11,7 @@ from typing import NamedTuple
 from jaxcone.backend.native.code import BOOL, Code, Register
 from jaxcone.backend.native.emitter import Emitter
 from jaxcone.backend.native.indices import VECTOR, Index, Place, attempt, consecutive, loop, nest, tiles
+from jaxcone.backend.native.rules.dense import mirror
 from jaxcone.backend.native.tensors import Tensor, ValueType
 
 LONG = 64
@@ -87,10 +88,8 @@ def folded(e: Emitter, fold: Fold, kinds: Sequence[ValueType], operands: Sequenc
         )
     ):
         write()
-    for row in loop(code, 0, fold.shape[0]) if fold.symmetric else ():
-        for column in loop(code, 0, row):
-            for array in arrays:
-                array.set((column, row), array.get(row, column))
+    for array in arrays if fold.symmetric else ():
+        mirror(array)
     return [e.over(array) for array in arrays]
 
 

@@ -13,7 +13,7 @@ from jaxcone.backend.native.code import BOOL, BYTE, INDEX, Register
 from jaxcone.backend.native.emitter import Emitter
 from jaxcone.backend.native.indices import loop, nest, register_of, strides_of
 from jaxcone.backend.native.memory import Array
-from jaxcone.backend.native.rules.dense import rewrite
+from jaxcone.backend.native.rules.dense import mirror, rewrite
 from jaxcone.backend.native.tensors import Tensor
 
 PREFIX = "jaxcone_library_"
@@ -80,8 +80,11 @@ def _layout(matrix: Array) -> tuple[str, int]:
     return ("N", matrix.shape[1]) if matrix.strides == strides_of(matrix.shape) else ("T", matrix.shape[0])
 
 
-def product(e: Emitter, a: Tensor, b: Tensor) -> Tensor:
-    """The products of two stacks of matrices. Read by columns, C = AB is Cᵀ = BᵀAᵀ."""
+def product(e: Emitter, a: Tensor, b: Tensor, *, symmetric: bool) -> Tensor:
+    """The products of two stacks of matrices. Read by columns, C = AB is Cᵀ = BᵀAᵀ.
+
+    A `symmetric` product has B = Aᵀ. Half of it is computed, and the rest copied.
+    """
     (*stack, m, k), n = a.shape, b.shape[-1]
     operands = [e.array(x) if stack else e.strided(x) for x in (a, b)]
     arrays = *operands, e.space.new((*stack, m, n), a.dtype, max(a.lanes, b.lanes))
@@ -94,7 +97,11 @@ def product(e: Emitter, a: Tensor, b: Tensor) -> Tensor:
                 if copy is not source:
                     rewrite(copy, source.get)
             (how_a, lead_a), (how_b, lead_b) = map(_layout, (A, B))
-            _call(e, "gemm", a.dtype, how_b, how_a, n, m, k, 1.0, B, lead_b, A, lead_a, 0.0, C, n)
+            if symmetric:
+                _call(e, "syrk", a.dtype, "U", how_b, n, k, 1.0, B, lead_b, 0.0, C, n)
+                mirror(C)
+            else:
+                _call(e, "gemm", a.dtype, how_b, how_a, n, m, k, 1.0, B, lead_b, A, lead_a, 0.0, C, n)
             if C is not views[2]:
                 rewrite(views[2], C.get)
     return e.over(arrays[2])

@@ -52,6 +52,7 @@ def _dot(
     a, b = _arranged(e, a, stacked[0], free[0], summed[0]), _arranged(e, b, stacked[1], summed[1], free[1])
     of_matrices = rows > 1 and columns > 1
     stack, inner = result.shape[:count], math.prod(span)
+    symmetric = min(rows, inner) >= _HALVED and not stack and _is_gram(op.operands, summed)
     if (
         of_matrices
         and rows * columns * inner > _LARGE
@@ -59,7 +60,7 @@ def _dot(
         and a.dtype == b.dtype == result.dtype
     ):
         a, b = reshaped(e, a, (*stack, rows, inner)), reshaped(e, b, (*stack, inner, columns))
-        return [reshaped(e, lapack.product(e, a, b), result.shape)]
+        return [reshaped(e, lapack.product(e, a, b, symmetric=symmetric), result.shape)]
     if of_matrices and a.lanes == b.lanes == 1 and rows >= 4 and columns >= VECTOR:
         b = e.stored(b)  # Its rows are then read as vectors.
 
@@ -72,8 +73,7 @@ def _dot(
 
     tile = (4, 4) if of_matrices else (8,) if inner * rows * columns > 1000 else (4,)
     fold = Fold(result.shape, span, [e.code.constant(0, result.dtype)], step, list, merge, True, tile, not of_matrices)
-    fold = fold._replace(symmetric=min(rows, inner) >= _HALVED and not stack and _is_gram(op.operands, summed))
-    return folded(e, fold, [ValueType(result.shape, result.dtype)], [a, b])
+    return folded(e, fold._replace(symmetric=symmetric), [ValueType(result.shape, result.dtype)], [a, b])
 
 
 def _is_gram(operands: Sequence[Node], summed: Any) -> bool:
