@@ -152,7 +152,7 @@ def _solve_widened(program: Program, request: Request) -> Solution:
 
 
 def _solve_one(program: Program, request: Request) -> Solution:
-    """What the cliques or the first method leave open goes to the interior point, which costs nothing otherwise."""
+    """Check the data, run the method and any fallback, and put the answer in the program's own shapes."""
     start, (convex, factors) = request.start, request.cached or (None, None)
     form = StandardForm.of(program, request.tol)
     given = dataclasses.replace(form.problem, start=start and form.flatten(*start), smoothing=request.smoothing)
@@ -166,18 +166,10 @@ def _solve_one(program: Program, request: Request) -> Solution:
         limit = jnp.minimum(limit, _ROUNDS if isinstance(method, Splitting) else 2 * sum(problem.A.shape))
     problem = dataclasses.replace(problem, sizes=sizes_of(problem, quickly=isinstance(method, ActiveSet)))
     attempt = _run(problem, method, valid, request._replace(max_steps=limit))
-
-    if request.graphs is not None or request.first is not None:
-        earned = has_status(attempt.found.status, *_EARNED)
-        is_open = valid & ~(earned if request.graphs is not None else _is_final(problem, attempt.found))
-
-        def again(first: _Attempt) -> _Attempt:
-            whole = in_fastest_form(given)
-            whole = dataclasses.replace(whole, sizes=sizes_of(whole))
-            second = _run(whole, DEFAULT, is_open, request._replace(graphs=None))
-            return where(earned & ~has_status(second.found.status, *_EARNED), first, second)
-
-        attempt = only_if(is_open, again, attempt)
+    if request.graphs is not None:
+        attempt = _with_fallback(given, attempt, valid & ~has_status(attempt.found.status, *_EARNED), request)
+    elif request.first is not None:
+        attempt = _with_fallback(given, attempt, valid & ~_is_final(problem, attempt.found), request)
     (point, status, value, *errors, polished), steps, history = attempt
     value, fault = -value if program.maximize else value, first_fault(program, form, request.smoothing, valid)
     figures: list[Any] = [value, *form.unflatten(point), *errors, fault, polished]
@@ -204,6 +196,19 @@ def _run(problem: ConicProblem, method: Any, valid: Array, request: Request) -> 
     if request.rounding is not None:
         found = unless_held_by_rounding(problem, found, request.rounding)
     return _Attempt(found, run.steps, run.history)
+
+
+def _with_fallback(problem: ConicProblem, first: _Attempt, is_open: Array, request: Request) -> _Attempt:
+    """What the cliques or the first method leave open goes to the interior point, which costs nothing otherwise."""
+
+    def again(first: _Attempt) -> _Attempt:
+        whole = in_fastest_form(problem)
+        whole = dataclasses.replace(whole, sizes=sizes_of(whole))
+        second = _run(whole, DEFAULT, is_open, request._replace(graphs=None))
+        earned, also = (has_status(attempt.found.status, *_EARNED) for attempt in (first, second))
+        return where(earned & ~also, first, second)
+
+    return only_if(is_open, again, first)
 
 
 def _is_final(problem: ConicProblem, found: Verified) -> Array:

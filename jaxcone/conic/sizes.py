@@ -52,7 +52,8 @@ def sizes_of(problem: ConicProblem, *, quickly: bool = False) -> Sizes:
     if quickly:
         return _in_proportion(problem, diagonal, columns)
     by_sums = _in_proportion(problem, diagonal, sinkhorn(problem, demand(problem), columns))
-    by_sums = by_sums._replace(finest=jnp.min(or_one(_shares(problem, diagonal, by_sums))))
+    constants, costs = map(or_one, _shares(problem, diagonal, by_sums))
+    by_sums = by_sums._replace(finest=jnp.minimum(jnp.min(constants), jnp.min(costs)))
 
     def reconsidered(_: Sizes) -> Sizes:
         columns = ruiz(dataclasses.replace(problem, P=None), jnp.ones_like(problem.b), 10)[0]
@@ -63,10 +64,10 @@ def sizes_of(problem: ConicProblem, *, quickly: bool = False) -> Sizes:
     return only_if(~(_NEGLIGIBLE * jnp.max(by_sums.x) < jnp.min(by_sums.x)), reconsidered, by_sums)
 
 
-def _shares(problem: ConicProblem, diagonal: Array, sizes: Sizes) -> Array:
+def _shares(problem: ConicProblem, diagonal: Array, sizes: Sizes) -> tuple[Array, Array]:
     """Each row's constant over that row's size, and each unknown's cost over the objective's. `diagonal` is |P|'s."""
     costs = (jnp.abs(problem.c) + diagonal * sizes.x) * (sizes.x / sizes.cost)
-    return jnp.append(problem.blocks.largest(jnp.abs(problem.b)) / sizes.rows, costs)
+    return problem.blocks.largest(jnp.abs(problem.b)) / sizes.rows, costs
 
 
 def _is_as_good(problem: ConicProblem, diagonal: Array, old: Sizes, new: Sizes) -> Array:
@@ -79,11 +80,13 @@ def _is_as_good(problem: ConicProblem, diagonal: Array, old: Sizes, new: Sizes) 
     def digits_lost(shares: Array) -> Array:
         return jnp.log10(jnp.maximum(_NEGLIGIBLE / shares, 1))
 
-    before, after = _shares(problem, diagonal, old), _shares(problem, diagonal, new)
-    in_vectors = jnp.where(after > _NOISE, digits_lost(before) - digits_lost(after), 0)
-    raised = problem.A.row_maxima(new.x * (new.x / old.x)) / new.rows * (old.rows / new.rows)
-    regained = jnp.append(in_vectors, digits_lost(1 / raised))
-    return (jnp.sum(regained) <= 1) & (jnp.max(regained) <= 5)
+    pairs = zip(_shares(problem, diagonal, old), _shares(problem, diagonal, new), strict=True)
+    constants, costs = (
+        jnp.where(after > _NOISE, digits_lost(before) - digits_lost(after), 0) for before, after in pairs
+    )
+    entries = digits_lost(new.rows / problem.A.row_maxima(new.x * (new.x / old.x)) * (new.rows / old.rows))
+    is_far = jnp.any(jnp.maximum(constants, entries) > 5) | jnp.any(costs > 5)
+    return (jnp.sum(constants + entries) + jnp.sum(costs) <= 1) & ~is_far
 
 
 def _in_proportion(problem: ConicProblem, diagonal: Array, columns: Array) -> Sizes:

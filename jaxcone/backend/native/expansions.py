@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -34,7 +34,6 @@ def expansion(equation: JaxprEqn) -> Body | None:
     if name == "jaxcone_solve":  # Its jaxpr was traced for operands that vary over no axis of a `shard_map`.
         kinds = [kind.update(manual_axis_type=jax.sharding.ManualAxisType()) for kind in kinds]
     is_plain = all(isinstance(value, int | np.dtype | None) for value in jax.tree.leaves(equation.params))
-    is_plain &= all(isinstance(value, Hashable) for value in equation.params.values())
     function = (_with_params if is_plain else _with_params.__wrapped__)(function, **equation.params)
     with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         try:
