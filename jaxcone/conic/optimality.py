@@ -105,7 +105,7 @@ def units_of(problem: ConicProblem) -> Units:
     """
     x, rows, cost, finest = sizes_of(problem)
     share = jnp.sqrt(jnp.clip(32 * jnp.finfo(x.dtype).eps / problem.tol, 100 * problem.tol, 1))
-    share = jnp.minimum(share, finest / jnp.sqrt(problem.tol))
+    share = jnp.minimum(share, finest / or_one(jnp.sqrt(problem.tol)))
     curved = jnp.ones_like(x)
     if problem.P is not None:
         curved = jnp.maximum(x, largest_entry(x * problem.c) / or_one(x * jnp.abs(problem.P.diagonal())))

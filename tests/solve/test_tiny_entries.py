@@ -93,6 +93,13 @@ def test_the_nearest_point_above_some_bounds_moves_with_them():
     np.testing.assert_allclose([result.x, slopes], [b, b], atol=1e-7)
 
 
+def test_a_tolerance_of_zero_still_gives_the_best_point_and_its_errors():
+    rng = np.random.default_rng(0)
+    c, A, b = cover(rng, EYE + 1e-30 * np.tril(rng.normal(size=(K, K)), -1))
+    result = jc.solve(jc.Program(c, A, b, jc.Nonnegative()), tol=0.0)
+    assert result.primal_residual < 1e-9 and result.value == pytest.approx(c.sum())
+
+
 def test_a_narrow_kernel_makes_the_points_orthogonal():
     """The widest margin of K orthogonal unit vectors is 1/√K."""
     points = np.random.default_rng(0).normal(size=(K, 20))
