@@ -72,7 +72,7 @@ def _standard(
     by_bits = [name in ("max", "min") and math.prod(span) > 4 for name in of_floats]
     # The bits of absolute values are in order as they are, with NaN above all.
     sources = [node.source and node.source[0].name for node in op.operands]
-    of_sizes = [name == "max" and source == "abs" and all(span) for name, source in zip(names, sources, strict=False)]
+    of_sizes = [name == "max" and source == "abs" for name, source in zip(names, sources, strict=False)]
 
     def key(place: int, entry: Register) -> Register:
         if by_bits[place] and of_sizes[place]:
