@@ -20,6 +20,7 @@ from jaxcone.conic.kkt.linearization import solve_linearized
 from jaxcone.conic.polish import on_boundary, polished
 from jaxcone.conic.problem import ConicProblem, Point
 from jaxcone.conic.program import Program
+from jaxcone.conic.sizes import sizes_of
 from jaxcone.conic.standard_form import StandardForm, checked, checked_point
 from jaxcone.core.implicit import Solver, implicit
 from jaxcone.core.numerics import dot, finite_or_zero, rounding
@@ -90,9 +91,8 @@ def _centred(problem: ConicProblem, ok: Array, root: Point) -> tuple[Scales, She
     parts = zip(blocks.cones, blocks.split(root.s), blocks.split(root.y), strict=True)
     diagonals, shears = zip(*(cone.centring(s, y) for cone, s, y in parts), strict=True)
     within = flatten(diagonals)
-    scales = scales_of(
-        dataclasses.replace(problem, A=problem.A.scaled(within, jnp.ones_like(root.x)), b=within * problem.b)
-    )
+    problem = dataclasses.replace(problem, A=problem.A.scaled(within, jnp.ones_like(root.x)), b=within * problem.b)
+    scales = scales_of(dataclasses.replace(problem, sizes=sizes_of(problem, solution=root.x)))
     scales = scales._replace(rows=within * scales.rows)
     return jax.tree.map(lambda scale: jnp.where(ok, scale, 1), scales), Shear(blocks, shears)
 

@@ -105,3 +105,32 @@ def test_a_narrow_kernel_makes_the_points_orthogonal():
     points = np.random.default_rng(0).normal(size=(K, 20))
     result = jc.separate(points, np.arange(K) % 2, jc.kernels.RBF(2.0), best_margin=True)
     assert result.ok and result.margin == pytest.approx(K**-0.5, rel=1e-6)
+
+
+@pytest.mark.parametrize(("dtype", "backend", "atol"), [(np.float64, "native", 1e-6), (np.float32, "xla", 5e-3)])
+def test_a_tiny_margin_on_the_eigenvalues_leaves_the_nearest_matrix_and_its_gradient_right(dtype, backend, atol):
+    """The margin is the only constant, and says nothing of the size of the answer, which clips the eigenvalues."""
+    rng, (i, j) = np.random.default_rng(0), np.triu_indices(3)
+    basis = np.zeros((3, 3, 6), dtype)
+    basis[i, j, range(6)] = basis[j, i, range(6)] = np.where(i == j, 1, 0.5**0.5)
+    margins, weights = np.array([1e-4, 1e-6, 1e-8, 1e-12, 1e-15, 1e-30]), rng.normal(size=6)
+    Q, values = np.linalg.qr(rng.normal(size=(3, 3)))[0], np.array([-1, 0.5, 2])
+
+    def total(target, margin):
+        floor = margin * np.eye(3, dtype=dtype)
+        result = jc.solve(jc.Program(-target, -basis, -floor, jc.PSD(), np.eye(6, dtype=dtype)))
+        return result.x @ weights.astype(dtype), result
+
+    def nearest(target, margin):
+        values, vectors = np.linalg.eigh(basis @ target)
+        return np.tensordot(vectors * np.maximum(values, margin) @ vectors.T, basis, 2)
+
+    target = np.tensordot(Q * values @ Q.T, basis, 2)
+    with jc.backend(backend):
+        run = jax.jit(jax.vmap(jax.grad(total, has_aux=True), (None, 0)))
+        slopes, result = jax.device_get(run(target.astype(dtype), margins.astype(dtype)))
+    assert result.ok.all()
+    for margin, x, slope in zip(margins, result.x, slopes, strict=True):
+        ahead, behind = (nearest(target + step * weights, margin) for step in (1e-6, -1e-6))
+        # The Jacobian of a projection is symmetric.
+        np.testing.assert_allclose([x, slope], [nearest(target, margin), (ahead - behind) / 2e-6], atol=atol)
