@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 
 from jaxcone.backend.native.graph import Declined
+from jaxcone.backend.native.rules.factorizations import LARGEST_JACOBI
 
 _LINEAR = frozenset(
     (
@@ -24,8 +25,10 @@ _LINEAR = frozenset(
 )
 """These act on each part alone."""
 
-LARGEST_JACOBI = 12
-"""The largest order of a matrix that is diagonalised in lanes."""
+
+def is_for_lapack(order: int, lower: bool) -> bool:
+    """Whether the rule for `eigh` takes such a complex matrix as it is."""
+    return lower and order > LARGEST_JACOBI
 
 
 @functools.cache
@@ -156,7 +159,7 @@ def _qr(matrix: Array, *, pivoting: bool, full_matrices: bool, use_magma: Any) -
 def _eigh(matrix: Array, *, lower: bool, **params: Any) -> tuple[Array, Array]:
     """A small matrix is turned into a real one. A large one is passed on by its lower triangle, for LAPACK."""
     matrix = matrix if lower else matrix.mT.conj()
-    if matrix.shape[-1] > LARGEST_JACOBI:
+    if is_for_lapack(matrix.shape[-1], lower=True):
         return lax.linalg.eigh_p.bind(matrix, lower=True, **params)
     Q, T = _reflected(_hermitian(matrix), both_sides=True)
     vectors, values = lax.linalg.eigh_p.bind(jnp.triu(T.real, -1), lower=True, **params)

@@ -47,7 +47,7 @@ def _goes_by_parts(equation: JaxprEqn) -> bool:
     name, kinds = equation.primitive.name, list[Any](atom.aval for atom in (*equation.invars, *equation.outvars))
     if name in ("complex", "cond", "imag", "real", "scan", "while") or name.startswith("jaxcone_"):
         return False
-    is_for_lapack = name == "eigh" and equation.params["lower"] and kinds[0].shape[-1] > complexes.LARGEST_JACOBI
+    is_for_lapack = name == "eigh" and complexes.is_for_lapack(kinds[0].shape[-1], equation.params["lower"])
     return not is_for_lapack and any(map(is_complex, kinds))
 
 

@@ -6,7 +6,6 @@ The choice follows from the shape alone, so that an instance's answer does not d
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from jaxcone.backend.native.complexes import LARGEST_JACOBI
 from jaxcone.backend.native.emitter import Emitter, rule
 from jaxcone.backend.native.graph import Declined, Operation
 from jaxcone.backend.native.indices import nest
@@ -16,6 +15,9 @@ from jaxcone.backend.native.tensors import Tensor
 
 _CHOLESKY, _TRIANGULAR, _QR = 96, 128, 40
 """The largest orders that are factored in lanes."""
+
+LARGEST_JACOBI = 12
+"""The largest order of a matrix that is diagonalised in lanes."""
 
 
 def _results(e: Emitter, op: Operation, operands: Sequence[Tensor]) -> list[Array]:
