@@ -1,5 +1,7 @@
 """Two iterations that balance the rows and columns of a program: by their sums, and by their largest entries."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -50,13 +52,14 @@ def sinkhorn(problem: ConicProblem, b: Array, columns: Array) -> Array:
     return while_loop(lambda carry: carry[1] > 0, balance, (columns, jnp.int32(_PASSES)))[0]
 
 
-def ruiz(problem: ConicProblem, rows: Array, passes: int, even: float = _EVEN) -> tuple[Array, Array]:
-    """The scales of the columns and rows from Ruiz's iteration on [[P, Aᵀ], [A, 0]], which starts from these `rows`.
+def ruiz(problem: ConicProblem, passes: int, start: Any = None, even: float = _EVEN) -> tuple[Array, Array]:
+    """The scales of the columns and rows from Ruiz's iteration on [[P, Aᵀ], [A, 0]], from ones or from a `start`.
 
     It stops early once every row and column is within the factor `even` of 1. All rows of one cone share a scale, or
     the cone would change.
     """
     P, A = problem.P, problem.A
+    start = start or (jnp.ones_like(problem.c), jnp.ones_like(problem.b))
 
     def balance(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         columns, rows, left = carry
@@ -67,4 +70,4 @@ def ruiz(problem: ConicProblem, rows: Array, passes: int, even: float = _EVEN) -
         is_even = (jnp.max(sizes) < even) & (even * jnp.min(sizes) > 1)
         return columns * lax.rsqrt(column_sizes), rows * lax.rsqrt(row_sizes), jnp.where(is_even, 0, left - 1)
 
-    return while_loop(lambda carry: carry[2] > 0, balance, (jnp.ones_like(problem.c), rows, jnp.int32(passes)))[:2]
+    return while_loop(lambda carry: carry[2] > 0, balance, (*start, jnp.int32(passes)))[:2]

@@ -83,7 +83,7 @@ def scales_of(problem: ConicProblem, passes: int = 10) -> Scales:
     length = jnp.mean(x)
     first = Scales(x / length, length / rows, length / cost, length)
     sized = first.apply(problem)
-    columns, rows = ruiz(sized, jnp.ones_like(rows), passes)
+    columns, rows = ruiz(sized, passes)
     rows = rows / jnp.maximum(1, problem.blocks.largest(rows * jnp.abs(sized.b)) / _LOOSEST)
     steepness = jnp.max(columns * jnp.abs(sized.c))
     if sized.P is not None:

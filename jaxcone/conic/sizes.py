@@ -65,7 +65,7 @@ def sizes_of(problem: ConicProblem, *, quickly: bool = False, solution: Array | 
     by_sums = by_sums._replace(finest=jnp.minimum(*(jnp.min(or_one(part)) for part in shares)))
 
     def reconsidered(_: Sizes) -> Sizes:
-        by_maxima = in_proportion(ruiz(dataclasses.replace(problem, P=None), jnp.ones_like(problem.b), 10)[0])
+        by_maxima = in_proportion(ruiz(dataclasses.replace(problem, P=None), 10)[0])
         pairs = zip(shares, _shares(problem, diagonal, by_maxima), strict=True)
         return where(_is_as_good(problem, by_sums, by_maxima, pairs), by_sums, by_maxima._replace(finest=0.0))
 

@@ -114,8 +114,8 @@ class Curvature:
         raise TypeError("P: its rows are known only by their products")
 
     def diagonal(self) -> Array:
-        """The largest entry of each row stands in for it, since it serves only as a scale."""
-        return self.row_maxima(jnp.ones_like(self.rows))
+        """Its absolute values, since it serves only as a scale."""
+        return jnp.abs(self.rows * self.leaf.diagonal() * self.columns)
 
     def is_definite(self, shift: Array) -> Array:
         """A test, not a proof: it can miss a negative eigenvalue that is a thousandth of the largest."""

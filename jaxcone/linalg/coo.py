@@ -51,6 +51,9 @@ class COO:
         terms = jnp.abs(self.values) * _take(weights, self.rows)
         return jnp.zeros(self.shape[-1], weights.dtype).at[self.columns].max(terms)
 
+    def diagonal(self) -> Array:
+        return self._by_row(jnp.where(self.rows == self.columns, self.values, 0))
+
     def divided(self, divisors: Array, keep: Array) -> "COO":
         values = self.values / _take(divisors, self.rows).astype(self.dtype)
         return dataclasses.replace(self, values=jnp.where(_take(keep, self.rows), values, 0))

@@ -43,6 +43,15 @@ class _PaddedRows(NamedTuple):
         sums = [reduce(values * other.astype(values.dtype), 1, initial=0) for values, other in pairs]
         return in_order(sums, None if self.order is None else self.order.astype(np.uint32))
 
+    def diagonal(self) -> Array:
+        """The diagonal of a square matrix. An entry is on it if the row of its column's number is its own row."""
+        order, sums, start = None if self.order is None else self.order.astype(np.uint32), [], 0
+        for values, columns in zip(self.values, self.columns, strict=True):
+            places = columns if order is None else take(order, columns.astype(np.uint32))
+            own = jnp.arange(start, start := start + len(values), dtype=np.uint32)
+            sums.append(jnp.sum(jnp.where(places == own[:, None], values, 0), 1))
+        return in_order(sums, order)
+
 
 def _narrow(index: np.ndarray) -> np.ndarray:
     """A large product waits for memory, so an index takes as few bytes as it can."""
@@ -90,3 +99,6 @@ class ELL:
 
     def column_maxima(self, weights: Array) -> Array:
         return self.entrywise(jnp.abs).by_column.reduced(weights, jnp.max)
+
+    def diagonal(self) -> Array:
+        return self.by_row.diagonal()

@@ -73,6 +73,10 @@ class Probed:
     def column_maxima(self, weights: Array) -> Array:
         return self.sizes.adjoint(weights)
 
+    def diagonal(self) -> Array:
+        """The norm of each row stands in for it."""
+        return self.sizes.rows
+
 
 def _measured(function: LinearMap) -> Magnitudes:
     *shape, n = function.shape

@@ -31,6 +31,25 @@ def test_every_symmetric_cone_in_every_kind_of_leaf():
     np.testing.assert_allclose(result.x, x, atol=1e-6)
 
 
+@pytest.mark.parametrize("form", [jnp.asarray, sparse.csr_array, lambda matrix: BCOO.fromdense(matrix, nse=900)])
+def test_a_quadratic_program_takes_about_as_many_steps_in_any_units(form):
+    """A few long rows of P put it in more than one table."""
+    rng, n = np.random.default_rng(0), 30
+    F = np.eye(n) + rng.normal(size=(n, n)) * (np.arange(n) < 2)[:, None] * (np.arange(n) % 3 == 0) / 3
+    P, A, x, z = F.T @ F, rng.normal(size=(20, n)), rng.normal(size=n), rng.normal(size=20)
+    c, b, steps = -P @ x - np.maximum(-z, 0) @ A, A @ x + np.maximum(z, 0), []
+    solve = jax.jit(lambda c, A, b, P: jc.solve(jc.Program(c, A, b, jc.Nonnegative(), P), method=PDHG, max_steps=10**4))
+    for decades in 0, 5:
+        rows, columns = (10 ** rng.uniform(-decades, decades, size) for size in A.shape)
+        scaled = form(P * np.outer(columns, columns))
+        scaled = jc.Sparse(P != 0, scaled.data) if sparse.issparse(scaled) else scaled
+        result = jax.device_get(solve(c * columns, A * np.outer(rows, columns), rows * b, scaled))
+        assert result.ok
+        np.testing.assert_allclose(result.x * columns, x, atol=1e-6)
+        steps.append(result.steps)
+    assert steps[1] <= 2 * steps[0]
+
+
 def test_certificates_a_step_limit_a_start_and_invalid_data_in_one_batch():
     A = np.array([[1.0, 1], [-1, 0], [0, -1], [-1, 0], [1, 0]])
     cases = {

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxcone.conic.balancing import ruiz
 from jaxcone.conic.problem import ConicProblem
+from jaxcone.conic.sizes import sizes_of
 from jaxcone.core.numerics import or_one
 from jaxcone.linalg.krylov import probe, ritz_values
 
@@ -27,21 +28,23 @@ class Metric(NamedTuple):
 
     @classmethod
     def of(cls, problem: ConicProblem, live: Array, passes: int) -> "Metric":
-        """Balance the `live` rows by Ruiz's rule and then by Pock and Chambolle's, and divide by the norm."""
+        """From the sizes, balance the `live` rows by Ruiz's rule and then by Pock and Chambolle's, to a norm of 1."""
         A, blocks, n = problem.A, problem.blocks, len(problem.c)
-        columns, rows = ruiz(dataclasses.replace(problem, P=None), live.astype(problem.c.dtype), passes, even=1)
+        x, terms, *_ = sizes_of(problem)
+        start = x / jnp.mean(x), jnp.where(live, jnp.mean(x) / terms, 0)
+        columns, rows = ruiz(dataclasses.replace(problem, P=None), passes, start, even=1)
         sizes = A.entrywise(jnp.abs)
         by_row, by_column = rows * blocks.largest(sizes.apply(columns)), columns * sizes.adjoint(rows)
         rows, columns = rows * lax.rsqrt(or_one(by_row)), columns * lax.rsqrt(or_one(by_column))
 
-        start, steps = probe(n, 0, columns.dtype), min(_LANCZOS_STEPS, n)
-        square = ritz_values(lambda v: columns * A.adjoint(rows**2 * A.apply(columns * v)), start, steps)[-1]
+        vector, steps = probe(n, 0, columns.dtype), min(_LANCZOS_STEPS, n)
+        square = ritz_values(lambda v: columns * A.adjoint(rows**2 * A.apply(columns * v)), vector, steps)[-1]
         norm, curvature = jnp.sqrt(_SAFETY * or_one(square)), jnp.zeros_like(columns)
         if problem.P is not None:
             diagonal = jnp.abs(problem.P.diagonal())
             scale = lax.rsqrt(or_one(diagonal))
             curvature = (
-                _SAFETY * ritz_values(lambda v: scale * problem.curvature(scale * v), start, steps)[-1] * diagonal
+                _SAFETY * ritz_values(lambda v: scale * problem.curvature(scale * v), vector, steps)[-1] * diagonal
             )
         return cls(norm / columns**2, rows**2 / norm, curvature)
 
