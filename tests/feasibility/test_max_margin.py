@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.optimize import nnls
 
 import jaxcone as jc
 from tests.common import each
@@ -117,6 +118,18 @@ def test_a_tall_system_in_float32():
         results = jax.vmap(jc.max_margin)(A)
     assert results.ok.all() and results.margin.dtype == results.weights.dtype == np.float32
     np.testing.assert_allclose(results.margin, [0.3, 1e-2, 1e-3], atol=2e-5)
+
+
+def test_a_tall_system_of_repeated_rows():
+    """Categorical data repeat their rows, and the copies of a few can crowd the others out of a working set."""
+    rng = np.random.default_rng(5)
+    for _ in range(6):
+        rows = rng.normal(size=(60, 11))
+        rows[:, 0] = np.abs(rows[:, 0])
+        result = jc.max_margin(rows[np.append(np.arange(60), np.minimum(rng.zipf(1.3, 2440), 60) - 1)])
+        weights = nnls(np.vstack([rows.T, np.ones(60)]), np.eye(12)[-1])[0]
+        assert result.ok
+        np.testing.assert_allclose(result.margin, np.linalg.norm(weights @ rows) / weights.sum(), rtol=1e-7)
 
 
 def test_a_first_order_method_is_refused():

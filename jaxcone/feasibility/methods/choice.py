@@ -63,13 +63,9 @@ class _FromOneRow(VonNeumann):
 
 
 def margin_method(problem: Feasibility) -> ConicMethod:
-    """The fastest method for the cone program of a dense system.
-
-    A working set needs no fallback here. The program's answer is unique and rests on at most one cone for each of its
-    unknowns, which the half of the set that is kept has room for, so that every round gains.
-    """
+    """The fastest method for the cone program of a dense system. Repeated rows need the working set's fallback."""
     cones, n = sum(flags.size for flags in problem.active), problem.matrix[0].shape[-1]
-    return WorkingSet(fallback=False) if cones >= _TALL * max(n, 64) else InteriorPoint()
+    return WorkingSet() if cones >= _TALL * max(n, 64) else InteriorPoint()
 
 
 def stages_for(method: Any, problem: Feasibility) -> list[Stage]:
