@@ -14,6 +14,7 @@ from jax import Array
 from jaxcone.backend.batching import per_instance
 from jaxcone.backend.graft import graft
 from jaxcone.backend.loops import only_if
+from jaxcone.backend.precision import per_instance_widened
 from jaxcone.conic.interior_point import InteriorPoint
 from jaxcone.conic.method import ConicMethod
 from jaxcone.conic.working_set import WorkingSet
@@ -130,7 +131,7 @@ def slab_face(
     if scaling is not None:
         is_soft = ok & (jnp.inf > C)
         found = Root(result.w, result.b, result.weights)
-        on_margin, shares = per_instance(soft_face, X, signs, found, scaling, C, is_soft)
+        on_margin, shares = per_instance_widened(soft_face, X, signs, found, scaling, C, is_soft)
         support = on_margin if support is None else where(is_soft, on_margin, support)
         fixed = jnp.where(is_soft, C, 0) * jnp.where(is_soft, shares, 0)
     return support.rows, Root(result.w, result.b, support.weights), ok, fixed
@@ -190,19 +191,22 @@ def _soft_method(method: Any) -> SoftMargin:
     return SoftMargin(method.refinement_passes)
 
 
-def _cushioned(X: Array, signs: Array, C: Array, w: Array, b: Array) -> tuple[Array, Array, Array]:
+def _cushioned(X: Array, signs: Array, C: Array, w: Array, b: Array, tol: Array) -> tuple[Array, Array, Array]:
     """A factor for the plane, the objective there, and the most that it may be if rounding hides a loss.
 
     Where the classes are all but separable, C times one rounding of a margin can be a large part of the objective. A
-    plane that is steeper by that rounding has no such loss.
+    plane that is steeper by that rounding, or by any shortfall that `tol` can pay for, has no such loss.
     """
     margins, used = signs * (X @ w + b), signs != 0
-    doubt = jnp.where(used, jnp.finfo(w.dtype).eps / 2 * (jnp.abs(X) @ jnp.abs(w) + jnp.abs(b)), 0)
+    # A single large term spoils every later addition, so this exceeds the sum of the sizes where they are uneven.
+    sizes = math.sqrt(w.size) * jnp.linalg.norm(X * w[None], axis=1) + jnp.abs(b)
+    doubt = jnp.where(used, jnp.finfo(w.dtype).eps / 2 * sizes, 0)
 
     def objective(growth: Array, margins: Array) -> Array:
         return growth**2 * (w @ w) / 2 + C * jnp.sum(jnp.where(used, jnp.maximum(1 - growth * margins, 0), 0))
 
-    one, steeper = jnp.ones_like(b), 1 + 2 * jnp.max(jnp.where(jnp.abs(margins - 1) < 2 * doubt, doubt, 0))
+    one, short = jnp.ones_like(b), jnp.maximum(1 - margins + 2 * doubt, 0)
+    steeper = 1 + jnp.max(jnp.where(used & (short < jnp.maximum(tol / 2, 4 * doubt)), short, 0))
     growth = jnp.where(objective(steeper, margins - doubt) < objective(one, margins - doubt), steeper, one)
     return growth, objective(growth, margins), objective(growth, margins - doubt)
 
@@ -227,7 +231,7 @@ def _soft_margin(X: Array, signs: Array, valid: Array, C: Array, options: Option
 
     w = finite_or_zero(plane[:-1] / frame.unit, valid)
     b = finite_or_zero(plane[-1] - frame.origin @ w, valid)
-    growth, value, at_worst = _cushioned(X, signs, C, w, b)
+    growth, value, at_worst = _cushioned(X, signs, C, w, b, options.tol)
     w, b, plane = growth * w, growth * b, growth * plane
     lower, length = jnp.minimum(C * bounds.lower, value), jnp.linalg.norm(plane[:-1]) / frame.unit
     result = Classifier(

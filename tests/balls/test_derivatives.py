@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.optimize import lsq_linear
 
 import jaxcone as jc
 from tests.balls.cases import pad
@@ -67,6 +68,24 @@ def test_hard_and_soft_margins():
     # No point is on this margin, and w = 2C.
     points, *rest = pad([[-1], [1]], [0, 1])
     np.testing.assert_allclose(run(0.0, (points, 0.1), (0 * direction, 1.0), *rest)[1][0], 2, rtol=1e-8)
+
+
+def test_a_small_penalty_on_a_rare_class():
+    """While the whole rare class is inside the margin and the rest is balanced against it, w is proportional to C."""
+    rng = np.random.default_rng(2)
+    X = np.float32(rng.normal(size=(24, 60, 3)) * 10.0 ** rng.uniform(-1.5, 0.5, (24, 1, 3)))
+    y = np.arange(60) < 6
+    X[:, y] += 2 * X.std(1, keepdims=True)
+
+    def slope(X):
+        return jax.jvp(lambda C: jc.svm(X, y, C).w, (np.float32(1e-5),), (np.float32(1),))[1]
+
+    for points, found in zip(X.astype(float), np.asarray(jax.jit(jax.vmap(slope))(X)), strict=True):
+        # The limit of w/C is the shortest vector from a sum of six of the other points to that of the rare ones.
+        others, target = points[~y], points[y].sum(0)
+        rows = np.c_[others, np.full(54, 1e4)].T
+        shares = lsq_linear(rows, np.append(target, 6e4), (0, 1), method="bvls", tol=1e-14, max_iter=1000).x
+        np.testing.assert_allclose(found, target - shares @ others, atol=1e-3 * np.linalg.norm(target))
 
 
 def test_second_derivatives_of_a_distance_in_a_batch_with_a_failure():

@@ -88,6 +88,18 @@ def test_awkward_clouds_get_a_status_with_proof(dtype, tol):
     assert inaccurate <= (0 if dtype == np.float64 else len(instances) // 50)
 
 
+def test_a_large_penalty_on_skewed_features_has_the_value_that_it_reports():
+    """With more dimensions than points the classes are separable, and C magnifies any rounding of a margin."""
+    rng = np.random.default_rng(0)
+    X, y = np.float32(np.exp(2 * rng.normal(size=(300, 30, 60)))), np.where(np.arange(30) < 15, 1, -1)
+    results = jax.device_get(jax.jit(jax.vmap(lambda X: jc.svm(X, y, 1e6)))(X))
+    w = results.w.astype(float)
+    margins = y * (np.einsum("bnd,bd->bn", X.astype(float), w) + results.b[:, None])
+    values = np.sum(w**2, 1) / 2 + 1e6 * np.maximum(1 - margins, 0).sum(1)
+    assert results.ok.mean() > 0.75
+    np.testing.assert_allclose(results.value[results.ok], values[results.ok], rtol=1e-4)
+
+
 def test_labels_as_people_have_them():
     X = np.random.default_rng(0).normal(size=(12, 40))
     positive = np.arange(12) % 3 == 0
