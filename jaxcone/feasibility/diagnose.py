@@ -66,7 +66,7 @@ def _diagnose_separation(data: Labelled, controls: Controls, margin: Array, ok: 
     else:
         found, weights = per_instance(find_by_kernel, data, controls)
         usable = has_derivative(found.status) & (found.margin > 0)
-        (program, x, s, y), _, rest = kernel_program(data, weights, found.margin, usable)
+        (program, x, s, y), _, rest = kernel_program(data, weights, found, usable)
         whole = ~rest.any()
     diagnosis = diagnose_near(program, x, s, y, ok & usable)
     # Another margin shows other data, or a classifier that was not the widest and has no derivative.

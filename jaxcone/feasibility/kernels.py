@@ -9,7 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcone.backend.graft import graft, with_rule
 from jaxcone.backend.jaxprs import trace
+from jaxcone.backend.loops import either
 from jaxcone.backend.replay import evaluate
 from jaxcone.backend.varying import vary_everywhere
 from jaxcone.core.inputs import as_array, as_scalar, describe, expect_count, with_precision, working_dtype
@@ -17,6 +19,8 @@ from jaxcone.core.numerics import dot
 from jaxcone.core.pytrees import record, static
 
 _FEW_DIMENSIONS = 16
+_SPREAD = 256
+"""The most roundings that a matrix product may cost an entry of the `RBF` kernel."""
 
 
 class Kernel(abc.ABC):
@@ -93,15 +97,40 @@ class RBF(Kernel):
     def _block(self, X: Array, Z: Array) -> Array:
         if X.shape[1] <= _FEW_DIMENSIONS:
             squares = sum((X[:, axis, None] - Z[None, :, axis]) ** 2 for axis in range(X.shape[1]))
-        else:
-            # One matrix product, about a point among the data so that their distance from 0 cancels no digits.
-            middle = lax.stop_gradient(Z[:1])
-            X, Z = X - middle, Z - middle
-            squares = jnp.sum(X**2, 1)[:, None] + jnp.sum(Z**2, 1)[None, :] - 2 * dot(X, Z.T)
-        return jnp.exp(-self.gamma * squares)
+            return jnp.exp(-self.gamma * squares)
+        # The exponential is taken inside the branch, which saves a pass over the block.
+        x, z, gamma = lax.stop_gradient((X, Z, self.gamma))
+        block = _of_squares(lambda squares: jnp.exp(-gamma * squares), x, z, gamma)
+        return with_rule(block, lambda block, push: block * push(_rbf_exponents), X, Z, self.gamma)
 
     def _diagonal(self, X: Array) -> Array:
         return jnp.ones_like(X[:, 0])
+
+
+def _centred(X: Array, Z: Array) -> tuple[Array, Array]:
+    """The points about the mean of `Z`, so that a far origin cancels no digits."""
+    middle = lax.stop_gradient(jnp.mean(Z, 0, keepdims=True))
+    return X - middle, Z - middle
+
+
+def _expanded_squares(X: Array, Z: Array) -> Array:
+    return jnp.sum(X**2, 1)[:, None] + jnp.sum(Z**2, 1)[None, :] - 2 * dot(X, Z.T)
+
+
+def _of_squares(function: Callable[[Array], Array], X: Array, Z: Array, gamma: Array) -> Array:
+    """`function` of each ‖x − z‖², by one matrix product unless the points are so spread that its rounding shows."""
+    near = _centred(X, Z)
+    return either(
+        gamma * jnp.max(jnp.sum(near[1] ** 2, 1), initial=0) > _SPREAD,
+        lambda: lax.map(lambda x: function(jnp.sum((x[None] - Z) ** 2, 1)), X),
+        lambda: function(_expanded_squares(*near)),
+    )
+
+
+def _rbf_exponents(X: Array, Z: Array, gamma: Array) -> Array:
+    """The logarithms of the `RBF` kernel, with their derivatives."""
+    squares = _of_squares(jnp.asarray, *lax.stop_gradient((X, Z, gamma)))
+    return -gamma * graft(squares, _expanded_squares, *_centred(X, Z))
 
 
 @record

@@ -99,9 +99,11 @@ def by_features(data: Labelled, controls: Controls) -> Separator:
     # The direction as a combination of the points: the weights where they give it, and least squares for the rest.
     alpha = run.weights / or_one(run.margin) if data.best else jnp.zeros_like(lengths)
     noise = rounding(rows.shape[1], rows.dtype)
-    rest = lax.stop_gradient(run.x - dot(alpha, rows))
-    correction = dot(rest, jnp.linalg.pinv(lax.stop_gradient(rows), rtol=noise))
-    coefficients = (alpha + correction) * data.signs / or_one(lengths)
+    inverse = jnp.linalg.pinv(lax.stop_gradient(rows), rtol=noise)
+    alpha += lax.stop_gradient(dot(run.x - dot(alpha, rows), inverse))
+    # A second pass refines the first, and gives the combination the derivative of the direction.
+    alpha += dot(run.x - dot(alpha, rows), inverse)
+    coefficients = alpha * data.signs / or_one(lengths)
 
     c, X, rows = lax.stop_gradient((coefficients, data.X, rows))
     w = dot(c, X)
@@ -121,7 +123,7 @@ def by_kernel(data: Labelled, controls: Controls) -> Separator:
     if not data.best:
         return found
     ok = has_derivative(found.status) & (found.margin > 0)
-    margin, coefficients = graft((found.margin, found.coefficients), _widest_near, data, weights, found.margin, ok)
+    margin, coefficients = graft((found.margin, found.coefficients), _widest_near, data, weights, found, ok)
     return found._replace(margin=margin, coefficients=coefficients)
 
 
@@ -165,23 +167,23 @@ def find_by_kernel(data: Labelled, controls: Controls) -> tuple[Separator, Array
     return result.tidied(), weights
 
 
-def _widest_near(data: Labelled, weights: Array, margin: Array, ok: Array) -> tuple[Array, Array]:
+def _widest_near(data: Labelled, weights: Array, found: Separator, ok: Array) -> tuple[Array, Array]:
     """The widest margin and its coefficients as functions of the data, through `kernel_program`."""
     data = where(ok, data, lax.stop_gradient(data))
-    (program, p, s, y), index, rest = kernel_program(data, weights, margin, ok)
+    (program, p, s, y), index, rest = kernel_program(data, weights, found, ok)
     p, _, _, value = attach_derivatives(program, p, s, y, ok)
-    rho = lax.stop_gradient(jnp.where(ok, margin, 1)) * jnp.sqrt(2 * jnp.where(ok, value, 0.5))
+    rho = lax.stop_gradient(jnp.where(ok, found.margin, 1)) * jnp.sqrt(2 * jnp.where(ok, value, 0.5))
     alpha = (rest * p[-1]).at[index].set(p[: len(index)])
     return rho, jnp.where(ok, alpha * _factors(data)[1] / rho, 0)
 
 
-def kernel_program(data: Labelled, weights: Array, margin: Array, ok: Array) -> tuple[Any, Array, Array]:
+def kernel_program(data: Labelled, weights: Array, found: Separator, ok: Array) -> tuple[Any, Array, Array]:
     """The program min ½pᵀGp over the simplex with its x, s and y, the points of its rows, and the others' shares.
 
     Past `_SUPPORT` points the lightest ones make up a single row, in fixed shares.
     """
     kernel, X, count = data.kernel, data.X, len(weights)
-    factors, rho = _factors(data)[1], lax.stop_gradient(jnp.where(ok, margin, 1))
+    factors, rho = _factors(data)[1], lax.stop_gradient(jnp.where(ok, found.margin, 1))
     index = lax.top_k(weights, _SUPPORT)[1] if count > _SUPPORT else jnp.arange(count)
     G = Gram(kernel, X, factors, None, 1).columns(index, index)
     p, live, rest = weights[index], data.live[index], weights.at[index].set(0)
@@ -194,10 +196,12 @@ def kernel_program(data: Labelled, weights: Array, margin: Array, ok: Array) -> 
     # Over ρ² the value is ½, and the multipliers are of size 1. A cost keeps the weight of padding at 0.
     P, one = jnp.where(ok, G / rho**2, 0), jnp.ones(1, p.dtype)
     cost = jnp.where(live, 0, 2 * one)
-    excess = lax.stop_gradient(dot(P, p)) + cost - 1
+    # On a thin margin the weights are too rough a classifier to show how much room each point has.
+    heights = lax.stop_gradient(factors * scores(kernel, X, found.coefficients, X))
+    heights = jnp.append(heights[index], dot(rest, heights))[: len(p)]
+    excess = jnp.where(ok & live, heights / rho - 1, 1)
     A = (jnp.ones_like(p)[None], -jnp.eye(len(p), dtype=p.dtype))
     program = Program(cost, A, (one, jnp.zeros_like(p)), (Zero(), Nonnegative()), P)
     # Each point either carries weight or has room to spare.
     carries = p * len(p) > excess
-    p, excess = jnp.where(carries, p, 0), jnp.where(carries, 0, excess)
-    return (program, p, (0 * one, p), (-one, excess)), index, rest
+    return (program, p, (0 * one, jnp.where(carries, p, 0)), (-one, jnp.where(carries, 0, excess))), index, rest

@@ -74,6 +74,16 @@ def test_kernels_have_their_formulas():
     assert all(a != b for i, a in enumerate(structures) for b in structures[:i])
 
 
+def test_a_gaussian_kernel_on_raw_features_in_float32():
+    """One feature dwarfs the 19 others, which alone tell the points that share it apart."""
+    rng = np.random.default_rng(0)
+    X = np.float32(np.c_[1e4 * rng.integers(0, 5, 30), rng.integers(0, 2, (30, 19))])
+    for gamma in np.float32([1e-9, 0.1]):
+        K, slope = jax.jvp(lambda gamma: RBF(gamma).gram(X), (gamma,), (gamma,))
+        np.testing.assert_allclose(K, rbf(X, X, gamma), atol=1e-6)
+        np.testing.assert_allclose(slope, -gamma * cdist(X, X, "sqeuclidean") * rbf(X, X, gamma), atol=1e-6)
+
+
 @pytest.mark.parametrize(
     "method", [Perceptron(), NormalizedPerceptron(), SmoothPerceptron(), VonNeumann(), PerceptronVonNeumann()]
 )
@@ -214,6 +224,36 @@ def test_the_best_margin_and_its_derivatives():
     np.testing.assert_allclose(slope, (reference(h) - reference(-h)) / (2 * h), atol=1e-6)
     for spoilt in np.vstack([X[1:2], X[1:]]), X[::-1]:
         assert not run(0.0, spoilt)[1].any()
+
+
+def test_the_slope_of_a_thin_margin_in_float32():
+    rng = np.random.default_rng(0)
+    X, labels = np.float32(rng.normal(size=(12, 30, 3))), np.arange(30) % 2 > 0
+    margin = jax.value_and_grad(lambda gamma, X: jc.separate(X, labels, RBF(gamma), best_margin=True).margin)
+    margins, slopes = jax.device_get(jax.jit(jax.vmap(margin, (None, 0)))(np.float32(0.12), X))
+    ahead, behind = ([widest(signed(rbf(x, x, gamma), labels))[0] for x in X] for gamma in (0.1201, 0.1199))
+    kept = margins > 1.5e-3
+    assert np.sum(kept & (margins < 5e-3)) >= 5
+    np.testing.assert_allclose(slopes[kept], np.subtract(ahead, behind)[kept] / 2e-4, rtol=0.1)
+
+
+def test_the_best_linear_classifier_on_uneven_features():
+    """Its decisions move as those of the shortest vector in the hull of the signed unit rows."""
+    rng = np.random.default_rng(0)
+    X, ways = rng.normal(size=(2, 8, 30, 4)) * np.array([1e-2, 1, 1, 1e2])
+    labels = X[..., 0] + 1e-2 * X[..., 1] > 0
+
+    def slope(X, way, labels):
+        return jax.jvp(lambda X: jc.separate(X, labels, best_margin=True).decision(np.eye(4)), (X,), (way,))[1]
+
+    def reference(X, labels):
+        rows = unit(X) * np.where(labels, 1, -1)[:, None]
+        support = nnls(np.vstack([rows.T, np.ones(30)]), np.eye(5)[-1])[0] > 0
+        return unit(np.linalg.lstsq(rows[support], np.ones(support.sum()))[0])
+
+    for found, x, way, y in zip(np.asarray(jax.jit(jax.vmap(slope))(X, ways, labels)), X, ways, labels, strict=True):
+        expected = (reference(x + 1e-6 * way, y) - reference(x - 1e-6 * way, y)) / 2e-6
+        np.testing.assert_allclose(found * x.std(0), expected * x.std(0), atol=1e-3 * np.abs(x @ expected).max())
 
 
 def test_the_best_linear_margin_in_closed_form():
