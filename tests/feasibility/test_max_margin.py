@@ -124,10 +124,11 @@ def test_a_tall_system_of_repeated_rows():
     """Categorical data repeat their rows, and the copies of a few can crowd the others out of a working set."""
     rng = np.random.default_rng(5)
     for _ in range(6):
-        rows = rng.normal(size=(60, 11))
-        rows[:, 0] = np.abs(rows[:, 0])
-        result = jc.max_margin(rows[np.append(np.arange(60), np.minimum(rng.zipf(1.3, 2440), 60) - 1)])
-        weights = nnls(np.vstack([rows.T, np.ones(60)]), np.eye(12)[-1])[0]
+        X = np.eye(4)[rng.integers(0, 4, (6000, 4))].reshape(6000, 16)
+        heights = X @ rng.normal(size=16)
+        A = np.where(heights > np.quantile(heights, 0.8), 1, -1)[:, None] * np.c_[X, np.ones(6000)]
+        result, rows = jc.max_margin(A), np.unique(A, axis=0)
+        weights = nnls(np.vstack([rows.T, np.ones(len(rows))]), np.eye(18)[-1])[0]
         assert result.ok
         np.testing.assert_allclose(result.margin, np.linalg.norm(weights @ rows) / weights.sum(), rtol=1e-7)
 
