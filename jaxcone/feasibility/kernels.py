@@ -122,7 +122,7 @@ def _of_squares(function: Callable[[Array], Array], X: Array, Z: Array, gamma: A
     near = _centred(X, Z)
     return either(
         gamma * jnp.max(jnp.sum(near[1] ** 2, 1), initial=0) > _SPREAD,
-        lambda: lax.map(lambda x: function(jnp.sum((x[None] - Z) ** 2, 1)), X),
+        lambda: lax.map(lambda z: function(jnp.sum((X - z[None]) ** 2, 1)), Z).T,
         lambda: function(_expanded_squares(*near)),
     )
 

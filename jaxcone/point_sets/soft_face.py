@@ -44,7 +44,7 @@ def soft_face(points: Array, signs: Array, found: Root, scaling: Array, C: Array
         return Support(rows.astype(jnp.int32), jnp.where(jnp.arange(slots) < jnp.sum(tight), weights[rows], 0))
 
     def pivot(now: _Face) -> _Face:
-        (w, b, weights), tight, push = now[:3]
+        (w, b, weights), tight, push = now.root, now.tight, now.push
         goal, beyond = jnp.where(push == 0, weights, C * jnp.maximum(push, 0)), signs * (points @ w + b) - 1
 
         # With no point on the margin, b moves to the first point whose weight can restore the balance of the classes.
@@ -78,12 +78,9 @@ def soft_face(points: Array, signs: Array, found: Root, scaling: Array, C: Array
     tight, weights = _first_face(points, mask, found, scaling, C)
     face = _Face(found._replace(weights=weights), tight, jnp.zeros_like(signs), jnp.int32(0), ~ok)
     face = while_loop(lambda now: ~now.settled & (now.pivots < _PIVOTS), pivot, face)
-    return support_of(face.tight, face.root.weights), jnp.where(face.tight, 0, _shares(face.root.weights, C))
-
-
-def _shares(weights: Array, C: Array) -> Array:
-    """The weights over C. A compiler may divide by way of the reciprocal, which would miss 1."""
-    return jnp.where(weights == C, 1, weights / C)
+    others = jnp.where(face.tight, 0, face.root.weights)
+    # The compiler may divide by way of the reciprocal, which would miss a share of 1.
+    return support_of(face.tight, face.root.weights), jnp.where(others == C, 1, others / C)
 
 
 def _first_face(points: Array, mask: Array, found: Root, scaling: Array, C: Array) -> tuple[Array, Array]:
