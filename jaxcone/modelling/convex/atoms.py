@@ -147,17 +147,22 @@ def entr(new: Form, u: Array) -> Array:
     return t
 
 
+def _above_relative_entropy(new: Form, t: Array, p: Array, q: Array) -> None:
+    """Require t ≥ p·log(p/q). A constant p of 0 would leave no point inside the cone, and p = q has the same value."""
+    new.require(Exponential(), entries(-t, p if new.varies(0) else jnp.where(p == 0, q, p), q))
+
+
 @defines("rel_entr", special.rel_entr, Slope.NONE, Slope.DECREASING)
 def rel_entr(new: Form, p: Array, q: Array) -> Array:
     t = new.bound()
-    new.require(Exponential(), entries(-t, p, q))
+    _above_relative_entropy(new, t, p, q)
     return t
 
 
 @defines("kl_div", special.kl_div, Slope.NONE, Slope.NONE, signs=nonnegative)
 def kl_div(new: Form, p: Array, q: Array) -> Array:
     t = new.bound()
-    new.require(Exponential(), entries(q - p - t, p, q))
+    _above_relative_entropy(new, t + p - q, p, q)
     return t
 
 

@@ -25,6 +25,9 @@ class Slope(enum.Enum):
 class Form(Protocol):
     """What a cone form is written with. Every array has the axes of the function's result in front."""
 
+    def varies(self, place: int) -> bool:
+        """Whether this argument depends on the unknown."""
+
     def bound(self) -> Array:
         """A new unknown that stands for the result, for the form to hold above a convex function or below a concave."""
 

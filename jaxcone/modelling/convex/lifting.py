@@ -15,17 +15,20 @@ from jaxcone.cones.interface import Cone, by_cone
 from jaxcone.modelling.constraints import Constraint
 from jaxcone.modelling.convex import atoms
 from jaxcone.modelling.convex.graph import Step
-from jaxcone.modelling.convex.plan import Limit, Plan
+from jaxcone.modelling.convex.plan import Limit, Plan, Planned
 
 
 class _FilledForm:
     """A `Form` that takes its unknowns from those `given`, or with None from their optimal values."""
 
-    def __init__(self, optimum: Callable[[], Array], given: Sequence[Array] | None, is_in_objective: bool) -> None:
-        self._optimum, self._given, self._is_in_objective = optimum, given, is_in_objective
+    def __init__(self, function: Planned, optimum: Callable[[], Array], given: Sequence[Array] | None) -> None:
+        self._function, self._optimum, self._given = function, optimum, given
         self.unknowns: list[Array] = []
         self.cones: list[Cone] = []
         self.expressions: list[Array] = []
+
+    def varies(self, place: int) -> bool:
+        return self._function.step.operands[place].varies
 
     def bound(self) -> Array:
         return self.unknown(self._optimum)
@@ -39,7 +42,7 @@ class _FilledForm:
         self.expressions.append(expression)
 
     def squares(self, u: Array) -> Array:
-        if self._is_in_objective:
+        if not self._function.use.inside:
             return atoms.sum_of_squares(u)
         t = self.unknown(lambda: atoms.sum_of_squares(u))
         atoms.squares_within_product(self, u, t, 1)
@@ -95,7 +98,7 @@ class Lifting:
             if step not in self._functions:
                 return bind(step.origin[-1], *operands), operands if step in scalings else None
             operands = list(map(jnp.asarray, operands))
-            form = _FilledForm(lambda: step.mark.value(*operands), given, not self._functions[step].use.inside)
+            form = _FilledForm(self._functions[step], lambda: step.mark.value(*operands), given)
             result = step.mark.form(form, *operands)
             self._cones[self._functions[step].number] = form.cones
             return [result], (form.unknowns, form.expressions)
@@ -172,7 +175,7 @@ class Lifting:
                 function, bound, rate = atoms.norm, jnp.sign(bound) * root, rate / (2 * root)
             bound = jnp.where(is_free, jnp.inf, bound)
         bound = function.curvature * bound.reshape(shape)
-        form = _FilledForm(lambda: bound, [bound], False)
+        form = _FilledForm(self._plan.steps[limit.function], lambda: bound, [bound])
         function.form(form, u)
         return Constraint(*form.cones, *form.expressions), rate
 
