@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxcone.conic.chordal.patterns import Patterns, patterns_of
 from jaxcone.conic.program import Program
+from jaxcone.core.closures import Closure
 from jaxcone.core.inputs import expect_flag
 from jaxcone.core.numerics import dot
 from jaxcone.core.pytrees import PyTree, record, static
@@ -56,6 +57,7 @@ class Formulation:
         epigraphs: None unless the model has convex functions. The next three fields serve those.
         fault: nonzero if traced data break a rule of convexity, in which case the program's offset is NaN.
         basis: the matrix that multiplies the program's unknowns into the model's, if there is one.
+        objective: a quadratic objective as it was written. The program's ‖Fx‖² − 2gᵀFx + ‖g‖² cancels digits.
         patterns: those of the constant terms of large semidefinite constraints.
     """
 
@@ -66,6 +68,7 @@ class Formulation:
     rates: Any = None
     fault: Array | None = None
     basis: Array | None = None
+    objective: Closure | None = None
     patterns: Patterns = static(default=())
 
 
@@ -104,7 +107,8 @@ def formulation(model: Model, sparse: bool | None, *, whiten: bool) -> Formulati
         elif P is not None:
             P = _dense(P)
     program = Program(c, jax.tree.unflatten(jax.tree.structure(b), A), b, cone, P, offset, outline.maximize)
-    found = dataclasses.replace(found, patterns=patterns_of(program, limits.support))
+    objective = None if P is None else Closure.of(lambda z: cost(z)[0], zero)
+    found = dataclasses.replace(found, objective=objective, patterns=patterns_of(program, limits.support))
     return dataclasses.replace(found, program=program, rates=rates[0] if rates else None, basis=basis)
 
 

@@ -101,8 +101,11 @@ def _restored(posed: Formulation, found: Solution) -> Solution:
     outline, epigraphs, s, y = posed.outline, posed.epigraphs, found.s, found.y
     whole = found.x if posed.basis is None else dot(posed.basis.astype(found.x.dtype), found.x)
     x = whole[: outline.unknown.size]
+    value, is_point = found.value, has_derivative(found.status) | has_status(found.status, Status.MAX_STEPS)
+    if posed.objective is not None:
+        written = posed.objective(jax.lax.stop_gradient(whole).astype(outline.unknown.dtype)).astype(value.dtype)
+        value = graft(jnp.where(is_point, written, value), lambda value: value, value)
     if epigraphs:
-        is_point = has_derivative(found.status) | has_status(found.status, Status.MAX_STEPS)
         s = epigraphs.slacks(posed.constants, x.astype(outline.unknown.dtype), s, is_point)
         y = epigraphs.duals(posed.program.cone, y, posed.rates)
     return dataclasses.replace(
@@ -110,6 +113,7 @@ def _restored(posed: Formulation, found: Solution) -> Solution:
         x=outline.unknown.shaped(x),
         s=outline.as_complex(s),
         y=outline.as_complex(y),
+        value=value,
         fault=found.fault if posed.fault is None else where(posed.fault == 0, found.fault, posed.fault),
         hidden=jax.lax.stop_gradient(_hidden(posed, whole, found)),
     )
