@@ -13,9 +13,10 @@ from jaxcone.cones.interface import by_cone
 from jaxcone.cones.structure import Layout
 from jaxcone.core.pytrees import PyTree, flattened
 from jaxcone.modelling.convex.curvature import Rules
+from jaxcone.modelling.convex.definition import Atom
 from jaxcone.modelling.convex.graph import Kind, Step
 from jaxcone.modelling.convex.lifting import Lifted, Lifting, limit_dual
-from jaxcone.modelling.convex.plan import Plan
+from jaxcone.modelling.convex.plan import Plan, Rule
 from jaxcone.modelling.convex.proof import Constants, proved
 from jaxcone.modelling.model import Model
 
@@ -96,26 +97,15 @@ class Epigraphs:
         Returns:
             `z` with those unknowns tight, and zeros that move with the weight as the objective's gradient does.
         """
-        (rules, _), lifting, n, fixed = (
-            self._proof.parts,
-            self._liftings[0],
-            self._outline.unknown.size,
-            jax.lax.stop_gradient(constants[0]),
-        )
-        is_loose = {
-            k: ~read for k, read in rules.findings(fixed, (True, True), rules.seeds(), by_weight=True).is_read.items()
-        }
+        rules, lifting, n = self._proof.parts[0], self._liftings[0], self._outline.unknown.size
+        fixed, held = jax.lax.stop_gradient(constants[0]), [_held_unless(usable, one) for one in constants[0]]
+        is_read = rules.findings(fixed, (True, True), rules.seeds(), by_weight=True).is_read
+        is_loose = jax.tree.map(jnp.logical_not, is_read)
 
-        def objective(x: Array, moves: dict[int, Array]) -> Array:
-            def rule(step: Step, operands: list[Any], moves: Any) -> tuple[list[Any], None]:
-                operands = operands if moves is None else [_held_unless(moves, jnp.asarray(one)) for one in operands]
-                return bind(step.origin[-1], *operands), None
+        def gradient(moves: dict[int, Array]) -> Array:
+            return jax.grad(lambda x: rules.plan.run([*held, x], _with_finite_slope, moves)[0][0])(z[:n])
 
-            return rules.plan.run([*(_held_unless(usable, one) for one in constants[0]), x], rule, moves)[0][0]
-
-        slope = jax.grad(objective)(z[:n], is_loose) - jax.grad(objective)(
-            z[:n], jax.tree.map(jnp.zeros_like, is_loose)
-        )
+        slope = gradient(is_loose) - gradient(jax.tree.map(jnp.zeros_like, is_loose))
         new, tight = z[n : n + lifting.size], lifting.optimal(fixed, z[:n])
         new = jnp.where(lifting.spread(is_loose) & jnp.isfinite(tight), tight, new)
         return z.at[n : n + lifting.size].set(new), jnp.pad(jnp.where(jnp.isfinite(slope), slope, 0), (0, len(z) - n))
@@ -124,17 +114,19 @@ class Epigraphs:
         """The user's slacks. A new unknown need not be tight, so a curved constraint's slack is its value at `x`."""
         leaves, structure = flattened(s["constraints"])
 
-        def values(inputs: list[Any]) -> list[Array]:
-            found = self._plans[1].run(inputs, lambda step, operands, _: (bind(step.origin[-1], *operands), None), {})
-            return [found[0][k] for k in self.curved]
+        def values(inputs: list[Any], rule: Rule) -> list[Array]:
+            results, _ = self._plans[1].run(inputs, rule, {})
+            return [results[k] for k in self.curved]
 
         def guarded(inputs: list[Any], is_point: Array) -> list[Array]:
             """The derivative of a failed instance is cut off here, before a function can make it NaN."""
-            return values([_held_unless(is_point, one) for one in inputs])
+            return values([_held_unless(is_point, one) for one in inputs], _with_finite_slope)
 
         # The guard gives each instance of a batch its own copy of the constants, so only a derivative pays for it.
         inputs = [*constants[1], x]
-        found = graft(values(jax.lax.stop_gradient(inputs)), guarded, inputs, is_point) if self.curved else []
+        found = (
+            graft(values(jax.lax.stop_gradient(inputs), _as_written), guarded, inputs, is_point) if self.curved else []
+        )
         for k, value in zip(self.curved, found, strict=True):
             value = jnp.where(is_point & jnp.isfinite(value), value, 0).astype(leaves[k].dtype)
             is_inequality = isinstance(self._proof.parts[1].demands[k], Nonnegative)
@@ -159,3 +151,25 @@ class Epigraphs:
 def _held_unless(moves: Array, array: Any) -> Any:
     is_real = jnp.issubdtype(array.dtype, jnp.inexact)
     return jnp.where(by_cone(moves, array.shape), array, jax.lax.stop_gradient(array)) if is_real else array
+
+
+def _as_written(step: Step, operands: list[Any], _: Any = None) -> tuple[list[Any], None]:
+    return bind(step.origin[-1], *operands), None
+
+
+def _with_finite_slope(step: Step, operands: list[Any], moves: Array | None) -> tuple[list[Any], None]:
+    """The rule by which an entry of a function has a derivative only if its slope is finite and it `moves`.
+
+    The slope of `sqrt` or `log` is infinite at 0, where even a cotangent of 0 would become NaN and spoil all others.
+    """
+    if not (isinstance(step.mark, Atom) and step.varying):
+        return _as_written(step, operands)
+
+    def function(arrays: list[Array]) -> Array:
+        return bind(step.origin[-1], *arrays)[0]
+
+    operands, shape = list(map(jnp.asarray, operands)), step.results[0].aval.shape
+    moves = jnp.ones(shape, bool) if moves is None else moves
+    for slope in jax.grad(lambda arrays: function(arrays).sum())(jax.lax.stop_gradient(operands)):
+        moves &= jnp.isfinite(slope).all(tuple(range(len(shape), slope.ndim)))
+    return [_held_unless(moves, function([_held_unless(moves, one) for one in operands]))], None

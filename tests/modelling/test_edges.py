@@ -1,0 +1,55 @@
+"""Models with zeros in their data or their solution, and with an objective whose terms cancel."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jax.scipy import special
+
+import jaxcone as jc
+
+
+def test_a_divergence_from_counts_of_zero():
+    """At the likeliest sources of Poisson counts, a projected gradient step does not move."""
+    rng = np.random.default_rng(0)
+    blur = rng.random((24, 6))
+    counts = rng.poisson(rng.random((16, 6)) @ blur.T).astype(float)
+
+    def fit(count):
+        return jc.minimize(
+            lambda x: special.kl_div(count, blur @ x + 0.01).sum(), lambda x: jc.at_least(x, 0), like=blur[0]
+        )
+
+    results = jax.device_get(jax.jit(jax.vmap(fit))(counts))
+    rates = results.x @ blur.T + 0.01
+    assert results.ok.all()
+    np.testing.assert_allclose(np.minimum(results.x, (1 - counts / rates) @ blur), 0, atol=1e-8)
+    np.testing.assert_allclose(results.value, scipy.special.kl_div(counts, rates).sum(1), rtol=1e-9)
+
+
+def test_an_infinite_slope_at_the_solution_spoils_no_derivative():
+    """The limit on the entropy is slack and the roots have no weight, so the answer is the target's positive part."""
+
+    def answer(target, weights):
+        result = jc.minimize(
+            lambda x: ((x - target) ** 2).sum() / 2 - weights @ jnp.sqrt(x),
+            lambda x: (jc.at_least(x, 0), jc.at_least(special.entr(x).sum(), -1)),
+            like=target,
+        )
+        return jnp.append(result.x, result.s[1])
+
+    by_target, by_weight = jax.jit(jax.jacrev(answer, (0, 1)))(np.array([0.25, -1, 1]), np.zeros(3))
+    moves = np.vstack([np.diag([1, 0, 1]), [np.log(4) - 1, 0, -1]])
+    np.testing.assert_allclose(by_target, moves, atol=1e-6)
+    np.testing.assert_allclose(by_weight, moves @ np.diag([1, 0, 0.5]), atol=1e-6)
+
+
+def test_the_value_of_a_close_fit_keeps_its_digits():
+    data = np.float32(1000 + np.random.default_rng(0).normal(size=20))
+
+    def value(data):
+        return jc.minimize(lambda level: ((level - data) ** 2).sum(), like=data[0]).value
+
+    (found, slope), errors = jax.jit(jax.value_and_grad(value))(data), data - data.mean(dtype=float)
+    np.testing.assert_allclose(found, errors @ errors, rtol=1e-5)
+    np.testing.assert_allclose(slope, 2 * errors, atol=1e-3)
