@@ -1,6 +1,5 @@
 """`formulate`: the cone program of an objective and constraints that are JAX functions."""
 
-import dataclasses
 import functools
 from typing import Any
 
@@ -63,34 +62,33 @@ class Formulation:
 
     program: Program
     outline: Outline = static()
-    epigraphs: Epigraphs | None = static(default=None)
-    constants: Any = None
-    rates: Any = None
-    fault: Array | None = None
-    basis: Array | None = None
-    objective: Closure | None = None
-    patterns: Patterns = static(default=())
+    epigraphs: Epigraphs | None = static()
+    constants: Any
+    rates: Any
+    fault: Array | None
+    basis: Array | None
+    objective: Closure | None
+    patterns: Patterns = static()
 
 
 def formulation(model: Model, sparse: bool | None, *, whiten: bool) -> Formulation:
     """The program of a model. To `whiten` is to take unknowns in which a sum of squares keeps its digits."""
     outline, zero = model.outline, model.outline.zero
     cost, limits = Traced(model.objective, zero), Traced(model.constraints, zero)
-    structure, count, found = outline.constraints, outline.expressions, Formulation(None, outline)  # type: ignore[arg-type]
-    if cost.leaves[0].degree > 2 or any(leaf.degree > 1 for leaf in limits.leaves[:count]):
+    structure, epigraphs, constants, fault = outline.constraints, None, None, None
+    if cost.leaves[0].degree > 2 or any(leaf.degree > 1 for leaf in limits.leaves[: outline.expressions]):
         epigraphs, constants = Epigraphs(model), (model.objective.constants, model.constraints.constants)
         (fault, in_use), zero = epigraphs.checked(constants), jnp.zeros(epigraphs.size, zero.dtype)
         cost, _ = Traced.of(functools.partial(epigraphs.objective, constants), zero)
         limits, structure = Traced.of(functools.partial(epigraphs.constraints, constants, in_use), zero)
-        count, found = structure.children()[0].num_leaves, Formulation(None, outline, epigraphs, constants, None, fault)  # type: ignore[arg-type]
+    count = structure.children()[0].num_leaves
     cost.expect_degree(0, "objective", 2)
     for place, (path, _) in enumerate(jax.tree.leaves_with_path(structure.unflatten(range(structure.num_leaves)))):
-        limits.expect_degree(
-            place, f"constraints{jax.tree_util.keystr(path[2 if found.epigraphs else 1 :])}", int(place < count)
-        )
+        name = f"constraints{jax.tree_util.keystr(path[2 if epigraphs else 1 :])}"
+        limits.expect_degree(place, name, int(place < count))
 
     (b, cone, *rates), (offset,) = structure.unflatten(limits(zero)), cost(zero)
-    offset = offset if found.fault is None else offset + jnp.where(found.fault == 0, 0, jnp.nan).astype(offset.dtype)
+    offset = offset if fault is None else offset + jnp.where(fault == 0, 0, jnp.nan).astype(offset.dtype)
     P: Any = cost.hessian(0)
     c, n, basis = cost.gradient(0), len(zero), None
     A: list[Any] = [limits.coefficients(place) for place in range(count)]
@@ -108,8 +106,8 @@ def formulation(model: Model, sparse: bool | None, *, whiten: bool) -> Formulati
             P = _dense(P)
     program = Program(c, jax.tree.unflatten(jax.tree.structure(b), A), b, cone, P, offset, outline.maximize)
     objective = None if P is None else Closure.of(lambda z: cost(z)[0], zero)
-    found = dataclasses.replace(found, objective=objective, patterns=patterns_of(program, limits.support))
-    return dataclasses.replace(found, program=program, rates=rates[0] if rates else None, basis=basis)
+    rates, patterns = rates[0] if epigraphs else None, patterns_of(program, limits.support)
+    return Formulation(program, outline, epigraphs, constants, rates, fault, basis, objective, patterns)
 
 
 def _dense(matrix: Sparse) -> Array:

@@ -110,10 +110,9 @@ def folded(function: Callable[[], Array]) -> Array:
 
 
 def _by_numpy(body: Body, arguments: list[np.ndarray]) -> list[np.ndarray]:
-    if any(
-        isinstance(one, jax.core.Tracer) or jnp.issubdtype(one.dtype, jax.dtypes.extended) for one in body.constants
-    ):
-        raise NotImplementedError
+    for constant in body.constants:
+        if isinstance(constant, jax.core.Tracer) or jnp.issubdtype(constant.dtype, jax.dtypes.extended):
+            raise NotImplementedError
     values = dict(zip(body.jaxpr.invars, [*body.constants, *arguments], strict=True))
 
     def known(atoms: Any) -> list[np.ndarray]:
@@ -123,7 +122,6 @@ def _by_numpy(body: Body, arguments: list[np.ndarray]) -> list[np.ndarray]:
         operands, inner = known(equation.invars), called(equation)
         if not (inner or _suits_numpy(equation.primitive.name, operands, equation.params)):
             raise NotImplementedError
-        values.update(
-            zip(equation.outvars, _by_numpy(inner, operands) if inner else evaluated(equation, operands), strict=True)
-        )
+        results = _by_numpy(inner, operands) if inner else evaluated(equation, operands)
+        values.update(zip(equation.outvars, results, strict=True))
     return known(body.jaxpr.outvars)

@@ -87,13 +87,9 @@ def _with_any_weight(posed: Formulation, point: tuple[Array, PyTree, PyTree], us
 def _hidden(posed: Formulation, x: Array, found: Solution) -> Hidden | None:
     """The program's own point, unless the user's is no more than that in another shape."""
     outline = posed.outline
-    if (
-        posed.epigraphs
-        or outline.complex_leaves
-        or any(one.is_complex or one.is_mirrored for one in outline.unknown.leaves)
-    ):
-        return Hidden(x, found.s, found.y, outline.unknown.size, outline.expressions)
-    return None
+    is_packed = outline.complex_leaves or any(one.is_complex or one.is_mirrored for one in outline.unknown.leaves)
+    differs = posed.epigraphs or is_packed
+    return Hidden(x, found.s, found.y, outline.unknown.size, outline.expressions) if differs else None
 
 
 @jax.jit
@@ -125,12 +121,8 @@ def _started(posed: Formulation, x: Array, rest: tuple[PyTree, PyTree, Hidden | 
     (posed, x), pair = jax.lax.stop_gradient((posed, x)), rest and tuple(map(posed.outline.as_real, rest[:2]))
     if epigraphs := posed.epigraphs:
         hidden = rest and rest[2]
-        if (
-            pair
-            and hidden
-            and jax.tree.map(jnp.shape, (hidden.x, hidden.s))
-            == jax.tree.map(jnp.shape, (posed.program.c, posed.program.b))
-        ):
+        shapes = jax.tree.map(jnp.shape, (posed.program.c, posed.program.b))
+        if pair and hidden and jax.tree.map(jnp.shape, (hidden.x, hidden.s)) == shapes:
             x = jnp.concatenate([x, hidden.x[len(x) :].astype(x.dtype)])
             pair = epigraphs.merged(pair[0], hidden.s), epigraphs.merged(pair[1], hidden.y)
         else:

@@ -50,9 +50,8 @@ def _is_data(equation: JaxprEqn, value: np.ndarray) -> bool:
 
 
 def _nonzeros(constant: Any) -> np.ndarray | None:
-    return (
-        None if isinstance(constant, jax.Array) or not constant.ndim or np.all(constant) else np.asarray(constant) != 0
-    )
+    has_lasting_zeros = not isinstance(constant, jax.Array) and constant.ndim and not np.all(constant)
+    return np.asarray(constant) != 0 if has_lasting_zeros else None
 
 
 @jax.jit(static_argnums=(0, 1))
@@ -73,8 +72,5 @@ def reused(model: Model) -> Formulation | None:
         found = _formulated(model.outline, functions, data)
     except ValueError:
         return None
-    return (
-        found
-        if found.fault is None or isinstance(found.fault, jax.core.Tracer) or not np.asarray(found.fault)
-        else None
-    )
+    is_sound = found.fault is None or isinstance(found.fault, jax.core.Tracer) or not np.asarray(found.fault)
+    return found if is_sound else None

@@ -49,11 +49,9 @@ class _Leaf(NamedTuple):
 
     @property
     def size(self) -> int:
-        return (
-            PSD().dimension(self.shape, self.is_complex)
-            if self.is_mirrored
-            else math.prod(self.shape) << self.is_complex
-        )
+        if self.is_mirrored:
+            return PSD().dimension(self.shape, self.is_complex)
+        return math.prod(self.shape) * (2 if self.is_complex else 1)
 
     def shaped(self, x: Array) -> Array:
         if not self.is_mirrored:

@@ -42,11 +42,8 @@ class Epigraphs:
             Lifting(plans[0], findings[0].is_read, []),
             Lifting(plans[1], findings[1].is_read, inequalities),
         )
-        self._outline, self._plans, self.size = (
-            outline,
-            plans,
-            outline.unknown.size + sum(one.size for one in self._liftings),
-        )
+        self._outline, self._plans = outline, plans
+        self.size = outline.unknown.size + sum(one.size for one in self._liftings)
         self.curved = [
             k for k, node in enumerate(plans[1].graph.outputs[: outline.expressions]) if Kind.CURVED in node.kind
         ]
@@ -57,9 +54,8 @@ class Epigraphs:
             return None, [None, None]
         findings = self._proof.findings(jax.lax.stop_gradient(constants))
         pairs = zip(findings, self._proof.parts, strict=True)
-        return self._proof.fault(findings), [
-            one.is_read if rules.has_traced_selection else None for one, rules in pairs
-        ]
+        in_use = [one.is_read if rules.has_traced_selection else None for one, rules in pairs]
+        return self._proof.fault(findings), in_use
 
     def _lifted(self, part: int, constants: Constants, in_use: list[Any], z: Array) -> Lifted:
         x, *new = jnp.split(z, [self._outline.unknown.size, self.size - self._liftings[1].size])

@@ -145,13 +145,11 @@ class Lifting:
                 shape = expression.shape[expression.ndim - cone.axes :]
                 stack = self._read(number, expression).reshape(-1, *shape)
                 stacks.setdefault((cone, shape, stack.dtype), []).append(stack)
-        limits = {place: self._limit(limit, results[place], sent) for place, limit in self.limits.items()}
-        return Lifted(
-            results,
-            {place: pair[0] for place, pair in limits.items()},
-            {place: pair[1] for place, pair in limits.items()},
-            [Constraint(cone, jnp.concatenate(stack)) for (cone, _, _), stack in stacks.items()],
-        )
+        limits, rates = {}, {}
+        for place, limit in self.limits.items():
+            limits[place], rates[place] = self._limit(limit, results[place], sent)
+        epigraphs = [Constraint(cone, jnp.concatenate(stack)) for (cone, _, _), stack in stacks.items()]
+        return Lifted(results, limits, rates, epigraphs)
 
     def _limit(self, limit: Limit, rest: Array, sent: dict[int, Any]) -> tuple[Constraint, Array]:
         """The function's form with the limit in place of a new unknown, and that bound's slope in the `rest`."""

@@ -66,13 +66,13 @@ def _log_det(new: Form, X: Array) -> Array:
         root = _root(X)[1]
         return root * jnp.diagonal(root, 0, -2, -1)[..., None, :]
 
-    d, below = (
-        new.unknown(lambda: jnp.diagonal(factor(), 0, -2, -1).real),
-        new.unknown(lambda: factor()[..., rows, columns].real),
-    )
+    def diagonal() -> Array:
+        return jnp.diagonal(factor(), 0, -2, -1).real
+
+    d, below = new.unknown(diagonal), new.unknown(lambda: factor()[..., rows, columns].real)
     if jnp.iscomplexobj(X):
         below = below + 1j * new.unknown(lambda: factor()[..., rows, columns].imag)
-    logarithms, D = new.unknown(lambda: jnp.log(jnp.diagonal(factor(), 0, -2, -1).real)), _diagonal(d, n, X.dtype)
+    logarithms, D = new.unknown(lambda: jnp.log(diagonal())), _diagonal(d, n, X.dtype)
     _require_blocks(new, X, D.at[..., rows, columns].add(below), D)
     new.require(Exponential(), entries(logarithms, 1, d))
     return jnp.sum(logarithms, -1)

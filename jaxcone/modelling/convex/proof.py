@@ -64,10 +64,8 @@ def proved(parts: tuple[Rules, Rules], constants: Constants, names: Sequence[str
     numbers = np.array([one.number for one in rules.plan.functions], np.int32)
     guilty = numbers[_evaluated(jax.vmap(breaks_with, (None, 0)), known, numbers)]
     guilty = guilty[(breach.step < 0) | ((guilty < breach.step) & (breach.place != DOMAIN))]
-    outer, inner = (
-        planned[breach.step].step if breach.step >= 0 else None,
-        planned[guilty[-1]].step if len(guilty) else None,
-    )
+    outer = planned[breach.step].step if breach.step >= 0 else None
+    inner = planned[guilty[-1]].step if len(guilty) else None
     demand = rules.demands[breach.place] if outer is None else None
     raise broken_rule(names[proof.owner(part, breach)], breach, outer, inner, demand)
 

@@ -140,14 +140,9 @@ def _common_array(product: Term) -> tuple[Term, Axes] | None:
     (left, right), summed = product.view.expanded()
     for first in Term(left, product.factors, product.sign, (*product.summed, *summed)).chain():
         for second in dataclasses.replace(first, view=right).chain():
-            if first.view.is_complex and _is_conjugate(first.view, second.view):
-                return dataclasses.replace(
-                    second, view=View(second.view.node, _conjugated(first.view))
-                ), second.view.axes
-            if first.view.is_complex and _is_conjugate(second.view, first.view):
-                return dataclasses.replace(
-                    second, view=View(first.view.node, _conjugated(second.view))
-                ), first.view.axes
+            for conjugate, plain in ((first.view, second.view), (second.view, first.view)):
+                if first.view.is_complex and _is_conjugate(conjugate, plain):
+                    return dataclasses.replace(second, view=View(plain.node, _conjugated(conjugate))), plain.axes
             if first.view.node is second.view.node and not first.view.is_complex and not product.view.is_complex:
                 return second, first.view.axes
     return None

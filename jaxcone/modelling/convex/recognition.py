@@ -103,9 +103,8 @@ def _power(root: View) -> Meaning | None:
     if 0 < p < 1 and base.name == "reduce_sum":
         (powers,), summed = base.expanded()
         if (q := exponent(powers)) and abs(p * q - 1) < 1e-7 and (inner := powers.operands()[0]).name == "abs":
-            return _applied(
-                atoms.p_norm(q), root, [inner] if inner.operands()[0].is_complex else inner.operands(), summed
-            )
+            vector = [inner] if inner.operands()[0].is_complex else inner.operands()
+            return _applied(atoms.p_norm(q), root, vector, summed)
     if p > 1 and base.name == "abs" and not base.operands()[0].is_complex:
         return _applied(atoms.absolute_power(p), root, base.operands())
     return _applied(atoms.absolute_power(p) if p > 1 and p % 2 == 0 else atoms.power(p), root, [base])

@@ -83,17 +83,16 @@ def through_linear(step: Step, operands: Sequence[Any], by_weight: bool) -> list
         # Any entry may reach any other. Only a selection is known to keep signs.
         total = jnp.concatenate([one.terms.reshape(-1, 4) for one in facts.values()]).sum(0)
         reach = sum(one.reach.sum() for one in facts.values())
-        positive, negative, convex, concave = 2 * jnp.minimum(
-            total + _mirrored(total) * (rule is None or is_complex), 1
-        )
+        total += _mirrored(total) * (rule is None or is_complex)
+        positive, negative, convex, concave = 2 * jnp.minimum(total, 1)
         return [Facts.of(result, positive, negative, convex, concave, reach) for result in step.results]
 
-    def apply(arrays: dict[int, Any], **changes: Any) -> list[Array]:
+    def apply(arrays: dict[int, Any], fill: int = 0) -> list[Array]:
+        changes = {"fill_value": fill} if "fill_value" in equation.params else {}
         return bind(equation, *(arrays.get(*pair) for pair in enumerate(operands)), **changes)
 
     def on_terms(terms: dict[int, Array], fixed: dict[int, Any]) -> list[Array]:
-        changes = {"fill_value": 0} if "fill_value" in equation.params else {}
-        return jax.vmap(lambda terms: apply(terms | fixed, **changes), -1, -1)(terms)
+        return jax.vmap(lambda terms: apply(terms | fixed), -1, -1)(terms)
 
     if step.name in PRODUCTS:
         ((place, (terms, reach)),), other = facts.items(), 0 if data[0] else 1
@@ -112,12 +111,9 @@ def through_linear(step: Step, operands: Sequence[Any], by_weight: bool) -> list
 
     if (negated := _NEGATED.get(step.name)) is not None:
         facts[negated] = Facts(-_mirrored(facts[negated].terms), -facts[negated].reach)
-    all_terms, reaches = (
-        on_terms({k: one.terms for k, one in facts.items()}, {}),
-        {k: one.reach for k, one in facts.items()},
-    )
+    all_terms = on_terms({k: one.terms for k, one in facts.items()}, {})
+    reaches = {k: one.reach for k, one in facts.items()}
     if fill := equation.params.get("fill_value"):
-        (is_filled,) = apply({0: jnp.zeros_like(reaches[0])}, fill_value=1)
+        (is_filled,) = apply({0: jnp.zeros_like(reaches[0])}, fill=1)
         all_terms = [all_terms[0] + facts_of(fill * is_filled, step.results[0]).terms]
-    reached = apply(reaches, **({"fill_value": 0} if "fill_value" in equation.params else {}))
-    return [Facts(jnp.minimum(terms, 2), reach) for terms, reach in zip(all_terms, reached, strict=True)]
+    return [Facts(jnp.minimum(terms, 2), reach) for terms, reach in zip(all_terms, apply(reaches), strict=True)]

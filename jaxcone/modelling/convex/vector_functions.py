@@ -64,9 +64,8 @@ def quad_form(x: Any, Q: Any) -> Array:
     if not x.ndim or Q.shape[-2:] != x.shape[-1:] * 2:
         raise ValueError(f"x and Q: got shapes {x.shape} and {Q.shape}, expected (..., n) and (..., n, n)")
     x = x.astype(jnp.result_type(x, Q))
-    return jnp.einsum(
-        "...i,...i->...", x.conj(), jnp.einsum("...ij,...j->...i", Q, x, precision="highest"), precision="highest"
-    ).real
+    Qx = jnp.einsum("...ij,...j->...i", Q, x, precision="highest")
+    return jnp.einsum("...i,...i->...", x.conj(), Qx, precision="highest").real
 
 
 def _ratio(x: Array, y: Array) -> Array:
@@ -165,10 +164,8 @@ def cvar(x: Any, beta: Any, *, axis: int | None = None) -> Array:
         >>> float(cvar(jnp.array([1.0, 2.0, 3.0, 6.0]), 0.5))
         4.5
     """
-    x, beta = (
-        _vectors(x, axis),
-        _parameter("beta", beta, lambda beta: (beta >= 0) & (beta < 1), "at least 0 and below 1"),
-    )
+    x = _vectors(x, axis)
+    beta = _parameter("beta", beta, lambda beta: (beta >= 0) & (beta < 1), "at least 0 and below 1")
     k = (1 - beta) * x.shape[-1]
     total = _sum_largest(x, k)
     return total / jnp.broadcast_to(k, total.shape)

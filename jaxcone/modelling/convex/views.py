@@ -45,11 +45,7 @@ class View(NamedTuple):
             return cls.of(operand, [axes[place] for place in params["broadcast_dimensions"]])
         if name == "transpose":
             return cls.of(operand, [axes[place] for place in np.argsort(params["permutation"])])
-        if (
-            name in ("reshape", "squeeze")
-            and lengths[0] == lengths[1]
-            and (name == "squeeze" or not params["dimensions"])
-        ):
+        if name == "squeeze" or (name == "reshape" and lengths[0] == lengths[1] and not params["dimensions"]):
             rest = (axis for axis in axes if axis)
             return cls.of(operand, [None if size == 1 else next(rest) for size in operand.aval.shape])
         if name == "convert_element_type" and _is_exact(operand, node.aval.dtype):
