@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 
 import jaxcone as jc
 
@@ -144,3 +145,27 @@ def test_the_apex_the_axis_and_the_side_of_a_second_order_cone():
     np.testing.assert_allclose(jacobians[:4], [np.zeros((3, 3)), np.zeros((3, 3)), np.eye(3), side], atol=1e-6)
     # The origin is a kink. What comes back lies between the derivatives on either side of it.
     assert np.all(np.abs(np.linalg.eigvalsh(jacobians[4]) - 0.5) <= 0.5 + 1e-9)
+
+
+def test_a_sparse_program_whose_prices_dwarf_its_curvature():
+    """Moving c and b as a shift of x would move them shifts the solution, though only P holds most of it."""
+    rng, n, prices = np.random.default_rng(0), 200, np.array([1, 1e5, 1e6, 1e7])
+    D = scipy.sparse.csr_array(np.diff(np.eye(n), axis=0))
+    P, (x, shift), z = scipy.sparse.eye_array(n) + D.T @ D, rng.normal(size=(2, n)), rng.normal(size=n - 1)
+
+    def solved(t, price):
+        c = -(P @ x) - t * (P @ shift) - price * (D.T @ np.maximum(-z, 0))
+        return jc.solve(jc.Program(c, D, D @ x + t * (D @ shift) + np.maximum(z, 0), jc.Nonnegative(), P)).x
+
+    np.testing.assert_allclose(jax.jit(jax.vmap(jax.jacfwd(solved), (None, 0)))(0.0, prices), [shift] * 4, atol=1e-4)
+
+
+def test_an_ill_conditioned_fit_is_linear_in_its_data():
+    """With no outlier Huber's fit is that of least squares, here on a Vandermonde matrix."""
+    u = np.linspace(0, 10, 50)
+    V = np.vander(u, 8)
+
+    def fit(t):
+        return jc.minimize(lambda x: jc.functions.huber(V @ x - t * np.sin(u), 5.0).sum(), like=V[0]).x
+
+    np.testing.assert_allclose(jax.jit(jax.jacfwd(fit))(1.0), np.polyfit(u, np.sin(u), 7), rtol=1e-5)

@@ -9,7 +9,8 @@ Nesterov-Todd scaling does not exist. Derivatives solve this system, and so does
 """
 
 import dataclasses
-from typing import NamedTuple, cast
+from functools import partial
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -21,11 +22,11 @@ from jaxcone.cones.pair import Pair
 from jaxcone.cones.psd import PSD
 from jaxcone.conic.kkt.choice import analyse
 from jaxcone.conic.kkt.interface import Factors, Kronecker, NewtonSystem, Vectors
-from jaxcone.conic.kkt.refinement import refined
+from jaxcone.conic.kkt.refinement import refined, times
 from jaxcone.conic.problem import ConicProblem, Point
 from jaxcone.conic.stacked import Stacked
-from jaxcone.core.numerics import largest_entry
-from jaxcone.core.pytrees import add_scaled, record, zero_unless
+from jaxcone.core.numerics import largest_entry, or_one
+from jaxcone.core.pytrees import add_scaled, record, where, zero_unless, zeros_like
 from jaxcone.linalg.krylov import least_residual
 from jaxcone.linalg.switched import whole
 
@@ -143,9 +144,12 @@ class _NullSpace(NamedTuple):
         """A right-hand side or a solution without that part."""
         return repeat(_ROUNDS, lambda old: add_scaled(old, -1, self._part(old, is_rhs)), vectors)
 
+    def size(self, vectors: Vectors, is_rhs: bool) -> Array:
+        """The largest entry of a right-hand side or of a solution, without the weight of the tight rows."""
+        return largest_entry(vectors[0], vectors[1] * self.weight ** (-1 if is_rhs else 1))
+
     def _part(self, vectors: Vectors, is_rhs: bool) -> Vectors:
-        def size(vectors: Vectors) -> Array:
-            return largest_entry(vectors[0], vectors[1] * self.weight ** (-1 if is_rhs else 1))
+        size = partial(self.size, is_rhs=is_rhs)
 
         def times_regularization(vectors: Vectors) -> Vectors:
             return self.regularization[0] * vectors[0], self.regularization[1] * vectors[1]
@@ -161,15 +165,40 @@ class _NullSpace(NamedTuple):
 
 
 def _least_squares(problem: ConicProblem, pair: Pair, f: Array, g: Array) -> Vectors:
-    """The least dx and dy for the nearest right-hand side that has a solution."""
-    solver = analyse(problem)
+    """The least dx and dy for the nearest right-hand side that has a solution.
+
+    The first solve leaves out the null space, and with it any eigenvalue below the regularisation. A second one solves
+    for what is then missing. Its change stands if it is more than noise, and belongs to eigenvalues above eps^¾.
+    """
+    solver, (weight, problem, pair) = analyse(problem), _reweighted(problem, pair)
     system = _system(problem, pair, solver.boundary_weight(f.dtype))
     factors, scaling = solver.factor_on_boundary(system), cast(FrameScaling, system.T)
     on_unknowns, on_rows = factors.regularization()
     null = _NullSpace(factors, (on_unknowns, -((scaling.weights / system.weight) ** 2) - on_rows), system.weight)
-    found, _ = refined(system, factors, null.removed((f, scaling.apply(g)), is_rhs=True), _PASSES)
-    u, v = null.removed(found, is_rhs=False)
-    return u, scaling.transpose(v)
+    rhs, eps = (weight * f, scaling.apply(g)), float(jnp.finfo(f.dtype).eps)
+
+    def improve(carry: tuple[Array, Vectors, Vectors]) -> tuple[Array, Vectors, Vectors]:
+        is_first, old, residual = carry
+        change, _ = refined(system, factors, residual, _PASSES)
+        change = only_if(is_first, lambda change: null.removed(change, is_rhs=False), change)
+        new = add_scaled(old, 1, change)
+        left = add_scaled(rhs, -1, times(system, factors, *new))
+        before, after, moved = null.size(residual, True), null.size(left, True), null.size(change, False)
+        is_real = (after < before / 10) & (before > eps**0.75 * moved) & (moved > eps**0.25 * null.size(old, False))
+        return jnp.zeros_like(is_first), where(is_first | is_real, new, old), left
+
+    _, (u, v), _ = repeat(2, improve, (jnp.asarray(True), zeros_like(rhs), null.removed(rhs, is_rhs=True)))
+    return u, scaling.transpose(v) / weight
+
+
+def _reweighted(problem: ConicProblem, pair: Pair) -> tuple[Any, ConicProblem, Pair]:
+    """A weight on the objective that lifts a small P above the regularisation, and the P and the shares with it."""
+    if problem.P is None:
+        return 1, problem, pair
+    ones, least = jnp.ones_like(problem.c), float(jnp.finfo(problem.c.dtype).eps) ** 0.375
+    weight = 1 / jnp.clip(or_one(largest_entry(problem.P.diagonal())), least, 1)
+    P, share = problem.P.scaled(weight * ones, ones), pair.share / (pair.share + weight * (1 - pair.share))
+    return weight, dataclasses.replace(problem, P=P), dataclasses.replace(pair, share=share)
 
 
 def _by_products(problem: ConicProblem, pair: Pair, f: Array, g: Array) -> Vectors:

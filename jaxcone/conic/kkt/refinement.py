@@ -37,6 +37,12 @@ class _Refinement(NamedTuple):
     idle: Array
 
 
+def times(system: NewtonSystem, factors: Factors, u: Array, v: Array) -> Vectors:
+    """The product with the system's own matrix, which has no regularisation."""
+    top, bottom = factors.products(u, v)
+    return top, bottom - (v if system.D is None else system.D * v)
+
+
 def refined(
     system: NewtonSystem, factors: Factors, rhs: Vectors, passes: int, *, stably: bool = True, allowed: Any = None
 ) -> tuple[Vectors, Array]:
@@ -57,8 +63,7 @@ def refined(
     def improve(old: _Refinement) -> _Refinement:
         is_first = old.passes == 0
         u, v = factors.back_substitute(old.residual[:n], old.residual[n:], stably=stably)
-        top, bottom = factors.products(u, v)
-        correction, image = jnp.append(u, v), jnp.append(top, bottom - (v if system.D is None else system.D * v))
+        correction, image = jnp.append(u, v), jnp.append(*times(system, factors, u, v))
         overlaps = jnp.sum(old.images * (inner**2 * image)[None], 1, keepdims=True)
         correction -= jnp.sum(overlaps * old.corrections, 0)
         image -= jnp.sum(overlaps * old.images, 0)
