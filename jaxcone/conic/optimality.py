@@ -72,28 +72,31 @@ def certificate_tolerance(tol: Array) -> Array:
     return jnp.minimum(tol, 1e-10 if jnp.finfo(tol.dtype).bits == 64 else 1e-6)
 
 
-def _certificate_error(residual: Array, terms: Array, gain: Array) -> Array:
-    """The residual of a certificate over what it gains, which is −bᵀy or −cᵀx.
+def _certificate_error(residual: Array, terms: Array, sizes: Array, gain: Array) -> Array:
+    """The largest residual of a certificate, in these `sizes`, over what it gains, which is −bᵀy or −cᵀx.
 
-    A residual that is tiny beside its `terms` makes an exact certificate for data that differ from the caller's in
-    the last few digits. Rounding may not let it get smaller, so it is allowed a looser bound.
+    A residual that is tiny beside its own `terms` vanishes for data that differ from the caller's in the last few
+    digits. Rounding may not let it get smaller, so it is allowed a looser bound.
     """
     strictness, allowance = (10, 1e4) if jnp.finfo(residual.dtype).bits == 64 else (1, 1e2)
-    plain = residual / gain
-    return jnp.where(gain > 0, jnp.clip(strictness * residual / or_one(terms), plain / allowance, plain), jnp.inf)
+    plain = residual * sizes / gain
+    errors = jnp.clip(strictness * residual / or_one(terms), plain / allowance, plain)
+    return jnp.where(gain > 0, jnp.max(errors), jnp.inf)
 
 
-def _bend(problem: ConicProblem, units: Units, Px: Array, curvature: Array, cx: Array) -> Array:
-    """How far Px is from 0, in the units of cᵀx, for a ray x with the `curvature` xᵀPx.
+def _bend(problem: ConicProblem, units: Units, curvature: Array, cx: Array) -> Array:
+    """How soon the `curvature` xᵀPx ends the fall of the objective along a ray x.
 
-    An interior point reaches Px = 0 only as the root of its other errors. So it is also enough that the objective falls
-    along the ray by nearly 1/eps times what the data suggest, since P is then singular to rounding.
+    An interior point reaches Px = 0 only as the root of its other errors. So it is enough that the objective falls by
+    nearly 1/eps times what the data suggest, since P is then singular to rounding.
     """
     if problem.P is None:
         return jnp.zeros_like(cx)
-    suggested = largest_entry(units.curved_size**2 * problem.P.diagonal(), units.primal_size * problem.c)
+    suggested = jnp.sum(
+        jnp.maximum(units.curved_size**2 * problem.P.diagonal(), jnp.abs(units.primal_size * problem.c))
+    )
     strictness = 1e4 if jnp.finfo(cx.dtype).bits == 64 else 1
-    return jnp.fmin(largest_entry(Px * units.curved_size), strictness * suggested * jnp.abs(curvature / cx))
+    return jnp.where(curvature <= 0, 0, strictness * (suggested / cx) * (curvature / cx))
 
 
 def units_of(problem: ConicProblem) -> Units:
@@ -142,7 +145,10 @@ def residuals(
     objective = (curvature / (2 * tau) + cx) / tau
     size = jnp.abs(objective)
     gap_size = units.cost + jnp.minimum(size, jnp.abs(objective + problem.offset)) + rounding * size
-    gap = jnp.maximum(jnp.abs(curvature + tau * (cx + by)), jnp.abs(sy)) / (tau * tau * gap_size)
+    # Rounding in xᵀPx excuses only a small part of the objective, or a far point on a ray would pass.
+    noise = 4 * jnp.finfo(c.dtype).eps * dot(jnp.abs(x), in_curvature)
+    duality = jnp.abs(curvature + tau * (cx + by)) - jnp.minimum(noise, jnp.sqrt(problem.tol) * tau * tau * size)
+    gap = jnp.maximum(duality, jnp.abs(sy)) / (tau * tau * gap_size)
     if problem.smoothing is not None:
         # The distance from the central path takes the place of the gap.
         mu = problem.smoothing * tau * tau
@@ -151,13 +157,10 @@ def residuals(
 
     def as_certificates(in_Aty: Any, in_by: Any, in_s: Any) -> tuple[Array, Array]:
         """A proof of infeasibility needs Aᵀy = 0, and a ray Ax + s = 0 and Px = 0. The arguments add to the errors."""
-        farkas = largest_entry((jnp.abs(Aty) + in_Aty) * units.primal_size)
+        farkas = _certificate_error(jnp.abs(Aty) + in_Aty, in_columns, units.primal_size, -by - in_by)
         ray = jnp.where(blocks.inequalities, jnp.maximum(Ax, 0), jnp.abs(Ax + s) + in_s)
-        ray = jnp.maximum(largest_entry(ray * units.dual_size), _bend(problem, units, Px, curvature, cx))
-        return (
-            _certificate_error(farkas, largest_entry(in_columns * units.primal_size), -by - in_by),
-            _certificate_error(ray, largest_entry(in_rows * units.dual_size), -cx),
-        )
+        ray = _certificate_error(ray, blocks.largest(in_rows), units.dual_size, -cx)
+        return farkas, jnp.maximum(ray, _bend(problem, units, curvature - noise, cx))
 
     def without_doubtful_entries(_: Any) -> tuple[Array, Array]:
         in_y, in_s = doubtful_part(blocks, y, dual=True), doubtful_part(blocks, s, dual=False)

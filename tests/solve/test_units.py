@@ -66,6 +66,36 @@ def test_float32_arithmetic_gives_no_false_certificate_either():
     np.testing.assert_allclose(result.value[result.ok], np.exp(bounds[result.ok]), rtol=1e-2)
 
 
+def test_a_small_budget_for_exponentials_is_feasible():
+    """The least Σexp(−xᵢ) with Σexp(xᵢ) ≤ b is n²/b."""
+    n, budgets = 6, 10.0 ** -np.arange(3, 11)
+    x, below, above = np.eye(3 * n).reshape(3, n, -1)
+    cones = -np.stack([np.r_[-x, x], np.zeros((2 * n, 3 * n)), np.r_[below, above]], 1)
+
+    def least(budget):
+        A, b = [above.sum(0)[None], cones], [budget[None], np.tile([0, 1, 0], (2 * n, 1))]
+        return jc.solve(jc.Program(below.sum(0), A, b, [jc.Nonnegative(), jc.Exponential()]))
+
+    result = jax.device_get(jax.jit(jax.vmap(least))(budgets))
+    assert result.ok.all()
+    np.testing.assert_allclose(result.value, n * n / budgets, rtol=1e-6)
+
+
+def test_a_stiff_smoother_is_neither_unbounded_nor_held_back_by_rounding():
+    """The filter of Hodrick and Prescott on data far from 0, where most of xᵀPx cancels."""
+    n, weights = 50, np.array([129600, 1e6, 1e8, 1e10])
+    y, D = 1000 + np.cumsum(np.random.default_rng(0).normal(size=n)), np.diff(np.eye(n), 2, axis=0)
+
+    def smoothed(weight):
+        return jc.solve(jc.Program(-y, (), (), (), P=np.eye(n) + weight * (D.T @ D), offset=y @ y / 2))
+
+    result = jax.device_get(jax.jit(jax.vmap(smoothed))(weights))
+    assert result.ok.all()
+    for weight, x in zip(weights, result.x, strict=True):
+        rough = D.T @ np.linalg.solve(np.eye(n - 2) / weight + D @ D.T, D @ y)
+        np.testing.assert_allclose(x, y - rough, rtol=1e-5)
+
+
 def test_a_steep_line_plus_an_entropy_is_bounded():
     """The most of ax − x·log x is exp(a − 1)."""
     slopes = np.array([1, 10, 20, 25, 30, 40, 100, 500.0])
