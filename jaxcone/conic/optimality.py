@@ -78,7 +78,7 @@ def _certificate_error(residual: Array, terms: Array, sizes: Array, gain: Array)
     A residual that is tiny beside its own `terms` vanishes for data that differ from the caller's in the last few
     digits. Rounding may not let it get smaller, so it is allowed a looser bound.
     """
-    strictness, allowance = (10, 1e4) if jnp.finfo(residual.dtype).bits == 64 else (1, 1e2)
+    strictness, allowance = (10, 1e4) if jnp.finfo(residual.dtype).bits == 64 else (0.25, 1e2)
     plain = residual * sizes / gain
     errors = jnp.clip(strictness * residual / or_one(terms), plain / allowance, plain)
     return jnp.where(gain > 0, jnp.max(errors), jnp.inf)
@@ -145,9 +145,9 @@ def residuals(
     objective = (curvature / (2 * tau) + cx) / tau
     size = jnp.abs(objective)
     gap_size = units.cost + jnp.minimum(size, jnp.abs(objective + problem.offset)) + rounding * size
-    # Rounding in xᵀPx excuses only a small part of the objective, or a far point on a ray would pass.
+    # Rounding in xᵀPx is an excuse only while it is small beside the objective, or a far point on a ray would pass.
     noise = 4 * jnp.finfo(c.dtype).eps * dot(jnp.abs(x), in_curvature)
-    duality = jnp.abs(curvature + tau * (cx + by)) - jnp.minimum(noise, jnp.sqrt(problem.tol) * tau * tau * size)
+    duality = jnp.abs(curvature + tau * (cx + by)) - jnp.where(noise < jnp.sqrt(problem.tol) * tau**2 * size, noise, 0)
     gap = jnp.maximum(duality, jnp.abs(sy)) / (tau * tau * gap_size)
     if problem.smoothing is not None:
         # The distance from the central path takes the place of the gap.
