@@ -156,20 +156,19 @@ def _solve_one(program: Program, request: Request) -> Solution:
     start, (convex, factors) = request.start, request.cached or (None, None)
     form = StandardForm.of(program, request.tol)
     given = dataclasses.replace(form.problem, start=start and form.flatten(*start), smoothing=request.smoothing)
-    method = OnCliques() if request.graphs is not None else request.first or request.method or DEFAULT
-    if not isinstance(method, InteriorPoint):
-        problem = dataclasses.replace(given, factors=factors)
-    else:
-        problem = given if request.graphs is not None else in_fastest_form(given)
+    first = request.first if request.graphs is None else OnCliques()
+    method = first or request.method or DEFAULT
+    is_direct = first is None and isinstance(method, InteriorPoint)
+    problem = in_fastest_form(given) if is_direct else dataclasses.replace(given, factors=factors)
     valid, limit = is_valid(problem, convex), request.max_steps
     if method is request.first:
         limit = jnp.minimum(limit, _ROUNDS if isinstance(method, Splitting) else 2 * sum(problem.A.shape))
     problem = dataclasses.replace(problem, sizes=sizes_of(problem, quickly=isinstance(method, ActiveSet)))
     attempt = _run(problem, method, valid, request._replace(max_steps=limit))
-    if request.graphs is not None:
-        attempt = _with_fallback(given, attempt, valid & ~has_status(attempt.found.status, *_EARNED), request)
-    elif request.first is not None:
-        attempt = _with_fallback(given, attempt, valid & ~_is_final(problem, attempt.found), request)
+    if first is not None:
+        found = attempt.found
+        is_final = _is_final(problem, found) if first is request.first else has_status(found.status, *_EARNED)
+        attempt = _with_fallback(given, attempt, valid & ~is_final, request)
     (point, status, value, *errors, polished), steps, history = attempt
     value, fault = -value if program.maximize else value, first_fault(program, form, request.smoothing, valid)
     figures: list[Any] = [value, *form.unflatten(point), *errors, fault, polished]
