@@ -148,14 +148,18 @@ def equations_within(equation: JaxprEqn) -> Iterator[JaxprEqn]:
                 yield from equations_within(inner)
 
 
-def rewritten(jaxpr: Jaxpr, rule: Callable[[JaxprEqn], JaxprEqn]) -> Jaxpr:
-    """`jaxpr` with `rule` applied to each equation, to any depth. What the rule leaves alone keeps its identity."""
+def rewritten(jaxpr: Jaxpr, rule: Callable[[JaxprEqn], JaxprEqn], retype: Callable[[Any], Any] | None = None) -> Jaxpr:
+    """`jaxpr` with `rule` applied to each equation, and `retype` to the type of each array, to any depth.
+
+    What these leave alone keeps its identity.
+    """
+    jaxpr = _with_types(jaxpr, retype) if retype else jaxpr
 
     def parameter(value: Any) -> Any:
         if isinstance(value, Jaxpr):
-            return rewritten(value, rule)
+            return rewritten(value, rule, retype)
         if isinstance(value, ClosedJaxpr):
-            inner = rewritten(value.jaxpr, rule)
+            inner = rewritten(value.jaxpr, rule, retype)
             return value if inner is value.jaxpr else value.replace(jaxpr=inner)
         if isinstance(value, tuple) and any(map(is_jaxpr, value)):
             parts = list(map(parameter, value))
@@ -168,6 +172,18 @@ def rewritten(jaxpr: Jaxpr, rule: Callable[[JaxprEqn], JaxprEqn]) -> Jaxpr:
 
     equations = list(map(equation, jaxpr.eqns))
     return jaxpr if _same(equations, jaxpr.eqns) else jaxpr.replace(eqns=equations)
+
+
+def _with_types(jaxpr: Jaxpr, retype: Callable[[Any], Any]) -> Jaxpr:
+    made = (*jaxpr.constvars, *jaxpr.invars, *(var for equation in jaxpr.eqns for var in equation.outvars))
+    renamed = {var: type(var)(retype(var.aval)) for var in made}
+
+    def new(atoms: Sequence[Any]) -> list[Any]:
+        return [Literal(atom.val, retype(atom.aval)) if isinstance(atom, Literal) else renamed[atom] for atom in atoms]
+
+    equations = [one.replace(invars=new(one.invars), outvars=new(one.outvars)) for one in jaxpr.eqns]
+    constants, arguments, results = map(new, (jaxpr.constvars, jaxpr.invars, jaxpr.outvars))
+    return jaxpr.replace(constvars=constants, invars=arguments, outvars=results, eqns=equations)
 
 
 def _same(first: Any, second: Any) -> bool:

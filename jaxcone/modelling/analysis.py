@@ -177,7 +177,9 @@ def _histories(equation: Any, operands: Sequence[Dependence], kinds: Sequence[De
     body, length, reverse, fixed, count = ScanLoop.of(equation)
     histories = [_vague((length, *kind.shape), kind) for kind in kinds]
     known = [place for place, kind in enumerate(kinds) if -1 not in kind.sources]
-    if known and not body.jaxpr.effects:
+
+    @jax.jit
+    def scanned() -> list[Any]:
         pairs = zip(operands, equation.invars, strict=True)
         values = [
             jnp.zeros(v.aval.shape, v.aval.dtype) if one.value is None else jnp.asarray(one.value, v.aval.dtype)
@@ -187,8 +189,10 @@ def _histories(equation: Any, operands: Sequence[Dependence], kinds: Sequence[De
         def step(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
             return body(*values[:fixed], *carry, *row)[:count], [carry[place] for place in known]
 
-        _, found = jax.lax.scan(step, values[fixed : fixed + count], values[fixed + count :], length, reverse)
-        for place, value in zip(known, found, strict=True):
+        return jax.lax.scan(step, values[fixed : fixed + count], values[fixed + count :], length, reverse)[1]
+
+    if known and not body.jaxpr.effects:
+        for place, value in zip(known, scanned(), strict=True):
             histories[place] = Dependence.known(value, lasting=False)
     return histories
 

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 from scipy.sparse import csr_array
 
+from jaxcone.backend.varying import vary_like
 from jaxcone.linalg.sparse import CACHED_PATTERNS, Pattern
 from jaxcone.linalg.terms import take
 from jaxcone.modelling.dependence import relation
@@ -63,12 +64,12 @@ def colouring(pattern: Pattern, reverse: bool) -> Colouring:
     return Colouring(forward, backward, places.astype(np.int32))
 
 
-def jacobian_entries(function: Callable[[Array], Array], at: np.ndarray, pattern: Pattern, dtype: np.dtype) -> Array:
+def jacobian_entries(function: Callable[[Array], Array], at: Array, pattern: Pattern, dtype: np.dtype) -> Array:
     """The Jacobian's entries in the pattern's order, for a function of a vector whose values have this `dtype`."""
     columns, rows, places = colouring(pattern, not jnp.issubdtype(dtype, jnp.complexfloating))
 
     def seeds(colours: np.ndarray, dtype: np.dtype) -> Array:
-        return jax.nn.one_hot(colours.astype(np.int32), colours.max() + 1, dtype=dtype, axis=0)
+        return vary_like(jax.nn.one_hot(colours.astype(np.int32), colours.max() + 1, dtype=dtype, axis=0), at)
 
     results = [jnp.zeros(0, dtype)]
     if columns.max(initial=-1) >= 0:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcone.backend.relaid import batchable
 from jaxcone.conic.chordal.patterns import Patterns, patterns_of
 from jaxcone.conic.program import Program
 from jaxcone.core.closures import Closure
@@ -71,6 +72,7 @@ class Formulation:
     patterns: Patterns = static()
 
 
+@batchable
 def formulation(model: Model, sparse: bool | None, *, whiten: bool) -> Formulation:
     """The program of a model. To `whiten` is to take unknowns in which a sum of squares keeps its digits."""
     outline, zero = model.outline, model.outline.zero
@@ -78,7 +80,7 @@ def formulation(model: Model, sparse: bool | None, *, whiten: bool) -> Formulati
     structure, epigraphs, constants, fault = outline.constraints, None, None, None
     if cost.leaves[0].degree > 2 or any(leaf.degree > 1 for leaf in limits.leaves[: outline.expressions]):
         epigraphs, constants = Epigraphs(model), (model.objective.constants, model.constraints.constants)
-        (fault, in_use), zero = epigraphs.checked(constants), jnp.zeros(epigraphs.size, zero.dtype)
+        (fault, in_use), zero = epigraphs.checked(constants), jnp.zeros_like(zero, shape=epigraphs.size)
         cost, _ = Traced.of(functools.partial(epigraphs.objective, constants), zero)
         limits, structure = Traced.of(functools.partial(epigraphs.constraints, constants, in_use), zero)
     count = structure.children()[0].num_leaves
@@ -105,7 +107,7 @@ def formulation(model: Model, sparse: bool | None, *, whiten: bool) -> Formulati
         elif P is not None:
             P = _dense(P)
     program = Program(c, jax.tree.unflatten(jax.tree.structure(b), A), b, cone, P, offset, outline.maximize)
-    objective = None if P is None else Closure.of(lambda z: cost(z)[0], zero)
+    objective = None if P is None else cost.closure()
     rates, patterns = rates[0] if epigraphs else None, patterns_of(program, limits.support)
     return Formulation(program, outline, epigraphs, constants, rates, fault, basis, objective, patterns)
 

@@ -58,6 +58,7 @@ _BY_NUMPY: dict[str, Callable[..., Any]] = {
         np.arange(shape[dimension], dtype=dtype), shape=shape, broadcast_dimensions=(dimension,)
     ),
     "pad": _padded,
+    "pvary": lambda x, **_: x,
     "reduce_sum": lambda x, *, axes, **_: x.sum(tuple(axes), x.dtype),
     "reshape": lambda x, *, new_sizes, dimensions, **_: (x.transpose(dimensions) if dimensions else x).reshape(
         new_sizes

@@ -9,6 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcone.backend.graft import graft
+from jaxcone.backend.meshes import explicit_again
+from jaxcone.backend.relaid import batchable
+from jaxcone.backend.varying import all_varying_axes
 from jaxcone.conic.chordal.patterns import annotated
 from jaxcone.conic.sensitivity import Answer, differentiable
 from jaxcone.conic.solution import Hidden, Posed, Solution
@@ -44,12 +47,18 @@ def minimize(objective: Objective, constraints: Constraints = None, *, like: PyT
         >>> print(median.status, round(float(median.x), 4))
         SOLVED 2.0
     """
-    return _optimize(Model.of(objective, constraints, like, maximize=False), options)
+    return _optimize(Model.of(objective, constraints, like, False, _varying(options)), options)
 
 
 def maximize(objective: Objective, constraints: Constraints = None, *, like: PyTree, **options: Any) -> Solution:
     """Maximise a concave `objective(z)` subject to `constraints(z)`. The arguments are those of `minimize`."""
-    return _optimize(Model.of(objective, constraints, like, maximize=True), options)
+    return _optimize(Model.of(objective, constraints, like, True, _varying(options)), options)
+
+
+def _varying(options: dict[str, Any]) -> frozenset[Any]:
+    """The axes of a `shard_map` over which the options vary, as the solution then does."""
+    leaves = jax.tree.leaves((options, [getattr(options.get("start"), field, None) for field in "xsy"]))
+    return all_varying_axes([leaf for leaf in leaves if isinstance(leaf, jax.core.Tracer)])
 
 
 def _optimize(model: Model, options: dict[str, Any]) -> Solution:
@@ -76,7 +85,8 @@ def _with_any_weight(posed: Formulation, point: tuple[Array, PyTree, PyTree], us
     assert posed.epigraphs is not None
     (z, s, y), program, basis = jax.lax.stop_gradient(point), posed.program, posed.basis
     whole = z if basis is None else dot(basis, z)
-    tight, slope = posed.epigraphs.without_weight(posed.constants, whole.astype(posed.outline.unknown.dtype), usable)
+    without_weight = batchable(posed.epigraphs.without_weight)
+    tight, slope = explicit_again(without_weight, posed.constants, whole.astype(posed.outline.unknown.dtype), usable)
     c, offset = program.c + (slope if basis is None else dot(slope, basis)), program.offset - dot(slope, whole)
     program = dataclasses.replace(program, c=c, offset=offset)
     move = (tight - whole).astype(z.dtype)
@@ -93,6 +103,7 @@ def _hidden(posed: Formulation, x: Array, found: Solution) -> Hidden | None:
 
 
 @jax.jit
+@batchable
 def _restored(posed: Formulation, found: Solution) -> Solution:
     outline, epigraphs, s, y = posed.outline, posed.epigraphs, found.s, found.y
     whole = found.x if posed.basis is None else dot(posed.basis.astype(found.x.dtype), found.x)
@@ -116,6 +127,7 @@ def _restored(posed: Formulation, found: Solution) -> Solution:
 
 
 @jax.jit
+@batchable
 def _started(posed: Formulation, x: Array, rest: tuple[PyTree, PyTree, Hidden | None] | None) -> tuple[Array, Any]:
     """The program's unknown for the user's `x`, and its slack and dual if the `rest` of an earlier result has them."""
     (posed, x), pair = jax.lax.stop_gradient((posed, x)), rest and tuple(map(posed.outline.as_real, rest[:2]))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcone.backend.jaxprs import Body, trace
+from jaxcone.backend.varying import all_varying_axes, array_type, vary
 from jaxcone.cones import Zero
 from jaxcone.core.inputs import as_array, describe
 from jaxcone.core.pytrees import PyTree, flattened
@@ -24,17 +25,19 @@ class Outline(NamedTuple):
     Attributes:
         constraints: that of the pair of pytrees of the constraints' expressions and of their cones.
         complex_leaves: the expressions that are complex equalities, each held as real and imaginary parts.
+        varying: the axes of a `shard_map` over which the unknown varies.
     """
 
     unknown: Unknown
     constraints: Any
     complex_leaves: tuple[int, ...]
     maximize: bool
+    varying: frozenset[Any]
 
     @property
     def zero(self) -> Array:
         """The unknown's vector at 0."""
-        return jnp.zeros(self.unknown.size, self.unknown.dtype)
+        return vary(jnp.zeros(self.unknown.size, self.unknown.dtype), self.varying)
 
     @property
     def expressions(self) -> int:
@@ -68,8 +71,15 @@ class Model(NamedTuple):
     constraints: Body
 
     @classmethod
-    def of(cls, objective: Objective, constraints: Constraints, like: PyTree, maximize: bool) -> "Model":
-        """Trace the functions."""
+    def of(
+        cls,
+        objective: Objective,
+        constraints: Constraints,
+        like: PyTree,
+        maximize: bool,
+        varying: frozenset[Any] = frozenset(),
+    ) -> "Model":
+        """Trace the functions. Inside `shard_map` the unknown varies over `varying`, and wherever their results do."""
         for name, function in (("objective", objective), ("constraints", constraints)):
             if not (callable(function) or (function is None and name == "constraints")):
                 raise TypeError(f"{name}: got {describe(function)}, expected a function of the unknown")
@@ -84,11 +94,14 @@ class Model(NamedTuple):
                     leaves[place] = _parts(leaves[place])
             return structure.unflatten(leaves), cones
 
-        kind = jax.ShapeDtypeStruct((unknown.size,), unknown.dtype)
+        kind = array_type((unknown.size,), unknown.dtype, varying)
         with jax.default_matmul_precision("highest"):
             cost, _ = trace(lambda x: _checked_objective(objective(unknown.shaped(x)), unknown.dtype), kind)
             limits, shapes = trace(real_constraints, kind)
-        return cls(Outline(unknown, jax.tree.structure(shapes), tuple(complex_leaves), maximize), cost, limits)
+        # A derivative in an unknown that does not vary would be summed over the devices.
+        if more := all_varying_axes([atom.aval for body in (cost, limits) for atom in body.jaxpr.outvars]) - varying:
+            return cls.of(objective, constraints, like, maximize, varying | more)
+        return cls(Outline(unknown, jax.tree.structure(shapes), tuple(complex_leaves), maximize, varying), cost, limits)
 
 
 def _parts(array: Array) -> Array:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcone.backend.jaxprs import Body, bind
+from jaxcone.backend.varying import vary_like
 from jaxcone.modelling.convex.atoms import as_real
 from jaxcone.modelling.convex.graph import Step
 from jaxcone.modelling.convex.plan import Plan
@@ -28,7 +29,7 @@ def squared_rows(objective: Body, zero: Array) -> Array | None:
         return value, {number: bases[number] for number in shifts}
 
     shifts = {one.number: jnp.zeros(one.shape, one.step.results[0].aval.dtype) for one in plan.products}
-    weights, _ = jax.grad(cost, has_aux=True)(shifts, zero)
+    weights, _ = jax.grad(cost, has_aux=True)(vary_like(shifts, zero), zero)
 
     def rows(x: Array) -> Array:
         parts = []

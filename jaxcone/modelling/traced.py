@@ -9,7 +9,11 @@ import numpy as np
 from jax import Array
 from scipy.sparse import csr_array, eye_array
 
-from jaxcone.backend.jaxprs import Body, rewritten, run, trace
+from jaxcone.backend.jaxprs import Body, rewritten, trace
+from jaxcone.backend.relaid import off_the_mesh
+from jaxcone.backend.replay import evaluate
+from jaxcone.backend.varying import vary_like
+from jaxcone.core.closures import Closure, Operations, with_named_literals
 from jaxcone.core.pytrees import PyTree
 from jaxcone.linalg.sparse import Pattern, Sparse
 from jaxcone.modelling.analysis import follow
@@ -34,7 +38,7 @@ class Traced:
 
     def __init__(self, body: Body, zero: Array) -> None:
         self.body, self._constants = body, body.constants
-        self._jaxpr, self._zero = rewritten(body.jaxpr, faithful), np.zeros(zero.shape, zero.dtype)
+        self._jaxpr, self._kind = rewritten(body.jaxpr, faithful), jax.typeof(zero)
         # Inside jit a JAX array that is not traced can never change. Outside, the next call may bring another.
         is_compiled = is_compiling()
         self._inputs = [
@@ -44,8 +48,16 @@ class Traced:
             for place, constant in enumerate(self._constants)
         ]
         unknown = Dependence(zero.shape, slopes=eye_array(len(zero), dtype=bool, format="csr"))
-        with jax.ensure_compile_time_eval(), jax.debug_nans(False):
-            self.leaves = follow(Body(body.jaxpr, []), [*self._inputs, unknown])
+        self.leaves = self._followed(unknown)
+
+    def _followed(self, unknown: Dependence) -> list[Dependence]:
+        with off_the_mesh(self.body.jaxpr) as jaxpr, jax.debug_nans(False):
+            return follow(Body(jaxpr, []), [*self._inputs, unknown])
+
+    @property
+    def _zero(self) -> Array:
+        """The unknown at 0, made anew so that `folded` sees a constant."""
+        return vary_like(jnp.zeros(self._kind.shape, self._kind.dtype), self._kind)
 
     @classmethod
     def of(cls, function: Callable[[Array], PyTree], zero: Array) -> tuple["Traced", Any]:
@@ -57,7 +69,12 @@ class Traced:
     def __call__(self, x: Array, constants: list[Any] | None = None) -> list[Array]:
         """The leaves of the value at `x`."""
         with jax.default_matmul_precision("highest"):
-            return run(self._jaxpr, *(self._constants if constants is None else constants), x)
+            return evaluate(self._jaxpr, self._constants if constants is None else constants, x)
+
+    def closure(self) -> Closure:
+        """The function as a pytree, if it has one result."""
+        jaxpr, constants = with_named_literals(Body(self._jaxpr, self._constants))
+        return Closure(jax.lax.stop_gradient(constants), Operations(jaxpr), jax.tree.structure(0))
 
     def expect_degree(self, place: int, name: str, most: int) -> None:
         """Raise unless this leaf has at most that degree."""
@@ -69,9 +86,7 @@ class Traced:
 
     def support(self, place: int) -> np.ndarray:
         """Which entries of a leaf can be nonzero where the unknown is 0."""
-        zero = Dependence.known(self._zero)
-        with jax.ensure_compile_time_eval(), jax.debug_nans(False):
-            return follow(Body(self.body.jaxpr, []), [*self._inputs, zero])[place].nonzero
+        return self._followed(Dependence.known(np.zeros(self._kind.shape, self._kind.dtype)))[place].nonzero
 
     def gradient(self, place: int) -> Array:
         """The gradient of a scalar leaf at 0."""
@@ -80,7 +95,7 @@ class Traced:
     def coefficients(self, place: int) -> Sparse:
         """The matrix A, with a row for each entry, for which an affine leaf is b − Ax."""
         function = self._by_factors(place)
-        return self._matrix(lambda x: -function(x), self.leaves[place].rows(len(self._zero)))
+        return self._matrix(lambda x: -function(x), self.leaves[place].rows(self._kind.size))
 
     def hessian(self, place: int) -> Sparse | None:
         """The Hessian of a scalar leaf, or None if it is affine."""
@@ -92,8 +107,8 @@ class Traced:
 
     def hessian_times(self, place: int, matrix: Array) -> Array:
         """The Hessian of a scalar leaf times a matrix, by way of the function's own factors."""
-        gradient = jax.grad(lambda x: self._by_factors(place)(x)[0])
-        return jax.vmap(lambda column: jax.jvp(gradient, (self._zero,), (column,))[1], 1, 1)(matrix)
+        gradient, zero = jax.grad(lambda x: self._by_factors(place)(x)[0]), self._zero
+        return jax.vmap(lambda column: jax.jvp(gradient, (zero,), (column,))[1], 1, 1)(vary_like(matrix, zero))
 
     def _by_factors(self, place: int) -> Callable[[Array], Array]:
         """A leaf with the same highest terms, and stand-ins for all else that is traced. A batch then shares more."""
@@ -105,5 +120,5 @@ class Traced:
 
     def _matrix(self, function: Callable[[Array], Array], entries: csr_array) -> Sparse:
         pattern, _ = Pattern.of(entries.shape, *entries.nonzero())
-        dtype = jax.eval_shape(function, self._zero).dtype
+        dtype = jax.eval_shape(lambda: function(self._zero)).dtype
         return Sparse(pattern, folded(lambda: jacobian_entries(function, self._zero, pattern, dtype)))

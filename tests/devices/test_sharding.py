@@ -55,6 +55,45 @@ def test_every_call_traces_on_a_mesh(name):
             assert jax.jit(function).trace(data).out_info[0].status.sharding.spec == P("i")
 
 
+def fit(b):
+    """A quadratic program that stacks a shared limit on a batched one."""
+    return jc.minimize(lambda x: ((cloud(0, 4) @ x - b) ** 2).sum(), lambda x: jc.between(-1, x, b[0]), like=b[:3])
+
+
+def steer(b):
+    """Convex functions with a traced weight, under a traced index, in a scan with a counter, and in a constraint."""
+
+    def reward(u):
+        def step(carry, move):
+            return (carry[0] + move + b[carry[1]], carry[1] + 1), jnp.abs(carry[0])
+
+        return u[b.argmax()] - b[0] ** 2 * jax.lax.scan(step, (b[0], 0), u)[1].sum()
+
+    return jc.maximize(reward, lambda u: jc.at_most(jax.nn.relu(u).sum(), 1), like=b)
+
+
+@pytest.mark.parametrize("model", [fit, steer])
+def test_a_model_and_its_gradient_trace_on_a_mesh(model):
+    batch = jax.vmap(jax.grad(lambda b: model(b).value))
+    with jax.set_mesh(jax.make_mesh((2, 2), ("i", "j"), (EXPLICIT,) * 2)):
+        data = jax.device_put(cloud(1, 2, 4), P("i"))
+        for function in (batch, jax.shard_map(batch, out_specs=P("i"))):
+            assert jax.jit(function).trace(data).out_info.sharding.spec[0] == "i"
+
+
+def test_each_device_solves_its_own_model():
+    """The answer is the soft threshold. A coefficient that was summed over the devices would change it."""
+
+    def shrink(b):
+        return jc.minimize(lambda x: ((x - b) ** 2).sum() / 2 + jnp.abs(x).sum(), like=b).x
+
+    data = 2 * cloud(0, 2, 3)
+    with jax.set_mesh(jax.make_mesh((2,), ("i",), (EXPLICIT,))):
+        got, exchanged = run(jax.shard_map(shrink, out_specs=P("i")), jax.device_put(data, P("i")))
+    assert exchanged == []
+    np.testing.assert_allclose(got, data - np.clip(data, -1, 1), atol=1e-7)
+
+
 def test_an_auto_mesh_gives_the_same_answers():
     case = CASES["solve-ActiveSet"]._replace(smooth=None)
     batch, data = jax.vmap(value_and_gradient(case)), case.batch(6)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcone.backend.jaxprs import bind
+from jaxcone.backend.varying import vary_like
 from jaxcone.cones import Nonnegative, SecondOrder
 from jaxcone.modelling.convex.definition import Atom, Requirement, Slope
 from jaxcone.modelling.convex.graph import Kind, ModelNode, Step
@@ -61,10 +62,11 @@ class Rules:
 
     def seeds(self, first: Array | int = 0) -> dict[int, Any]:
         """Ones for the entries of every function, from the step numbered `first` on, and zeros before."""
-        return {
+        seeds = {
             one.number: jnp.full(one.shape, one.number >= first, one.step.results[0].aval.dtype)
             for one in self.plan.functions
         }
+        return vary_like(seeds, self.plan.graph.inputs[-1].aval)
 
     def findings(
         self, constants: Sequence[Any], signs: Any, seeds: dict[int, Any], by_weight: bool = False

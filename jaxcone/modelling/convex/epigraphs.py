@@ -8,6 +8,8 @@ from jax import Array
 
 from jaxcone.backend.graft import graft
 from jaxcone.backend.jaxprs import bind
+from jaxcone.backend.meshes import explicit_again
+from jaxcone.backend.relaid import batchable
 from jaxcone.cones import Nonnegative
 from jaxcone.cones.interface import by_cone
 from jaxcone.cones.structure import Layout
@@ -116,7 +118,8 @@ class Epigraphs:
 
         def guarded(inputs: list[Any], is_point: Array) -> list[Array]:
             """The derivative of a failed instance is cut off here, before a function can make it NaN."""
-            return values([_held_unless(is_point, one) for one in inputs], _with_finite_slope)
+            held = [_held_unless(is_point, one) for one in inputs]
+            return explicit_again(batchable(lambda held: values(held, _with_finite_slope)), held)
 
         # The guard gives each instance of a batch its own copy of the constants, so only a derivative pays for it.
         inputs = [*constants[1], x]

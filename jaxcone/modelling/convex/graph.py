@@ -114,6 +114,8 @@ class Graph:
         return read(body.jaxpr.outvars)
 
     def _results(self, equation: JaxprEqn, operands: list[ModelNode], origin: tuple[JaxprEqn, ...]) -> list[ModelNode]:
+        if equation.primitive.name == "pvary":  # It would hide patterns, and `Plan.run` casts each operand itself.
+            return operands
         kind = functools.reduce(operator.or_, (operand.kind for operand in operands), Kind.CONSTANT)
         if Kind.VARYING in kind and (inner := _opened(equation)):
             return self._add(inner, operands, origin)

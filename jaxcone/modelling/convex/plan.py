@@ -8,6 +8,7 @@ import jax
 from jax import lax
 
 from jaxcone.backend.jaxprs import Body, ScanLoop
+from jaxcone.backend.varying import vary_like
 from jaxcone.modelling.convex.definition import Atom
 from jaxcone.modelling.convex.graph import Graph, Kind, ModelNode, Step
 from jaxcone.modelling.convex.recognition import recognise
@@ -151,10 +152,11 @@ class Plan:
         for step, _ in self._kept[graph]:
             results = operands = [values.get(node, node.value) for node in step.operands]
             if step.body:
-                results, more = self._scan(step, step.body, operands, rule, given, cast)
+                results, more = self._scan(step, step.body, _as_traced(step, operands), rule, given, cast)
                 sent |= more
             elif step.equation is not None:
-                results, sent[self.steps[step].number] = rule(step, operands, given.get(self.steps[step].number))
+                number = self.steps[step].number
+                results, sent[number] = rule(step, _as_traced(step, operands), given.get(number))
             values.update(zip(step.results, map(cast, results, step.results), strict=True))
         return [values.get(node, node.value) for node in graph.outputs], sent
 
@@ -164,9 +166,8 @@ class Plan:
         carried = loop.split(body.inputs)[1]
 
         def carry(values: Sequence[Any]) -> list[Any]:
-            return [
-                cast(value, node) if used else None for value, node, used in zip(values, carried, writes, strict=False)
-            ]
+            triples = zip(values, carried, writes, strict=False)
+            return [vary_like(cast(value, node), node.aval) if used else None for value, node, used in triples]
 
         def advance(old: list[Any], row: Any) -> Any:
             outputs, sent = self._run(body, [*fixed, *old, *row[0]], rule, row[1], cast)
@@ -180,6 +181,11 @@ class Plan:
 
 
 _ENTRYWISE = ("", "add", "sub", "neg", "mul", "div", "convert_element_type", "broadcast_in_dim", "reshape")
+
+
+def _as_traced(step: Step, operands: Sequence[Any]) -> list[Any]:
+    """The operands of a step, cast to vary over the axes of a `shard_map` as they did when it was traced."""
+    return [vary_like(operand, atom.aval) for operand, atom in zip(operands, step.origin[-1].invars, strict=True)]
 
 
 def _keeps_order(step: Step) -> bool:

@@ -1,5 +1,6 @@
 """Prove a model convex while tracing, or raise with the reason."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -8,6 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcone.backend.jaxprs import run, trace
+from jaxcone.backend.relaid import off_the_mesh
+from jaxcone.backend.varying import vary_like
 from jaxcone.core.status import first_status
 from jaxcone.modelling.convex.curvature import DOMAIN, Breach, Findings, Rules
 from jaxcone.modelling.convex.refusals import broken_rule, unknown_operation
@@ -26,7 +30,8 @@ class Proof(NamedTuple):
         """What the rules find in each part."""
         unknown, signs = self.parts[0].plan.graph.inputs[-1].aval, (True, True)
         if self.uses_bounds:
-            signs = self.parts[1].signs_from_bounds(constants[1], jnp.zeros(unknown.shape, unknown.dtype))  # type: ignore[assignment]
+            zero = vary_like(jnp.zeros(unknown.shape, unknown.dtype), unknown)
+            signs = self.parts[1].signs_from_bounds(constants[1], zero)  # type: ignore[assignment]
         seeds = seeds or [rules.seeds() for rules in self.parts]
         return [
             rules.findings(c, signs, s, by_weight) for rules, c, s in zip(self.parts, constants, seeds, strict=True)
@@ -73,5 +78,9 @@ def proved(parts: tuple[Rules, Rules], constants: Constants, names: Sequence[str
 def _evaluated(function: Callable[..., Any], *arguments: Any) -> Any:
     """`function` as NumPy arrays, also inside `jit`. It runs once, so it is compiled without optimisation."""
     with jax.debug_nans(False), jax.debug_infs(False), jax.numpy_dtype_promotion("standard"):
-        lowered = jax.jit(function).lower(*arguments)
-        return jax.device_get(lowered.compile({"xla_backend_optimization_level": 0})(*arguments))
+        body, shapes = trace(function, *arguments)
+        operands = [*body.constants, *jax.tree.leaves(arguments)]
+        with off_the_mesh(body.jaxpr) as jaxpr:
+            lowered = jax.jit(functools.partial(run, jaxpr)).lower(*operands)
+            results = jax.device_get(lowered.compile({"xla_backend_optimization_level": 0})(*operands))
+    return jax.tree.structure(shapes).unflatten(results)

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxcone.backend.jaxprs import bind
+from jaxcone.backend.varying import vary_like
 from jaxcone.modelling.convex.graph import ModelNode, Step
 from jaxcone.modelling.faithful import faithful
 from jaxcone.modelling.linearity import linear_operands
@@ -41,7 +42,7 @@ class Facts(NamedTuple):
         """The facts of a node, from anything that broadcasts to its shape."""
         dtype, parts = jnp.finfo(node.aval.dtype).dtype, (positive, negative, convex, concave, reach)
         *terms, reach = (jnp.broadcast_to(jnp.asarray(part).astype(dtype), node.aval.shape) for part in parts)
-        return cls(jnp.stack(terms, -1), reach)
+        return vary_like(cls(jnp.stack(terms, -1), reach), node.aval)
 
     @property
     def flags(self) -> tuple[Array, ...]:
@@ -89,7 +90,8 @@ def through_linear(step: Step, operands: Sequence[Any], by_weight: bool) -> list
 
     def apply(arrays: dict[int, Any], fill: int = 0) -> list[Array]:
         changes = {"fill_value": fill} if "fill_value" in equation.params else {}
-        return bind(equation, *(arrays.get(*pair) for pair in enumerate(operands)), **changes)
+        given = [arrays.get(*pair) for pair in enumerate(operands)]
+        return bind(equation, *vary_like(given, step.results[0].aval), **changes)
 
     def on_terms(terms: dict[int, Array], fixed: dict[int, Any]) -> list[Array]:
         return jax.vmap(lambda terms: apply(terms | fixed), -1, -1)(terms)
