@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.optimize import linprog
 from scipy.special import softmax
 
 import jaxcone as jc
@@ -100,6 +101,39 @@ def test_sparse_logistic_regression_and_its_derivatives_are_those_of_scikit_lear
     np.testing.assert_allclose(
         [w, slope, curvature], [middle, (above - below) / 2e-3, (above - 2 * middle + below) / 1e-6], atol=1e-6
     )
+
+
+def test_the_native_sparse_solver_fits_with_a_weak_penalty():
+    """Each bound on |r|^1.5 is held by its cone alone, so it has no pivot until the cone's rows are eliminated."""
+    rng, weight = np.random.default_rng(0), 1e-6
+    A, b = rng.normal(size=(32, 24, 6)), rng.normal(size=(32, 24))
+
+    def fit(A, b):
+        program = jc.formulate(lambda x: jnp.sum(abs(A @ x - b) ** 1.5) + weight * abs(x).sum(), like=A[0], sparse=True)
+        return jc.solve(program)
+
+    with jc.backend("native"):
+        result = jax.jit(jax.vmap(fit))(A, b)
+    x = np.asarray(result.x[:, :6])
+    r = np.einsum("bij,bj->bi", A, x) - b
+    assert result.ok.all()
+    np.testing.assert_allclose(np.einsum("bij,bi->bj", A, 1.5 * r / abs(r) ** 0.5), -weight * np.sign(x), atol=1e-7)
+
+
+def test_the_native_sparse_solver_keeps_the_slack_of_a_row_between_its_unknowns_positive():
+    """In a fit of least deviations each row is eliminated after its bound on |r|, and before the coefficients."""
+    rng, weight = np.random.default_rng(0), 1e-6
+    A, b = rng.normal(size=(32, 24, 6)), rng.normal(size=(32, 24))
+
+    def fit(A, b):
+        return jc.solve(jc.formulate(lambda x: abs(A @ x - b).sum() + weight * abs(x).sum(), like=A[0], sparse=True))
+
+    with jc.backend("native"):
+        result = jax.jit(jax.vmap(fit))(A, b)
+    # The dual maximises bᵀy with |y| ≤ 1 and Aᵀy = 0, but for the penalty.
+    values = [-linprog(-b, A_eq=A.T, b_eq=np.zeros(6), bounds=(-1, 1)).fun for A, b in zip(A, b, strict=True)]
+    assert result.ok.all()
+    np.testing.assert_allclose(result.value, values, rtol=1e-6)
 
 
 def test_planted_solutions_and_certificates_on_all_six_cones():

@@ -19,6 +19,7 @@ from jaxcone.conic.kkt.interface import LinearSolver, NewtonSystem, Vectors
 from jaxcone.core.pytrees import record, static
 from jaxcone.linalg import symbolic
 from jaxcone.linalg.columns import ByColumns, Fill
+from jaxcone.linalg.ldl import positions
 from jaxcone.linalg.levels import ByLevels
 from jaxcone.linalg.sparse import Pattern
 from jaxcone.linalg.terms import Lookup, Terms, take
@@ -63,6 +64,7 @@ class NewtonPattern:
         i, j = map(np.concatenate, zip(*pairs, strict=True))
         below, places = Pattern.of((n, n), i[i > j], j[i > j])
         self.on_diagonal = Terms(n, i[i == j], np.flatnonzero(i == j))
+        self._curved = i[i == j]
         self.below_diagonal = Terms(len(below), places, np.flatnonzero(i > j))
 
         in_A, formed, further, signs = [], [], [], [np.ones(n, int), -np.ones(m, int)]
@@ -86,6 +88,9 @@ class NewtonPattern:
         self.signs, self.unknowns = np.concatenate(signs), n
         self.explicit = np.repeat([form.explicit for form in self.forms], self.row_counts)
         self.invertible = np.repeat([cone.has_interior and cone.axes <= 1 for cone in blocks.cones], self.row_counts)
+        # The number of the cone that each row of the program belongs to.
+        dimensions = np.repeat([block.dimension for block in blocks.blocks], [block.stack for block in blocks.blocks])
+        self.cones = np.repeat(np.arange(len(dimensions)), dimensions)
         # The node of each row of the program, where it has one.
         self.nodes = np.where(np.repeat(np.array(counts) > 0, self.row_counts), 0, -1)
         self.nodes[self.nodes == 0] = n + np.arange(m)
@@ -112,12 +117,29 @@ class NewtonPattern:
         (graph, signs, soft), best, bar = self._graph(), None, math.inf
         most = min(budget, max(_LIGHT * graph.nnz, _FEW_PRODUCTS))
         for tried, (order, penalty) in enumerate(symbolic.column_orders(graph, signs, soft, most), 1):
-            found = None if order is None else Fill.of(graph, order, min(most, bar / penalty))
+            found = None if order is None else Fill.of(graph, self._supported(order), min(most, bar / penalty))
             if found is not None and found.cost < min(budget, bar / penalty):
                 best, bar = found, penalty * found.cost
             if best is None and tried == 2:
                 break  # Ordering is slow where the fill is heavy, and another beginning changes little.
         return best
+
+    def _supported(self, order: np.ndarray) -> np.ndarray:
+        """`order`, in which an unknown that a small cone holds waits until P or some whole cone has given it a pivot.
+
+        With only its regularisation ρ for a pivot it would add bbᵀ/ρ to the cone's −I, which rounding would then lose.
+        """
+        position, (rows, columns), count = positions(order), self.all_entries(), len(order)
+        soft = self.explicit & self.invertible
+        cone_of, ends = np.full(count, -1), np.zeros(len(self.cones), int)
+        cone_of[self.nodes[soft]] = self.cones[soft]
+        np.maximum.at(ends, self.cones[soft], position[self.nodes[soft]])
+        held = (cone_of[rows] >= 0) & (columns < self.unknowns)
+        cones, unknowns, ready = cone_of[rows[held]], columns[held], np.full(count, np.inf)
+        np.minimum.at(ready, unknowns, ends[cones] + 0.5)
+        ready[self._curved] = 0
+        waits = np.bincount(unknowns, np.bincount(self.cones)[cones] > 1, count) > 0
+        return order[np.argsort(np.where(waits, np.maximum(position, ready), position)[order], kind="stable")]
 
     def all_entries(self) -> tuple[np.ndarray, np.ndarray]:
         """The rows and columns of the lower triangle."""
@@ -176,7 +198,10 @@ class SparseSolver(LinearSolver):
         is_early = np.bincount(rows[(columns < n) & (position[rows] < position[columns])], minlength=len(position)) > 0
         self._early = is_early[nodes] & (nodes >= 0)
         self._unsupported = self._early & np.append(pattern.is_equality, False)[np.maximum(nodes - n, -1)]
-        late = pattern.explicit & ~self._early & pattern.invertible
+        # A row's equation holds to rounding only if it goes before all its unknowns, and so do the rows of its cone.
+        is_late = np.bincount(rows[(columns < n) & (position[rows] > position[columns])], minlength=len(position)) > 0
+        late = np.bincount(pattern.cones, is_late[nodes] | ~self._early)[pattern.cones] > 0
+        late &= pattern.explicit & pattern.invertible
         self.inexact_rows = late if late.any() else None
 
     def equality_weight(self, dtype: Any, stably: Array) -> Array:
