@@ -207,12 +207,13 @@ class GeneralizedPower(Weighted, NonsymmetricCone):
         share, vectors = jnp.linalg.eigh(jacobian)
         return Split(s, y, vectors.mT, jnp.clip(share, 0, 1), jnp.ones_like(share))
 
-    def centring(self, s: Array, y: Array) -> tuple[Array, None]:
+    def centring(self, s: Array, y: Array, negligible: Array) -> tuple[Array, None]:
         """If s lies on the curved boundary with y for its normal, unlike entries of x are all scaled to their mean."""
         alpha = self._alpha(s)
         (x, z), (u, _) = _parts(alpha, s), _parts(alpha, y)
         tilt, dual_tilt = (logs - dot(alpha, logs) for logs in (jnp.log(x), jnp.log(u / alpha)))
         is_normal = jnp.all(jnp.abs(tilt + dual_tilt) < 1, -1, keepdims=True)
+        is_normal &= dot(x, u) > negligible  # As in `Power.centring`.
         return _joined(jnp.exp(jnp.where(is_normal & (jnp.ptp(tilt, -1, keepdims=True) > 3), -tilt, 0)), z**0), None
 
     def diagonal_automorphism(self, d: Array) -> Array:

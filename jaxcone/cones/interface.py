@@ -161,10 +161,11 @@ class Cone(abc.ABC):
         s = self.project(difference)
         return Split(s, s - difference, frame, jnp.clip(share, 0, 1), jnp.ones_like(share))
 
-    def centring(self, s: Array, y: Array) -> tuple[Array, Array | None]:
+    def centring(self, s: Array, y: Array, negligible: Array) -> tuple[Array, Array | None]:
         """An automorphism (I + N)·diag(d) that gives the entries of a complementary pair like sizes, as d and N.
 
         N is a stack of matrices whose squares are 0, or None for zeros. By default the automorphism is the identity.
+        A product of a slack and its dual that is below `negligible` counts for nothing in the objective.
         """
         return jnp.ones_like(self.pack(s)), None
 

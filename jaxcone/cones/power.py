@@ -74,9 +74,12 @@ class Power(Weighted, Hypograph):
         t = sign * x.t
         return x._replace(t=t + lax.stop_gradient(jnp.maximum(float(jnp.finfo(t.dtype).eps) / 4 - t, 0))), sign
 
-    def centring(self, s: Array, y: Array) -> tuple[Array, None]:
-        """u and v are scaled in a way that keeps their mean."""
-        rho = self.tilt(s, y)
+    def centring(self, s: Array, y: Array, negligible: Array) -> tuple[Array, None]:
+        """u and v are scaled in a way that keeps their mean.
+
+        A negligible pair is uneven because it is near an edge, not because of its units. Scaling would magnify noise.
+        """
+        rho = jnp.where(jnp.abs(self.triple(s * y).t) > negligible, self.tilt(s, y), 0)
         return self.array(Triple(1, jnp.exp((1 - self._alpha(rho)) * rho), jnp.exp(-self._alpha(rho) * rho))), None
 
     def diagonal_automorphism(self, d: Array) -> Array:

@@ -23,7 +23,7 @@ from jaxcone.conic.program import Program
 from jaxcone.conic.sizes import sizes_of
 from jaxcone.conic.standard_form import StandardForm, checked, checked_point
 from jaxcone.core.implicit import Solver, implicit
-from jaxcone.core.numerics import dot, finite_or_zero, rounding
+from jaxcone.core.numerics import dot, finite_or_zero, largest_entry, rounding
 from jaxcone.core.pytrees import PyTree, where, zero_unless
 from jaxcone.linalg.switched import Switched, whole
 
@@ -89,7 +89,8 @@ def _centred(problem: ConicProblem, ok: Array, root: Point) -> tuple[Scales, She
     """The scales and the shear in which the solution's entries have like sizes, also within each cone."""
     blocks = problem.blocks
     parts = zip(blocks.cones, blocks.split(root.s), blocks.split(root.y), strict=True)
-    diagonals, shears = zip(*(cone.centring(s, y) for cone, s, y in parts), strict=True)
+    negligible = float(jnp.finfo(root.x.dtype).eps) ** 0.5 * largest_entry(root.s * root.y, problem.c * root.x)
+    diagonals, shears = zip(*(cone.centring(s, y, negligible) for cone, s, y in parts), strict=True)
     within = flatten(diagonals)
     problem = dataclasses.replace(problem, A=problem.A.scaled(within, jnp.ones_like(root.x)), b=within * problem.b)
     scales = scales_of(dataclasses.replace(problem, sizes=sizes_of(problem, solution=root.x)))

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 import scipy.special
 from jax.scipy import special
 
@@ -53,3 +54,31 @@ def test_the_value_of_a_close_fit_keeps_its_digits():
     (found, slope), errors = jax.jit(jax.value_and_grad(value))(data), data - data.mean(dtype=float)
     np.testing.assert_allclose(found, errors @ errors, rtol=1e-5)
     np.testing.assert_allclose(slope, 2 * errors, atol=1e-3)
+
+
+def within_a_ball(weights):
+    return jc.maximize(lambda x: weights @ x, lambda x: jc.at_most(jnp.linalg.norm(x, 1.5), 1), like=weights)
+
+
+def within_a_budget(utility):
+    return lambda weights: jc.maximize(lambda x: weights @ utility(x), lambda x: jc.at_most(x.sum(), 1), like=weights)
+
+
+@pytest.mark.parametrize(
+    ("model", "power", "norm"),
+    [(within_a_ball, 2, 1.5), (within_a_budget(lambda x: x**0.75), 4, 1), (within_a_budget(jnp.log), 1, 1)],
+    ids=["ball", "power", "log"],
+)
+def test_derivatives_where_a_weight_of_zero_leaves_a_cone_at_its_edge(model, power, norm):
+    """The answer is a power of the weights, scaled to a norm of 1. At a weight of 0 the derivative is one-sided."""
+    rng = np.random.default_rng(0)
+    weights, direction = rng.uniform(0.5, 2, (32, 6)), rng.normal(size=6)
+    weights[:, 1:] *= rng.random((32, 5)) > 0.3
+
+    def exact(weights):
+        return weights**power / jnp.sum(weights ** (power * norm)) ** (1 / norm)
+
+    found, wanted = (
+        jax.jit(jax.vmap(jax.grad(lambda w, f=f: f(w) @ direction)))(weights) for f in (lambda w: model(w).x, exact)
+    )
+    np.testing.assert_allclose(found, wanted, atol=1e-6)

@@ -1,5 +1,6 @@
 """A whole model with its convex functions proved and replaced, and the way back to the user's constraints."""
 
+import functools
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ from jaxcone.backend.relaid import batchable
 from jaxcone.cones import Nonnegative
 from jaxcone.cones.interface import by_cone
 from jaxcone.cones.structure import Layout
+from jaxcone.core.numerics import largest_entry
 from jaxcone.core.pytrees import PyTree, flattened
 from jaxcone.modelling.convex.curvature import Rules
 from jaxcone.modelling.convex.definition import Atom
@@ -101,7 +103,8 @@ class Epigraphs:
         is_loose = jax.tree.map(jnp.logical_not, is_read)
 
         def gradient(moves: dict[int, Array]) -> Array:
-            return jax.grad(lambda x: rules.plan.run([*held, x], _with_finite_slope, moves)[0][0])(z[:n])
+            rule = functools.partial(_with_finite_slope, unit=jnp.minimum(1, largest_entry(z[:n])))
+            return jax.grad(lambda x: rules.plan.run([*held, x], rule, moves)[0][0])(z[:n])
 
         slope = gradient(is_loose) - gradient(jax.tree.map(jnp.zeros_like, is_loose))
         new, tight = z[n : n + lifting.size], lifting.optimal(fixed, z[:n])
@@ -156,10 +159,12 @@ def _as_written(step: Step, operands: list[Any], _: Any = None) -> tuple[list[An
     return bind(step.origin[-1], *operands), None
 
 
-def _with_finite_slope(step: Step, operands: list[Any], moves: Array | None) -> tuple[list[Any], None]:
+def _with_finite_slope(step: Step, operands: list[Any], moves: Any, unit: Any = None) -> tuple[list[Any], None]:
     """The rule by which an entry of a function has a derivative only if its slope is finite and it `moves`.
 
     The slope of `sqrt` or `log` is infinite at 0, where even a cotangent of 0 would become NaN and spoil all others.
+    Given the `unit` of the unknown, an entry at the edge of its domain but for rounding has none either. Its cone is
+    then active, and already carries the derivative in the entry's weight.
     """
     if not (isinstance(step.mark, Atom) and step.varying):
         return _as_written(step, operands)
@@ -171,4 +176,9 @@ def _with_finite_slope(step: Step, operands: list[Any], moves: Array | None) -> 
     moves = jnp.ones(shape, bool) if moves is None else moves
     for slope in jax.grad(lambda arrays: function(arrays).sum())(jax.lax.stop_gradient(operands)):
         moves &= jnp.isfinite(slope).all(tuple(range(len(shape), slope.ndim)))
+    if unit is not None and not step.mark.axes and jnp.isrealobj(operands[0]):
+        lowered, near = jax.lax.stop_gradient(operands), float(jnp.finfo(unit.dtype).eps) ** (2 / 3)
+        for place in step.varying:
+            lowered[place] -= (near * largest_entry(lowered[place], unit)).astype(lowered[place].dtype)
+        moves &= jnp.isfinite(function(lowered))
     return [_held_unless(moves, function([_held_unless(moves, one) for one in operands]))], None
