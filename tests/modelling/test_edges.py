@@ -72,8 +72,8 @@ def within_a_budget(utility):
 def test_derivatives_where_a_weight_of_zero_leaves_a_cone_at_its_edge(model, power, norm):
     """The answer is a power of the weights, scaled to a norm of 1. At a weight of 0 the derivative is one-sided."""
     rng = np.random.default_rng(0)
-    weights, direction = rng.uniform(0.5, 2, (32, 6)), rng.normal(size=6)
-    weights[:, 1:] *= rng.random((32, 5)) > 0.3
+    weights, direction = rng.uniform(0.5, 2, (128, 6)), rng.normal(size=6)
+    weights[:, 1:] *= rng.random((128, 5)) > 0.3
 
     def exact(weights):
         return weights**power / jnp.sum(weights ** (power * norm)) ** (1 / norm)
