@@ -71,6 +71,12 @@ class Placement(NamedTuple):
         return placed
 
 
+def may_be_sharded(arrays: Any) -> bool:
+    """Whether the compiler is free to split these arrays of one instance over several devices."""
+    mesh = Placement.of(jax.tree.leaves(arrays)).mesh
+    return any(mesh.shape[axis] > 1 for axis in mesh.auto_axes)
+
+
 def automatic(function: Callable[..., list[Any]], like: Sequence[Any], *arguments: Any) -> list[Any]:
     """`function(*arguments)`, sharded as `like` is, with the layout of all that lies between left to the compiler.
 

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from jaxcone.backend.meshes import may_be_sharded
 from jaxcone.cones.symmetric import SymmetricCone
 from jaxcone.conic.interior_point import InteriorPoint
 from jaxcone.conic.method import ConicMethod
@@ -63,9 +64,12 @@ class _FromOneRow(VonNeumann):
 
 
 def margin_method(problem: Feasibility) -> ConicMethod:
-    """The fastest method for the cone program of a dense system. Repeated rows need the working set's fallback."""
+    """The fastest method for the cone program of a dense system.
+
+    Repeated rows need the working set's fallback. A sharded system goes without, since it would gather all the rows.
+    """
     cones, n = sum(flags.size for flags in problem.active), problem.matrix[0].shape[-1]
-    return WorkingSet() if cones >= _TALL * max(n, 64) else InteriorPoint()
+    return WorkingSet(fallback=not may_be_sharded(problem.matrix)) if cones >= _TALL * max(n, 64) else InteriorPoint()
 
 
 def stages_for(method: Any, problem: Feasibility) -> list[Stage]:
