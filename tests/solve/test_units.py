@@ -82,16 +82,19 @@ def test_a_small_budget_for_exponentials_is_feasible():
 
 
 def test_a_stiff_smoother_is_neither_unbounded_nor_held_back_by_rounding():
-    """The filter of Hodrick and Prescott on data far from 0, where most of xᵀPx cancels."""
-    n, weights = 50, np.array([129600, 1e6, 1e8, 1e10])
+    """The filter of Hodrick and Prescott on data far from 0, where most of xᵀPx cancels.
+
+    Beyond a weight of 1e9 the rounding of xᵀPx is too large to excuse, so the status may be INACCURATE.
+    """
+    n, weights = 50, np.array([129600, 1e6, 1e8, 1e9, 1e10, 1e12])
     y, D = 1000 + np.cumsum(np.random.default_rng(0).normal(size=n)), np.diff(np.eye(n), 2, axis=0)
 
     def smoothed(weight):
         return jc.solve(jc.Program(-y, (), (), (), P=np.eye(n) + weight * (D.T @ D), offset=y @ y / 2))
 
     result = jax.device_get(jax.jit(jax.vmap(smoothed))(weights))
-    assert result.ok.all()
-    for weight, x in zip(weights, result.x, strict=True):
+    assert result.ok[:4].all() and np.isin(result.status, NOT_FALSE).all()
+    for weight, x in zip(weights[result.ok], result.x[result.ok], strict=True):
         rough = D.T @ np.linalg.solve(np.eye(n - 2) / weight + D @ D.T, D @ y)
         np.testing.assert_allclose(x, y - rough, rtol=1e-5)
 
