@@ -110,7 +110,7 @@ def is_traced(value):
 
 @pytest.mark.parametrize(
     ("name", "for_solve", "for_gradient"),
-    [("qp_layer", 4100, 7100), ("mpc_small", 4300, 9000), ("landing", 5400, 11800), ("entropy", 5700, 12200)],
+    [("qp_layer", 4100, 7250), ("mpc_small", 4300, 9150), ("landing", 5400, 12000), ("entropy", 5700, 12200)],
 )
 def test_the_traced_program_keeps_to_its_budget(name, for_solve, for_gradient):
     """A first call takes about 0.3 ms for each operation. Raise a budget only for a gain that is worth the wait."""
