@@ -82,3 +82,17 @@ def test_derivatives_where_a_weight_of_zero_leaves_a_cone_at_its_edge(model, pow
         jax.jit(jax.vmap(jax.grad(lambda w, f=f: f(w) @ direction)))(weights) for f in (lambda w: model(w).x, exact)
     )
     np.testing.assert_allclose(found, wanted, atol=1e-6)
+
+
+def test_reciprocals_are_solved_far_from_one():
+    """The delays wᵢ/xᵢ have their least sum where the capacities x are in the proportions of √w."""
+    weights, budgets = np.array([1.0, 4, 9]), np.geomspace(1e-8, 1e8, 9)
+
+    def capacities(budget):
+        return jc.minimize(
+            lambda x: weights @ jc.functions.inv_pos(x), lambda x: jc.at_most(x.sum(), budget), like=weights
+        )
+
+    result = jax.jit(jax.vmap(capacities))(budgets)
+    assert result.ok.all()
+    np.testing.assert_allclose(result.x, np.outer(budgets, [1, 2, 3]) / 6, rtol=1e-4)

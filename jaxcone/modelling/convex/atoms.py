@@ -181,14 +181,12 @@ def absolute_power(p: float) -> Atom:
 
 @functools.cache
 def power(p: float) -> Atom:
-    """uᵖ on u ≥ 0, for p other than 0 and 1. The powers ½ and −1 need only a second-order cone."""
+    """uᵖ on u ≥ 0, for p other than 0 and 1. The square root needs only a second-order cone."""
 
     def form(new: Form, u: Array) -> Array:
         t = new.bound()
         if p == 0.5:
             squares_within_product(new, t[..., None], u, 1)
-        elif p == -1:
-            squares_within_product(new, jnp.ones_like(u)[..., None], u, t)
         elif p < 0:
             new.require(Power(1 / (1 - p)), entries(t, u, 1))
         else:

@@ -86,9 +86,17 @@ def quad_over_lin(x: Any, y: Any) -> Array:
     return _quad_over_lin(as_real(as_array("x", x, allow_complex=True).ravel()), y)
 
 
+@defines("inv_pos", lambda x: _ratio(jnp.ones_like(x)[..., None], x), Slope.DECREASING, signs=nonnegative)
+def _inv_pos(new: Form, x: Array) -> Array:
+    """A second-order cone would add x to 1/x, and so lose the smaller of them once x is beyond about 1e±3."""
+    t = new.bound()
+    new.require(Power(0.5), entries(t, x, 1))
+    return t
+
+
 def inv_pos(x: Any) -> Array:
     """1/x where x is positive, and +inf elsewhere, entry by entry. It is convex."""
-    return _quad_over_lin(np.ones(1, int), as_array("x", x))
+    return _inv_pos(as_array("x", x))
 
 
 @functools.cache
