@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import JaxprEqn
+from jax.extend.core import JaxprEqn, Literal
 
 from jaxcone.backend.jaxprs import Body, equations_within
 from jaxcone.core.closures import Operations, content, with_named_literals
@@ -59,6 +59,30 @@ def _formulated(outline: Outline, functions: tuple[_Generic, ...], data: tuple[l
     return formulation(Model(outline, *map(_Generic.filled, functions, data)), None, whiten=True)
 
 
+def _may_mask(body: Body) -> bool:
+    """Whether `exp` may get a mask from an array's infinities or the logarithm of its zeros, which must stay known."""
+    names = [{one.primitive.name for one in (outer, *equations_within(outer))} for outer in body.jaxpr.eqns]
+    if not any("exp" in some for some in names):
+        return False
+    pairs = zip(body.jaxpr.invars, body.constants, strict=False)
+    arrays = {
+        var: np.asarray(one)
+        for var, one in pairs
+        if not isinstance(one, jax.core.Tracer) and jnp.issubdtype(one.dtype, jnp.floating)
+    }
+    from_zero = {var for var, array in arrays.items() if not array.all()}
+    from_infinity = {var for var, array in arrays.items() if np.isinf(array).any()}
+    for equation, some in zip(body.jaxpr.eqns, names, strict=True):
+        operands = {atom for atom in equation.invars if not isinstance(atom, Literal)}
+        if operands & from_infinity:
+            if "exp" in some:
+                return True
+            from_infinity.update(equation.outvars)
+        elif operands & from_zero:
+            (from_infinity if some == {"log"} else from_zero).update(equation.outvars)
+    return False
+
+
 def reused(model: Model) -> Formulation | None:
     """The formulation, or None if it depends on the values of the data, as an error's message does."""
     bodies = model.objective, model.constraints
@@ -66,6 +90,8 @@ def reused(model: Model) -> Formulation | None:
     equations = (inner for body in bodies for outer in body.jaxpr.eqns for inner in (outer, *equations_within(outer)))
     # A rule for derivatives is no part of the key, so an earlier call may have had another.
     if is_traced and any(equation.primitive.name.startswith("custom") for equation in equations):
+        return None
+    if any(map(_may_mask, bodies)):
         return None
     functions, data = zip(*map(_Generic.of, bodies), strict=True)
     try:

@@ -96,3 +96,27 @@ def test_reciprocals_are_solved_far_from_one():
     result = jax.jit(jax.vmap(capacities))(budgets)
     assert result.ok.all()
     np.testing.assert_allclose(result.x, np.outer(budgets, [1, 2, 3]) / 6, rtol=1e-4)
+
+
+def test_a_mask_of_minus_infinity_leaves_entries_out():
+    """The conjugate of logsumexp is the negative entropy, and that of exp is p·log(p) − p."""
+    p = np.array([0.25, 0, 0.75])
+
+    def conjugates(mask, p):
+        def gain(u):
+            first, second = jnp.where(mask, u[0], -jnp.inf), u[1] + np.array([0, -np.inf, 0])
+            return (u @ p).sum() - jax.nn.logsumexp(first) - jnp.exp(second).sum()
+
+        result = jc.maximize(gain, lambda u: (jc.equal(u[0, 0], 0), jc.equal(u[:, 1], 1)), like=np.zeros((2, 3)))
+        return result.ok, result.value
+
+    ok, value = jax.jit(conjugates)(p > 0, p)
+    assert ok
+    np.testing.assert_allclose(value, -2 * scipy.special.entr(p).sum() - 1, rtol=1e-7)
+
+
+def test_a_logarithm_of_zero_is_a_mask_outside_jit():
+    weights = np.array([2.0, 0.0])
+    result = jc.minimize(lambda u: jnp.exp(u + jnp.log(weights)).sum() - 2 * u, like=0.0)
+    assert result.ok
+    np.testing.assert_allclose([result.x, result.value], [0, 2], atol=1e-6)

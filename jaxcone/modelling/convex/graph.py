@@ -7,6 +7,7 @@ import operator
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.core import JaxprEqn, Literal
@@ -20,12 +21,16 @@ _CURVED = frozenset(("abs", "max", "min", "exp", "log", "log1p", "sqrt"))
 
 
 class Kind(enum.Flag):
-    """Whether an array depends on the unknown, on traced data, and on a function of the unknown that is not linear."""
+    """Whether an array depends on the unknown, on traced data, and on a function of the unknown that is not linear.
+
+    It is `INFINITE` if it depends on a known infinity or on the logarithm of a known array, and so may hold a mask.
+    """
 
     CONSTANT = 0
     VARYING = enum.auto()
     TRACED = enum.auto()
     CURVED = enum.auto()
+    INFINITE = enum.auto()
 
 
 @dataclasses.dataclass(eq=False)
@@ -36,6 +41,12 @@ class ModelNode:
     kind: Kind
     step: "Step | None" = None
     value: Any = None
+
+    @classmethod
+    def known(cls, aval: Any, value: Any) -> "ModelNode":
+        """The node of a constant that is not traced."""
+        has_infinity = jnp.issubdtype(aval.dtype, jnp.floating) and np.isinf(value).any()
+        return cls(aval, Kind.INFINITE if has_infinity else Kind.CONSTANT, value=value)
 
     @property
     def varies(self) -> bool:
@@ -98,7 +109,7 @@ class Graph:
 
     def _constant(self, value: Any, aval: Any) -> ModelNode:
         key = (np.asarray(value).tobytes(), aval.dtype) if not (aval.shape or isinstance(value, Array)) else id(value)
-        return self._made.setdefault(key, [ModelNode(aval, Kind.CONSTANT, value=value)])[0]
+        return self._made.setdefault(key, [ModelNode.known(aval, value)])[0]
 
     def _add(self, body: Body, operands: Sequence[ModelNode], origin: tuple[JaxprEqn, ...]) -> list[ModelNode]:
         variables = body.jaxpr.invars
@@ -119,6 +130,8 @@ class Graph:
         kind = functools.reduce(operator.or_, (operand.kind for operand in operands), Kind.CONSTANT)
         if Kind.VARYING in kind and (inner := _opened(equation)):
             return self._add(inner, operands, origin)
+        if not kind and any(one.primitive.name == "log" for one in (equation, *equations_within(equation))):
+            kind = Kind.INFINITE
         key: Hashable = (equation.primitive, *operands, *equation.params.items())
         try:
             if key in self._made and not equation.effects:

@@ -1,5 +1,6 @@
 """Replace each convex function of a plan by its cone form, which adds unknowns and constraints."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -10,11 +11,11 @@ import numpy as np
 from jax import Array
 
 from jaxcone.backend.jaxprs import bind
-from jaxcone.cones import Nonnegative
+from jaxcone.cones import Exponential, Nonnegative
 from jaxcone.cones.interface import Cone, by_cone
 from jaxcone.modelling.constraints import Constraint
 from jaxcone.modelling.convex import atoms
-from jaxcone.modelling.convex.graph import Step
+from jaxcone.modelling.convex.graph import Kind, Step
 from jaxcone.modelling.convex.plan import Limit, Plan, Planned
 
 
@@ -136,9 +137,17 @@ class Lifting:
             unknowns[number].append(part.reshape(kind.shape).astype(kind.dtype))
         results, sent = self._run([*constants, x], unknowns)
 
+        @functools.cache
+        def at_zero() -> dict[int, Any]:
+            x_zero, zeros = jax.tree.map(jnp.zeros_like, (x, unknowns))
+            return self._run([*constants, x_zero], zeros)[1]
+
         stacks: dict[Any, list[Array]] = {}
-        for _, number, _, _ in self._functions.values():
-            for cone, expression in zip(self._cones[number], sent[number][1], strict=True):
+        for step, number, _, _ in self._functions.values():
+            may_be_masked = step.mark in (atoms.exp, atoms.logsumexp) and Kind.INFINITE in step.operands[0].kind
+            for place, (cone, expression) in enumerate(zip(self._cones[number], sent[number][1], strict=True)):
+                if may_be_masked and isinstance(cone, Exponential):
+                    expression = _unmasked(expression, at_zero()[number][1][place])
                 if is_read is not None:
                     centre = cone.centre(jnp.zeros(expression.shape, expression.dtype))
                     expression = jnp.where(by_cone(is_read[number], expression.shape), expression, centre)
@@ -176,6 +185,12 @@ class Lifting:
         form = _FilledForm(self._plan.steps[limit.function], lambda: bound, [bound])
         function.form(form, u)
         return Constraint(*form.cones, *form.expressions), rate
+
+
+def _unmasked(expression: Array, at_zero: Array) -> Array:
+    """The triples (u, 1, t) of exp(u) ≤ t. Where u is −inf that says t ≥ 0, as (−t, t, t) does in finite numbers."""
+    t = expression[..., 2]
+    return jnp.where(at_zero[..., :1] == -jnp.inf, atoms.entries(-t, t, t), expression)
 
 
 def limit_dual(cone: Cone, y: Array, rate: Array) -> Array:

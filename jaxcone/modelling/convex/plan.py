@@ -65,9 +65,7 @@ class Plan:
 
     def __init__(self, body: Body, is_objective: bool) -> None:
         inputs = [
-            ModelNode(var.aval, Kind.TRACED)
-            if isinstance(c, jax.core.Tracer)
-            else ModelNode(var.aval, Kind.CONSTANT, value=c)
+            ModelNode(var.aval, Kind.TRACED) if isinstance(c, jax.core.Tracer) else ModelNode.known(var.aval, c)
             for c, var in zip(body.constants, body.jaxpr.invars, strict=False)
         ]
         self.graph = Graph(Body(body.jaxpr, []), [*inputs, ModelNode(body.arguments[0].aval, Kind.VARYING)], recognise)

@@ -33,7 +33,7 @@ _ADVICE = {
     "svd": "Write jc.functions.spectral_norm or nuclear_norm",
     "div": "For a sum of squares over an unknown write jc.functions.quad_over_lin",
     "reduce_prod": "For a product of unknowns write jc.functions.geo_mean",
-    "is_finite": "For logsumexp with b write logsumexp(u + jnp.log(b)), and in place of where index the entries",
+    "is_finite": "For logsumexp with b or where, give it u + jnp.log(b) or jnp.where(mask, u, -jnp.inf)",
     "logistic": "The logarithm of a sigmoid is concave, as jax.nn.log_sigmoid",
     "pow": "An exponent has to be one known number. For c**u write jnp.exp(jnp.log(c) * u)",
     "stop_gradient": "vmap puts one before each branch of a lax.cond, so there use jnp.where. For a logarithm of a "
