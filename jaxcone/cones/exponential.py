@@ -36,7 +36,7 @@ class Exponential(Hypograph):
     def primal_image(self, y: Triple) -> Triple:
         return Triple(y.t - y.u, -y.t, y.v)
 
-    def centring(self, s: Array, y: Array, negligible: Array) -> tuple[Array, Array]:
+    def centring(self, s: Array, y: Array, size: Array) -> tuple[Array, Array]:
         """(t, u, v) goes to (t − ρu, u, v·exp(−ρ))."""
         rho = self.tilt(s, y)
         zeros = Triple(*[jnp.zeros_like(rho)] * 3)

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxcone.backend.graft import Push, with_rule
 from jaxcone.backend.loops import repeat
-from jaxcone.cones.interface import Split, along
+from jaxcone.cones.interface import Split, along, owed_to_units
 from jaxcone.cones.interface import inner_products as dot
 from jaxcone.cones.nonsymmetric import NonsymmetricCone, Weighted, broadcasts
 from jaxcone.cones.rank_one import RankOneUpdate, UpdatedDiagonal, with_secants
@@ -207,14 +207,15 @@ class GeneralizedPower(Weighted, NonsymmetricCone):
         share, vectors = jnp.linalg.eigh(jacobian)
         return Split(s, y, vectors.mT, jnp.clip(share, 0, 1), jnp.ones_like(share))
 
-    def centring(self, s: Array, y: Array, negligible: Array) -> tuple[Array, None]:
+    def centring(self, s: Array, y: Array, size: Array) -> tuple[Array, None]:
         """If s lies on the curved boundary with y for its normal, unlike entries of x are all scaled to their mean."""
         alpha = self._alpha(s)
         (x, z), (u, _) = _parts(alpha, s), _parts(alpha, y)
         tilt, dual_tilt = (logs - dot(alpha, logs) for logs in (jnp.log(x), jnp.log(u / alpha)))
         is_normal = jnp.all(jnp.abs(tilt + dual_tilt) < 1, -1, keepdims=True)
-        is_normal &= dot(x, u) > negligible  # As in `Power.centring`.
-        return _joined(jnp.exp(jnp.where(is_normal & (jnp.ptp(tilt, -1, keepdims=True) > 3), -tilt, 0)), z**0), None
+        spread = jnp.ptp(tilt, -1, keepdims=True)
+        tilt *= owed_to_units(spread, dot(x, u), size) / or_one(spread)
+        return _joined(jnp.exp(jnp.where(is_normal & (spread > 3), -tilt, 0)), z**0), None
 
     def diagonal_automorphism(self, d: Array) -> Array:
         x, z = _parts(alpha := self._alpha(d), d)

@@ -31,6 +31,16 @@ def matvec(matrices: Array, v: Array) -> Array:
     return jnp.einsum("...ij,...j->...i", matrices, v, precision="highest")
 
 
+def owed_to_units(tilt: Array, product: Array, size: Array) -> Array:
+    """The part of a `tilt`, the logarithm of a ratio between entries of a complementary pair, that units must explain.
+
+    Near an edge of a cone the entries are uneven too, but there the `product` of slack and dual falls as far below
+    the `size` of the objective. Evening out such entries would magnify their noise.
+    """
+    explained = jnp.maximum(jnp.log(size) - jnp.log(product), 0)
+    return jnp.where(product > 0, tilt - jnp.clip(tilt, -explained, explained), 0)
+
+
 class Split(NamedTuple):
     """The s in a stack of cones and the y in their duals that are complementary and have a given difference s − y.
 
@@ -161,11 +171,11 @@ class Cone(abc.ABC):
         s = self.project(difference)
         return Split(s, s - difference, frame, jnp.clip(share, 0, 1), jnp.ones_like(share))
 
-    def centring(self, s: Array, y: Array, negligible: Array) -> tuple[Array, Array | None]:
+    def centring(self, s: Array, y: Array, size: Array) -> tuple[Array, Array | None]:
         """An automorphism (I + N)·diag(d) that gives the entries of a complementary pair like sizes, as d and N.
 
         N is a stack of matrices whose squares are 0, or None for zeros. By default the automorphism is the identity.
-        A product of a slack and its dual that is below `negligible` counts for nothing in the objective.
+        `size` is that of the largest term of the objective or of sᵀy.
         """
         return jnp.ones_like(self.pack(s)), None
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxcone.backend.loops import repeat
 from jaxcone.cones.hypograph import Hypograph
-from jaxcone.cones.interface import along, inner_products, matvec
+from jaxcone.cones.interface import along, inner_products, matvec, owed_to_units
 from jaxcone.cones.nonsymmetric import Weighted, broadcasts
 from jaxcone.cones.secant import Barrier, Side, Triple
 from jaxcone.core.inputs import as_array, with_precision
@@ -74,12 +74,9 @@ class Power(Weighted, Hypograph):
         t = sign * x.t
         return x._replace(t=t + lax.stop_gradient(jnp.maximum(float(jnp.finfo(t.dtype).eps) / 4 - t, 0))), sign
 
-    def centring(self, s: Array, y: Array, negligible: Array) -> tuple[Array, None]:
-        """u and v are scaled in a way that keeps their mean.
-
-        A negligible pair is uneven because it is near an edge, not because of its units. Scaling would magnify noise.
-        """
-        rho = jnp.where(jnp.abs(self.triple(s * y).t) > negligible, self.tilt(s, y), 0)
+    def centring(self, s: Array, y: Array, size: Array) -> tuple[Array, None]:
+        """u and v are scaled in a way that keeps their mean."""
+        rho = owed_to_units(self.tilt(s, y), -self.triple(s * y).t, size)
         return self.array(Triple(1, jnp.exp((1 - self._alpha(rho)) * rho), jnp.exp(-self._alpha(rho) * rho))), None
 
     def diagonal_automorphism(self, d: Array) -> Array:

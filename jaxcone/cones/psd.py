@@ -12,9 +12,9 @@ from jax.tree_util import Partial
 
 from jaxcone.backend.loops import only_if
 from jaxcone.cones.differences import divided_differences, gaps
-from jaxcone.cones.interface import along
+from jaxcone.cones.interface import along, inner_products, owed_to_units
 from jaxcone.cones.symmetric import Scaling, SymmetricCone
-from jaxcone.core.numerics import cholesky, dot
+from jaxcone.core.numerics import cholesky, dot, or_one
 from jaxcone.core.pytrees import record, settings, times
 from jaxcone.linalg.krylov import probe, ritz_values
 
@@ -23,6 +23,9 @@ _LARGE, _LANCZOS_STEPS = 24, 16
 
 _MARGIN = 1.005
 """What multiplies an estimate of the least eigenvalue into a bound."""
+
+_UNEVEN = 6
+"""The range of log(sᵢᵢ/yᵢᵢ) beyond which a derivative is taken in other units."""
 
 
 def adjoint(x: Array) -> Array:
@@ -144,6 +147,16 @@ class PSD(SymmetricCone):
             return -_eigenvalue_floor(scaling.relative(jnp.stack([dy, ds])))
         rates = _estimates(scaling.relative(dy))
         return jnp.maximum(-rates, 1 + rates)
+
+    def centring(self, s: Array, y: Array, size: Array) -> tuple[Array, None]:
+        """The congruence by a diagonal matrix that evens out the ratios sᵢᵢ/yᵢᵢ, if they are far apart."""
+        of_s, of_y = (jnp.maximum(jnp.diagonal(v, 0, -2, -1).real, 0) for v in (s, y))
+        products = of_s * of_y
+        tilt = jnp.where(products > 0, jnp.log(of_s) - jnp.log(of_y), 0)
+        mean = inner_products(products, tilt) / or_one(jnp.sum(products, -1, keepdims=True))
+        tilt = owed_to_units(tilt - mean, products, size)
+        d = jnp.exp(jnp.where(jnp.ptp(tilt, -1, keepdims=True) > _UNEVEN, -tilt / 4, 0))
+        return self.pack((d[..., None] * d[..., None, :]).astype(s.dtype)) / self.pack(jnp.ones_like(s)), None
 
     def into_frame(self, v: Array, frame: Any) -> Array:
         return _congruence(adjoint(frame), v)

@@ -89,8 +89,8 @@ def _centred(problem: ConicProblem, ok: Array, root: Point) -> tuple[Scales, She
     """The scales and the shear in which the solution's entries have like sizes, also within each cone."""
     blocks = problem.blocks
     parts = zip(blocks.cones, blocks.split(root.s), blocks.split(root.y), strict=True)
-    negligible = float(jnp.finfo(root.x.dtype).eps) ** 0.5 * largest_entry(root.s * root.y, problem.c * root.x)
-    diagonals, shears = zip(*(cone.centring(s, y, negligible) for cone, s, y in parts), strict=True)
+    size = largest_entry(root.s * root.y, problem.c * root.x)
+    diagonals, shears = zip(*(cone.centring(s, y, size) for cone, s, y in parts), strict=True)
     within = flatten(diagonals)
     problem = dataclasses.replace(problem, A=problem.A.scaled(within, jnp.ones_like(root.x)), b=within * problem.b)
     scales = scales_of(dataclasses.replace(problem, sizes=sizes_of(problem, solution=root.x)))

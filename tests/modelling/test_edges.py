@@ -120,3 +120,18 @@ def test_a_logarithm_of_zero_is_a_mask_outside_jit():
     result = jc.minimize(lambda u: jnp.exp(u + jnp.log(weights)).sum() - 2 * u, like=0.0)
     assert result.ok
     np.testing.assert_allclose([result.x, result.value], [0, 2], atol=1e-6)
+
+
+def test_an_optimal_design_has_the_same_gradient_for_any_budget():
+    """The variance Σ 1/(wᵢxᵢ) is least where the efforts x are in the proportions of 1/√w."""
+    weights, budgets = np.array([1.0, 4, 9]), np.geomspace(1e-6, 1e6, 7)
+
+    def first_share(weights, budget):
+        def variance(x):
+            return jc.functions.matrix_frac(np.ones(3), jnp.diag(weights * x))
+
+        return jc.minimize(variance, lambda x: jc.at_most(x.sum(), budget), like=weights).x[0] / budget
+
+    found = jax.jit(jax.vmap(jax.grad(first_share), (None, 0)))(weights, budgets)
+    wanted = jax.grad(lambda w: w[0] ** -0.5 / jnp.sum(w**-0.5))(weights)
+    np.testing.assert_allclose(found, np.tile(wanted, (7, 1)), atol=1e-5)

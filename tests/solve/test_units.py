@@ -268,3 +268,23 @@ def test_the_rounding_of_a_singular_objective_does_not_solve_an_unbounded_progra
 def test_a_row_that_is_off_does_not_count_in_a_certificate():
     result = jc.solve(jc.Program([0.0], [[1.0], [-1], [1]], [4, -5, np.inf], jc.Nonnegative()))
     np.testing.assert_allclose(result.y, [1, 1, 0], atol=1e-8)
+
+
+def test_the_gradient_of_a_projection_ignores_the_units_within_a_semidefinite_cone():
+    """DXD is semidefinite exactly when X is, so the nearest X does not depend on the diagonal matrix D."""
+    rng = np.random.default_rng(0)
+    targets, scales = rng.normal(size=(32, 4, 4)), 10 ** rng.uniform(-6, 0, (32, 4))
+    targets, direction = targets + targets.mT, np.ones((4, 4))
+
+    def nearest(target, d):
+        result = jc.minimize(
+            lambda X: ((X - target) ** 2).sum(), lambda X: jc.within(jc.PSD(), X * jnp.outer(d, d)), like=target
+        )
+        return jnp.sum(result.x * direction), result.ok
+
+    found, ok = jax.device_get(jax.jit(jax.vmap(jax.grad(nearest, has_aux=True)))(targets, scales))
+    values, U = np.linalg.eigh(targets)
+    positive, sizes = np.maximum(values, 0), np.abs(values)
+    shares = (positive[:, None] + positive[..., None]) / (sizes[:, None] + sizes[..., None])
+    assert ok.sum() >= 28
+    np.testing.assert_allclose(found[ok], (U @ (shares * (U.mT @ direction @ U)) @ U.mT)[ok], atol=1e-4)
