@@ -182,7 +182,7 @@ def _with_types(jaxpr: Jaxpr, retype: Callable[[Any], Any]) -> Jaxpr:
         return [Literal(atom.val, retype(atom.aval)) if isinstance(atom, Literal) else renamed[atom] for atom in atoms]
 
     equations = [one.replace(invars=new(one.invars), outvars=new(one.outvars)) for one in jaxpr.eqns]
-    constants, arguments, results = map(new, (jaxpr.constvars, jaxpr.invars, jaxpr.outvars))
+    constants, arguments, results = new(jaxpr.constvars), new(jaxpr.invars), new(jaxpr.outvars)
     return jaxpr.replace(constvars=constants, invars=arguments, outvars=results, eqns=equations)
 
 

@@ -52,7 +52,7 @@ def batchable(function: Callable[..., T]) -> Callable[..., T]:
         if not (traced and Placement.of(traced).mesh.explicit_axes):
             return function(*arguments, **options)
         body, shapes = trace(lambda: function(*arguments, **options))
-        return jax.tree.structure(shapes).unflatten(run(rewritten(body.jaxpr, _for_batch), *body.constants))
+        return jax.tree.unflatten(jax.tree.structure(shapes), run(rewritten(body.jaxpr, _for_batch), *body.constants))
 
     return call
 

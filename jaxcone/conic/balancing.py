@@ -59,7 +59,7 @@ def ruiz(problem: ConicProblem, passes: int, start: Any = None, even: float = _E
     the cone would change.
     """
     P, A = problem.P, problem.A
-    start = start or (jnp.ones_like(problem.c), jnp.ones_like(problem.b))
+    columns, rows = start or (jnp.ones_like(problem.c), jnp.ones_like(problem.b))
 
     def balance(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         columns, rows, left = carry
@@ -70,4 +70,4 @@ def ruiz(problem: ConicProblem, passes: int, start: Any = None, even: float = _E
         is_even = (jnp.max(sizes) < even) & (even * jnp.min(sizes) > 1)
         return columns * lax.rsqrt(column_sizes), rows * lax.rsqrt(row_sizes), jnp.where(is_even, 0, left - 1)
 
-    return while_loop(lambda carry: carry[2] > 0, balance, (*start, jnp.int32(passes)))[:2]
+    return while_loop(lambda carry: carry[2] > 0, balance, (columns, rows, jnp.int32(passes)))[:2]

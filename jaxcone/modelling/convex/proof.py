@@ -83,4 +83,4 @@ def _evaluated(function: Callable[..., Any], *arguments: Any) -> Any:
         with off_the_mesh(body.jaxpr) as jaxpr:
             lowered = jax.jit(functools.partial(run, jaxpr)).lower(*operands)
             results = jax.device_get(lowered.compile({"xla_backend_optimization_level": 0})(*operands))
-    return jax.tree.structure(shapes).unflatten(results)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
