@@ -148,6 +148,11 @@ def equations_within(equation: JaxprEqn) -> Iterator[JaxprEqn]:
                 yield from equations_within(inner)
 
 
+def primitive_names(equation: JaxprEqn) -> set[str]:
+    """The name of an equation's primitive, and those of all the equations within it."""
+    return {one.primitive.name for one in (equation, *equations_within(equation))}
+
+
 def rewritten(jaxpr: Jaxpr, rule: Callable[[JaxprEqn], JaxprEqn], retype: Callable[[Any], Any] | None = None) -> Jaxpr:
     """`jaxpr` with `rule` applied to each equation, and `retype` to the type of each array, to any depth.
 

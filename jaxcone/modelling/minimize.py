@@ -47,12 +47,12 @@ def minimize(objective: Objective, constraints: Constraints = None, *, like: PyT
         >>> print(median.status, round(float(median.x), 4))
         SOLVED 2.0
     """
-    return _optimize(Model.of(objective, constraints, like, False, _varying(options)), options)
+    return _optimize(Model.of(objective, constraints, like, maximize=False, varying=_varying(options)), options)
 
 
 def maximize(objective: Objective, constraints: Constraints = None, *, like: PyTree, **options: Any) -> Solution:
     """Maximise a concave `objective(z)` subject to `constraints(z)`. The arguments are those of `minimize`."""
-    return _optimize(Model.of(objective, constraints, like, True, _varying(options)), options)
+    return _optimize(Model.of(objective, constraints, like, maximize=True, varying=_varying(options)), options)
 
 
 def _varying(options: dict[str, Any]) -> frozenset[Any]:

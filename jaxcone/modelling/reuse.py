@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
-from jaxcone.backend.jaxprs import Body, equations_within
+from jaxcone.backend.jaxprs import Body, primitive_names
 from jaxcone.core.closures import Operations, content, with_named_literals
 from jaxcone.modelling.formulate import Formulation, formulation
 from jaxcone.modelling.model import Model, Outline
@@ -59,9 +59,11 @@ def _formulated(outline: Outline, functions: tuple[_Generic, ...], data: tuple[l
     return formulation(Model(outline, *map(_Generic.filled, functions, data)), None, whiten=True)
 
 
-def _may_mask(body: Body) -> bool:
-    """Whether `exp` may get a mask from an array's infinities or the logarithm of its zeros, which must stay known."""
-    names = [{one.primitive.name for one in (outer, *equations_within(outer))} for outer in body.jaxpr.eqns]
+def _may_mask(body: Body, names: list[set[str]]) -> bool:
+    """Whether `exp` may get a mask from an array's infinities or the logarithm of its zeros, which must stay known.
+
+    `names` has the `primitive_names` of each equation.
+    """
     if not any("exp" in some for some in names):
         return False
     pairs = zip(body.jaxpr.invars, body.constants, strict=False)
@@ -87,11 +89,11 @@ def reused(model: Model) -> Formulation | None:
     """The formulation, or None if it depends on the values of the data, as an error's message does."""
     bodies = model.objective, model.constraints
     is_traced = any(isinstance(constant, jax.core.Tracer) for body in bodies for constant in body.constants)
-    equations = (inner for body in bodies for outer in body.jaxpr.eqns for inner in (outer, *equations_within(outer)))
+    names = [list(map(primitive_names, body.jaxpr.eqns)) for body in bodies]
     # A rule for derivatives is no part of the key, so an earlier call may have had another.
-    if is_traced and any(equation.primitive.name.startswith("custom") for equation in equations):
+    if is_traced and any(name.startswith("custom") for of_body in names for some in of_body for name in some):
         return None
-    if any(map(_may_mask, bodies)):
+    if any(map(_may_mask, bodies, names)):
         return None
     functions, data = zip(*map(_Generic.of, bodies), strict=True)
     try:

@@ -101,9 +101,9 @@ class Epigraphs:
         fixed, held = jax.lax.stop_gradient(constants[0]), [_held_unless(usable, one) for one in constants[0]]
         is_read = rules.findings(fixed, (True, True), rules.seeds(), by_weight=True).is_read
         is_loose = jax.tree.map(jnp.logical_not, is_read)
+        rule = functools.partial(_with_finite_slope, unit=jnp.minimum(1, largest_entry(z[:n])))
 
         def gradient(moves: dict[int, Array]) -> Array:
-            rule = functools.partial(_with_finite_slope, unit=jnp.minimum(1, largest_entry(z[:n])))
             return jax.grad(lambda x: rules.plan.run([*held, x], rule, moves)[0][0])(z[:n])
 
         slope = gradient(is_loose) - gradient(jax.tree.map(jnp.zeros_like, is_loose))

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import JaxprEqn, Literal
 
-from jaxcone.backend.jaxprs import Body, ScanLoop, called, equations_within, lowered, trace
+from jaxcone.backend.jaxprs import Body, ScanLoop, called, equations_within, lowered, primitive_names, trace
 from jaxcone.backend.marked import mark_of
 from jaxcone.modelling.analysis import without_cond
 
@@ -109,7 +109,9 @@ class Graph:
 
     def _constant(self, value: Any, aval: Any) -> ModelNode:
         key = (np.asarray(value).tobytes(), aval.dtype) if not (aval.shape or isinstance(value, Array)) else id(value)
-        return self._made.setdefault(key, [ModelNode.known(aval, value)])[0]
+        if key not in self._made:
+            self._made[key] = [ModelNode.known(aval, value)]
+        return self._made[key][0]
 
     def _add(self, body: Body, operands: Sequence[ModelNode], origin: tuple[JaxprEqn, ...]) -> list[ModelNode]:
         variables = body.jaxpr.invars
@@ -130,7 +132,7 @@ class Graph:
         kind = functools.reduce(operator.or_, (operand.kind for operand in operands), Kind.CONSTANT)
         if Kind.VARYING in kind and (inner := _opened(equation)):
             return self._add(inner, operands, origin)
-        if not kind and any(one.primitive.name == "log" for one in (equation, *equations_within(equation))):
+        if not kind and "log" in primitive_names(equation):
             kind = Kind.INFINITE
         key: Hashable = (equation.primitive, *operands, *equation.params.items())
         try:

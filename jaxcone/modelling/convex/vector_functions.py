@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxcone.cones import GeneralizedPower, Nonnegative, Power
 from jaxcone.core.inputs import as_array, expect_shape
-from jaxcone.modelling.convex.atoms import as_real, entries, squares_within_product, sum_of_squares
+from jaxcone.modelling.convex.atoms import as_real, entries, power, squares_within_product, sum_of_squares
 from jaxcone.modelling.convex.definition import Atom, Form, Requirement, Slope, defines, nonnegative
 
 
@@ -89,9 +89,7 @@ def quad_over_lin(x: Any, y: Any) -> Array:
 @defines("inv_pos", lambda x: _ratio(jnp.ones_like(x)[..., None], x), Slope.DECREASING, signs=nonnegative)
 def _inv_pos(new: Form, x: Array) -> Array:
     """A second-order cone would add x to 1/x, and so lose the smaller of them once x is beyond about 1e±3."""
-    t = new.bound()
-    new.require(Power(0.5), entries(t, x, 1))
-    return t
+    return power(-1.0).form(new, x)
 
 
 def inv_pos(x: Any) -> Array:
